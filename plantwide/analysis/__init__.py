@@ -1,0 +1,1 @@
+"""What can be computed from a plant without simulating it."""

@@ -1,0 +1,85 @@
+"""Linear models and steady-state gains at an operating point."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from plantwide.errors import SolveError, unknown
+from plantwide.model.plant import names
+from plantwide.model.point import SteadyState
+from plantwide.model.sparse import SparseLU
+from plantwide.model.symbolic import Array, Expr, column
+
+if TYPE_CHECKING:
+    import control
+
+
+def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "control.StateSpace":
+    """The plant's linear model in deviations from `point`, in the plant's time unit.
+
+    Its inputs are the plant's inputs, then its disturbances. Its outputs are the named true
+    signals: by default the measurements, the constraints and `cost`. Algebraic states are
+    eliminated.
+    """
+    import control  # takes a second to import
+
+    plant = point.plant
+    if outputs is None:
+        outputs = [*names(plant.sensors), *(c.signal for c in plant.constraints), "cost"]
+    return control.ss(
+        *state_space(point, outputs),
+        states=names(plant.states[: plant.n_differential]),
+        inputs=names(plant.inputs + plant.disturbances),
+        outputs=list(outputs),
+        name=plant.name.replace(".", "_"),
+    )
+
+
+def state_space(point: SteadyState, outputs: Sequence[str]) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D of `linearize`, as arrays."""
+    plant, n = point.plant, point.plant.n_differential
+    x, u, d, p = plant.symbols()
+    rows = ca.vertcat(plant.equations(x, u, d, p).rates, _selected(point, outputs, x, u, d, p))
+    slopes = ca.Function("slopes", [x, u, d, p], [ca.jacobian(rows, ca.vertcat(x, u, d))])
+    full = np.asarray(slopes(point.x, point.u, point.d, point.p).full())
+    if not np.isfinite(full).all():
+        raise SolveError("the plant's slopes are not finite at the operating point")
+    algebraic = np.arange(n, len(plant.states))
+    others = np.delete(full, algebraic, axis=1)
+    try:
+        eliminated = np.linalg.solve(full[np.ix_(algebraic, algebraic)], others[algebraic])
+    except np.linalg.LinAlgError:
+        raise SolveError("the algebraic equations are singular at the operating point") from None
+    reduced = np.delete(others - full[:, algebraic] @ eliminated, algebraic, axis=0)
+    return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]
+
+
+def steady_gains(point: SteadyState, outputs: Sequence[str]) -> ca.Function:
+    """The function (x, u, d, p) -> steady-state gains of the named true signals to the inputs.
+
+    The gains, shape (n_outputs, n_u), are ∂z/∂u − (∂z/∂x) A⁻¹ B with A = ∂f/∂x and B = ∂f/∂u.
+    They are exact at rest, and an estimate in a transient. The function takes numbers or symbols;
+    `point` only serves to choose the pivots.
+    """
+    x, u, d, p = point.plant.symbols()
+    rates, z = point.plant.equations(x, u, d, p).rates, _selected(point, outputs, x, u, d, p)
+    a = ca.jacobian(rates, x)
+    typical = ca.Function("a", [x, u, d, p], [a])(point.x, point.u, point.d, point.p).full()
+    try:
+        response = SparseLU(a, typical).solve(ca.jacobian(rates, u))
+    except SolveError:
+        raise SolveError(
+            "the plant has no steady-state gains, because a state integrates; "
+            "close its inventory loop in the plant's own equations"
+        ) from None
+    gains = ca.jacobian(z, u) - ca.mtimes(ca.jacobian(z, x), response)
+    return ca.Function("gains", [x, u, d, p], [ca.densify(gains)], list("xudp"), ["gains"])
+
+
+def _selected(point: SteadyState, outputs: Sequence[str], *variables: Expr) -> Expr:
+    signals = point.plant.signals(*variables)
+    for name in (name for name in outputs if name not in signals):
+        raise unknown("signal", name, signals)
+    return column(signals[name] for name in outputs)

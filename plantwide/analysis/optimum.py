@@ -1,0 +1,215 @@
+"""The steady-state optimum: IPOPT finds it, and Newton's method polishes and follows it."""
+
+import contextlib
+import threading
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from plantwide.analysis.steady import Settler
+from plantwide.errors import SolveError
+from plantwide.model.plant import Plant, names, sizes, values
+from plantwide.model.point import Optimum
+from plantwide.model.symbolic import Array
+
+_IPOPT = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-10,
+        "mu_init": 1e-4,
+        "max_iter": 500,
+        "bound_relax_factor": 0.0,
+        "bound_push": 1e-6,
+        "bound_frac": 1e-6,
+    },
+}
+_NEWTON_STEPS = 10
+_ACTIVE_SET_CHANGES = 4
+_TOLERANCE = 1e-10  # the problem is scaled, so that its numbers are near one
+_REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
+_UNBOUNDED = 1e12
+
+
+def optimize(plant: Plant) -> Optimum:
+    """The steady state of least cost at the plant's nominal disturbances and parameters.
+
+    It is the local optimum that IPOPT reaches from the plant's guesses. Raises `SolveError` if
+    the constraints cannot be met or the solver fails.
+    """
+    return Optimizer(plant).solve(values(plant.disturbances), values(plant.parameters))
+
+
+class Optimizer:
+    """One plant's steady-state problem, scaled once and solved for any d and p.
+
+    The unknowns w are (x, u) divided by their sizes. Calls from several threads take turns.
+    """
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self._lock = threading.Lock()
+        variables = plant.states + plant.inputs
+        self._n_x, self._size = len(plant.states), sizes(variables)
+        self._lower = np.array([v.lower for v in variables]) / self._size
+        self._upper = np.array([v.upper for v in variables]) / self._size
+        self._equality = np.array([True] * self._n_x + [c.equality for c in plant.constraints])
+
+        w = ca.SX.sym("w", len(variables))
+        _, _, d, p = plant.symbols()
+        x, u = ca.vertsplit(w * self._size, [0, self._n_x, len(variables)])
+        at = plant.equations(x, u, d, p)
+        rows = ca.vertcat(at.rates, at.constraints, at.cost)
+        slopes = ca.Function("slopes", [w, d, p], [ca.jacobian(rows, w)])
+        guess = values(variables) / self._size
+        jacobian = slopes(guess, values(plant.disturbances), values(plant.parameters)).full()
+        # A second point keeps a guess at a stationary point from making a row look flat.
+        moved = np.clip(guess * 1.01 + 0.01 * (guess == 0), self._lower, self._upper)
+        beside = slopes(moved, values(plant.disturbances), values(plant.parameters)).full()
+        scale = np.nan_to_num(np.abs([jacobian, beside]), posinf=0.0).max(axis=(0, 2))
+        self._scale = np.where(scale > 0, scale, 1.0)
+        rows = rows / self._scale
+        self._problem = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
+        # A level that only has to stay within limits would otherwise drift to their middle.
+        self._idle = np.array(
+            [not used for used in ca.which_depends(ca.vertcat(at.rates, at.cost), w, 1, False)]
+        ) & (np.arange(len(variables)) < self._n_x)
+
+    def solve(self, d: Array, p: Array, near: Optimum | None = None) -> Optimum:
+        """The optimum at disturbances `d` and parameters `p`, continued from `near` if given."""
+        with self._lock:
+            if near is not None and (found := self._follow(near, d, p)) is not None:
+                return found
+            rough = self._search(d, p, near)
+            return self._follow(rough, d, p) or rough
+
+    def solve_afresh(self, d: Array, p: Array, near: Optimum) -> Optimum:
+        """The optimum by IPOPT alone, as an independent check."""
+        with self._lock:
+            return self._search(d, p, near)
+
+    def _search(self, d: Array, p: Array, near: Optimum | None) -> Optimum:
+        guess = values(self.plant.states + self.plant.inputs)
+        starts = [guess] if near is None else [np.r_[near.x, near.u], guess]
+        if near is None:
+            with contextlib.suppress(SolveError):
+                x, u = np.split(guess, [self._n_x])
+                starts.insert(0, np.r_[Settler(self.plant).solve(x, u, d, p), u])
+        pins = (self._idle, np.zeros_like(self._idle)) if self._idle.any() else (self._idle,)
+        for start, pinned in ((s / self._size, pin) for s in starts for pin in pins):
+            result = self._ipopt(
+                x0=start,
+                p=np.r_[d, p],
+                lbx=np.where(pinned, start, self._lower),
+                ubx=np.where(pinned, start, self._upper),
+                lbg=np.where(self._equality, 0.0, -np.inf),
+                ubg=0.0,
+            )
+            status = self._ipopt.stats()["return_status"]
+            if status == "NonIpopt_Exception_Thrown":
+                raise KeyboardInterrupt  # IPOPT swallows Ctrl-C and returns
+            w, rows, prices, bounds = (result[k].full().ravel() for k in ("x", "g", "lam_g", "lam_x"))
+            if self._ipopt.stats()["success"] and np.abs(w).max() < _UNBOUNDED:
+                # An interior point leaves slack × multiplier tiny: the larger of the two is real.
+                prices[~self._equality & (prices < -rows)] = 0.0
+                slack = np.where(bounds > 0, self._upper - w, w - self._lower)
+                bounds[pinned | (np.abs(bounds) < slack)] = 0.0
+                return self._optimum(w, prices, bounds, d, p)
+        raise SolveError(self._diagnosis(status, w, rows, d))
+
+    def _follow(self, near: Optimum, d: Array, p: Array) -> Optimum | None:
+        """Newton's method on the KKT conditions, changing the active set until they all hold."""
+        w = np.r_[near.x, near.u] / self._size
+        prices = np.r_[np.zeros(self._n_x), near.prices] * self._scale[:-1] / self._scale[-1]
+        bounds = near.bound_prices * self._size / self._scale[-1]
+        point, active, side = np.r_[w, prices, bounds], self._equality | (prices > 0), np.sign(bounds)
+        for _ in range(_ACTIVE_SET_CHANGES):
+            limit = np.select([side > 0, side < 0], [self._upper, self._lower])
+            solved = self._newton(point, np.r_[d, p, active, np.abs(side), limit])
+            if solved is None:
+                return None
+            w, prices, bounds, rows = np.split(solved, np.cumsum([len(w), len(prices), len(w)]))
+            now_active = self._equality | np.where(active, prices > _TOLERANCE, rows > _TOLERANCE)
+            beyond = 1.0 * (w > self._upper + _TOLERANCE) - (w < self._lower - _TOLERANCE)
+            now_side = np.where(side != 0, side * (side * bounds > _TOLERANCE), beyond)
+            if np.array_equal(now_active, active) and np.array_equal(now_side, side):
+                return self._optimum(w, prices * active, bounds * np.abs(side), d, p)
+            if np.any(beyond[: self._n_x]):
+                return None  # most likely a root that is not physical
+            active, side = now_active, now_side
+        return None
+
+    def _newton(self, point: Array, fixed: Array) -> Array | None:
+        """The KKT point followed by the constraint rows, or None if the steps do not shrink."""
+        largest = np.inf
+        for count in range(_NEWTON_STEPS):
+            try:
+                result = self._newton_step(point, fixed).full().ravel()
+            except RuntimeError:  # the linear solver met a singular matrix
+                return None
+            step, rows, residual = result[: len(point)], result[len(point) : -1], result[-1]
+            move = np.abs(step[: len(self._size)]).max()
+            if not np.isfinite(result).all() or move > largest + _TOLERANCE:
+                return None
+            point = point + step
+            if residual < _TOLERANCE and move < 100 * _TOLERANCE:
+                return np.asarray(np.r_[point, rows])
+            # The first step is taken without the multipliers of the model equations.
+            largest = move if count else np.inf
+        return None
+
+    @cached_property
+    def _ipopt(self) -> ca.Function:
+        return ca.nlpsol("optimum", "ipopt", self._problem, _IPOPT)
+
+    @cached_property
+    def _newton_step(self) -> ca.Function:
+        w, rows = self._problem["x"], self._problem["g"]
+        prices, active = (ca.SX.sym(name, rows.numel()) for name in ("prices", "active"))
+        bounds, bounded, limit = (ca.SX.sym(n, w.numel()) for n in ("bounds", "bounded", "limit"))
+        residual = ca.vertcat(
+            ca.gradient(self._problem["f"] + ca.dot(prices, rows), w) + bounds,
+            active * rows + (1 - active) * prices,
+            bounded * (w - limit) + (1 - bounded) * bounds,
+        )
+        point = ca.vertcat(w, prices, bounds)
+        shift = _REGULARISATION * ca.vertcat(ca.DM.ones(w.shape), -active, ca.DM.zeros(w.shape))
+        matrix = ca.jacobian(residual, point) + ca.diag(shift)
+        fixed = ca.vertcat(self._problem["p"], active, bounded, limit)
+        kkt = ca.Function("kkt", [point, fixed], [matrix, residual, rows])
+        arguments = kkt.mx_in()
+        matrix, residual, rows = kkt(*arguments)
+        step = ca.solve(matrix, -residual, "qr", {"eps": 0.0})
+        return ca.Function("newton", arguments, [ca.vertcat(step, rows, ca.norm_inf(residual))])
+
+    def _optimum(self, w: Array, prices: Array, bounds: Array, d: Array, p: Array) -> Optimum:
+        x, u = np.split(np.clip(w, self._lower, self._upper) * self._size, [self._n_x])
+        prices = (prices * self._scale[-1] / self._scale[:-1])[self._n_x :]
+        return Optimum(self.plant, x, u, d, p, prices + 0.0, bounds * self._scale[-1] / self._size)
+
+    def _diagnosis(self, status: str, w: Array, rows: Array, d: Array) -> str:
+        plant = self.plant
+        at = ", ".join(f"{n} = {v:g}" for n, v in zip(names(plant.disturbances), d, strict=True))
+        where = f" at {at}" if at else ""
+        if np.abs(w).max() >= _UNBOUNDED:
+            name = (plant.states + plant.inputs)[int(np.abs(w).argmax())].name
+            return f"the cost has no minimum{where}: {name!r} grows without limit; bound the inputs"
+        excess = np.where(self._equality, np.abs(rows), rows) > 1e-6
+        if status in ("Infeasible_Problem_Detected", "Restoration_Failed") and excess.any():
+            labels = [f"the balance of {name!r}" for name in names(plant.states)]
+            labels += [f"constraint {name!r}" for name in names(plant.constraints)]
+            unmet = [label for label, bad in zip(labels, excess, strict=True) if bad][-4:]
+            limits = [f"constraint {name!r}" for name in names(plant.constraints)][:4]
+            beside = "" if set(unmet) & set(limits) or not limits else f" with {', '.join(limits)}"
+            return (
+                f"the optimum is infeasible{where}: {' and '.join(unmet)} cannot be met{beside}; "
+                "relax a constraint, widen the bounds or check the guesses"
+            )
+        return (
+            f"no optimum found{where} (IPOPT: {status.replace('_', ' ').lower()}); check that the "
+            "equations are finite at the guesses, and bound the states and inputs"
+        )

@@ -1,0 +1,91 @@
+"""The steady state of a plant at given inputs."""
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from plantwide.errors import InputError, SolveError, unknown
+from plantwide.model.plant import Plant, names, sizes, values
+from plantwide.model.point import SteadyState
+from plantwide.model.symbolic import Array
+
+_TOLERANCE = 1e-12  # of the terms in an equation
+_NEWTON_STEPS = 30
+_MARCHING_STEPS = 600
+_LARGEST_MOVE = 0.5  # of a state's size, in one marching step
+
+
+def steady_state(
+    plant: Plant, inputs: Mapping[str, float] | None = None, *, near: SteadyState | None = None
+) -> SteadyState:
+    """The plant at rest, at its nominal disturbances and within the bounds of its states.
+
+    Inputs that are not named, and the search for the states, start from `near` or else from
+    the plant's guesses. Raises `SolveError` if no steady state is found.
+    """
+    u = values(plant.inputs) if near is None else near.u.copy()
+    for name, value in dict(inputs if inputs is not None else {}).items():
+        if name not in names(plant.inputs):
+            raise unknown("input", name, names(plant.inputs))
+        index = names(plant.inputs).index(name)
+        lower, upper = plant.inputs[index].lower, plant.inputs[index].upper
+        if not lower <= value <= upper:
+            raise InputError(f"{name} = {value:g} is outside its limits, {lower:g} to {upper:g}")
+        u[index] = value
+    guess = values(plant.states) if near is None else near.x
+    d, p = values(plant.disturbances), values(plant.parameters)
+    return SteadyState(plant, Settler(plant).solve(guess, u, d, p), u, d, p)
+
+
+class Settler:
+    """Solves f(x, u, d, p) = 0 for x: by Newton's method, else by marching in pseudo-time."""
+
+    def __init__(self, plant: Plant) -> None:
+        x, u, d, p = plant.symbols()
+        rates = plant.equations(x, u, d, p).rates
+        self._plant, self._size = plant, sizes(plant.states)
+        variables = ca.vertcat(x, u, d)
+        magnitudes = ca.fmax(ca.fabs(variables), sizes(plant.states + plant.inputs + plant.disturbances))
+        terms = ca.mtimes(ca.fabs(ca.jacobian(rates, variables)), magnitudes)
+        self._linearise = ca.Function("rest", [x, u, d, p], [rates, ca.jacobian(rates, x), terms])
+        self._lower = np.array([state.lower for state in plant.states])
+        self._upper = np.array([state.upper for state in plant.states])
+
+    def solve(self, guess: Array, u: Array, d: Array, p: Array) -> Array:
+        """The steady states, shape (n_x,)."""
+        # Newton's method goes first because it also finds an unstable steady state.
+        for marching in (False, True):
+            x, residual = self._iterate(guess, (u, d, p), marching)
+            if np.all(residual <= _TOLERANCE):
+                return x
+        worst = self._plant.states[int(np.argmax(np.nan_to_num(residual, nan=np.inf)))].name
+        inputs = ", ".join(f"{n} = {v:g}" for n, v in zip(names(self._plant.inputs), u, strict=True))
+        raise SolveError(
+            f"no steady state found at {inputs}: {worst!r} does not come to rest within its "
+            "bounds; check its equation and the guesses"
+        )
+
+    def _iterate(self, x: Array, fixed: tuple[Array, ...], marching: bool) -> tuple[Array, Array]:
+        differential = np.diag(np.arange(len(x)) < self._plant.n_differential)
+        shift = None
+        for _ in range(_MARCHING_STEPS if marching else _NEWTON_STEPS):
+            rates, jacobian, terms = (np.asarray(m.full()) for m in self._linearise(x, *fixed))
+            rates, terms = rates.ravel(), np.maximum(terms.ravel(), 1e-300)
+            with np.errstate(all="ignore"):
+                residual = np.abs(rates) / terms
+            if np.all(residual <= _TOLERANCE) or not np.isfinite(residual + terms).all():
+                break
+            if shift is None:
+                shift = marching * np.max(np.diag(differential) * terms / self._size)
+            scaled = (shift * differential - jacobian) * self._size / terms[:, None]
+            # Least squares leaves a state without steady-state effect, such as a level, alone.
+            step = self._size * np.linalg.lstsq(scaled, rates / terms, rcond=1e-13)[0]
+            move = np.max(np.abs(step) / np.maximum(self._size, np.abs(x)))
+            if marching and move > _LARGEST_MOVE:
+                shift, step = 2 * shift, step * _LARGEST_MOVE / move
+            else:
+                shift /= 1.5
+            # Stopping short of a bound keeps roots and logarithms defined.
+            x = x + np.clip(step, 0.99 * (self._lower - x), 0.99 * (self._upper - x))
+        return x, residual

@@ -1,0 +1,53 @@
+"""The compiled engine: the whole time loop is machine code, and runs without the GIL."""
+
+import ctypes
+from dataclasses import fields
+
+import casadi as ca
+
+from plantwide.engine.codegen import kernel_ir
+from plantwide.engine.jit import NativeCode
+from plantwide.engine.machine import Sink, aligned
+from plantwide.engine.program import Assign, Program, Record
+from plantwide.model.symbolic import Array
+
+_SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
+_SECONDS_PER_OPERATION = 1e-9
+
+_POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
+_KERNEL = ctypes.CFUNCTYPE(
+    None, *[_POINTER] * 3, *[_INT] * 3, _POINTER, _POINTER, _INT, _POINTER, _INT, _INT
+)
+
+
+class CompiledMachine:
+    """A `Machine` whose runs are SIMD lanes. A run's result does not depend on their number."""
+
+    def __init__(self, program: Program, lanes: int | None = None) -> None:
+        functions = [
+            program.function(stage.values) if isinstance(stage, Assign | Record) else None
+            for stage in program.stages
+        ]
+        operations = sum(function.n_instructions() for function in functions if function)
+        self.lanes = lanes or (16 if operations < _SHORT_TAPE else 8)
+        self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
+        self._table = program.table()
+        layout = [
+            (type(stage).__name__, [getattr(stage, f.name) for f in fields(stage) if f.name != "values"])
+            for stage in program.stages
+        ]
+        tapes = [function.serialize() for function in functions if function]
+        identity = repr((ca.__version__, self.lanes, layout, tapes))
+        self._code = NativeCode(identity, lambda: kernel_ir(program, functions, self.lanes))
+        self._kernel = _KERNEL(self._code.address("kernel"))
+        self._n_scratch = ctypes.CFUNCTYPE(_INT)(self._code.address("scratch_size"))()
+
+    def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
+        """See `Machine.run`."""
+        scratch = aligned(self._n_scratch, self.lanes)
+        self._kernel(
+            *(array.ctypes.data for array in (slots, scratch, self._table)),
+            *(len(slots), first, last),
+            *(sink.positions.ctypes.data, sink.picks.ctypes.data, len(sink.picks)),
+            *(sink.out.ctypes.data, sink.out.shape[1] * sink.out.shape[2], peek),
+        )

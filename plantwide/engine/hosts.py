@@ -1,0 +1,63 @@
+"""Calling the blocks that run in Python, between the ticks that the engine runs."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plantwide.engine.loop import ClosedLoop
+from plantwide.errors import InputError, PlantwideError
+from plantwide.model.block import HostBlock
+from plantwide.model.structure import checked_step, source_of
+from plantwide.model.symbolic import Array, explained
+from plantwide.model.wiring import label
+
+
+class Host:
+    """One host block, and its state in each run of a batch."""
+
+    def __init__(self, loop: ClosedLoop, index: int) -> None:
+        block, timeline = loop.blocks[index], loop.rig.timeline
+        assert isinstance(block, HostBlock)
+        self._block, self._label = block, label(index, block)
+        self._period = block.period or timeline.sample_time
+        every = round(self._period / timeline.sample_time)
+        if not math.isclose(every * timeline.sample_time, self._period, rel_tol=1e-7):
+            raise InputError(
+                f"{self._label}: its period, {self._period:g}, must be a multiple of the sample "
+                f"time, {timeline.sample_time:g}"
+            )
+        self.due = timeline.is_sample & (timeline.sample_number % every == 0)
+        self.reads = [loop.program.index[f"seen.{name}"] for name in block.reads()]
+        self.writes = [loop.program.index[f"host.{name}"] for name in block.writes()]
+        self._states: dict[int, Any] = {}
+
+    def start(self, seen: Array, alive: Array) -> None:
+        """Make each run's state from its noise-free reads, shape (runs, reads)."""
+        for run in np.flatnonzero(alive):
+            self._states[run] = self._guarded(self._block.initial, self._signals(seen[run]))
+
+    def step(self, seen: Array, alive: Array) -> Array:
+        """The outputs, shape (runs, writes). A run that has failed gets zeros."""
+        outputs = np.zeros((len(seen), len(self.writes)))
+        for run in np.flatnonzero(alive):
+            self._states[run], outputs[run] = self._guarded(self._step_one, run, seen[run])
+        return outputs
+
+    def _step_one(self, run: int, seen: Array) -> tuple[Any, list[float]]:
+        block = self._block
+        state, outputs = checked_step(block, self._states[run], self._signals(seen), self._period)
+        return state, [np.asarray(outputs[name], dtype=float).item() for name in block.writes()]
+
+    def _signals(self, seen: Array) -> dict[str, float]:
+        return dict(zip(self._block.reads(), seen.tolist(), strict=True))
+
+    def _guarded(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            file: Path | None = source_of(self._block)
+            reason: PlantwideError = explained(error, file)
+            raise type(reason)(f"{self._label}: {reason}") from error

@@ -1,0 +1,164 @@
+"""Advancing a run over one tick inside the kernel, with error control in each lane."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.dynamics import DIVERGED, Dynamics, is_finite, largest
+from plantwide.engine.ledger import Fault
+from plantwide.engine.methods import rosenbrock, runge_kutta
+from plantwide.errors import InputError, SolveError
+from plantwide.model.sparse import SparseLU
+from plantwide.model.symbolic import Array, Expr
+
+_STIFF = 20.0  # fastest rate × sample time, past which the implicit method is the cheaper one
+_SMALLEST_SHARE = 2.0**-40
+_STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
+_NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-10
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """`tolerance` bounds each step's error as a share of how far the state has moved in the run."""
+
+    method: Literal["auto", "explicit", "implicit"] = "auto"
+    tolerance: float = 1e-4
+
+    def __call__(self, dynamics: Dynamics) -> None:
+        """Add the stages that integrate over each tick.
+
+        Steps are the tick halved as often as needed, so they add up to it exactly. A run keeps
+        its own step, and waits unchanged while its neighbours finish.
+        """
+        program, timeline, ledger, x = dynamics.program, dynamics.timeline, dynamics.ledger, dynamics.x
+        poles = _poles(dynamics)
+        method = rosenbrock if self._implicit(dynamics, poles) else runge_kutta
+        s, pending = program.slot("tick_done"), program.slot("tick_pending")
+        widest = _widest_share(poles, timeline.sample_time, timeline.duration, self.tolerance)
+        wanted, widest = program.slot("step_share", widest), program.slot("widest_share", widest)
+        budget = program.slot("step_budget", _SPARE_STEPS)
+        tolerance = program.slot("tolerance", self.tolerance)
+        scale = program.slots("scale", {str(i): 0.0 for i in range(x.numel())})
+        floor = 1e-3 * ca.fmax(ca.fabs(dynamics.origin), 1e-3 * dynamics.size)
+        program.assign([(scale, floor)], timeline.is_first)
+        program.assign([(s, 0), (pending, ledger.alive), (budget, budget + _STEPS_PER_TICK)])
+
+        share, length = ca.fmin(wanted, 1 - s), program.column(timeline.lengths)
+        h = share * length
+        trial = method(dynamics, s, share, h)
+        moved = ca.fmax(ca.fabs(trial.end - dynamics.origin), scale)
+        error, allowed = ca.fabs(trial.error), tolerance * moved
+        totals, finite = _totals(dynamics, trial.mean, trial.end, s, share, h)
+        good = ca.logic_and(largest(error - allowed, -1) <= 0, is_finite(finite + ca.sum1(error)))
+        easy = largest(error * 2 ** (trial.order + 1) - allowed, -1) <= 0
+        accepted = ca.logic_and(pending, good)
+        next_share = ca.if_else(good, ca.fmin(ca.if_else(easy, 2, 1) * wanted, widest), share / 2)
+        reached = ca.if_else(accepted, s + share, s)
+
+        per_size = 1 / ca.fmax(ca.fabs(dynamics.origin), dynamics.size)
+        diverged = ca.logic_and(accepted, ca.dot(moved, per_size) > DIVERGED)
+        stuck = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
+        failed = ca.logic_or(diverged, stuck)
+        now = program.column(timeline.times) + reached * length
+        kept = [(x, trial.end), (scale, moved), *totals]
+        program.assign(
+            [
+                *((slots, ca.if_else(accepted, new, slots)) for slots, new in kept),
+                *ledger.fail(failed, now, ca.if_else(diverged, Fault.DIVERGED, Fault.STEP_TOO_SMALL)),
+                (s, reached),
+                (wanted, ca.if_else(pending, next_share, wanted)),
+                (budget, budget - pending),
+                (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(failed)))),
+            ],
+            timeline.lengths > 0,
+            while_slot=pending,
+        )
+
+    def _implicit(self, dynamics: Dynamics, poles: Array) -> bool:
+        s, n = ca.SX.sym("s"), dynamics.n_differential
+        residuals = dynamics.at(dynamics.x, s).rates[n:, :]
+        if dynamics.depends_on(residuals, ca.vertcat(dynamics.x[:n, :], s)):
+            if self.method == "explicit":
+                raise InputError('a plant with algebraic states needs the method "implicit"')
+            return True
+        if self.method == "auto":
+            return bool(np.any(np.abs(poles) * dynamics.timeline.sample_time > _STIFF))
+        return self.method == "implicit"
+
+
+def settle(dynamics: Dynamics, name: str, when: Array) -> None:
+    """Add the stages that solve the algebraic equations anew, by Newton's method, after a jump."""
+    program, ledger, n = dynamics.program, dynamics.ledger, dynamics.n_differential
+    z, residuals = dynamics.x[n:, :], dynamics.at(dynamics.x, 0).rates[n:, :]
+    if not (z.numel() and when.any()):
+        return
+    jacobian = ca.jacobian(residuals, z)
+    try:
+        step = SparseLU(jacobian, dynamics.typical(jacobian)).solve(-residuals)
+    except SolveError:
+        raise SolveError(
+            "the algebraic equations have no unique solution at the start; "
+            "a plant that settles within each sample cannot have an integrating state"
+        ) from None
+    left = program.slot(f"newton.{name}")
+    program.assign([(left, ledger.alive * _NEWTON_STEPS)], when)
+    # Stopping short of a bound keeps Newton's method away from roots that are not physical.
+    bounded = ca.fmin(ca.fmax(step, 0.9 * (dynamics.lower[n:] - z)), 0.9 * (dynamics.upper[n:] - z))
+    finite = is_finite(ca.sum1(step))
+    size = ca.fabs(z) + 1e-3 * dynamics.size[n:]
+    done = ca.logic_and(finite, largest(ca.fabs(step) - _NEWTON_TOLERANCE * size, -1) <= 0)
+    going = ca.logic_and(left > 0, ca.logic_not(done))
+    failed = ca.logic_and(going, ca.logic_or(left <= 1, ca.logic_not(finite)))
+    program.assign(
+        [
+            (z, ca.if_else(ca.logic_and(left > 0, finite), z + bounded, z)),
+            (left, ca.if_else(ca.logic_and(going, finite), left - 1, 0)),
+            *ledger.fail(failed, program.column(dynamics.timeline.times), Fault.NO_SOLUTION),
+        ],
+        when,
+        while_slot=left,
+    )
+
+
+def _totals(
+    dynamics: Dynamics, mean: Expr, end: Expr, s: Expr, share: Expr, h: Expr
+) -> tuple[list[tuple[Expr, Expr]], Expr]:
+    """The ledger after a step, and a number that is finite only if all its terms are.
+
+    The rule is Radau's, on the straight line that has the states' mean and end. It leaves out
+    the start of the step, where a fast mode has not yet answered a new input.
+    """
+    ledger = dynamics.ledger
+    inner = dynamics.at(mean + (mean - end) * (1 / 3), s + share * (1 / 3))
+    last = dynamics.at(end, s + share)
+    cost = 0.75 * inner.excess_cost + 0.25 * last.excess_cost
+    g = 0.75 * inner.constraints + 0.25 * last.constraints
+    excess, violated = ledger.along_line(g, last.constraints)
+    first = dynamics.at(dynamics.x, s).constraints
+    peak = ca.fmax(ledger.excess(first), ledger.excess(last.constraints))
+    prices = dynamics.at(mean, s + 0.5 * share).prices
+    return [
+        (ledger.raw_loss, ledger.raw_loss + h * cost),
+        (ledger.charge, ledger.charge + h * ca.dot(prices, excess)),
+        (ledger.integral, ledger.integral + h * g),
+        (ledger.violation, ledger.violation + h * excess),
+        (ledger.time_violated, ledger.time_violated + h * violated),
+        (ledger.peak, ca.fmax(peak, ledger.peak)),
+    ], cost + ca.sum1(g)
+
+
+def _poles(dynamics: Dynamics) -> Array:
+    n = dynamics.n_differential
+    a = dynamics.typical(ca.jacobian(dynamics.at(dynamics.x, 0).rates, dynamics.x))
+    a = np.nan_to_num(a, posinf=0.0, neginf=0.0)
+    return np.linalg.eigvals(a[:n, :n] - a[:n, n:] @ np.linalg.lstsq(a[n:, n:], a[n:, :n])[0])
+
+
+def _widest_share(poles: Array, dt: float, duration: float, tolerance: float) -> float:
+    """The longest step for a lightly damped mode, whose small errors add up over many swings."""
+    swinging = poles[np.abs(poles.imag) > 3 * np.abs(poles.real)]
+    radians = np.abs(swinging) / np.maximum(np.abs(swinging.real), 1 / duration)
+    steps = np.abs(swinging) * dt * (radians / (120 * tolerance)) ** 0.25
+    return float(2.0 ** -np.ceil(np.log2(steps.max(initial=1.0))))

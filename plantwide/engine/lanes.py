@@ -1,0 +1,144 @@
+"""Arithmetic on SIMD vectors that writes LLVM instructions as it goes."""
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+
+DOUBLE, INT64, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+Operand: TypeAlias = "Lanes | float"
+
+
+class Lanes:
+    """A vector of doubles, of unsigned 64-bit integers or of truth values, one for each run."""
+
+    def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    def __add__(self, other: Operand) -> "Lanes":
+        return self._binary("fadd" if self._floating else "add", other)
+
+    def __sub__(self, other: Operand) -> "Lanes":
+        return self._binary("fsub" if self._floating else "sub", other)
+
+    def __mul__(self, other: Operand) -> "Lanes":
+        return self._binary("fmul" if self._floating else "mul", other)
+
+    def __truediv__(self, other: Operand) -> "Lanes":
+        return self._binary("fdiv", other)
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self.like(other) / self
+
+    def __neg__(self) -> "Lanes":
+        return self._made(self.builder.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return self.intrinsic("fabs")
+
+    def __and__(self, other: Operand) -> "Lanes":
+        return self._binary("and_", other)
+
+    def __or__(self, other: Operand) -> "Lanes":
+        return self._binary("or_", other)
+
+    def __xor__(self, other: Operand) -> "Lanes":
+        return self._binary("xor", other)
+
+    def __invert__(self) -> "Lanes":
+        return self ^ 1
+
+    def __lshift__(self, bits: int) -> "Lanes":
+        return self._binary("shl", bits)
+
+    def __rshift__(self, bits: int) -> "Lanes":
+        return self._binary("lshr", bits)
+
+    def __lt__(self, other: Operand) -> "Lanes":
+        return self._compared("<", other)
+
+    def __le__(self, other: Operand) -> "Lanes":
+        return self._compared("<=", other)
+
+    def __gt__(self, other: Operand) -> "Lanes":
+        return self._compared(">", other)
+
+    def equals(self, other: Operand) -> "Lanes":
+        """Where the two are equal, which NaN never is."""
+        return self._compared("==", other)
+
+    def like(self, number: Operand) -> "Lanes":
+        """A number in every lane, of this vector's type."""
+        if isinstance(number, Lanes):
+            return number
+        return self._made(ir.Constant(self.value.type, float(number) if self._floating else number))
+
+    def choose(self, if_true: Operand, if_false: Operand) -> "Lanes":
+        """For a truth value: one operand or the other, in each lane."""
+        double = self._made(ir.Constant(self._vector_of(DOUBLE), None))
+        choices = (double.like(operand).value for operand in (if_true, if_false))
+        return self._made(self.builder.select(self.value, *choices))
+
+    def truth(self) -> "Lanes":
+        """Where a number is not zero. A truth value stays as it is."""
+        return ~self.equals(0.0) if self._floating else self
+
+    def number(self) -> "Lanes":
+        """A truth value as 1.0 or 0.0. A number stays as it is."""
+        return self if self._floating else self.choose(1.0, 0.0)
+
+    def any(self) -> Any:
+        """For a truth value: the scalar that says whether it holds in some lane."""
+        packed = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        return self.builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    def reinterpreted(self) -> "Lanes":
+        """The bits of doubles as integers, or the other way round."""
+        other = self._vector_of(INT64 if self._floating else DOUBLE)
+        return self._made(self.builder.bitcast(self.value, other))
+
+    def fma(self, factor: Operand, term: Operand) -> "Lanes":
+        """self × factor + term, rounded once where the processor can."""
+        return self.intrinsic("fmuladd", factor, term)
+
+    def intrinsic(self, name: str, *others: Operand) -> "Lanes":
+        """One of LLVM's operations on vectors of doubles."""
+        values = [self.value, *(self.like(other).value for other in others)]
+        return self._made(self._call(f"llvm.{name}.v{self.value.type.count}f64", values))
+
+    def from_libm(self, name: str, *others: "Lanes") -> "Lanes":
+        """A function of the C library, called for one lane after the other."""
+        builder, result = self.builder, self.value
+        for lane in map(INT32, range(self.value.type.count)):
+            scalars = [builder.extract_element(v.value, lane) for v in (self, *others)]
+            result = builder.insert_element(result, self._call(name, scalars), lane)
+        return self._made(result)
+
+    @property
+    def _floating(self) -> bool:
+        return bool(self.value.type.element == DOUBLE)
+
+    def _call(self, name: str, values: list[Any]) -> Any:
+        module, kind = self.builder.module, values[0].type
+        if name not in module.globals:
+            ir.Function(module, ir.FunctionType(kind, [kind] * len(values)), name)
+        return self.builder.call(module.globals[name], values)
+
+    def _binary(self, instruction: str, other: Operand) -> "Lanes":
+        return self._made(getattr(self.builder, instruction)(self.value, self.like(other).value))
+
+    def _compared(self, relation: str, other: Operand) -> "Lanes":
+        return self._made(self.builder.fcmp_ordered(relation, self.value, self.like(other).value))
+
+    def _vector_of(self, element: ir.Type) -> ir.VectorType:
+        return ir.VectorType(element, self.value.type.count)
+
+    def _made(self, value: Any) -> "Lanes":
+        return Lanes(self.builder, value)
+
+
+def broadcast(builder: ir.IRBuilder, scalar: Any, width: int) -> Lanes:
+    """A scalar in every lane."""
+    blank = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
+    first = builder.insert_element(blank, scalar, INT32(0))
+    everywhere = ir.Constant(ir.VectorType(INT32, width), None)
+    return Lanes(builder, builder.shuffle_vector(first, blank, everywhere))

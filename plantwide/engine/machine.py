@@ -1,0 +1,46 @@
+"""What both engines offer: running a program's ticks on the slots of some runs."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from plantwide.model.symbolic import Array
+
+_ALIGNMENT = 256  # bytes; the widest vector that a kernel loads
+
+
+@dataclass(frozen=True)
+class Sink:
+    """Where recorded values go: `out` has shape (groups, rows, picks, lanes).
+
+    `positions` gives the row for each tick that is run, or -1. `picks` numbers the values.
+    """
+
+    positions: Array
+    picks: Array
+    out: Array
+
+
+class Machine(Protocol):
+    """Runs one program. Several threads may use it at once, each on its own slots."""
+
+    lanes: int
+    """Runs that advance together as a group."""
+
+    seconds_per_tick: float
+    """A rough cost for one group, by which work is cut into pieces."""
+
+    def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
+        """Run ticks `first` to `last`, exclusive, on `slots`, shape (groups, slots, lanes).
+
+        With `peek`, a tick ends at the record stage.
+        """
+
+
+def aligned(*shape: int) -> Array:
+    """An array of doubles, not yet filled, that a kernel can load as vectors."""
+    count = int(np.prod(shape))
+    raw = np.empty(count + _ALIGNMENT // 8)
+    start = -raw.ctypes.data % _ALIGNMENT // 8
+    return raw[start : start + count].reshape(shape)

@@ -1,0 +1,81 @@
+"""One trial step of each integration method, as expressions."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.dynamics import Dynamics
+from plantwide.model.sparse import SparseLU
+from plantwide.model.symbolic import Expr
+
+
+class Trial(NamedTuple):
+    """The states at the end of a step, their mean over it, and an estimate of the error.
+
+    Halving the step divides that estimate by 2 to the power of `order`.
+    """
+
+    end: Expr
+    mean: Expr
+    error: Expr
+    order: int
+
+
+def runge_kutta(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
+    """The classical fourth-order method, over `share` of the tick from s, which is the time h.
+
+    The slope at the end, in place of the fourth, gives a third-order method to compare with.
+    Algebraic states stay as they are.
+    """
+
+    def slope(x: Expr, part: float) -> Expr:
+        return dynamics.at(x, s + part * share).rates * dynamics.mass
+
+    x, half, sixth = dynamics.x, 0.5 * h, h * (1 / 6)
+    k1 = slope(x, 0.0)
+    k2 = slope(x + half * k1, 0.5)
+    k3 = slope(x + half * k2, 0.5)
+    k4 = slope(x + h * k3, 1.0)
+    middle = k2 + k3
+    early = k1 + middle
+    end = x + sixth * (early + (middle + k4))
+    return Trial(end, x + sixth * early, sixth * (k4 - slope(end, 1.0)), order=4)
+
+
+# RODAS3 (Sandu et al., Atmospheric Environment 31, 1997), in the form without matrix products.
+_GAMMA = 0.5
+_STATE = ((), (0.0,), (2.0, 0.0), (2.0, 0.0, 1.0))
+_CARRY = ((), (4.0,), (1.0, -1.0), (1.0, -1.0, -8 / 3))
+_TIME = (0.0, 0.0, 1.0, 1.0)
+_TIME_SLOPE = (0.5, 1.5, 0.0, 0.0)
+_WEIGHT = (2.0, 0.0, 1.0, 1.0)
+
+
+def rosenbrock(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
+    """RODAS3: third order, L-stable and stiffly accurate, so that it also suits index-1 DAEs."""
+    x, mass = dynamics.x, dynamics.mass
+    rates = dynamics.at(x, s).rates
+    jacobian, trend = ca.jacobian(rates, x), share * ca.jacobian(rates, s)
+    diagonal = ca.sparsify(ca.diag(ca.DM(mass)))
+    typical = np.diag(mass) / (_GAMMA * dynamics.timeline.sample_time) - dynamics.typical(jacobian)
+    per_step = 1 / h
+    # Small steps make the diagonal dominant, so step control mends a poor differential pivot.
+    lu = SparseLU(diagonal * (per_step / _GAMMA) - jacobian, typical, dynamics.n_differential)
+    k: list[Expr] = []
+    for state, carry, time, slope in zip(_STATE, _CARRY, _TIME, _TIME_SLOPE, strict=True):
+        right = dynamics.at(x + _combined(state, k), s + time * share).rates + slope * trend
+        k.append(lu.solve(right + mass * _combined([c * per_step for c in carry], k)))
+    return Trial(x + _combined(_WEIGHT, k), x + _combined(_mean_weights(), k), k[-1], order=3)
+
+
+def _mean_weights() -> list[float]:
+    """The weights of the stages in the mean of x: the method itself, applied to dq/dt = x."""
+    unit, stages = np.eye(len(_WEIGHT)), []
+    for own, state, carry in zip(unit, _STATE, _CARRY, strict=True):
+        stages.append(_GAMMA * (own + _combined(state, unit) + _combined(carry, stages)))
+    return [float(weight) for weight in _combined(_WEIGHT, stages)]
+
+
+def _combined(weights: Expr, vectors: Expr) -> Expr:
+    return sum(weight * vector for weight, vector in zip(weights, vectors, strict=False))

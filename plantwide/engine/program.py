@@ -1,0 +1,170 @@
+"""The small language in which a closed loop is written down for both engines.
+
+A run owns *slots*, one number each. Time advances in *ticks*, and all runs share one row of
+*columns* a tick. Each tick executes the *stages* in order.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine import noise
+from plantwide.model.symbolic import Array, Expr, column, entries
+
+Profile: TypeAlias = Callable[[Expr], Expr]
+"""A quantity as a function of the share of the tick that has passed, from 0 to 1."""
+
+
+@dataclass(frozen=True)
+class Assign:
+    """Sets the `targets` slots to `values`, all at once, in ticks whose column `when` is not zero.
+
+    With `while_slot`, it does so again until that slot is zero. A run that is done must then be
+    left unchanged, because its neighbours in the SIMD lanes may need more rounds.
+    """
+
+    targets: list[int]
+    values: Expr
+    when: int
+    while_slot: int | None = None
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Puts two uniform numbers in `targets`, from the stream in slot `key` and column `counter`."""
+
+    targets: list[int]
+    key: int
+    counter: int
+    when: int
+
+
+@dataclass(frozen=True)
+class Delay:
+    """Copies slot `source` to the slot that column `write` names, then slot `read` to `target`."""
+
+    source: int
+    target: int
+    write: int
+    read: int
+
+
+@dataclass(frozen=True)
+class Record:
+    """The place in the tick at which `values` are handed out, if the caller asks for them."""
+
+    values: Expr
+
+
+@dataclass(frozen=True)
+class Call:
+    """Python on one run's slots and the tick's row. Only the reference engine can run it."""
+
+    function: Callable[[Array, Array], None]
+    when: int
+
+
+Stage: TypeAlias = Assign | Draw | Delay | Record | Call
+
+
+class Program:
+    """Collects slots, columns and stages."""
+
+    def __init__(self, n_ticks: int) -> None:
+        self.stages: list[Stage] = []
+        self.defaults: list[float] = []
+        self.index: dict[str, int] = {}
+        self.streams: dict[str, int] = {}
+        self._n_ticks = n_ticks
+        self._slots: list[Expr] = []
+        self._columns: dict[bytes, int] = {}
+        self._column_symbols: list[Expr] = []
+        self._slot_of: dict[int, int] = {}
+
+    def slot(self, name: str, default: float = 0.0) -> Expr:
+        """A new slot, which starts each run at `default` unless the run is given another value."""
+        symbol = ca.SX.sym(f"s{len(self._slots)}")
+        self.index[name] = self._slot_of[symbol.element_hash()] = len(self._slots)
+        self._slots.append(symbol)
+        self.defaults.append(float(default))
+        return symbol
+
+    def slots(self, prefix: str, defaults: Mapping[str, float]) -> Expr:
+        """A column of new slots, named `prefix.NAME`."""
+        return column(self.slot(f"{prefix}.{name}", value) for name, value in defaults.items())
+
+    def position(self, slot: Expr) -> int:
+        """The number of a slot."""
+        return self._slot_of[slot.element_hash()]
+
+    def column_number(self, values: Array | float) -> int:
+        """The number of the column that holds `values`, one a tick. Equal columns are shared."""
+        key = np.broadcast_to(np.asarray(values, dtype=float), self._n_ticks).tobytes()
+        if key not in self._columns:
+            self._columns[key] = len(self._columns)
+            self._column_symbols.append(ca.SX.sym(f"c{len(self._column_symbols)}"))
+        return self._columns[key]
+
+    def column(self, values: Array | float) -> Expr:
+        """The symbol of a column."""
+        return self._column_symbols[self.column_number(values)]
+
+    def profile(self, samples: Array) -> Profile:
+        """The parabola through values at the start, middle and end of each tick; shape (3, ticks)."""
+        start, middle, end = samples
+        curve = 2 * ((start - middle) + (end - middle))
+        curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
+        a, b, c = (self.column(v) if v.any() else 0.0 for v in (start, end - start - curve, curve))
+        return lambda s: a + s * (b + s * c)
+
+    def normal(self, stream: str, counter: Array, when: Array) -> Expr:
+        """A standard normal number, drawn anew where `when` holds; see `noise`."""
+        self.streams[stream] = self.position(self.slot(f"key.{stream}"))
+        pair = [self.slot(f"uniform.{stream}.{i}", 0.5) for i in range(2)]
+        targets, numbers = map(self.position, pair), map(self.column_number, (counter, when))
+        self.stages.append(Draw(list(targets), self.streams[stream], *numbers))
+        return noise.box_muller(*pair)
+
+    def assign(
+        self,
+        updates: Iterable[tuple[Expr, Expr]],
+        when: Array | float = 1.0,
+        while_slot: Expr | None = None,
+    ) -> None:
+        """Add an `Assign` of (slots, values) pairs."""
+        pairs = [pair for s, v in updates for pair in zip(entries(s), entries(v), strict=True)]
+        if pairs and np.any(when):
+            self.stages.append(
+                Assign(
+                    [self.position(slot) for slot, _ in pairs],
+                    column(value for _, value in pairs),
+                    self.column_number(when),
+                    None if while_slot is None else self.position(while_slot),
+                )
+            )
+
+    def delay(self, name: str, value: Expr, write: Array, read: Array) -> Expr:
+        """`value` as it was when written to the place of a ring buffer that is now being read.
+
+        `write` and `read` give the places for each tick; -1 writes nothing.
+        """
+        source, target = self.slot(f"into.{name}"), self.slot(f"out_of.{name}")
+        first = self.position(self.slot(f"ring.{name}.spare")) + 1
+        for place in range(int(write.max()) + 1):
+            self.slot(f"ring.{name}.{place}")
+        self.assign([(source, value)], write >= 0)
+        columns = (self.column_number(first + places) for places in (write, read))
+        self.stages.append(Delay(self.position(source), self.position(target), *columns))
+        return target
+
+    def function(self, *values: Expr) -> ca.Function:
+        """`values` as a function of (slots, row)."""
+        arguments = [column(self._slots), column(self._column_symbols)]
+        return ca.Function("stage", arguments, [ca.densify(value) for value in values])
+
+    def table(self) -> Array:
+        """The columns, shape (ticks, columns)."""
+        return np.column_stack([np.frombuffer(key) for key in self._columns])

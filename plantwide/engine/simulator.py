@@ -1,0 +1,173 @@
+"""Running a batch of runs from start to end, on either engine."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from plantwide.engine import noise
+from plantwide.engine.compiled import CompiledMachine
+from plantwide.engine.failure import Examiner, Failure
+from plantwide.engine.hosts import Host
+from plantwide.engine.integrate import Integrator
+from plantwide.engine.loop import ClosedLoop, Rig
+from plantwide.engine.machine import Machine, Sink, aligned
+from plantwide.engine.reference import ReferenceMachine, integrate_with_sundials
+from plantwide.model.block import Block
+from plantwide.model.symbolic import Array
+
+Engine: TypeAlias = Literal["compiled", "reference"]
+
+_LEG_SECONDS = 0.1  # how long the engine runs before progress is told and Ctrl-C is heard
+_LEG_VALUES = 2**21  # recorded numbers that one leg may hold
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What to keep of a batch: `signals` at the ticks `rows`, and `slots` at the ticks `marks`."""
+
+    marks: Sequence[int]
+    slots: Sequence[str]
+    rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    signals: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`marked` has shape (runs, marks, slots) and `recorded` (runs, rows, signals).
+
+    `failures` is keyed by position in the batch. A run's records are NaN after it has failed.
+    """
+
+    marked: Array
+    recorded: Array
+    failures: dict[int, Failure]
+
+
+class Simulator:
+    """One structure on one rig, ready to run. Several threads may use it at once."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        blocks: Sequence[Block],
+        integrator: Integrator,
+        engine: Engine = "compiled",
+        lanes: int | None = None,
+    ) -> None:
+        compiled = engine == "compiled"
+        self.loop = ClosedLoop(rig, blocks, integrator if compiled else integrate_with_sundials)
+        program = self.loop.program
+        self.machine: Machine = (
+            CompiledMachine(program, lanes) if compiled else ReferenceMachine(program)
+        )
+
+    def simulate(
+        self,
+        seed: int,
+        runs: Array,
+        own: Mapping[str, Array],
+        watch: Watch,
+        on_progress: Callable[[int], None] = lambda ticks: None,
+    ) -> Outcome:
+        """Run the runs with these numbers. `own` gives them their own values of slots, by name.
+
+        `on_progress` is told the ticks done, summed over runs. It may raise to stop the batch.
+        """
+        loop, timeline = self.loop, self.loop.rig.timeline
+        batch = Batch(self, seed, runs, own)
+        picks = np.array([loop.recorded.index(name) for name in watch.signals], dtype=np.int64)
+        slots = [loop.program.index[name] for name in watch.slots]
+        hosts = [Host(loop, index) for index in loop.structure.hosts]
+        recorded = np.empty((len(runs), len(watch.rows), len(picks)))
+        marked = np.empty((len(runs), len(watch.marks), len(slots)))
+
+        leg = _LEG_SECONDS / (self.machine.seconds_per_tick * batch.groups)
+        per_tick = len(picks) * batch.groups * self.machine.lanes * len(watch.rows) / len(timeline)
+        leg = max(1, int(min(leg, _LEG_VALUES / max(per_tick, 1))))
+        due = (np.flatnonzero(host.due) for host in hosts)
+        stops = np.unique(np.r_[(*due, watch.marks, np.arange(0, len(timeline), leg))]).astype(int)
+        for first, last in zip(stops, [*stops[1:], len(timeline)], strict=True):
+            if first in watch.marks:
+                marked[:, np.equal(watch.marks, first)] = batch.read(slots)[:, None]
+            for host in (host for host in hosts if host.due[first]):
+                batch.call(host, first)
+            rows = slice(*np.searchsorted(watch.rows, [first, last]))
+            recorded[:, rows] = batch.advance(first, last, watch.rows[rows], picks)
+            on_progress(int(last - first) * len(runs))
+
+        failed_at = batch.failed_at()
+        recorded[timeline.times[watch.rows] > failed_at[:, None]] = np.nan
+        failed = np.flatnonzero(np.isfinite(failed_at))
+        final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
+        return Outcome(marked, recorded, {int(i): self._examiner.failure(final[i]) for i in failed})
+
+    @cached_property
+    def _examiner(self) -> Examiner:
+        return Examiner(self.loop)
+
+
+class Batch:
+    """The slots of some runs, laid out in groups of lanes."""
+
+    def __init__(self, simulator: Simulator, seed: int, runs: Array, own: Mapping[str, Array]):
+        self._machine, self._program = simulator.machine, simulator.loop.program
+        program, lanes = self._program, self._machine.lanes
+        self._count, self.groups = len(runs), -(-len(runs) // lanes)
+        self._slots = aligned(self.groups, len(program.defaults), lanes)
+        self._slots[:] = np.array(program.defaults)[:, None]
+        # Spare lanes repeat the last run, so that they never ask for more steps than it does.
+        self._run_in_lane = np.minimum(np.arange(self.groups * lanes), len(runs) - 1).reshape(-1, lanes)
+        for name in own.keys() & program.index.keys():
+            self.write(program.index[name], own[name])
+        for stream, slot in program.streams.items():
+            self.write(slot, noise.keys(seed, runs, stream).view(float))
+
+    def write(self, slot: int, values: Array) -> None:
+        """Set one slot, to a value for each run."""
+        self._slots[:, slot] = values[self._run_in_lane]
+
+    def read(self, slots: Sequence[int]) -> Array:
+        """The values of slots, shape (runs, slots)."""
+        return self._by_run(self._slots[:, slots])
+
+    def failed_at(self) -> Array:
+        """When each run failed; infinite for those that have not."""
+        return self.read([self._program.index["failed_at"]])[:, 0]
+
+    def advance(self, first: int, last: int, rows: Array, picks: Array) -> Array:
+        """Run the ticks, and return the picked signals at `rows`, shape (runs, rows, picks)."""
+        sink = self._sink(first, last, rows, picks)
+        self._machine.run(self._slots, int(first), int(last), sink)
+        return self._by_run(sink.out)
+
+    def call(self, host: Host, tick: int) -> None:
+        """Let a host block act on what it would read at `tick`."""
+        alive = np.isinf(self.failed_at())
+        if tick == 0:
+            host.start(self._peek(host, tick, noisy=False), alive)
+        outputs = host.step(self._peek(host, tick, noisy=True), alive)
+        for slot, values in zip(host.writes, outputs.T, strict=True):
+            self.write(slot, values)
+
+    def _peek(self, host: Host, tick: int, noisy: bool) -> Array:
+        """Ticks are pure functions of the slots, so the tick can be tried on a copy."""
+        trial, nothing = aligned(*self._slots.shape), np.zeros(0, dtype=np.int64)
+        trial[:] = self._slots
+        for name, slot in () if noisy else self._program.index.items():
+            if name.startswith(("noise.", "bias.")):
+                trial[:, slot] = 0.0
+        sink = self._sink(tick, tick + 1, nothing, nothing)
+        self._machine.run(trial, int(tick), int(tick) + 1, sink, peek=True)
+        return self._by_run(trial[:, host.reads])
+
+    def _sink(self, first: int, last: int, rows: Array, picks: Array) -> Sink:
+        positions = np.full(last - first, -1, dtype=np.int64)
+        positions[rows - first] = np.arange(len(rows))
+        return Sink(positions, picks, aligned(self.groups, len(rows), len(picks), self._machine.lanes))
+
+    def _by_run(self, grouped: Array) -> Array:
+        by_lane = np.moveaxis(grouped, -1, 1)
+        return by_lane.reshape(self._run_in_lane.size, *by_lane.shape[2:])[: self._count]

@@ -1,0 +1,135 @@
+"""CasADi's instruction tape, rewritten as a graph that is cheap to execute."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import casadi as ca
+
+from plantwide.errors import InputError
+
+_OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+LEAVES = ("const", "slot", "column")
+
+
+class Pace(IntEnum):
+    """How often a value changes, and so where it is computed."""
+
+    RUN = 0
+    TICK = 1
+    ROUND = 2
+    """Each round of a stage that repeats."""
+
+
+class Node(NamedTuple):
+    """An operation on earlier nodes. `detail` is a constant, or the number of a slot or column."""
+
+    operation: str
+    arguments: tuple[int, ...] = ()
+    detail: float = 0
+
+
+class Tape:
+    """The nodes of one stage in an order that can be executed; `results` are those it asks for.
+
+    Slots in `ticking` change between ticks, and those in `repeating` between rounds. Equal nodes
+    are shared, a divisor that serves often is inverted once, and products are fused into sums.
+    """
+
+    def __init__(
+        self, function: ca.Function, ticking: Collection[int], repeating: Collection[int]
+    ) -> None:
+        self._ticking, self._repeating = ticking, repeating
+        self._reset()
+        self.results = self._read(function)
+        for rewrite in (self._simplified, self._fused):
+            nodes, paces, uses = self.nodes, self.paces, self.uses()
+            self._reset()
+            self._divisors = Counter(nodes[i].arguments[1] for i in uses if nodes[i][0] == "div")
+            self._old, self._old_paces, self._uses = nodes, paces, uses
+            self._new: dict[int, int] = {}
+            for index in sorted(uses):
+                self._new[index] = rewrite(index)
+            self.results = [self._new[index] for index in self.results]
+
+    def uses(self) -> Counter[int]:
+        """How often each node that the results depend on is used."""
+        uses = Counter(self.results)
+        for index in range(len(self.nodes) - 1, -1, -1):
+            if index in uses:
+                uses.update(self.nodes[index].arguments)
+        return uses
+
+    def _reset(self) -> None:
+        self.nodes: list[Node] = []
+        self.paces: list[Pace] = []
+        self._known: dict[tuple[str, tuple[int, ...], str], int] = {}
+
+    def _add(self, operation: str, arguments: Sequence[int] = (), detail: float = 0) -> int:
+        arguments = tuple(sorted(arguments) if operation in ("add", "mul") else arguments)
+        key = (operation, arguments, repr(detail))  # repr tells 0.0 from -0.0
+        if key not in self._known:
+            self._known[key] = len(self.nodes)
+            self.nodes.append(Node(operation, arguments, detail))
+            if operation == "slot" and detail in self._repeating:
+                self.paces.append(Pace.ROUND)
+            elif operation == "column" or (operation == "slot" and detail in self._ticking):
+                self.paces.append(Pace.TICK)
+            else:
+                self.paces.append(max((self.paces[a] for a in arguments), default=Pace.RUN))
+        return self._known[key]
+
+    def _read(self, function: ca.Function) -> list[int]:
+        work: dict[int, int] = {}
+        results = [0] * function.nnz_out(0)
+        for k in range(function.n_instructions()):
+            operation = _OPERATIONS[function.instruction_id(k)]
+            inputs, outputs = function.instruction_input(k), function.instruction_output(k)
+            if operation == "output":
+                results[outputs[1]] = work[inputs[0]]
+            elif operation == "input":
+                work[outputs[0]] = self._add(("slot", "column")[inputs[0]], (), inputs[1])
+            elif operation == "const":
+                work[outputs[0]] = self._add("const", (), function.instruction_constant(k))
+            elif operation == "call":
+                name = function.instructions_sx()[k].which_function().name()
+                raise InputError(
+                    f"the compiled engine cannot call the CasADi function {name!r}; write it out "
+                    "(a table can be casadi.pw_lin), or use the reference engine"
+                )
+            else:
+                work[outputs[0]] = self._add(operation, [work[i] for i in inputs])
+        return results
+
+    def _copied(self, index: int) -> int:
+        operation, arguments, detail = self._old[index]
+        return self._add(operation, [self._new[a] for a in arguments], detail)
+
+    def _simplified(self, index: int) -> int:
+        old, new = self._old, self._new
+        operation, arguments, _ = old[index]
+        if operation == "sq":
+            return self._add("mul", [new[arguments[0]]] * 2)
+        if operation == "div":
+            a, b = arguments
+            if self._old_paces[b] < self._old_paces[a] or self._divisors[b] > 1:
+                return self._add("mul", [new[a], self._add("inv", [new[b]])])
+        if operation == "add" and all(old[a].operation == "if_else_zero" for a in arguments):
+            # CasADi spells if_else(c, a, b) as if_else_zero(c, a) + if_else_zero(not c, b).
+            for first, second in (arguments, arguments[::-1]):
+                (condition, a), (opposite, b) = old[first].arguments, old[second].arguments
+                if old[opposite] == Node("not", (condition,)):
+                    return self._add("select", [new[condition], new[a], new[b]])
+        return self._copied(index)
+
+    def _fused(self, index: int) -> int:
+        """Fusing here, and not in LLVM, makes the rounding the same for any number of lanes."""
+        operation, arguments, _ = self._old[index]
+        for side in (1, 0) if operation in ("add", "sub") else ():
+            product, other = arguments[side], self._new[arguments[1 - side]]
+            alone = self._uses[product] == 1 and self._old_paces[product] == self._old_paces[index]
+            if self._old[product].operation == "mul" and alone:
+                fused = "fma" if operation == "add" else ("fms", "fnma")[side]
+                return self._add(fused, [*(self._new[a] for a in self._old[product][1]), other])
+        return self._copied(index)

@@ -1,0 +1,45 @@
+"""The errors that plantwide raises, and help in wording them."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+_MOST_NAMES_LISTED = 12
+
+
+class PlantwideError(Exception):
+    """Base of every error that plantwide reports without a traceback."""
+
+
+class InputError(PlantwideError, ValueError):
+    """A plant, scenario, block or argument cannot be used as given."""
+
+
+class SolveError(PlantwideError, RuntimeError):
+    """A steady state or an optimum was not found."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    return InputError(f"unknown {kind} {name!r}; {suggestion(name, known)}")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The nearest known name as a question or, if none is near, the choices."""
+    names = list(dict.fromkeys(known))
+    folded = {candidate.casefold(): candidate for candidate in reversed(names)}
+    if near := get_close_matches(name.casefold(), folded, n=1):
+        return f"did you mean {folded[near[0]]!r}?"
+    if not names:
+        return "there is none to choose from"
+    more = ", ..." if len(names) > _MOST_NAMES_LISTED else ""
+    return f"choose from {', '.join(names[:_MOST_NAMES_LISTED])}{more}"
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file or a field in front of the message of any plantwide error raised inside."""
+    try:
+        yield
+    except PlantwideError as error:
+        raise type(error)(f"{place}: {error}") from error.__cause__

@@ -1,0 +1,1 @@
+"""Descriptions: plants, blocks, and the wiring of blocks into a control structure."""

@@ -1,0 +1,141 @@
+"""`Block`: the one interface of every controller, selector, filter and estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, Protocol, TypeAlias, get_args, get_type_hints
+
+from plantwide.model.point import Optimum
+from plantwide.model.symbolic import Array, Expr
+
+Tunable: TypeAlias = Annotated[float, "tunable"]
+"""A field that reaches the kernel as data, so that changing it compiles nothing.
+
+`initial` and `step` see it as a symbol.
+"""
+
+Time: TypeAlias = Annotated[float, "tunable", "time"]
+"""A `Tunable` above zero in the plant's time unit. A scenario may write it as "2 min"."""
+
+Signals: TypeAlias = Mapping[str, Expr]
+State: TypeAlias = Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
+class Process:
+    """What a loop has to control: dx/dt = A x + B u(t − delay), y = C x + D u(t − delay).
+
+    A is (n, n), B and C are (n,). `delay` leaves out the half sample that sampling adds.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: float
+    delay: float
+    sample_time: float
+
+
+class Loops(Protocol):
+    """The structure around a block that is being tuned, at the design point."""
+
+    def value(self, signal: str) -> float:
+        """The noise-free value of a signal."""
+
+    def process(self, mv: str, cv: str) -> Process:
+        """The linear response of `cv` to `mv`, with the loops that are already tuned closed."""
+
+
+@dataclass(frozen=True)
+class Block(ABC):
+    """A piece of a control structure. Subclass it as a frozen dataclass.
+
+    Its fields are its keys in a scenario file, except those that start with an underscore.
+    `initial` and `step` are traced once with CasADi symbols, so they branch with
+    `casadi.if_else`. A block that cannot be traced is a `HostBlock`.
+
+    A block may read sensors, other blocks' outputs, `time`, and these:
+
+    - `applied.NAME`: what took effect of an input or output at the last sample, after selectors
+      and limits; at the start, the value that keeps the plant where it is;
+    - `previous.NAME`: a signal one sample ago, which breaks a cycle;
+    - `fresh.NAME`: 1 if a sensor has just delivered a new sample, else 0;
+    - `true.NAME` and `optimal.INPUT`: what no real controller knows. Reading one marks the
+      structure as an ideal reference.
+
+    An output named `event.NAME` is summed over each run and reported as a count.
+    """
+
+    @abstractmethod
+    def reads(self) -> Sequence[str]:
+        """The signals that `initial` and `step` are given."""
+
+    @abstractmethod
+    def writes(self) -> Sequence[str]:
+        """The signals that `step` returns: plant inputs, or new names for other blocks to read."""
+
+    def initial(self, signals: Signals) -> State:
+        """The state before the first step, from noise-free signals: named scalars or matrices."""
+        return {}
+
+    @abstractmethod
+    def step(self, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
+        """The next state and the outputs. `dt` is the time between calls."""
+
+    def derive(self, optimum: Optimum, dt: float) -> "Block":
+        """A copy completed from the controllers' model, `optimum.plant`, before wiring."""
+        return self
+
+    def needs_tuning(self) -> bool:
+        """Whether `tune` has something to fill in."""
+        return False
+
+    def tune(self, loops: Loops) -> "Block":
+        """A copy completed from the wired structure."""
+        return self
+
+    def relays(self) -> Sequence[str]:
+        """The reads that this block passes on toward the plant, such as a cascade's setpoint."""
+        return ()
+
+    def track(self, name: str, signals: Signals) -> Expr:
+        """The value of the relayed read `name` that would have given what was applied.
+
+        `signals` holds this sample's reads, outputs, and `applied.NAME` of each output. The
+        result is the next `applied.name`, which is how anti-windup reaches the blocks upstream.
+        """
+        return signals[f"applied.{self.writes()[0]}"]
+
+    def at_rest(self, name: str, signals: Signals) -> Expr:
+        """As `track`, at the start, when `signals` does not yet hold the relayed reads."""
+        return self.track(name, signals)
+
+    def following(self, name: str) -> "Block":
+        """This block as it acts while its relayed read `name` is in control."""
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """What results report about this block."""
+        given = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class HostBlock(Block):
+    """A block in plain Python: it gets floats, and its state may be any object.
+
+    It is called for each run once a `period` (by default every sample), and its outputs are held
+    in between. Calls may come from several threads at once.
+    """
+
+    period: Time | None = field(default=None, kw_only=True)
+
+
+def marked_fields(kind: type[Block], mark: str) -> list[str]:
+    """The fields of a block class that are annotated as "tunable" or as "time"."""
+
+    def marked(hint: object) -> bool:
+        return mark in getattr(hint, "__metadata__", ()) or any(map(marked, get_args(hint)))
+
+    hints = get_type_hints(kind, include_extras=True)
+    return [f.name for f in fields(kind) if marked(hints[f.name])]

@@ -1,0 +1,279 @@
+"""`Model`: declare a process in plain Python, then freeze it into a `Plant`."""
+
+import math
+import re
+from dataclasses import replace
+
+import casadi as ca
+
+from plantwide.errors import InputError, located
+from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable
+from plantwide.model.symbolic import NAN_ADVICE, Expr, column, holds_nan, symbolic
+from plantwide.model.times import parse_span, parse_time, seconds_in
+
+RESERVED = ("time", "cost", "optimal_cost")
+_NAME = re.compile(r"\w[\w\-/ \[\]]*(?<! )")
+
+
+class Model:
+    """Collects variables and equations. Each declaration returns a CasADi symbol to compute with.
+
+    `time_unit` ("s", "min", "h" or "d") is the unit of the derivatives and of bare times.
+    """
+
+    def __init__(self, name: str, time_unit: str = "s", *, description: str = "") -> None:
+        seconds_in(time_unit)
+        self._name, self._time_unit, self._description = name, time_unit, description
+        self._symbols: dict[str, Expr] = {}
+        self._variables: dict[str, list[Variable]] = {
+            kind: [] for kind in ("state", "algebraic state", "input", "disturbance", "parameter")
+        }
+        self._equations: dict[str, Expr] = {}
+        self._sensors: dict[Sensor, Expr] = {}
+        self._outputs: dict[Output, Expr] = {}
+        self._constraints: dict[Constraint, Expr] = {}
+        self._cost: tuple[Expr, str, str] | None = None
+
+    def state(
+        self,
+        name: str,
+        guess: float,
+        *,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        unit: str = "",
+    ) -> Expr:
+        """A state with a `derivative`. Steady states are sought within its bounds."""
+        return self._declare("state", Variable(name, guess, lower, upper, unit))
+
+    def algebraic(
+        self,
+        name: str,
+        guess: float,
+        *,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        unit: str = "",
+    ) -> Expr:
+        """A state fixed at each instant by an `equation` (index 1)."""
+        return self._declare("algebraic state", Variable(name, guess, lower, upper, unit))
+
+    def input(
+        self,
+        name: str,
+        guess: float,
+        *,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        unit: str = "",
+    ) -> Expr:
+        """A manipulated variable. Its bounds are hard limits."""
+        return self._declare("input", Variable(name, guess, lower, upper, unit))
+
+    def disturbance(
+        self,
+        name: str,
+        nominal: float,
+        *,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        unit: str = "",
+    ) -> Expr:
+        """A quantity that scenarios move. Its bounds give the range to be expected."""
+        return self._declare("disturbance", Variable(name, nominal, lower, upper, unit))
+
+    def parameter(self, name: str, value: float, *, unit: str = "", source: str = "") -> Expr:
+        """A constant that a scenario may change. `source` says where its value comes from."""
+        return self._declare("parameter", Variable(name, value, unit=unit, note=source))
+
+    def derivative(self, state: Expr, rate: Expr) -> None:
+        """d(state)/dt = rate."""
+        self._define("state", "derivative", state, rate)
+
+    def equation(self, algebraic: Expr, residual: Expr) -> None:
+        """0 = residual: the equation that an algebraic state brings with it."""
+        self._define("algebraic state", "equation", algebraic, residual)
+
+    def measure(
+        self,
+        name: str,
+        value: Expr,
+        *,
+        noise: float = 0.0,
+        bias: float = 0.0,
+        period: float | str | None = None,
+        delay: float | str = 0.0,
+        unit: str = "",
+    ) -> None:
+        """A sensor. It may share the name of the variable that it measures.
+
+        `noise` (white, per sample) and `bias` (constant, drawn per run) are standard deviations.
+        `period` is the time between its samples, and `delay` its dead time.
+        """
+        with located(f"measurement {name!r}"):
+            value = _scalar(value)
+            variable = self._variable_behind(value)
+            own_name = variable and variable.name == name
+            if not own_name or any(sensor.name == name for sensor in self._sensors):
+                self._check_new(name)
+            period = None if period is None else parse_span(period, self._time_unit)
+            delay = parse_time(delay, self._time_unit)
+            for field, number in {"noise": noise, "bias": bias, "delay": delay}.items():
+                if not 0 <= _number(field, number) < math.inf:
+                    raise InputError(f"{field} is {number}; give zero or more")
+        unit = unit or (variable.unit if variable else "")
+        self._sensors[Sensor(name, unit, float(noise), float(bias), period, delay)] = value
+
+    def output(self, name: str, value: Expr, *, unit: str = "") -> None:
+        """A quantity to record that no sensor measures."""
+        with located(f"output {name!r}"):
+            self._check_new(name)
+            self._outputs[Output(name, unit)] = _scalar(value)
+
+    def constrain(self, name: str, value: Expr, *, equality: bool = False, unit: str = "") -> None:
+        """Keep `value` <= 0, or at 0 with `equality`. The name may be that of a variable."""
+        with located(f"constraint {name!r}"):
+            _check_spelling(name)
+            if any(constraint.name == name for constraint in self._constraints):
+                raise InputError("the name is used twice; give each constraint its own")
+            value = _scalar(value)
+            if any(value.is_op(test) for test in (ca.OP_LE, ca.OP_LT, ca.OP_EQ)):
+                raise InputError("this is a comparison; for a <= b, pass a - b")
+            self._constraints[Constraint(name, name, unit, equality)] = value
+
+    def minimize(self, cost: Expr, *, unit: str = "", per: str | None = None) -> None:
+        """The cost, in `unit` (such as "$") per time unit `per` (by default the plant's)."""
+        with located("cost"):
+            if self._cost is not None:
+                raise InputError("minimize() was called twice; add the terms and call it once")
+            seconds_in(per or self._time_unit)
+            self._cost = (_scalar(cost), unit, per or self._time_unit)
+
+    def build(self) -> Plant:
+        """Check the declarations and freeze them."""
+        differential, algebraic, inputs, disturbances, parameters = self._variables.values()
+        for group, call in ((differential, "derivative"), (algebraic, "equation")):
+            for name in (v.name for v in group if v.name not in self._equations):
+                raise InputError(f"state {name!r} has no equation; add m.{call}({name}, ...)")
+        if not inputs:
+            raise InputError("the plant has no input; add m.input(...)")
+        if self._cost is None:
+            raise InputError("the plant has no cost; add m.minimize(...)")
+        cost, cost_unit, cost_per = self._cost
+        states = differential + algebraic
+        arguments = [
+            column(self._symbols[v.name] for v in group)
+            for group in (states, inputs, disturbances, parameters)
+        ]
+        rates = column(self._equations[v.name] for v in states)
+        others = [column(d.values()) for d in (self._sensors, self._outputs, self._constraints)]
+        results = [rates, *others, cost]
+        self._check_expressions(column(arguments), column(results), cost)
+        _check_index(rates, arguments[0], algebraic)
+        taken = self._taken()
+        return Plant(
+            name=self._name,
+            time_unit=self._time_unit,
+            states=tuple(states),
+            n_differential=len(differential),
+            inputs=tuple(inputs),
+            disturbances=tuple(disturbances),
+            parameters=tuple(parameters),
+            sensors=tuple(self._sensors),
+            outputs=tuple(self._outputs),
+            constraints=tuple(
+                replace(c, signal=f"g({c.name})") if c.name in taken else c
+                for c in self._constraints
+            ),
+            cost_unit=cost_unit,
+            cost_per=cost_per,
+            function=ca.Function(
+                "plant", arguments, results, list("xudp"), list("fyogJ"), {"cse": True}
+            ),
+            description=self._description,
+        )
+
+    def _declare(self, kind: str, variable: Variable) -> Expr:
+        with located(f"{kind} {variable.name!r}"):
+            self._check_new(variable.name)
+            value = _number("the value", variable.value)
+            lower, upper = _number("lower", variable.lower), _number("upper", variable.upper)
+            if not (lower <= value <= upper and math.isfinite(value)):
+                raise InputError(f"{value:g} is not a finite value from {lower:g} to {upper:g}")
+        self._variables[kind].append(replace(variable, value=value, lower=lower, upper=upper))
+        return self._symbols.setdefault(variable.name, ca.SX.sym(variable.name))
+
+    def _define(self, kind: str, call: str, symbol: Expr, expression: Expr) -> None:
+        variable = self._variable_behind(symbol)
+        if variable is None or variable not in self._variables[kind]:
+            raise InputError(f"{call}() takes this model's own {kind} first, not {symbol!r}")
+        with located(f"{call} of {variable.name!r}"):
+            if variable.name in self._equations:
+                raise InputError("it is given twice; add the terms and give it once")
+            self._equations[variable.name] = _scalar(expression)
+
+    def _variable_behind(self, value: Expr) -> Variable | None:
+        if not (isinstance(value, ca.SX) and value.is_scalar() and value.is_symbolic()):
+            return None
+        if not ca.is_equal(self._symbols.get(value.name(), 0), value):
+            return None
+        return next(v for vs in self._variables.values() for v in vs if v.name == value.name())
+
+    def _taken(self) -> set[str]:
+        return {*self._symbols, *(s.name for s in self._sensors), *(o.name for o in self._outputs)}
+
+    def _check_new(self, name: str) -> None:
+        _check_spelling(name)
+        if name in self._taken():
+            raise InputError("the name is used twice; give each signal its own")
+
+    def _check_expressions(self, own: Expr, results: Expr, cost: Expr) -> None:
+        known = {symbol.element_hash() for symbol in ca.symvar(own)}
+        for symbol in (s for s in ca.symvar(results) if s.element_hash() not in known):
+            raise InputError(f"symbol {symbol} is not declared in this model; declare it here")
+        if holds_nan(results):
+            labelled = {
+                **{f"the equation of {name!r}": e for name, e in self._equations.items()},
+                **{f"measurement {s.name!r}": e for s, e in self._sensors.items()},
+                **{f"output {o.name!r}": e for o, e in self._outputs.items()},
+                **{f"constraint {c.name!r}": e for c, e in self._constraints.items()},
+                "the cost": cost,
+            }
+            culprit = next(label for label, e in labelled.items() if holds_nan(e))
+            raise InputError(f"{culprit} {NAN_ADVICE}")
+
+
+def _check_index(rates: Expr, x: Expr, algebraic: list[Variable]) -> None:
+    if not algebraic:
+        return
+    pattern = ca.jacobian_sparsity(rates[-len(algebraic) :], x[-len(algebraic) :])
+    if ca.sprank(pattern) < len(algebraic):
+        absent = [v.name for i, v in enumerate(algebraic) if i not in pattern.get_col()]
+        raise InputError(
+            f"the algebraic equations cannot be solved for {', '.join(absent) or 'their states'}: "
+            "the index is above 1; differentiate the equation that holds no algebraic state"
+        )
+
+
+def _check_spelling(name: str) -> None:
+    if name in RESERVED:
+        raise InputError("the name is reserved; choose another")
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        raise InputError("a name is made of letters, digits and underscores; choose another")
+
+
+def _number(field: str, value: float) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{field} is {value!r}; give a number") from None
+
+
+def _scalar(value: Expr) -> Expr:
+    try:
+        expression = symbolic(value)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"{value!r} is neither a number nor an expression") from None
+    if expression.shape != (1, 1):
+        raise InputError(f"the expression has shape {expression.shape}; give a scalar")
+    return ca.densify(expression)

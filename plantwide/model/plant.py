@@ -1,0 +1,172 @@
+"""A frozen plant: its named signals and the one function that holds its equations."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
+
+import casadi as ca
+import numpy as np
+
+from plantwide.errors import InputError, unknown
+from plantwide.model.symbolic import Array, Expr, entries
+from plantwide.model.times import seconds_in
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A state, input, disturbance or parameter. `value` is its guess or its nominal value."""
+
+    name: str
+    value: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    unit: str = ""
+    note: str = ""
+
+    @property
+    def size(self) -> float:
+        """A typical magnitude, against which errors and steps are judged."""
+        span = self.upper - self.lower
+        return abs(self.value) or (span if 0 < span < math.inf else 1.0)
+
+
+@dataclass(frozen=True)
+class Output:
+    """A quantity computed from the variables. It is recorded, but no controller sees it."""
+
+    name: str
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """A measurement. `noise` and `bias` are standard deviations; times are in the plant's unit."""
+
+    name: str
+    unit: str = ""
+    noise: float = 0.0
+    bias: float = 0.0
+    period: float | None = None
+    delay: float = 0.0
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """g <= 0, or g = 0. `signal` names g in results: `name`, or `g(name)` if that is taken."""
+
+    name: str
+    signal: str
+    unit: str = ""
+    equality: bool = False
+
+
+class Equations(NamedTuple):
+    """A plant's equations at one point, each a column in the order of declaration."""
+
+    rates: Expr
+    """dx/dt of the differential states, then the residuals of the algebraic ones."""
+    measurements: Expr
+    outputs: Expr
+    constraints: Expr
+    cost: Expr
+
+
+class _Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+def names(items: Iterable[_Named]) -> list[str]:
+    """The names of variables, sensors or constraints."""
+    return [item.name for item in items]
+
+
+def values(variables: Iterable[Variable]) -> Array:
+    """The guesses or nominal values of variables."""
+    return np.array([variable.value for variable in variables], dtype=float)
+
+
+def sizes(variables: Iterable[Variable]) -> Array:
+    """The typical magnitudes of variables."""
+    return np.array([variable.size for variable in variables], dtype=float)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant:
+    """A process with its sensors, constraints and cost. `Model.build` makes one.
+
+    The vectors x, u, d and p follow `states`, `inputs`, `disturbances` and `parameters`.
+    In x the `n_differential` differential states come first, then the algebraic ones.
+    """
+
+    name: str
+    time_unit: str
+    states: tuple[Variable, ...]
+    n_differential: int
+    inputs: tuple[Variable, ...]
+    disturbances: tuple[Variable, ...]
+    parameters: tuple[Variable, ...]
+    sensors: tuple[Sensor, ...]
+    outputs: tuple[Output, ...]
+    constraints: tuple[Constraint, ...]
+    cost_unit: str
+    cost_per: str
+    function: ca.Function
+    description: str = ""
+
+    def __repr__(self) -> str:
+        return f"<Plant {self.name}: {len(self.states)} states, inputs {names(self.inputs)}>"
+
+    def equations(self, x: Expr, u: Expr, d: Expr, p: Expr | None = None) -> Equations:
+        """The equations at numbers or symbols. `p` defaults to the plant's own parameters."""
+        return Equations(*self.function(x, u, d, values(self.parameters) if p is None else p))
+
+    def symbols(self) -> tuple[Expr, Expr, Expr, Expr]:
+        """Fresh symbolic vectors x, u, d and p."""
+        x, u, d, p = (ca.SX.sym(name, self.function.size1_in(name)) for name in "xudp")
+        return x, u, d, p
+
+    def signals(self, x: Expr, u: Expr, d: Expr, p: Expr | None = None) -> dict[str, Expr]:
+        """Every true signal by name: variables, measurements, outputs, constraints and `cost`."""
+        at = self.equations(x, u, d, p)
+        vectors = (x, u, d, at.measurements, at.outputs, at.constraints, at.cost)
+        scalars = (entry for vector in vectors for entry in entries(vector))
+        return dict(zip((name for name, _ in self._labels), scalars, strict=True))
+
+    def with_values(self, changes: Mapping[str, float]) -> Self:
+        """The same plant with other nominal disturbances or other parameters."""
+        settable = names(self.disturbances + self.parameters)
+        for name, value in changes.items():
+            if name not in settable:
+                raise unknown("disturbance or parameter", name, settable)
+            if not math.isfinite(value):
+                raise InputError(f"{name} is {value}; give a finite number")
+
+        def changed(group: tuple[Variable, ...]) -> tuple[Variable, ...]:
+            return tuple(replace(v, value=float(changes.get(v.name, v.value))) for v in group)
+
+        return replace(
+            self, disturbances=changed(self.disturbances), parameters=changed(self.parameters)
+        )
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The unit of each of `signals`."""
+        return dict(self._labels)
+
+    @property
+    def cost_scale(self) -> float:
+        """What turns the cost's integral over the plant's time into `cost_unit`."""
+        return seconds_in(self.time_unit) / seconds_in(self.cost_per)
+
+    @property
+    def _labels(self) -> list[tuple[str, str]]:
+        return [
+            *((v.name, v.unit) for v in self.states + self.inputs + self.disturbances),
+            *((sensor.name, sensor.unit) for sensor in self.sensors),
+            *((output.name, output.unit) for output in self.outputs),
+            *((constraint.signal, constraint.unit) for constraint in self.constraints),
+            ("cost", f"{self.cost_unit or 'cost'}/{self.cost_per}"),
+        ]

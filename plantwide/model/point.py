@@ -1,0 +1,74 @@
+"""Steady operating points of a plant."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from plantwide.model.plant import Plant, names
+from plantwide.model.symbolic import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """A plant at rest: the vectors `x`, `u`, `d` and `p`, and the same as named tables."""
+
+    plant: Plant
+    x: Array
+    u: Array
+    d: Array
+    p: Array
+
+    @property
+    def states(self) -> "pd.Series[float]":
+        """The states, algebraic ones included."""
+        return _series(self.x, names(self.plant.states))
+
+    @property
+    def inputs(self) -> "pd.Series[float]":
+        """The inputs."""
+        return _series(self.u, names(self.plant.inputs))
+
+    @property
+    def signals(self) -> "pd.Series[float]":
+        """Every true signal: variables, measurements, outputs, constraints and `cost`."""
+        signals = self.plant.signals(self.x, self.u, self.d, self.p)
+        return _series(map(float, signals.values()), signals)
+
+    @property
+    def cost(self) -> float:
+        """The cost per time unit."""
+        return float(self.plant.equations(self.x, self.u, self.d, self.p).cost)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(SteadyState):
+    """The steady state of least cost.
+
+    `prices` holds λ of L = J + λᵀg for each constraint. `bound_prices` holds it for the bounds
+    of (x, u): above zero at an upper bound, below zero at a lower one, else exactly zero.
+    """
+
+    prices: Array
+    bound_prices: Array
+
+    @property
+    def multipliers(self) -> "pd.Series[float]":
+        """λ of each constraint and of each active bound (`NAME.lower` or `NAME.upper`)."""
+        variables = names(self.plant.states + self.plant.inputs)
+        prices = dict(zip(names(self.plant.constraints), self.prices, strict=True))
+        for name, price in zip(variables, self.bound_prices, strict=True):
+            if price:
+                prices[f"{name}.{'upper' if price > 0 else 'lower'}"] = abs(price)
+        return _series(prices.values(), prices)
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The equality constraints, and the constraints and bounds that hold the optimum back."""
+        equalities = names(c for c in self.plant.constraints if c.equality)
+        prices = self.multipliers.items()
+        return tuple(str(name) for name, price in prices if price or name in equalities)
+
+
+def _series(numbers: Iterable[float], index: Iterable[str]) -> "pd.Series[float]":
+    return pd.Series(list(numbers), index=list(index), dtype=float)

@@ -1,0 +1,88 @@
+"""Tracing Python into CasADi expressions, and evaluating them."""
+
+import math
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwide.errors import InputError, PlantwideError
+
+Expr: TypeAlias = Any
+"""A CasADi expression, or a number or an array that can stand in for one."""
+
+Array: TypeAlias = NDArray[Any]
+
+NAN_ADVICE = (
+    "holds NaN, which is what math.exp, float() and the like make of a symbol; "
+    "use casadi.exp, casadi.sqrt, casadi.log and so on"
+)
+_BRANCH_ADVICE = (
+    "`if`, `max`, `min`, `and` and `or` cannot test a symbol; "
+    "use casadi.if_else(condition, a, b), casadi.fmax or casadi.fmin"
+)
+
+
+def symbolic(value: Expr) -> Expr:
+    """`value` as an SX, also where it is a list or an array of expressions."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value)
+    if isinstance(value, list | tuple):
+        return column(value)
+    return ca.SX(value)
+
+
+def column(values: Iterable[Expr]) -> Expr:
+    """The values stacked in one SX column, which may be empty."""
+    return ca.vertcat(ca.SX(0, 1), *(symbolic(value) for value in values))
+
+
+def entries(vector: Expr) -> list[Expr]:
+    """The entries of a matrix as scalars, column by column."""
+    return list(ca.densify(symbolic(vector)).nonzeros())
+
+
+def numeric(value: Expr) -> Array:
+    """The matrix that an expression without symbols stands for."""
+    return np.asarray(ca.evalf(symbolic(value)).full())
+
+
+def holds_nan(expression: Expr) -> bool:
+    """Whether a NaN was traced into `expression` as a constant."""
+    tape = ca.Function("probe", ca.symvar(expression), [expression])
+    return any(
+        tape.instruction_id(k) == ca.OP_CONST and math.isnan(tape.instruction_constant(k))
+        for k in range(tape.n_instructions())
+    )
+
+
+@contextmanager
+def users_code(file: Path | None) -> Iterator[None]:
+    """Turn whatever the code in `file` raises into one message with the line and the fix."""
+    try:
+        with warnings.catch_warnings():
+            # NumPy's functions trace correctly, but CasADi announces a change to them.
+            warnings.filterwarnings("ignore", r"(?s).*casadi", FutureWarning)
+            yield
+    except Exception as error:
+        raise explained(error, file) from error
+
+
+def explained(error: Exception, file: Path | None) -> PlantwideError:
+    """`error` as a plantwide error that names the last line of `file` that it came through."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if Path(frame.filename) == file]
+    if isinstance(error, PlantwideError):
+        return type(error)(f"line {lines[-1]}: {error}" if lines else str(error))
+    what = f"{type(error).__name__}: {str(error).strip()}"
+    if isinstance(error, SyntaxError):
+        lines, what = [error.lineno], f"SyntaxError: {error.msg}"
+    elif "truth value" in what and "SX" in what:
+        what = _BRANCH_ADVICE
+    return InputError(f"line {lines[-1]}: {what}" if lines else what)

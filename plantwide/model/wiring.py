@@ -1,0 +1,93 @@
+"""Checking how blocks are wired by signal name, and putting them in order."""
+
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+
+from plantwide.errors import InputError, located, suggestion, unknown
+from plantwide.model.block import Block
+from plantwide.model.plant import Plant, names
+
+IDEAL = ("true.", "optimal.")
+DELAYED = ("applied.", "previous.")
+
+
+def label(index: int, block: Block) -> str:
+    """How messages name a block of a structure."""
+    return f"block {index + 1} ({type(block).__name__})"
+
+
+def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
+    """The blocks' indices, each after those that it reads from. Bad wiring is an error."""
+    writers = _writers(plant, blocks)
+    sensors, inputs = names(plant.sensors), names(plant.inputs)
+    plain = [*sensors, *writers, *inputs, "time"]
+    readable = [
+        *plain,
+        *(f"previous.{name}" for name in plain),
+        *(f"applied.{name}" for name in [*writers, *inputs]),
+        *(f"fresh.{name}" for name in sensors),
+        *(f"true.{name}" for name in plant.units),
+        *(f"optimal.{name}" for name in inputs),
+    ]
+    for index, block in enumerate(blocks):
+        with located(label(index, block)):
+            for name in block.reads():
+                if name in plant.units and name not in readable:
+                    raise InputError(
+                        f"{name!r} is not measured; read a sensor ({', '.join(sensors[:8])}), add "
+                        f"m.measure to the plant, or read 'true.{name}' for an ideal reference"
+                    )
+                if name not in readable:
+                    raise unknown("signal", name, readable if "." in name else plain)
+    _check_all_used(blocks, inputs)
+
+    sorter: TopologicalSorter[int] = TopologicalSorter()
+    for index, block in enumerate(blocks):
+        sorter.add(index, *(writers[n] for n in block.reads() if n in writers and n not in sensors))
+    try:
+        return list(sorter.static_order())
+    except CycleError as error:
+        cycle = error.args[1]
+        links = [
+            next(name for name in blocks[reader].reads() if writers.get(name) == writer)
+            for writer, reader in zip(cycle, cycle[1:], strict=False)
+        ]
+        raise InputError(
+            f"algebraic loop {' -> '.join([*links, links[0]])}; "
+            f"break it by reading 'previous.{links[0]}'"
+        ) from None
+
+
+def _writers(plant: Plant, blocks: Sequence[Block]) -> dict[str, int]:
+    writers: dict[str, int] = {}
+    inputs = names(plant.inputs)
+    for index, block in enumerate(blocks):
+        for name in block.writes():
+            if name in writers:
+                raise InputError(
+                    f"{label(writers[name], blocks[writers[name]])} and {label(index, block)} both "
+                    f"write {name!r}; give each its own output and join them with a selector"
+                )
+            taken = name in plant.units or name == "time"
+            if name not in inputs and (taken or name.startswith((*IDEAL, *DELAYED, "fresh."))):
+                raise InputError(
+                    f"{label(index, block)} writes {name!r}, which is not an input; "
+                    f"write one of {', '.join(inputs)}, or a new name"
+                )
+            writers[name] = index
+    return writers
+
+
+def _check_all_used(blocks: Sequence[Block], inputs: list[str]) -> None:
+    """A block whose outputs lead nowhere is most likely writing to a misspelt name."""
+    for index, block in enumerate(blocks):
+        others = (other for position, other in enumerate(blocks) if position != index)
+        used = {*inputs, *(n.removeprefix("previous.") for b in others for n in b.reads())}
+        outputs = block.writes()
+        if not outputs:
+            raise InputError(f"{label(index, block)} writes nothing; give it an output")
+        if used.isdisjoint(outputs):
+            raise InputError(
+                f"{label(index, block)} writes {outputs[0]!r}, which is not an input and which "
+                f"no block reads; {suggestion(outputs[0], inputs)}"
+            )
