@@ -1,0 +1,160 @@
+"""Reading one signal from a file, from its bytes to a `Log`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from plantwide.errors import InputError, located
+from plantwide.files import decode, read_bytes
+from plantwide.logs.cells import Cells, Floats, Mask, Notes, tidy
+from plantwide.logs.columns import Signal, read_signal
+from plantwide.logs.delimited import read_delimited
+from plantwide.logs.layout import Table
+from plantwide.logs.names import matches, split_unit
+from plantwide.logs.numbers import Style, read_numbers, without_unit
+from plantwide.logs.samples import rising
+from plantwide.logs.timing import TimeOptions, Timing, read_timing
+from plantwide.logs.workbook import open_workbook, unpacked_size
+from plantwide.model.times import seconds_in
+
+_MOST_BYTES = 2**30
+_ZIP_MARK = b"PK\x03\x04"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
+    b"\x1f\x8b": "compressed",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF file",
+}
+
+
+@dataclass(frozen=True)
+class Log:
+    """One logged signal.
+
+    `times` rise strictly and count from the earliest row with a valid time, in the time unit
+    asked for. `values` are finite and in `unit`, which is "" if the file names none. `notes` say
+    what was skipped, filled or assumed.
+    """
+
+    times: Floats
+    values: Floats
+    unit: str
+    notes: tuple[str, ...]
+
+
+def read_log(
+    path: Path,
+    column: str,
+    time_unit: str,
+    *,
+    time_column: str | None = None,
+    elapsed_unit: str | None = None,
+    day_first: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Log:
+    """Read `column` from a text table or an Excel workbook, with times in `time_unit`.
+
+    The keywords settle what a file leaves open: the `time_column`, the `elapsed_unit` of numbers
+    in it, whether 01/02 has the `day_first`, the `decimal` mark, the IANA `timezone` of stamps
+    without an offset, the text's `encoding` and the workbook's `sheet`.
+    """
+    _check(elapsed_unit, decimal)
+    unit_length = seconds_in(time_unit)
+    options = TimeOptions(time_unit, elapsed_unit, day_first, timezone)
+    notes = Notes()
+    mark = read_bytes(path, len(_ZIP_MARK))
+    with located(path), _open_table(path, mark, column, encoding, sheet, notes) as table:
+        signal = read_signal(table, column, time_column, notes)
+        nearby = tuple(tidy(cell) for _, row in table.sample for cell in row)
+        style = Style(decimal, nearby, table.separator)
+        timing = read_timing(signal, options, style, notes)
+        cells, suffix = without_unit(signal.value.cells)
+        values = read_numbers(cells, style, notes)
+        usable = _usable(signal, timing, ~np.isnan(values), notes)
+        rows = timing.rows[usable]
+        seconds, values = rising(
+            signal.time.cells[rows], timing.seconds[usable], values[rows], notes
+        )
+    unit = suffix or split_unit(signal.value.name)[1] or signal.value.unit
+    return Log(seconds / unit_length, values, unit, tuple(notes))
+
+
+def _check(elapsed_unit: str | None, decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}')
+    if elapsed_unit is not None:
+        with located("elapsed_unit"):
+            seconds_in(elapsed_unit)
+
+
+@contextmanager
+def _open_table(
+    path: Path, mark: bytes, column: str, encoding: str | None, sheet: str | None, notes: Notes
+) -> Iterator[Table]:
+    _check_size(path.stat().st_size)
+    for start, kind in _OTHER_FORMATS.items():
+        if mark.startswith(start):
+            raise InputError(f"it is {kind}; save it as plain .xlsx or CSV")
+    if mark == _ZIP_MARK:
+        _check_size(unpacked_size(path))
+        with open_workbook(path, column, sheet, notes) as table:
+            yield table
+    elif sheet is not None:
+        raise InputError("it is text and has no sheets; remove sheet")
+    else:
+        with _open_text(path, column, encoding, notes) as table:
+            yield table
+
+
+@contextmanager
+def _open_text(path: Path, column: str, encoding: str | None, notes: Notes) -> Iterator[Table]:
+    text, guess = decode(read_bytes(path), "it", encoding)
+    table = read_delimited(text, column)
+    doubt = f'the encoding {guess} is a guess; if names look wrong, add e.g. encoding = "cp1250"'
+    try:
+        yield table
+    except InputError as error:
+        if guess and not matches(column, table.header):
+            raise InputError(f"{error} ({doubt})") from None
+        raise
+    if guess and not "".join(table.header).isascii():
+        notes.append(f"{doubt.capitalize()}.")
+
+
+def _check_size(size: int) -> None:
+    if size > _MOST_BYTES:
+        raise InputError(
+            f"it holds {size / 2**30:.1f} GiB, and the limit is {_MOST_BYTES / 2**30:g} GiB; "
+            "export fewer tags or a shorter period"
+        )
+
+
+def _usable(signal: Signal, timing: Timing, numeric: Mask, notes: Notes) -> Mask:
+    """Which of the rows with a time have a good value."""
+    stamps, cells = signal.time.cells, signal.value.cells
+    timed = np.zeros(len(cells), dtype=bool)
+    timed[timing.rows] = True
+    if (numeric & ~timed).sum() > timed.sum():
+        problem = "is not a time, nor are most others; write times like 2024-01-31 08:30:00"
+        stamps.refuse(numeric & ~timed, problem)
+    notes.tally(stamps, ~timed, "Skipped {} without a valid time")
+    notes.tally(cells, timed & ~numeric, "Skipped {} without a number")
+    usable = timed & numeric
+    if signal.quality is not None:
+        bad = usable & _is_bad(signal.quality.cells)
+        notes.tally(signal.quality.cells, bad, "Skipped {} of bad quality")
+        usable &= ~bad
+    if not usable.any():
+        cells.refuse(timed, f"is not a good number, nor is any other in {signal.value.name!r}")
+    return usable[timing.rows]
+
+
+def _is_bad(quality: Cells) -> Mask:
+    return np.array([text[:3].casefold() == "bad" for text in quality.texts], dtype=bool)
