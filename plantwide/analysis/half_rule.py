@@ -78,7 +78,9 @@ def factorise(process: Process) -> Factors:
     response = process.C @ moved + process.D
     if abs(response) <= _NEGLIGIBLE * (np.abs(process.C) @ np.abs(moved) + abs(process.D)):
         raise SolveError("the input has no effect on the controlled variable; pair another")
-    shape = np.prod(1 - s / zeros) / np.prod(1 - s / poles[~drifting]) / np.prod(s - poles[drifting])
+    shape = (
+        np.prod(1 - s / zeros) / np.prod(1 - s / poles[~drifting]) / np.prod(s - poles[drifting])
+    )
     inverse = zeros.real > 0
     # What the input moves at once is still first seen a whole sample later.
     sampling = dt if len(zeros) == len(poles) else dt / 2

@@ -57,7 +57,9 @@ class Optimizer:
         self._n_x, self._size = len(plant.states), sizes(variables)
         self._lower = np.array([v.lower for v in variables]) / self._size
         self._upper = np.array([v.upper for v in variables]) / self._size
-        self._equality = np.array([True] * self._n_x + [c.equality for c in plant.constraints])
+        self._equality = np.array(
+            [True] * self._n_x + [c.equality for c in plant.constraints], bool
+        )
 
         w = ca.SX.sym("w", len(variables))
         _, _, d, p = plant.symbols()
@@ -112,7 +114,9 @@ class Optimizer:
             status = self._ipopt.stats()["return_status"]
             if status == "NonIpopt_Exception_Thrown":
                 raise KeyboardInterrupt  # IPOPT swallows Ctrl-C and returns
-            w, rows, prices, bounds = (result[k].full().ravel() for k in ("x", "g", "lam_g", "lam_x"))
+            w, rows, prices, bounds = (
+                result[k].full().ravel() for k in ("x", "g", "lam_g", "lam_x")
+            )
             if self._ipopt.stats()["success"] and np.abs(w).max() < _UNBOUNDED:
                 # An interior point leaves slack × multiplier tiny: the larger of the two is real.
                 prices[~self._equality & (prices < -rows)] = 0.0
@@ -126,7 +130,11 @@ class Optimizer:
         w = np.r_[near.x, near.u] / self._size
         prices = np.r_[np.zeros(self._n_x), near.prices] * self._scale[:-1] / self._scale[-1]
         bounds = near.bound_prices * self._size / self._scale[-1]
-        point, active, side = np.r_[w, prices, bounds], self._equality | (prices > 0), np.sign(bounds)
+        point, active, side = (
+            np.r_[w, prices, bounds],
+            self._equality | (prices > 0),
+            np.sign(bounds),
+        )
         for _ in range(_ACTIVE_SET_CHANGES):
             limit = np.select([side > 0, side < 0], [self._upper, self._lower])
             solved = self._newton(point, np.r_[d, p, active, np.abs(side), limit])

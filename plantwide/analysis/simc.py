@@ -65,7 +65,9 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
             return slower
         best = min(best, slower, key=lambda tuning: tuning.peak)
     if math.isinf(best.peak):
-        raise SolveError("no SIMC tuning stabilises this loop; pair it otherwise, or give its gains")
+        raise SolveError(
+            "no SIMC tuning stabilises this loop; pair it otherwise, or give its gains"
+        )
     return best
 
 
@@ -96,7 +98,9 @@ class _SampledLoop:
         distance = 1 + controller * self._response
         phase = np.unwrap(np.angle(distance))
         # Each pole at z = 1 steepens the low end by one, and adds a quarter turn on the way.
-        integrators = -np.log(abs(distance[1] / distance[0])) / np.log(np.angle(z[1]) / np.angle(z[0]))
+        integrators = -np.log(abs(distance[1] / distance[0])) / np.log(
+            np.angle(z[1]) / np.angle(z[0])
+        )
         turns = (phase[-1] - phase[0]) / np.pi - round(integrators) / 2
         stable = round(turns) == self._unstable_poles
         return float(1 / np.abs(distance).min()) if stable else math.inf

@@ -46,7 +46,9 @@ class Settler:
         rates = plant.equations(x, u, d, p).rates
         self._plant, self._size = plant, sizes(plant.states)
         variables = ca.vertcat(x, u, d)
-        magnitudes = ca.fmax(ca.fabs(variables), sizes(plant.states + plant.inputs + plant.disturbances))
+        magnitudes = ca.fmax(
+            ca.fabs(variables), sizes(plant.states + plant.inputs + plant.disturbances)
+        )
         terms = ca.mtimes(ca.fabs(ca.jacobian(rates, variables)), magnitudes)
         self._linearise = ca.Function("rest", [x, u, d, p], [rates, ca.jacobian(rates, x), terms])
         self._lower = np.array([state.lower for state in plant.states])
@@ -60,7 +62,9 @@ class Settler:
             if np.all(residual <= _TOLERANCE):
                 return x
         worst = self._plant.states[int(np.argmax(np.nan_to_num(residual, nan=np.inf)))].name
-        inputs = ", ".join(f"{n} = {v:g}" for n, v in zip(names(self._plant.inputs), u, strict=True))
+        inputs = ", ".join(
+            f"{n} = {v:g}" for n, v in zip(names(self._plant.inputs), u, strict=True)
+        )
         raise SolveError(
             f"no steady state found at {inputs}: {worst!r} does not come to rest within its "
             "bounds; check its equation and the guesses"

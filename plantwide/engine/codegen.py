@@ -1,6 +1,7 @@
 """A program as LLVM IR, in which each SIMD lane is one run.
 
-    kernel(slots, scratch, table, n_groups, first, last, positions, picks, n_picks, out, stride, peek)
+    kernel(slots, scratch, table, n_groups, first, last,
+           positions, picks, n_picks, out, stride, peek)
 
 runs ticks `first` to `last` for each group of lanes in `slots`, shape (groups, slots, lanes).
 Where `positions[tick − first]` is not negative, the recorded values with the numbers `picks` go to
@@ -67,8 +68,8 @@ class _Writer:
         positions, picks, n_picks, out, stride, peek = builder.function.args[6:]
         with _loop(builder, INT64(0), n_groups) as group:
             slots = builder.gep(memory, [builder.mul(group, INT64(len(program.defaults)))])
-            for plan in filter(None, plans):
-                self._compute(_Frame(builder, slots, scratch, rows), plan, Pace.RUN)
+            for hoisted in filter(None, plans):
+                self._compute(_Frame(builder, slots, scratch, rows), hoisted, Pace.RUN)
             with _loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(table.shape[1]))])
                 frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
@@ -117,10 +118,12 @@ class _Writer:
             if isinstance(stage, Draw):
                 counter = builder.mul(self._integer(frame, stage.counter), INT64(GOLDEN))
                 state = self._slot(frame, stage.key).reinterpreted()
-                pair = vector_math.uniform_pair(state + broadcast(builder, counter, self._width))
-                self._store(frame, frame.slots, stage.targets, pair)
+                drawn = vector_math.normal(state + broadcast(builder, counter, self._width))
+                self._store(frame, frame.slots, [stage.target], [drawn])
             elif plan and stage.while_slot is None:
-                self._store(frame, frame.slots, stage.targets, self._results(frame, plan, Pace.TICK))
+                self._store(
+                    frame, frame.slots, stage.targets, self._results(frame, plan, Pace.TICK)
+                )
             elif plan and stage.while_slot is not None:
                 self._compute(frame, plan, Pace.TICK)
                 again, after = builder.append_basic_block(), builder.append_basic_block()
@@ -137,7 +140,9 @@ class _Writer:
         self._store(frame, frame.scratch, places, self._results(frame, plan, Pace.TICK))
         with _loop(builder, INT64(0), n_picks) as pick:
             place = builder.add(builder.load(builder.gep(picks, [pick])), INT64(places[0]))
-            builder.store(builder.load(builder.gep(frame.scratch, [place])), builder.gep(out, [pick]))
+            builder.store(
+                builder.load(builder.gep(frame.scratch, [place])), builder.gep(out, [pick])
+            )
 
     def _results(self, frame: _Frame, plan: _Plan, pace: Pace) -> list[Lanes]:
         known = self._compute(frame, plan, pace)
@@ -202,6 +207,7 @@ class _Writer:
     def _function(self, name: str, kinds: list[Any], result: Any = None) -> ir.IRBuilder:
         function = ir.Function(self.module, ir.FunctionType(result or ir.VoidType(), kinds), name)
         function.attributes.add("nounwind")
+        function.attributes.alignstack = 64  # a spill across two cache lines costs double
         for argument in function.args:
             if argument.type.is_pointer:
                 argument.add_attribute("noalias")
@@ -209,9 +215,9 @@ class _Writer:
 
 
 def _written(stage: Stage) -> list[int]:
-    if isinstance(stage, Delay):
+    if isinstance(stage, Delay | Draw):
         return [stage.target]
-    return stage.targets if isinstance(stage, Assign | Draw) else []
+    return stage.targets if isinstance(stage, Assign) else []
 
 
 @contextmanager

@@ -33,7 +33,10 @@ class CompiledMachine:
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
         self._table = program.table()
         layout = [
-            (type(stage).__name__, [getattr(stage, f.name) for f in fields(stage) if f.name != "values"])
+            (
+                type(stage).__name__,
+                [getattr(stage, f.name) for f in fields(stage) if f.name != "values"],
+            )
             for stage in program.stages
         ]
         tapes = [function.serialize() for function in functions if function]

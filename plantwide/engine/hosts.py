@@ -36,13 +36,13 @@ class Host:
 
     def start(self, seen: Array, alive: Array) -> None:
         """Make each run's state from its noise-free reads, shape (runs, reads)."""
-        for run in np.flatnonzero(alive):
+        for run in np.flatnonzero(alive).tolist():
             self._states[run] = self._guarded(self._block.initial, self._signals(seen[run]))
 
     def step(self, seen: Array, alive: Array) -> Array:
         """The outputs, shape (runs, writes). A run that has failed gets zeros."""
         outputs = np.zeros((len(seen), len(self.writes)))
-        for run in np.flatnonzero(alive):
+        for run in np.flatnonzero(alive).tolist():
             self._states[run], outputs[run] = self._guarded(self._step_one, run, seen[run])
         return outputs
 

@@ -16,6 +16,7 @@ from plantwide.model.symbolic import Array, Expr
 _STIFF = 20.0  # fastest rate × sample time, past which the implicit method is the cheaper one
 _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
+_TICKS_PER_UPKEEP = 8
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-10
 
 
@@ -32,45 +33,38 @@ class Integrator:
         Steps are the tick halved as often as needed, so they add up to it exactly. A run keeps
         its own step, and waits unchanged while its neighbours finish.
         """
-        program, timeline, ledger, x = dynamics.program, dynamics.timeline, dynamics.ledger, dynamics.x
+        program, timeline, ledger = dynamics.program, dynamics.timeline, dynamics.ledger
         poles = _poles(dynamics)
         method = rosenbrock if self._implicit(dynamics, poles) else runge_kutta
-        s, pending = program.slot("tick_done"), program.slot("tick_pending")
         widest = _widest_share(poles, timeline.sample_time, timeline.duration, self.tolerance)
         wanted, widest = program.slot("step_share", widest), program.slot("widest_share", widest)
+        s, pending = program.slot("tick_done"), program.slot("tick_pending")
         budget = program.slot("step_budget", _SPARE_STEPS)
-        tolerance = program.slot("tolerance", self.tolerance)
-        scale = program.slots("scale", {str(i): 0.0 for i in range(x.numel())})
-        floor = 1e-3 * ca.fmax(ca.fabs(dynamics.origin), 1e-3 * dynamics.size)
-        program.assign([(scale, floor)], timeline.is_first)
+        weights = _error_weights(dynamics, program.slot("tolerance", self.tolerance))
         program.assign([(s, 0), (pending, ledger.alive), (budget, budget + _STEPS_PER_TICK)])
 
         share, length = ca.fmin(wanted, 1 - s), program.column(timeline.lengths)
         h = share * length
         trial = method(dynamics, s, share, h)
-        moved = ca.fmax(ca.fabs(trial.end - dynamics.origin), scale)
-        error, allowed = ca.fabs(trial.error), tolerance * moved
-        totals, finite = _totals(dynamics, trial.mean, trial.end, s, share, h)
-        good = ca.logic_and(largest(error - allowed, -1) <= 0, is_finite(finite + ca.sum1(error)))
-        easy = largest(error * 2 ** (trial.order + 1) - allowed, -1) <= 0
+        totals, integrands = _totals(dynamics, trial.mean, trial.end, s, share, h)
+        error = ca.sumsqr(trial.error * weights)
+        good = ca.logic_and(error <= 1, is_finite(integrands))
+        longer = ca.if_else(error <= 4.0 ** -(trial.order + 1), ca.fmin(2 * wanted, widest), wanted)
+        next_share = ca.if_else(good, longer, share / 2)
         accepted = ca.logic_and(pending, good)
-        next_share = ca.if_else(good, ca.fmin(ca.if_else(easy, 2, 1) * wanted, widest), share / 2)
         reached = ca.if_else(accepted, s + share, s)
-
-        per_size = 1 / ca.fmax(ca.fabs(dynamics.origin), dynamics.size)
-        diverged = ca.logic_and(accepted, ca.dot(moved, per_size) > DIVERGED)
         stuck = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
-        failed = ca.logic_or(diverged, stuck)
-        now = program.column(timeline.times) + reached * length
-        kept = [(x, trial.end), (scale, moved), *totals]
+        kept = [(dynamics.x, trial.end), *totals]
         program.assign(
             [
                 *((slots, ca.if_else(accepted, new, slots)) for slots, new in kept),
-                *ledger.fail(failed, now, ca.if_else(diverged, Fault.DIVERGED, Fault.STEP_TOO_SMALL)),
+                *ledger.fail(
+                    stuck, program.column(timeline.times) + s * length, Fault.STEP_TOO_SMALL
+                ),
                 (s, reached),
                 (wanted, ca.if_else(pending, next_share, wanted)),
                 (budget, budget - pending),
-                (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(failed)))),
+                (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(stuck)))),
             ],
             timeline.lengths > 0,
             while_slot=pending,
@@ -120,6 +114,25 @@ def settle(dynamics: Dynamics, name: str, when: Array) -> None:
         when,
         while_slot=left,
     )
+
+
+def _error_weights(dynamics: Dynamics, tolerance: Expr) -> Expr:
+    """Slots with one over each state's allowed error. Their upkeep also watches for divergence."""
+    program, timeline, origin = dynamics.program, dynamics.timeline, dynamics.origin
+    zeros = {str(i): 0.0 for i in range(origin.numel())}
+    farthest, weights = program.slots("farthest", zeros), program.slots("weight", zeros)
+    moved = ca.fmax(ca.fabs(dynamics.x - origin), farthest)
+    least = 1e-3 * ca.fmax(ca.fabs(origin), 1e-3 * dynamics.size)
+    diverged = largest(moved - DIVERGED * ca.fmax(ca.fabs(origin), dynamics.size), -1) > 0
+    program.assign(
+        [
+            (farthest, moved),
+            (weights, 1 / (tolerance * ca.fmax(moved, least))),
+            *dynamics.ledger.fail(diverged, program.column(timeline.times), Fault.DIVERGED),
+        ],
+        (np.arange(len(timeline)) % _TICKS_PER_UPKEEP == 0) | (timeline.lengths == 0),
+    )
+    return weights
 
 
 def _totals(

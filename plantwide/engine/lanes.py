@@ -4,12 +4,13 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 
-DOUBLE, INT64, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+DOUBLE, FLOAT, INT64, INT32 = ir.DoubleType(), ir.FloatType(), ir.IntType(64), ir.IntType(32)
+_SAME_SIZE = {DOUBLE: INT64, INT64: DOUBLE, FLOAT: INT32, INT32: FLOAT}
 Operand: TypeAlias = "Lanes | float"
 
 
 class Lanes:
-    """A vector of doubles, of unsigned 64-bit integers or of truth values, one for each run."""
+    """A vector of floating-point numbers, unsigned integers or truth values, one for each run."""
 
     def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
         self.builder, self.value = builder, value
@@ -92,18 +93,22 @@ class Lanes:
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
 
     def reinterpreted(self) -> "Lanes":
-        """The bits of doubles as integers, or the other way round."""
-        other = self._vector_of(INT64 if self._floating else DOUBLE)
-        return self._made(self.builder.bitcast(self.value, other))
+        """The bits of floating-point numbers as integers, or the other way round."""
+        return self.converted("bitcast", _SAME_SIZE[self.value.type.element])
+
+    def converted(self, instruction: str, element: ir.Type) -> "Lanes":
+        """The result of one of LLVM's conversions, such as "trunc"."""
+        return self._made(getattr(self.builder, instruction)(self.value, self._vector_of(element)))
 
     def fma(self, factor: Operand, term: Operand) -> "Lanes":
         """self × factor + term, rounded once where the processor can."""
         return self.intrinsic("fmuladd", factor, term)
 
     def intrinsic(self, name: str, *others: Operand) -> "Lanes":
-        """One of LLVM's operations on vectors of doubles."""
+        """One of LLVM's operations on floating-point vectors."""
         values = [self.value, *(self.like(other).value for other in others)]
-        return self._made(self._call(f"llvm.{name}.v{self.value.type.count}f64", values))
+        suffix = f"v{self.value.type.count}{self.value.type.element.intrinsic_name}"
+        return self._made(self._call(f"llvm.{name}.{suffix}", values))
 
     def from_libm(self, name: str, *others: "Lanes") -> "Lanes":
         """A function of the C library, called for one lane after the other."""
@@ -115,7 +120,7 @@ class Lanes:
 
     @property
     def _floating(self) -> bool:
-        return bool(self.value.type.element == DOUBLE)
+        return self.value.type.element in (DOUBLE, FLOAT)
 
     def _call(self, name: str, values: list[Any]) -> Any:
         module, kind = self.builder.module, values[0].type

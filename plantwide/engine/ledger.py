@@ -13,7 +13,7 @@ _ROUNDING = 1e-4  # of a constraint's tolerance: a smaller excess does not count
 
 
 class Fault(IntEnum):
-    """Why a run failed. A code of zero or more is the number of a block output that is not finite."""
+    """Why a run failed. A code of zero or more numbers a block output that is not finite."""
 
     DIVERGED = -1
     STEP_TOO_SMALL = -2
@@ -40,12 +40,16 @@ class Ledger:
     def excess(self, g: Expr) -> Expr:
         """How far each constraint is broken: max(g, 0), or |g| for an equality."""
         pairs = zip(entries(g), self._equality, strict=True)
-        return column(ca.fabs(value) if equality else ca.fmax(value, 0) for value, equality in pairs)
+        return column(
+            ca.fabs(value) if equality else ca.fmax(value, 0) for value, equality in pairs
+        )
 
     def along_line(self, mean: Expr, end: Expr) -> tuple[Expr, Expr]:
-        """The mean excess and the share of time violated, if g runs straight through an interval."""
+        """The mean excess and the share of time violated, if g is a straight line."""
         excesses, shares = [], []
-        rows = zip(entries(mean), entries(end), entries(self._rounding), self._equality, strict=True)
+        rows = zip(
+            entries(mean), entries(end), entries(self._rounding), self._equality, strict=True
+        )
         for middle, last, rounding, equality in rows:
             reach = ca.fabs(last - middle)
             slope = 0.5 / (reach + 1e-150)

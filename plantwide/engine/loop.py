@@ -68,6 +68,12 @@ class Rig:
         """The true plant."""
         return self.start.plant
 
+    @property
+    def lags(self) -> Array:
+        """Each input's lag, or zero."""
+        lags = [self.actuators.get(name, Actuator()).lag for name in names(self.plant.inputs)]
+        return np.zeros(len(lags)) if self.settles else np.array(lags)
+
 
 class ClosedLoop:
     """The program of one structure on a rig.
@@ -92,9 +98,13 @@ class ClosedLoop:
         others = {symbol.element_hash() for symbol in ca.symvar(column([dynamics.x, self._p]))}
         driven = any(symbol.element_hash() not in others for symbol in ca.symvar(residuals))
         settle(dynamics, "disturbed", timeline.is_first | (rig.surroundings.jumps & driven))
-        self.truth = plant.signals(self._x, self._inputs(dynamics.x), self._conditions(0).d, self._p)
+        self.truth = plant.signals(
+            self._x, self._inputs(dynamics.x), self._conditions(0).d, self._p
+        )
         shown = self._add_control()
-        settle(dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands))
+        settle(
+            dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands)
+        )
 
         loss = plant.cost_scale * (self._ledger.raw_loss + rig.kappa * self._ledger.charge)
         recorded = {**self.truth, "optimal_cost": self._conditions(0).optimal_cost, **shown}
@@ -114,11 +124,12 @@ class ClosedLoop:
     def _add_plant(self) -> Dynamics:
         """The plant's states behind those of the actuators that lag."""
         rig, plant, program = self.rig, self.rig.plant, self.program
-        lags = [rig.actuators.get(name, Actuator()).lag for name in names(plant.inputs)]
-        self._lagging = [] if rig.settles else [i for i, lag in enumerate(lags) if lag]
+        self._lagging = [i for i, lag in enumerate(rig.lags) if lag]
         lagging = [replace(plant.inputs[i], value=rig.start.u[i]) for i in self._lagging]
         positions = program.slots("position", {v.name: v.value for v in lagging})
-        speeds = program.slots("speed", {plant.inputs[i].name: 1 / lags[i] for i in self._lagging})
+        speeds = program.slots(
+            "speed", {plant.inputs[i].name: 1 / rig.lags[i] for i in self._lagging}
+        )
         commands = column(self._commands[i] for i in self._lagging)
         variables, n = (*lagging, *plant.states), len(lagging)
         self.state_names = names(variables)
@@ -131,7 +142,9 @@ class ClosedLoop:
             now = self._conditions(s)
             equations = plant.equations(x[n:, :], self._inputs(x), now.d, self._p)
             rates = column([speeds * (commands - x[:n, :]), equations.rates])
-            return Instant(rates, equations.cost - now.optimal_cost, equations.constraints, now.prices)
+            return Instant(
+                rates, equations.cost - now.optimal_cost, equations.constraints, now.prices
+            )
 
         return Dynamics(
             program=program,
@@ -169,7 +182,9 @@ class ClosedLoop:
         exact = {sensor.name: self.truth[sensor.name] for sensor in sensors}
         exact |= {f"fresh.{sensor.name}": 1.0 for sensor in sensors}
         initial = structure.start(outside | exact, commands, given, dt)
-        memory = {name: self._matrix_slot(f"memory.{name}", value) for name, value in initial.items()}
+        memory = {
+            name: self._matrix_slot(f"memory.{name}", value) for name, value in initial.items()
+        }
         program.assign([(memory[name], initial[name]) for name in memory], timeline.is_first)
 
         shown = {f"measured.{s.name}": program.slot(f"measured.{s.name}") for s in sensors}
@@ -214,7 +229,9 @@ class ClosedLoop:
             normal = program.normal(f"noise.{name}", timeline.sample_number, schedule.fresh)
             reading = reading + program.slot(f"noise.{name}", sensor.noise) * normal
         if sticking.deadband:
-            moves = ca.fabs(reading - standing) > program.slot(f"deadband.{name}", sticking.deadband)
+            moves = ca.fabs(reading - standing) > program.slot(
+                f"deadband.{name}", sticking.deadband
+            )
             reading = ca.if_else(moves + program.column(timeline.is_first), reading, standing)
         always = np.array_equal(schedule.fresh, timeline.is_sample)
         fresh = ca.SX(1) if always else program.column(schedule.fresh)
@@ -225,7 +242,10 @@ class ClosedLoop:
         index = names(rig.plant.inputs).index(name)
         limits, rate = rig.plant.inputs[index], rig.actuators.get(name, Actuator()).rate
         if math.isfinite(rate):
-            move, standing = slot(f"move.{name}", rate * rig.timeline.sample_time), self._commands[index]
+            move, standing = (
+                slot(f"move.{name}", rate * rig.timeline.sample_time),
+                self._commands[index],
+            )
             command = ca.fmin(ca.fmax(command, standing - move), standing + move)
         command = ca.fmax(command, slot(f"lower.{name}", limits.lower))
         return ca.fmin(command, slot(f"upper.{name}", limits.upper))

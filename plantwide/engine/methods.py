@@ -25,7 +25,8 @@ class Trial(NamedTuple):
 def runge_kutta(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     """The classical fourth-order method, over `share` of the tick from s, which is the time h.
 
-    The slope at the end, in place of the fourth, gives a third-order method to compare with.
+    The error estimate is its distance from a method on the same slopes, which is of third order
+    where the plant is linear and of second order where it is not.
     Algebraic states stay as they are.
     """
 
@@ -37,10 +38,9 @@ def runge_kutta(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     k2 = slope(x + half * k1, 0.5)
     k3 = slope(x + half * k2, 0.5)
     k4 = slope(x + h * k3, 1.0)
-    middle = k2 + k3
-    early = k1 + middle
-    end = x + sixth * (early + (middle + k4))
-    return Trial(end, x + sixth * early, sixth * (k4 - slope(end, 1.0)), order=4)
+    early = k1 + k2 + k3
+    end = x + sixth * (early + k2 + (k3 + k4))
+    return Trial(end, x + sixth * early, (h * (1 / 18)) * ((k4 - k3) + (k1 - k3)), order=4)
 
 
 # RODAS3 (Sandu et al., Atmospheric Environment 31, 1997), in the form without matrix products.
@@ -71,7 +71,7 @@ def rosenbrock(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
 
 def _mean_weights() -> list[float]:
     """The weights of the stages in the mean of x: the method itself, applied to dq/dt = x."""
-    unit, stages = np.eye(len(_WEIGHT)), []
+    unit, stages = np.eye(len(_WEIGHT)), list[Expr]()
     for own, state, carry in zip(unit, _STATE, _CARRY, strict=True):
         stages.append(_GAMMA * (own + _combined(state, unit) + _combined(carry, stages)))
     return [float(weight) for weight in _combined(_WEIGHT, stages)]

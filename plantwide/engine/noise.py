@@ -5,13 +5,11 @@ The bits are SplitMix64 (Steele, Lea and Flood, 2014), started from a key for ea
 """
 
 import hashlib
-import math
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from plantwide.model.symbolic import Array, Expr
+from plantwide.model.symbolic import Array
 
 GOLDEN = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
@@ -30,28 +28,21 @@ def keys(seed: int, runs: Array, stream: str) -> Array:
     return np.asarray(mixed(runs.astype(np.uint64) * GOLDEN + int.from_bytes(digest[:8], "little")))
 
 
-def uniform_pair(key: Array, counter: int) -> tuple[Array, Array]:
-    """Two numbers in (0, 1) for each key, from the upper and the lower 32 bits."""
+def normal(key: Array, counter: int = 0) -> Array:
+    """A standard normal number for each key, by Box and Muller's transform.
+
+    The kernel works this out in single precision, and agrees to about 1e-6.
+    """
+    first, second = _uniform_pair(key, counter)
+    radius = np.sqrt(-2 * np.log(first.astype(np.float32).astype(float)))
+    return np.asarray(radius * np.sin(np.pi * (second - 0.5)))
+
+
+def uniform(key: Array) -> Array:
+    """A number in (0, 1) for each key."""
+    return _uniform_pair(key, 0)[0]
+
+
+def _uniform_pair(key: Array, counter: int) -> tuple[Array, Array]:
     bits = mixed(key + (counter * GOLDEN) % 2**64)
-    return ((bits >> 32) + 0.5) * 2.0**-32, ((bits & 0xFFFFFFFF) + 0.5) * 2.0**-32
-
-
-def box_muller(first: Expr, second: Expr) -> Expr:
-    """A standard normal number from two uniform ones, as arrays or as symbols."""
-    library = np if isinstance(first, np.ndarray) else ca
-    # Half a turn covers every value of the sine, and its series is short there (error < 1e-9).
-    angle = math.pi * second - math.pi / 2
-    square, series = angle * angle, 0.0
-    for power in range(13, 0, -2):
-        series = series * square + (-1) ** (power // 2) / math.factorial(power)
-    return library.sqrt(-2 * library.log(first)) * angle * series
-
-
-def standard_normal(seed: int, runs: Array, stream: str) -> Array:
-    """One standard normal number for each run."""
-    return np.asarray(box_muller(*uniform_pair(keys(seed, runs, stream), 0)))
-
-
-def standard_uniform(seed: int, runs: Array, stream: str) -> Array:
-    """One number in (0, 1) for each run."""
-    return uniform_pair(keys(seed, runs, stream), 0)[0]
+    return ((bits >> 33) | 1) * 2.0**-31, (bits & 0x7FFFFFFF) * 2.0**-31

@@ -11,7 +11,6 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from plantwide.engine import noise
 from plantwide.model.symbolic import Array, Expr, column, entries
 
 Profile: TypeAlias = Callable[[Expr], Expr]
@@ -34,9 +33,9 @@ class Assign:
 
 @dataclass(frozen=True)
 class Draw:
-    """Puts two uniform numbers in `targets`, from the stream in slot `key` and column `counter`."""
+    """Puts `noise.normal` of slot `key` and column `counter` in slot `target`."""
 
-    targets: list[int]
+    target: int
     key: int
     counter: int
     when: int
@@ -113,7 +112,7 @@ class Program:
         return self._column_symbols[self.column_number(values)]
 
     def profile(self, samples: Array) -> Profile:
-        """The parabola through values at the start, middle and end of each tick; shape (3, ticks)."""
+        """The parabola through the start, middle and end of each tick; shape (3, ticks)."""
         start, middle, end = samples
         curve = 2 * ((start - middle) + (end - middle))
         curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
@@ -123,10 +122,9 @@ class Program:
     def normal(self, stream: str, counter: Array, when: Array) -> Expr:
         """A standard normal number, drawn anew where `when` holds; see `noise`."""
         self.streams[stream] = self.position(self.slot(f"key.{stream}"))
-        pair = [self.slot(f"uniform.{stream}.{i}", 0.5) for i in range(2)]
-        targets, numbers = map(self.position, pair), map(self.column_number, (counter, when))
-        self.stages.append(Draw(list(targets), self.streams[stream], *numbers))
-        return noise.box_muller(*pair)
+        drawn, columns = self.slot(f"normal.{stream}"), map(self.column_number, (counter, when))
+        self.stages.append(Draw(self.position(drawn), self.streams[stream], *columns))
+        return drawn
 
     def assign(
         self,

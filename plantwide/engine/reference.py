@@ -6,6 +6,7 @@ It is slow and simple, and the tests hold the compiled engine against it.
 import math
 import threading
 from functools import cached_property
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -64,7 +65,7 @@ def _execute(stage: Assign | Draw | Delay | Call, values: Expr, slots: Array, ro
         stage.function(slots, row)
     elif isinstance(stage, Draw):
         key = slots[[stage.key]].view(np.uint64)
-        slots[stage.targets] = np.ravel(noise.uniform_pair(key, int(row[stage.counter])))
+        slots[stage.target] = noise.normal(key, int(row[stage.counter]))[0]
     else:
         slots[stage.targets] = _evaluated(values, slots, row)
         while stage.while_slot is not None and slots[stage.while_slot]:
@@ -87,7 +88,9 @@ class _Sundials:
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, self._local = dynamics, threading.local()
         program, ledger = dynamics.program, dynamics.ledger
-        self._integrals = column([ledger.raw_loss, ledger.charge, ledger.integral, ledger.violation])
+        self._integrals = column(
+            [ledger.raw_loss, ledger.charge, ledger.integral, ledger.violation]
+        )
         targets = column([dynamics.x, self._integrals, ledger.time_violated, ledger.peak])
         self._targets = [program.position(slot) for slot in entries(targets)]
         self._origin = [program.position(slot) for slot in entries(dynamics.origin)]
@@ -147,9 +150,11 @@ class _Sundials:
 
         ys, zs = (ca.SX.sym("path", vector.numel(), len(_GRID)) for vector in (y, z))
         path = [dynamics.x, *(states(ys[:, k], zs[:, k]) for k in range(len(_GRID)))]
-        g = [dynamics.at(x, share).constraints for x, share in zip(path, (0.0, *_GRID), strict=True)]
+        g = [
+            dynamics.at(x, share).constraints for x, share in zip(path, (0.0, *_GRID), strict=True)
+        ]
         violated, peak = 0, ca.fmax(ledger.peak, ledger.excess(g[0]))
-        for start, end in zip(g, g[1:], strict=False):
+        for start, end in pairwise(g):
             violated += ledger.along_line((start + end) / 2, end)[1] / len(_GRID)
             peak = ca.fmax(peak, ledger.excess(end))
         integrals = self._integrals + self._length * ys[n:, -1]

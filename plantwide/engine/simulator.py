@@ -26,12 +26,14 @@ _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 
 @dataclass(frozen=True)
 class Watch:
-    """What to keep of a batch: `signals` at the ticks `rows`, and `slots` at the ticks `marks`."""
+    """What to keep of a batch: `slots` at the ticks `marks`, and `signals` at the ticks `rows`."""
 
     marks: Sequence[int]
     slots: Sequence[str]
     rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     signals: Sequence[str] = ()
+    recorded_runs: int | None = None
+    """How many of the batch's runs keep their signals, if not all."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Simulator:
         picks = np.array([loop.recorded.index(name) for name in watch.signals], dtype=np.int64)
         slots = [loop.program.index[name] for name in watch.slots]
         hosts = [Host(loop, index) for index in loop.structure.hosts]
-        recorded = np.empty((len(runs), len(watch.rows), len(picks)))
+        recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
         leg = _LEG_SECONDS / (self.machine.seconds_per_tick * batch.groups)
@@ -95,11 +97,11 @@ class Simulator:
             for host in (host for host in hosts if host.due[first]):
                 batch.call(host, first)
             rows = slice(*np.searchsorted(watch.rows, [first, last]))
-            recorded[:, rows] = batch.advance(first, last, watch.rows[rows], picks)
+            recorded[:, rows] = batch.advance(first, last, watch.rows[rows], picks)[: len(recorded)]
             on_progress(int(last - first) * len(runs))
 
         failed_at = batch.failed_at()
-        recorded[timeline.times[watch.rows] > failed_at[:, None]] = np.nan
+        recorded[timeline.times[watch.rows] > failed_at[: len(recorded), None]] = np.nan
         failed = np.flatnonzero(np.isfinite(failed_at))
         final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
         return Outcome(marked, recorded, {int(i): self._examiner.failure(final[i]) for i in failed})
@@ -119,7 +121,9 @@ class Batch:
         self._slots = aligned(self.groups, len(program.defaults), lanes)
         self._slots[:] = np.array(program.defaults)[:, None]
         # Spare lanes repeat the last run, so that they never ask for more steps than it does.
-        self._run_in_lane = np.minimum(np.arange(self.groups * lanes), len(runs) - 1).reshape(-1, lanes)
+        self._run_in_lane = np.minimum(np.arange(self.groups * lanes), len(runs) - 1).reshape(
+            -1, lanes
+        )
         for name in own.keys() & program.index.keys():
             self.write(program.index[name], own[name])
         for stream, slot in program.streams.items():
@@ -166,7 +170,9 @@ class Batch:
     def _sink(self, first: int, last: int, rows: Array, picks: Array) -> Sink:
         positions = np.full(last - first, -1, dtype=np.int64)
         positions[rows - first] = np.arange(len(rows))
-        return Sink(positions, picks, aligned(self.groups, len(rows), len(picks), self._machine.lanes))
+        return Sink(
+            positions, picks, aligned(self.groups, len(rows), len(picks), self._machine.lanes)
+        )
 
     def _by_run(self, grouped: Array) -> Array:
         by_lane = np.moveaxis(grouped, -1, 1)

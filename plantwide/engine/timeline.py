@@ -1,4 +1,4 @@
-"""The ticks of a run: every sample, and every instant between samples at which something happens."""
+"""The ticks of a run: the samples, and the instants between them at which something happens."""
 
 import math
 from collections.abc import Iterable
@@ -65,7 +65,7 @@ def capture_times(sensor: Sensor, samples: Array) -> Array:
 
 @dataclass(frozen=True)
 class SensorSchedule:
-    """For each tick: whether a new value is delivered, and the ring buffer's places if it is late."""
+    """For each tick: whether a new value arrives, and its ring buffer's places if it is late."""
 
     fresh: Array
     ring: tuple[Array, Array] | None

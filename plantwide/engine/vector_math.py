@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from plantwide.engine.lanes import Lanes
+from plantwide.engine.lanes import DOUBLE, FLOAT, INT32, Lanes
 from plantwide.engine.noise import mixed
 from plantwide.errors import InputError
 
@@ -68,11 +68,24 @@ def inverse_erf(x: Lanes) -> Lanes:
     return size.equals(1.0).choose(math.inf, y).intrinsic("copysign", x)
 
 
-def uniform_pair(state: Lanes) -> list[Lanes]:
-    """`noise.uniform_pair`, given key + counter × GOLDEN."""
-    bits = mixed(state)
-    halves = (bits >> 32, bits & 0xFFFFFFFF)
-    return [(_to_double(half) + 0.5) * 2.0**-32 for half in halves]
+def normal(state: Lanes) -> Lanes:
+    """`noise.normal`, given key + counter × GOLDEN. Single precision fits twice the lanes."""
+    bits: Lanes = mixed(state)
+    first, second = (
+        half.converted("sitofp", FLOAT)
+        for half in (
+            (bits >> 33).converted("trunc", INT32) | 1,
+            bits.converted("trunc", INT32) & 0x7FFFFFFF,
+        )
+    )
+    shifted = first.reinterpreted() + (0x3F800000 - 0x3F3504F3)  # as in _split
+    k = (shifted >> 23).converted("sitofp", FLOAT) - (127.0 + 31.0)
+    m = ((shifted & (2**23 - 1)) + 0x3F3504F3).reinterpreted()
+    s = (m - 1.0) / (m + 1.0)
+    square = s.fma(_polynomial(s * s, [-4 / n for n in (1, 3, 5, 7)]), k * (-2 * math.log(2)))
+    angle = second.fma(math.pi * 2.0**-31, -math.pi / 2)
+    sine = _polynomial(angle * angle, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
+    return (square.intrinsic("sqrt") * (angle * sine)).converted("fpext", DOUBLE)
 
 
 def _split(x: Lanes) -> tuple[Lanes, Lanes]:

@@ -96,7 +96,7 @@ class Structure:
         self._track(applied, signals, written)
         for name in delayed:
             kind, _, signal = name.partition(".")
-            after[name] = applied[signal] if kind == "applied" else signals[signal]
+            after[name] = symbolic(applied[signal] if kind == "applied" else signals[signal])
         return after, signals, written
 
     @contextmanager

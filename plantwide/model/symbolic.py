@@ -31,6 +31,8 @@ _BRANCH_ADVICE = (
 
 def symbolic(value: Expr) -> Expr:
     """`value` as an SX, also where it is a list or an array of expressions."""
+    if isinstance(value, ca.SX):
+        return value
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = list(value)
     if isinstance(value, list | tuple):
@@ -40,7 +42,7 @@ def symbolic(value: Expr) -> Expr:
 
 def column(values: Iterable[Expr]) -> Expr:
     """The values stacked in one SX column, which may be empty."""
-    return ca.vertcat(ca.SX(0, 1), *(symbolic(value) for value in values))
+    return ca.vcat([ca.SX(0, 1), *map(symbolic, values)])
 
 
 def entries(vector: Expr) -> list[Expr]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 from plantwide.errors import InputError, located, suggestion, unknown
 from plantwide.model.block import Block
@@ -39,7 +40,6 @@ def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
                     )
                 if name not in readable:
                     raise unknown("signal", name, readable if "." in name else plain)
-    _check_all_used(blocks, inputs)
 
     sorter: TopologicalSorter[int] = TopologicalSorter()
     for index, block in enumerate(blocks):
@@ -50,7 +50,7 @@ def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
         cycle = error.args[1]
         links = [
             next(name for name in blocks[reader].reads() if writers.get(name) == writer)
-            for writer, reader in zip(cycle, cycle[1:], strict=False)
+            for writer, reader in pairwise(cycle)
         ]
         raise InputError(
             f"algebraic loop {' -> '.join([*links, links[0]])}; "
@@ -78,8 +78,9 @@ def _writers(plant: Plant, blocks: Sequence[Block]) -> dict[str, int]:
     return writers
 
 
-def _check_all_used(blocks: Sequence[Block], inputs: list[str]) -> None:
+def check_all_used(plant: Plant, blocks: Sequence[Block]) -> None:
     """A block whose outputs lead nowhere is most likely writing to a misspelt name."""
+    inputs = names(plant.inputs)
     for index, block in enumerate(blocks):
         others = (other for position, other in enumerate(blocks) if position != index)
         used = {*inputs, *(n.removeprefix("previous.") for b in others for n in b.reads())}
