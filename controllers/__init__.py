@@ -1,0 +1,1 @@
+"""The built-in blocks, one module a family. Each module names its blocks in `BLOCKS`."""

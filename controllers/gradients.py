@@ -1,0 +1,114 @@
+"""Linear combinations of the cost's gradient as controlled variables.
+
+Source: Krishnamoorthy and Skogestad, "Linear Combination of Gradients as Optimal Controlled
+Variables", ESCAPE 30, 2020. Steady-state gradients travel between blocks as the signals
+`gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+import plantwide as pw
+
+_DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
+
+
+def gradient_signals(of: str, plant: pw.Plant) -> list[str]:
+    """The signals of the gradient of the cost or of a constraint, one for each input."""
+    return [f"gradient.{of}.{variable.name}" for variable in plant.inputs]
+
+
+def null_space(gradients: NDArray[np.float64]) -> NDArray[np.float64]:
+    """An orthonormal N with gradients @ N = 0. The largest entry of each column is positive."""
+    basis = np.linalg.qr(gradients.T, mode="complete").Q[:, len(gradients) :]
+    return np.asarray(basis * np.sign(basis[np.abs(basis).argmax(axis=0), range(basis.shape[1])]))
+
+
+@dataclass(frozen=True)
+class GradientCombination(pw.Block):
+    """c = Nᵀ∇J: held at zero together with the active constraints, it leaves no steady-state loss.
+
+    The columns of N span the null space of the gradients of the constraints named in `active`
+    (input limits are `INPUT.lower` and `INPUT.upper`); by default those active at the model's
+    optimum. There is one of `outputs` for each input that they leave free. Another block, such
+    as `ideal-gradient`, must supply the gradients.
+
+    N has unit columns. At the optimum the largest entry of each is positive, and from there N
+    turns smoothly with the plant, so that no loop gain changes sign. `update = false` freezes
+    it, at a loss.
+    """
+
+    outputs: tuple[str, ...]
+    active: tuple[str, ...] | None = None
+    update: bool = True
+    _cost: tuple[str, ...] = ()
+    _rows: tuple[tuple[str | float, ...], ...] = ()
+    _basis: NDArray[np.float64] = field(default_factory=lambda: np.eye(0), compare=False)
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
+        plant = optimum.plant
+        active = optimum.active if self.active is None else self.active
+        signals = {constraint.name: constraint.signal for constraint in plant.constraints}
+        gains = pw.steady_gains(optimum, list(signals.values()))
+        at_optimum = dict(
+            zip(signals, gains(optimum.x, optimum.u, optimum.d, optimum.p).full(), strict=True)
+        )
+        for variable, unit_row in zip(plant.inputs, np.eye(len(plant.inputs)), strict=True):
+            at_optimum |= {f"{variable.name}.{side}": unit_row for side in ("lower", "upper")}
+        for name in (name for name in active if name not in at_optimum):
+            raise pw.unknown("constraint", name, at_optimum)
+
+        free = len(plant.inputs) - len(active)
+        if free < 1 or len(self.outputs) != free:
+            raise pw.InputError(
+                f"outputs: {len(plant.inputs)} inputs less the active constraints "
+                f"({', '.join(active) or 'none'}) leave {max(free, 0)} combination(s), not "
+                f"{len(self.outputs)}; change outputs, or name the region's constraints in active"
+            )
+        matrix = np.reshape([at_optimum[name] for name in active], (-1, len(plant.inputs)))
+        scaled = matrix * [variable.size for variable in plant.inputs]
+        scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
+        if np.linalg.matrix_rank(scaled, tol=_DEPENDENT) < len(active):
+            raise pw.InputError(
+                f"active: the gradients of {', '.join(active)} are dependent; drop one"
+            )
+        rows = (
+            gradient_signals(n, plant) if n in signals else at_optimum[n].tolist() for n in active
+        )
+        return replace(
+            self,
+            active=tuple(active),
+            _cost=tuple(gradient_signals("cost", plant)),
+            _rows=tuple(map(tuple, rows)) if self.update else (),
+            _basis=null_space(matrix),
+        )
+
+    def reads(self) -> Sequence[str]:
+        return (*self._cost, *(item for row in self._rows for item in row if isinstance(item, str)))
+
+    def writes(self) -> Sequence[str]:
+        return self.outputs
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        def vector(items: Sequence[str | float]) -> pw.Expr:
+            return ca.vertcat(*(signals[item] if isinstance(item, str) else item for item in items))
+
+        # Gram-Schmidt: what the constraints' gradients leave of the basis at the optimum.
+        units: list[pw.Expr] = []
+        for direction in [*map(vector, self._rows), *map(ca.DM, self._basis.T)]:
+            for unit in units:
+                direction = direction - ca.dot(unit, direction) * unit
+            units.append(direction / ca.norm_2(direction))
+        columns = zip(self.outputs, units[len(self._rows) :], strict=True)
+        return state, {name: ca.dot(unit, vector(self._cost)) for name, unit in columns}
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"N": self._basis.T.tolist()}
+
+
+BLOCKS = {"gradient-combination": GradientCombination}

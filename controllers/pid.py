@@ -1,0 +1,145 @@
+"""PI and PID control, tuned by SIMC wherever the gains are left out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import casadi as ca
+
+import plantwide as pw
+
+
+@dataclass(frozen=True)
+class PI(pw.Block):
+    """Proportional-integral control of `cv` with `mv`, with anti-windup and a bumpless start.
+
+        mv = b + gain × (setpoint − cv),    b ← b + (dt / integral_time) × (applied mv − b)
+
+    The one update of b gives integral action while the loop is in control, and follows the
+    applied value while a limit or a selector overrides it.
+
+    `setpoint` is a number, or another block's output (a cascade); by default it is the value of
+    `cv` at the model's optimum. A `gain` or an `integral_time` that is left out comes from the
+    SIMC rule for the closed-loop time constant `tau_c`. With `integral = false` it is a
+    P controller about the starting input. With `bumpless = false`, b starts at the starting
+    input, so that a first error moves `mv` at once.
+    """
+
+    cv: str
+    mv: str
+    setpoint: pw.Tunable | str | None = None
+    gain: pw.Tunable | None = None
+    integral_time: pw.Time | None = None
+    tau_c: pw.Time | None = None
+    integral: bool = True
+    bumpless: bool = True
+    _simc: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    _DERIVATIVE: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.gain is not None and not (self.gain and math.isfinite(self.gain)):
+            raise pw.InputError(
+                f"gain is {self.gain:g}; give a number other than 0, or leave it out"
+            )
+        if not self.integral and self.integral_time is not None:
+            raise pw.InputError("integral_time has no effect with integral = false; remove one")
+        if self.tau_c is not None and not (self._needs_simc() or self._simc):
+            raise pw.InputError("tau_c has no effect when the gains are given; remove it or them")
+
+    def reads(self) -> Sequence[str]:
+        return (self.cv, f"applied.{self.mv}", *self.relays())
+
+    def writes(self) -> Sequence[str]:
+        return (self.mv,)
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        kick = self.gain * (self._setpoint(signals) - signals[self.cv]) if self.bumpless else 0.0
+        return {"bias": signals[f"applied.{self.mv}"] - kick, "started": 0.0}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        bias = state["bias"]
+        if self.integral_time is not None:
+            share = state["started"] * ca.fmin(dt / self.integral_time, 1)
+            bias = bias + share * (signals[f"applied.{self.mv}"] - bias)
+        output = bias + self.gain * (self._setpoint(signals) - signals[self.cv])
+        return {"bias": bias, "started": 1.0}, {self.mv: output}
+
+    def needs_tuning(self) -> bool:
+        return self.setpoint is None or self._needs_simc()
+
+    def tune(self, loops: pw.Loops) -> pw.Block:
+        found: dict[str, Any] = {"setpoint": loops.value(self.cv)}
+        if self._needs_simc():
+            try:
+                tuning = pw.simc(
+                    loops.process(self.mv, self.cv), self.tau_c, derivative=self._DERIVATIVE
+                )
+            except pw.SolveError as error:
+                raise pw.InputError(f"cannot tune {self.cv!r} with {self.mv!r}: {error}") from None
+            found |= {"gain": tuning.gain, "tau_c": tuning.tau_c}
+            found["integral_time"] = tuning.integral_time if self.integral else None
+            found["derivative_time"] = tuning.derivative_time or None
+            whole = self.integral and self.gain is None and self.integral_time is None
+            model = {
+                f"process_{name}": getattr(tuning.model, name) for name in ("gain", "lag", "delay")
+            }
+            found["_simc"] = model | ({"Ms": tuning.peak} if whole else {})
+        missing = {name: v for name, v in found.items() if getattr(self, name, 0) in (None, {})}
+        return replace(self, **missing)
+
+    def relays(self) -> Sequence[str]:
+        return (self.setpoint,) if isinstance(self.setpoint, str) else ()
+
+    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
+        return signals[name] + (signals[f"applied.{self.mv}"] - signals[self.mv]) / self.gain
+
+    def at_rest(self, name: str, signals: pw.Signals) -> pw.Expr:
+        return signals[self.cv]
+
+    def settings(self) -> dict[str, Any]:
+        usual = {name for name in ("integral", "bumpless") if getattr(self, name)}
+        return {k: v for k, v in super().settings().items() if k not in usual} | self._simc
+
+    def _needs_simc(self) -> bool:
+        return self.gain is None or (self.integral and self.integral_time is None)
+
+    def _setpoint(self, signals: pw.Signals) -> pw.Expr:
+        return signals[self.setpoint] if isinstance(self.setpoint, str) else self.setpoint
+
+
+@dataclass(frozen=True)
+class PID(PI):
+    """PID control in series form: a PI that acts on a prediction of `cv`.
+
+    The prediction is (T s + 1)/(T s / `filter_ratio` + 1) times `cv`, with T the `derivative_time`,
+    so a change of setpoint gives no derivative kick. If the gains come from SIMC, so does T:
+    it cancels the second lag of the process, and is left out if there is none.
+    """
+
+    derivative_time: pw.Time | None = None
+    filter_ratio: pw.Tunable = 10.0
+
+    _DERIVATIVE: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.filter_ratio < 1:
+            raise pw.InputError(f"filter_ratio is {self.filter_ratio:g}; give 1 or more")
+        if self.derivative_time is None and not (self._needs_simc() or self._simc):
+            raise pw.InputError('derivative_time is missing; add it, or use block = "pi"')
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        return {**super().initial(signals), "filtered": signals[self.cv]}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        horizon = 0.0 if self.derivative_time is None else self.derivative_time
+        lag = horizon / self.filter_ratio
+        slope = (signals[self.cv] - state["filtered"]) / (lag + dt)
+        filtered = state["filtered"] + dt * slope
+        after, outputs = super().step(state, {**signals, self.cv: filtered + horizon * slope}, dt)
+        return {**after, "filtered": filtered}, outputs
+
+
+BLOCKS = {"pi": PI, "pid": PID}

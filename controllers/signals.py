@@ -1,0 +1,141 @@
+"""Blocks that shape or combine signals."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import casadi as ca
+
+import plantwide as pw
+
+
+@dataclass(frozen=True)
+class _Shaper(pw.Block):
+    """One signal in and one out, equal at rest."""
+
+    input: str
+    output: str
+
+    def reads(self) -> Sequence[str]:
+        return (self.input, f"applied.{self.output}")
+
+    def writes(self) -> Sequence[str]:
+        return (self.output,)
+
+    def relays(self) -> Sequence[str]:
+        return (self.input,)
+
+    def at_rest(self, name: str, signals: pw.Signals) -> pw.Expr:
+        return signals[f"applied.{self.output}"]
+
+
+@dataclass(frozen=True)
+class Filter(_Shaper):
+    """A first-order low-pass filter with unit gain.
+
+    output ← output + (1 − exp(−dt / time_constant)) × (input − output)
+    """
+
+    time_constant: pw.Time
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        return {"started": 0.0, "output": signals[f"applied.{self.output}"]}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        share = state["started"] * (1 - ca.exp(-dt / self.time_constant))
+        output = state["output"] + share * (signals[self.input] - state["output"])
+        return {"started": 1.0, "output": output}, {self.output: output}
+
+    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
+        return signals[name] + signals[f"applied.{self.output}"] - signals[self.output]
+
+
+@dataclass(frozen=True)
+class RateLimiter(_Shaper):
+    """`output` follows `input`, but changes by at most `rate` per time unit."""
+
+    rate: pw.Tunable
+
+    def __post_init__(self) -> None:
+        if self.rate <= 0:
+            raise pw.InputError(f"rate is {self.rate:g}; give a number above zero")
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        last, move = signals[f"applied.{self.output}"], self.rate * dt
+        return state, {self.output: ca.fmin(ca.fmax(signals[self.input], last - move), last + move)}
+
+
+@dataclass(frozen=True)
+class Ratio(pw.Block):
+    """Keeps `output` at `ratio` times the measured flow `input`.
+
+    `ratio` is a number, or the output of a controller that trims it. By default it is the ratio
+    at the model's optimum.
+    """
+
+    input: str
+    output: str
+    ratio: pw.Tunable | str | None = None
+
+    def reads(self) -> Sequence[str]:
+        return (self.input, *self.relays())
+
+    def writes(self) -> Sequence[str]:
+        return (self.output,)
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        ratio = signals[self.ratio] if isinstance(self.ratio, str) else self.ratio
+        return state, {self.output: ratio * signals[self.input]}
+
+    def needs_tuning(self) -> bool:
+        return self.ratio is None
+
+    def tune(self, loops: pw.Loops) -> pw.Block:
+        if not (flow := loops.value(self.input)):
+            raise pw.InputError(f"{self.input!r} is zero at the optimum; give the ratio")
+        return replace(self, ratio=loops.value(f"applied.{self.output}") / flow)
+
+    def relays(self) -> Sequence[str]:
+        return (self.ratio,) if isinstance(self.ratio, str) else ()
+
+    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
+        flow = signals[self.input]
+        return ca.if_else(flow != 0, signals[f"applied.{self.output}"] / flow, 0.0)
+
+
+@dataclass(frozen=True)
+class Combination(pw.Block):
+    """Linear combinations c = H y of the signals `inputs`.
+
+    `H` has a row for each of `outputs`, and a column for each of `inputs`.
+    """
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    H: tuple[tuple[float, ...], ...]
+
+    def __post_init__(self) -> None:
+        if len(self.H) != len(self.outputs) or any(len(row) != len(self.inputs) for row in self.H):
+            raise pw.InputError(
+                f"H: give {len(self.outputs)} row(s), one for each output, "
+                f"of {len(self.inputs)} numbers, one for each input"
+            )
+        if not all(math.isfinite(weight) for row in self.H for weight in row):
+            raise pw.InputError("H: give finite numbers")
+
+    def reads(self) -> Sequence[str]:
+        return self.inputs
+
+    def writes(self) -> Sequence[str]:
+        return self.outputs
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        return state, {
+            output: sum(
+                weight * signals[name] for weight, name in zip(row, self.inputs, strict=True)
+            )
+            for output, row in zip(self.outputs, self.H, strict=True)
+        }
+
+
+BLOCKS = {"filter": Filter, "rate-limiter": RateLimiter, "ratio": Ratio, "combination": Combination}

@@ -1,0 +1,5 @@
+"""`python -m plantwide`."""
+
+from plantwide.cli import main
+
+main()

@@ -1,0 +1,191 @@
+"""Finding plants, blocks, scenarios and publications by name, or in a user's own file.
+
+Built-ins are found in their folders without being imported. Other packages add to them through
+the entry-point groups `plantwide.plants` and `plantwide.blocks`.
+"""
+
+import ast
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from plantwide.errors import InputError, located, unknown
+from plantwide.files import read_text
+
+if TYPE_CHECKING:
+    from plantwide.model.block import Block
+    from plantwide.model.plant import Plant
+
+Kind: TypeAlias = Literal["plant", "block", "scenario", "publication"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Something that has a name: what it is in a line, and how to get it."""
+
+    summary: str
+    load: Callable[[], Any]
+
+
+@cache
+def entries(kind: Kind) -> dict[str, Entry]:
+    """All that there is of one kind, by name."""
+    found = {
+        "plant": _plants,
+        "block": _blocks,
+        "scenario": _scenarios,
+        "publication": _publications,
+    }[kind]()
+    for point in entry_points(group=f"plantwide.{kind}s") if kind in ("plant", "block") else ():
+        package = point.dist.name if point.dist else point.module
+        found.setdefault(point.name, Entry(f"From the package {package}.", point.load))
+    return dict(sorted(found.items()))
+
+
+def lookup(kind: Kind, name: str) -> Any:
+    """A plant's function, a block's class, a scenario's path or a publication's function."""
+    known = entries(kind)
+    entry = known.get(name) or known.get(canonical(name))
+    if entry is None:
+        raise unknown(kind, name, known)
+    return entry.load()
+
+
+def canonical(name: str) -> str:
+    """A name as the built-ins spell theirs."""
+    return name.strip().casefold().replace("_", "-")
+
+
+def load_plant(source: "str | Path | Plant", /, **arguments: Any) -> "Plant":
+    """A built-in plant by name, or the one that `plant()` in a Python file returns.
+
+    `arguments` are passed to that function. Loading a file runs the code in it.
+    """
+    from plantwide.model.plant import Plant
+    from plantwide.model.symbolic import users_code
+
+    if isinstance(source, Plant):
+        return source
+    file = Path(source).resolve() if is_file_name(source) else None
+    factory = _from_file(Path(source), "plant") if file else lookup("plant", str(source))
+    with located(source), users_code(file):
+        accepted = inspect.signature(factory).parameters
+        if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+            for name in arguments.keys() - accepted.keys():
+                raise unknown("argument of plant()", name, accepted)
+        plant = factory(**arguments)
+        if not isinstance(plant, Plant):
+            raise InputError(
+                f"plant() returns {type(plant).__name__}; end it with return m.build()"
+            )
+    return plant
+
+
+def load_block(name: str, folder: Path) -> "type[Block]":
+    """A built-in block's class by name, or a user's as "FILE.py:CLASS", relative to `folder`."""
+    from plantwide.model.block import Block
+
+    file, _, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        raise InputError(f'name the class too, as in "{name}:MyBlock"')
+    kind = _from_file(folder / file, attribute) if file else lookup("block", name)
+    if not (isinstance(kind, type) and issubclass(kind, Block)):
+        raise InputError(f"{name} is not a block; derive it from pw.Block or pw.HostBlock")
+    if inspect.isabstract(kind):
+        raise InputError(f"{name} lacks the method {', '.join(sorted(kind.__abstractmethods__))}")
+    return kind
+
+
+def is_file_name(source: str | Path) -> bool:
+    """Whether `source` names a file and not a built-in."""
+    return isinstance(source, Path) or bool(Path(source).suffix) or len(Path(source).parts) > 1
+
+
+def _from_file(path: Path, attribute: str) -> Any:
+    from plantwide.model.symbolic import users_code
+
+    text, file = read_text(path), path.resolve()
+    name = "_plantwide_" + hashlib.sha256(f"{file}\n{text}".encode()).hexdigest()[:16]
+    with located(path):
+        if name not in sys.modules:
+            module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up
+            module.__file__ = str(file)
+            if str(file.parent) not in sys.path:
+                sys.path.append(str(file.parent))  # for the modules that lie beside it
+            try:
+                with users_code(file):
+                    exec(compile(text, str(file), "exec"), module.__dict__)
+            except BaseException:
+                del sys.modules[name]
+                raise
+        if not callable(found := getattr(sys.modules[name], attribute, None)):
+            defined = [
+                k
+                for k, v in vars(sys.modules[name]).items()
+                if getattr(v, "__module__", "") == name
+            ]
+            raise InputError(
+                f"it must define {attribute!r}, and defines {', '.join(defined) or 'nothing'}"
+            )
+    return found
+
+
+def _folder(package: str) -> Path:
+    spec = find_spec(f"plantwide.{package}")
+    assert spec and spec.origin
+    return Path(spec.origin).parent
+
+
+def _entry(node: ast.Module | ast.ClassDef, module: str, attribute: str) -> Entry:
+    summary = (ast.get_docstring(node) or "").partition("\n")[0]
+    return Entry(summary, lambda: getattr(import_module(f"plantwide.{module}"), attribute))
+
+
+def _plants() -> dict[str, Entry]:
+    return {
+        path.stem.replace("_", "-"): _entry(
+            ast.parse(path.read_bytes()), f"plants.{path.stem}", "plant"
+        )
+        for path in _folder("plants").glob("[!_]*.py")
+    }
+
+
+def _blocks() -> dict[str, Entry]:
+    """Each module of controllers lists its blocks in a dict, BLOCKS, from names to classes."""
+    found = {}
+    for path in _folder("controllers").glob("[!_]*.py"):
+        body = ast.parse(path.read_bytes()).body
+        classes = {node.name: node for node in body if isinstance(node, ast.ClassDef)}
+        for node in body:
+            match node:
+                case ast.Assign([ast.Name("BLOCKS")], ast.Dict(keys, values)):
+                    for key, kind in zip(keys, map(ast.unparse, values), strict=True):
+                        name = ast.literal_eval(key) if key else ""
+                        found[name] = _entry(classes[kind], f"controllers.{path.stem}", kind)
+    return found
+
+
+def _scenarios() -> dict[str, Entry]:
+    """A scenario's first line is a comment that sums it up."""
+    return {
+        path.stem: Entry(read_text(path).partition("\n")[0].lstrip("# "), path.resolve)
+        for path in _folder("scenarios").glob("*.toml")
+    }
+
+
+def _publications() -> dict[str, Entry]:
+    return {
+        path.parent.name.replace("_", "-"): _entry(
+            ast.parse(path.read_bytes()), f"scenarios.{path.parent.name}", "reproduce"
+        )
+        for path in _folder("scenarios").glob("*/__init__.py")
+    }

@@ -1,0 +1,1 @@
+"""From a scenario file to a ranking: scripts, tuning, Monte Carlo, statistics, stored results."""

@@ -1,0 +1,182 @@
+"""Reading a scenario, and checking its names against its plant."""
+
+import math
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from plantwide import registry
+from plantwide.errors import InputError, located, unknown
+from plantwide.files import read_text
+from plantwide.model.block import Block
+from plantwide.model.plant import Plant, Variable, names
+from plantwide.study.blocks import make_block
+from plantwide.study.schema import FORMAT, Document, validated, with_known_keys
+from plantwide.study.script import Script
+
+MOST_SAMPLES = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A checked scenario. `load_scenario` makes one.
+
+    `plant` is the controllers' model: it has the scenario's parameters, sensors and limits,
+    but not its mismatch. `source` holds the keys as they were given.
+    """
+
+    name: str
+    plant: Plant
+    structures: Mapping[str, tuple[Block, ...]]
+    source: Mapping[str, Any]
+    _origin: str
+    _folder: Path
+    _document: Document
+    _script: Script
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {', '.join(self.structures)}>"
+
+
+def load_scenario(source: str | Path | Mapping[str, Any] | Scenario, /, **changes: Any) -> Scenario:
+    """A scenario from a built-in name, a TOML file, or a dict with the same keys.
+
+    `changes` replace whole top-level keys. In Python, `plant` may be a `Plant`, and a structure
+    may list `Block` objects. A scenario that names a Python file runs the code in it.
+    """
+    if isinstance(source, Scenario):
+        if not changes:
+            return source
+        name, origin, folder, keys = source.name, source._origin, source._folder, source.source
+    elif isinstance(source, Mapping):
+        name, origin, folder, keys = "scenario", "scenario", Path(), source
+    else:
+        path = (
+            Path(source)
+            if registry.is_file_name(source)
+            else registry.lookup("scenario", str(source))
+        )
+        name, origin, folder, keys = path.stem, str(source), path.parent, _read(path)
+    with located(origin):
+        known = list(Document.model_fields)
+        if isinstance(version := keys.get("format"), int) and version > FORMAT:
+            raise InputError(f"format {version} is newer than this plantwide reads; upgrade it")
+        keys = with_known_keys(keys, known) | with_known_keys(changes, known)
+        plant = _plant(keys, folder)
+        document = validated(Document, {**keys, "plant": plant.name}, plant.time_unit)
+        _check(document, plant)
+        plant = _fitted(plant.with_values(document.parameters), document)
+        script = Script(plant, document, folder)
+        return Scenario(
+            name,
+            plant,
+            _structures(document, plant, folder),
+            keys,
+            origin,
+            folder,
+            document,
+            script,
+        )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.suffix == ".py":
+        raise InputError(f'{path} is not a scenario; write a TOML file with plant = "{path.name}"')
+    text = read_text(path)
+    # Word processors and web pages swap in these look-alikes.
+    plain = text.translate(str.maketrans("“”„‘’\u00a0−", '"""\'\' -'))
+    for attempt in (text, plain):
+        try:
+            return tomllib.loads(attempt)
+        except tomllib.TOMLDecodeError as error:
+            problem = error
+    raise InputError(f"{path} is not valid TOML: {problem}; text and times with units need quotes")
+
+
+def _plant(keys: Mapping[str, Any], folder: Path) -> Plant:
+    source, arguments = keys.get("plant"), keys.get("arguments", {})
+    if not isinstance(source, str | Path | Plant):
+        raise InputError('plant: give a built-in name or a file, as in plant = "tank.py"')
+    if not isinstance(arguments, Mapping):
+        raise InputError("arguments: give a table of the arguments of plant()")
+    if not isinstance(source, Plant) and registry.is_file_name(source):
+        source = folder / str(source).replace("\\", "/")
+    with located("plant"):
+        return registry.load_plant(source, **arguments)
+
+
+def _check(document: Document, plant: Plant) -> None:
+    differential = plant.states[: plant.n_differential]
+    tables: dict[str, tuple[Iterable[str], str, list[str]]] = {
+        "parameters": (document.parameters, "parameter", names(plant.parameters)),
+        "mismatch": (document.mismatch, "parameter", names(plant.parameters)),
+        "disturbances": (document.disturbances, "disturbance", names(plant.disturbances)),
+        "noise": (document.noise, "sensor", names(plant.sensors)),
+        "sensors": (document.sensors, "sensor", names(plant.sensors)),
+        "actuators": (document.actuators, "input", names(plant.inputs)),
+        "start.disturbances": (
+            document.start.disturbances,
+            "disturbance",
+            names(plant.disturbances),
+        ),
+        "start.inputs": (document.start.inputs, "input", names(plant.inputs)),
+        "start.states": (document.start.states, "state", names(differential)),
+        "loss.tolerance": (document.loss.tolerance, "constraint", names(plant.constraints)),
+        "loss.peak": (document.loss.peak, "constraint", names(plant.constraints)),
+    }
+    for table, (given, kind, known) in tables.items():
+        for name in (name for name in given if name not in known):
+            raise InputError(f"{table}: {unknown(kind, name, known)}")
+    samples = document.duration / document.sample_time
+    if samples < 1 - 1e-9:
+        raise InputError("sample_time: it is longer than the duration; shorten it")
+    if samples > MOST_SAMPLES:
+        raise InputError(
+            f"duration: it is {samples:.3g} samples, and the limit is {MOST_SAMPLES:,}; "
+            "lengthen sample_time"
+        )
+    if not document.structures:
+        raise InputError("structures: there is none; add one, such as hold = []")
+
+
+def _fitted(plant: Plant, document: Document) -> Plant:
+    """The plant with the scenario's sensors and input limits."""
+    sensors = []
+    for sensor in plant.sensors:
+        table = document.sensors.get(sensor.name)
+        given = (
+            table.model_dump(include={"bias", "period", "delay"}, exclude_none=True)
+            if table
+            else {}
+        )
+        sensors.append(
+            replace(sensor, noise=document.noise.get(sensor.name, sensor.noise), **given)
+        )
+    inputs = tuple(_limited(variable, document) for variable in plant.inputs)
+    return replace(plant, sensors=tuple(sensors), inputs=inputs)
+
+
+def _limited(variable: Variable, document: Document) -> Variable:
+    if (table := document.actuators.get(variable.name)) is None:
+        return variable
+    lower = max(variable.lower, -math.inf if table.lower is None else table.lower)
+    upper = min(variable.upper, math.inf if table.upper is None else table.upper)
+    if lower > upper or table.lower not in (None, lower) or table.upper not in (None, upper):
+        raise InputError(
+            f"actuators.{variable.name}: give lower <= upper, both within the input's own limits, "
+            f"{variable.lower:g} to {variable.upper:g}"
+        )
+    return replace(variable, value=min(max(variable.value, lower), upper), lower=lower, upper=upper)
+
+
+def _structures(document: Document, plant: Plant, folder: Path) -> dict[str, tuple[Block, ...]]:
+    structures = {}
+    for name, tables in document.structures.items():
+        blocks = []
+        for number, table in enumerate(tables, start=1):
+            with located(f"structures.{name}, block {number}"):
+                blocks.append(make_block(table, plant.time_unit, folder))
+        structures[name] = tuple(blocks)
+    return structures

@@ -1,0 +1,194 @@
+"""All that the runs of a scenario share: timeline, optimum, starts and tuned structures."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from plantwide.analysis.optimum import Optimizer
+from plantwide.analysis.steady import Settler
+from plantwide.engine import noise
+from plantwide.engine.integrate import Integrator
+from plantwide.engine.loop import Actuator, Rig
+from plantwide.engine.timeline import Sticking, Timeline, capture_times, sample_times
+from plantwide.errors import InputError, located
+from plantwide.model.block import Block
+from plantwide.model.plant import Constraint, Plant, names, values
+from plantwide.model.point import Optimum, SteadyState
+from plantwide.model.symbolic import Array, column
+from plantwide.study.feasibility import Segments, default_tolerances
+from plantwide.study.scenario import Scenario
+from plantwide.study.surroundings import FixedSurroundings, RandomSurroundings, mean_disturbances
+from plantwide.study.tuning import complete
+
+
+class Setup:
+    """A scenario made ready to run, with the sensors' errors scaled by `noise_scale`."""
+
+    def __init__(self, scenario: Scenario, noise_scale: float = 1.0) -> None:
+        self.scenario, self._script = scenario, scenario._script
+        self.document = document = scenario._document
+        self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
+        timeline = self._timeline()
+        self.segments = Segments(self._script.segment_starts(), timeline)
+        means = mean_disturbances(self._script, timeline)
+
+        plant = scenario.plant.with_values(self._script.true_parameters)
+        scaled = (
+            replace(s, noise=s.noise * noise_scale, bias=s.bias * noise_scale)
+            for s in plant.sensors
+        )
+        kind = RandomSurroundings if self._script.random else FixedSurroundings
+        self.optimizer = Optimizer(replace(plant, sensors=tuple(scaled)))
+        self.surroundings = kind(self._script, timeline, self.optimizer)
+        if (limited := _with_binding_bounds(self.surroundings.optima)) is not None:
+            self.optimizer = Optimizer(limited)
+            self.surroundings = kind(self._script, timeline, self.optimizer)
+        self.plant = plant = self.optimizer.plant
+        self.notes = self._script.notes + getattr(self.surroundings, "notes", [])
+
+        self._first_d = self._start_disturbances(means[:, 0, 0])
+        self._typical = self.optimizer.solve(
+            self._first_d, values(plant.parameters), self.surroundings.optima[0]
+        )
+        defaults = default_tolerances(self._typical, self.surroundings.optima)
+        self.rig = Rig(
+            start=self._start(self._typical),
+            timeline=timeline,
+            surroundings=self.surroundings,
+            actuators={name: Actuator(t.rate, t.lag) for name, t in document.actuators.items()},
+            sticking={
+                n: Sticking(t.stuck_at, t.stuck_until, t.deadband)
+                for n, t in document.sensors.items()
+            },
+            tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
+            kappa=document.loss.kappa,
+            settles=document.settles,
+        )
+
+    @cached_property
+    def design_point(self) -> Optimum:
+        """The optimum of the controllers' model at the start, where blocks are tuned."""
+        model = self.scenario.plant
+        if not self._script.true_parameters and model.constraints == self.plant.constraints:
+            return replace(self._typical, plant=model)
+        with located("the controllers' model"):
+            return Optimizer(model).solve(self._first_d, values(model.parameters))
+
+    def blocks(self, structure: str) -> list[Block]:
+        """A structure's blocks, with all that the scenario left out filled in."""
+        blocks = self.scenario.structures[structure]
+        return complete(blocks, self.design_point, self.rig) if blocks else []
+
+    def own_values(self, seed: int, runs: Array) -> dict[str, Array]:
+        """What is drawn for each run, and the start that follows from it, by slot."""
+        plant, script, timeline = self.plant, self._script, self.rig.timeline
+        own = {
+            f"bias.{sensor.name}": sensor.bias
+            * noise.normal(noise.keys(seed, runs, f"bias.{sensor.name}"))
+            for sensor in plant.sensors
+            if sensor.bias
+        }
+        d = np.tile(self._first_d, (len(runs), 1))
+        for index, signal in enumerate(script.signals):
+            own |= {draw.name: draw.deviations(seed, runs) for draw in signal.draws}
+            if signal.draws and signal.variable.name not in self.document.start.disturbances:
+                weights = signal.on(timeline)[1:, 0, 0]
+                d[:, index] += sum(
+                    w * own[draw.name] for w, draw in zip(weights, signal.draws, strict=True)
+                )
+                d[:, index] = np.clip(d[:, index], *signal.limits(timeline))
+        p = self.parameters(seed, runs)
+        if script.parameter_draws or np.any(d != self._first_d):
+            starts = [
+                self._start(self.optimizer.solve(*pair, self._typical))
+                for pair in zip(d, p, strict=True)
+            ]
+            columns = {
+                "x": (plant.states, np.array([start.x for start in starts])),
+                "u": (plant.inputs, np.array([start.u for start in starts])),
+                "p": (plant.parameters, p),
+            }
+            for prefix, (variables, matrix) in columns.items():
+                own |= {f"{prefix}.{n}": v for n, v in zip(names(variables), matrix.T, strict=True)}
+        return own
+
+    def parameters(self, seed: int, runs: Array) -> Array:
+        """The true plant's parameters, shape (runs, parameters)."""
+        p = np.tile(values(self.plant.parameters), (len(runs), 1))
+        for name, draw in self._script.parameter_draws.items():
+            p[:, names(self.plant.parameters).index(name)] += draw.deviations(seed, runs)
+        return p
+
+    def _timeline(self) -> Timeline:
+        duration, dt, script = self.document.duration, self.document.sample_time, self._script
+        samples = sample_times(duration, dt)
+        instants = [
+            *(signal.instants() for signal in script.signals),
+            *(signal.fine_instants(dt) for signal in script.signals),
+            *(
+                capture_times(s, samples)
+                for s in self.scenario.plant.sensors
+                if s.delay or s.period
+            ),
+        ]
+        return Timeline(duration, dt, np.concatenate([samples, *instants]))
+
+    def _start_disturbances(self, first: Array) -> Array:
+        given = self.document.start.disturbances
+        return np.array(
+            [given.get(n, v) for n, v in zip(names(self.plant.disturbances), first, strict=True)]
+        )
+
+    def _start(self, optimum: Optimum) -> SteadyState:
+        """Where a run starts, given the optimum of its own first disturbances and parameters."""
+        start, plant = self.document.start, self.plant
+        x, u = (
+            optimum.x.copy(),
+            (self.design_point if start.optimum_of == "model" else optimum).u.copy(),
+        )
+        for name, value in start.inputs.items():
+            index = names(plant.inputs).index(name)
+            if not plant.inputs[index].lower <= value <= plant.inputs[index].upper:
+                raise InputError(f"start.inputs.{name}: {value:g} is outside the input's limits")
+            u[index] = value
+        if np.any(u != optimum.u) and len(start.states) < max(plant.n_differential, 1):
+            with located("start"):
+                x = self._settler.solve(x, u, optimum.d, optimum.p)
+        for name, value in start.states.items():
+            x[names(plant.states).index(name)] = value
+        return SteadyState(plant, x, u, optimum.d, optimum.p)
+
+    @cached_property
+    def _settler(self) -> Settler:
+        return Settler(self.plant)
+
+
+def _with_binding_bounds(optima: list[Optimum]) -> Plant | None:
+    """The plant with a constraint in place of each state bound that an optimum rests on.
+
+    Nothing holds a state within its bounds in a run, so crossing one that pays must be charged.
+    """
+    plant = optima[0].plant
+    prices = np.array([optimum.bound_prices[: len(plant.states)] for optimum in optima])
+    x, u, d, p = plant.symbols()
+    states, constraints, added = list(plant.states), list(plant.constraints), []
+    for side, sign in (("upper", 1), ("lower", -1)):
+        for index in np.flatnonzero((sign * prices > 0).any(axis=0)):
+            state = states[index]
+            added.append(sign * (x[int(index)] - getattr(state, side)))
+            constraints.append(
+                Constraint(f"{state.name}.{side}", f"{state.name}.{side}", state.unit)
+            )
+            states[index] = (
+                replace(state, upper=np.inf) if sign > 0 else replace(state, lower=-np.inf)
+            )
+    if not added:
+        return None
+    at = plant.equations(x, u, d, p)
+    at = at._replace(constraints=column([at.constraints, *added]))
+    function = ca.Function(
+        "plant", [x, u, d, p], at, plant.function.name_in(), plant.function.name_out()
+    )
+    return replace(plant, states=tuple(states), constraints=tuple(constraints), function=function)

@@ -1,0 +1,156 @@
+"""Results on disk: CSV for the tables that people open, NumPy's format for the long ones."""
+
+import hashlib
+import io
+import json
+import platform
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+import pandas as pd
+
+import plantwide
+from plantwide.engine.program import Assign, Program
+from plantwide.errors import InputError
+from plantwide.files import read_text, write_atomically
+from plantwide.study.comparison import Comparison, plain
+
+FORMAT = 1
+_MANIFEST = "result.json"
+_CSV_TABLES, _ARRAY_TABLES = (
+    ("summary", "runs", "pairs", "violations", "segments"),
+    ("bands", "trajectories"),
+)
+_TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
+_LIBRARIES = ("casadi", "llvmlite", "numpy", "pandas", "scipy")
+_FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
+
+
+def stamped(about: dict[str, Any], programs: Sequence[Program]) -> dict[str, Any]:
+    """`about` with the format, the library versions and an id that changes with the study."""
+    digest = hashlib.sha256(
+        json.dumps([about[k] for k in ("seed", "runs", "engine", "signals")]).encode()
+    )
+    for program in programs:
+        digest.update(program.table().tobytes() + np.array(program.defaults).tobytes())
+        stages = (stage.values for stage in program.stages if isinstance(stage, Assign))
+        digest.update(program.function(*stages).serialize().encode())
+    digest.update(json.dumps(plain([about[k] for k in ("scenario", "noise", "tunings")])).encode())
+    versions = {"plantwide": plantwide.__version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in _LIBRARIES}
+    name = re.sub(r"[^\w-]", "_", about["name"])
+    return {
+        "format": FORMAT,
+        "id": f"{name}-{digest.hexdigest()[:8]}",
+        **about,
+        "versions": versions,
+    }
+
+
+def claim(out: str | Path, about: dict[str, Any], overwrite: bool) -> Path:
+    """The folder for a study, made sure of before the work is done."""
+    folder = Path(str(out).replace("{id}", about["id"]))
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        same = json.loads((folder / _MANIFEST).read_bytes())["id"] == about["id"]
+    except (OSError, ValueError, KeyError, TypeError):
+        same = False
+    taken = [_MANIFEST, "trajectory.csv", *(f"{table}.csv" for table in _CSV_TABLES)]
+    if not (same or overwrite) and any((folder / name).exists() for name in taken):
+        raise InputError(f"{folder} holds other results; choose another --out, or pass --overwrite")
+    return folder
+
+
+def save(result: Comparison, folder: Path) -> None:
+    """Write all tables. The manifest says that they are whole only once they are."""
+    with writing(folder):
+        write_atomically(folder / _MANIFEST, json.dumps({"id": result.about["id"]}).encode())
+        for name in _CSV_TABLES:
+            write_csv(getattr(result, name), folder / f"{name}.csv")
+        if len(result.runs) == 1:
+            write_csv(result.trajectory(), folder / "trajectory.csv")
+        else:
+            (folder / "trajectory.csv").unlink(missing_ok=True)
+        for name in _ARRAY_TABLES:
+            write_atomically(folder / f"{name}.npz", _packed(getattr(result, name)))
+        write_atomically(folder / _MANIFEST, json.dumps(result.about, indent=1).encode())
+
+
+def load_results(folder: str | Path) -> Comparison:
+    """The comparison that was stored in `folder`. No plant or block file is run."""
+    folder = Path(folder)
+    try:
+        about = json.loads(read_text(folder / _MANIFEST))
+        if about["format"] > FORMAT:
+            raise InputError(f"its format, {about['format']}, is newer than this plantwide reads")
+        found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
+        found |= {name: _unpacked(folder / f"{name}.npz") for name in _ARRAY_TABLES}
+    except (OSError, ValueError, KeyError, TypeError, BadZipFile) as error:
+        reason = "it was not written to the end" if isinstance(error, KeyError) else error
+        raise InputError(f"{folder} does not hold whole results: {reason}") from None
+    return Comparison(**found, about=about, folder=folder)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """A table for spreadsheets. Text that one would take for a formula gets an apostrophe."""
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    safe = {str(name): _each_text(texts[name], _FORMULA, "'") for name in texts}
+    write_atomically(path, table.assign(**safe).to_csv(index=False, lineterminator="\n").encode())
+
+
+def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
+    """A table that `write_csv` wrote, with the columns `texts` as text."""
+    numbers = {str(name): [""] for name in pd.read_csv(path, nrows=0) if name not in texts}
+    table = pd.read_csv(
+        path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=numbers
+    )
+    return table.assign(
+        **{name: _each_text(table[name], "^'", "") for name in texts if name in table}
+    )
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Report a folder that cannot be written as bad input."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {folder}: {error.strerror}; choose another --out"
+        ) from None
+
+
+def _each_text(column: "pd.Series[Any]", pattern: str, replacement: str) -> "pd.Series[str]":
+    codes, texts = pd.factorize(column)
+    changed = [*(re.sub(pattern, replacement, str(text)) for text in texts), ""]  # -1 is missing
+    return pd.Series(np.array(changed, dtype=object)[codes], index=column.index, dtype=str)
+
+
+def _packed(table: pd.DataFrame) -> bytes:
+    arrays: dict[str, Any] = {"columns": np.array(table.columns, dtype=str)}
+    for number, (_, column) in enumerate(table.items()):
+        if pd.api.types.is_numeric_dtype(column):
+            arrays[f"values{number}"] = column.to_numpy()
+        else:
+            codes, labels = pd.factorize(column)
+            arrays |= {f"values{number}": codes, f"labels{number}": np.array(labels, dtype=str)}
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()
+
+
+def _unpacked(path: Path) -> pd.DataFrame:
+    with path.open("rb") as file, np.load(file) as arrays:
+        columns = {}
+        for number, name in enumerate(arrays["columns"].tolist()):
+            values = arrays[f"values{number}"]
+            columns[name] = (
+                arrays[f"labels{number}"][values] if f"labels{number}" in arrays else values
+            )
+    return pd.DataFrame(columns)

@@ -1,0 +1,171 @@
+"""Completing a structure from the controllers' model: what blocks derive, then their tunings."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from plantwide.analysis.linear import state_space
+from plantwide.engine.loop import Rig
+from plantwide.errors import located
+from plantwide.model.block import Block, Process, Signals
+from plantwide.model.point import Optimum
+from plantwide.model.structure import Memory, Structure, source_of
+from plantwide.model.symbolic import Array, Expr, column, entries, numeric, users_code
+from plantwide.model.wiring import check_all_used, label
+
+
+def complete(blocks: Sequence[Block], optimum: Optimum, rig: Rig) -> list[Block]:
+    """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
+    done = []
+    for index, block in enumerate(blocks):
+        with located(label(index, block)), users_code(source_of(block)):
+            done.append(block.derive(optimum, rig.timeline.sample_time))
+    Structure(optimum.plant, done)
+    check_all_used(optimum.plant, done)
+    waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
+    while waiting:
+        loops = _Loops(Structure(optimum.plant, done, held=waiting), optimum, rig)
+        index = next(
+            (i for i in waiting if not loops.relaying(done[i].writes()) & {*waiting}), waiting[0]
+        )
+        with loops.structure.blame(index) as block:
+            done[index] = block.tune(loops)
+        waiting.remove(index)
+    return done
+
+
+class _Loops:
+    """`Loops` for a structure in which the blocks that wait for tuning hold their outputs."""
+
+    def __init__(self, structure: Structure, optimum: Optimum, rig: Rig) -> None:
+        self.structure, self._optimum, self._rig = structure, optimum, rig
+        self._dt = rig.timeline.sample_time
+        signals, self._inputs = optimum.signals, dict(optimum.inputs)
+        self._sources = {name: name for name in structure.sensors}
+        self._sources |= {
+            n: n.removeprefix("true.") for n in structure.reads if n.startswith("true.")
+        }
+        self._outside = {name: signals[source] for name, source in self._sources.items()}
+        self._outside |= {f"optimal.{name}": value for name, value in self._inputs.items()}
+        self._outside |= {f"fresh.{name}": 1.0 for name in structure.sensors} | {"time": 0.0}
+        self._resting = structure.resting(self._outside, self._inputs, self._dt)
+        self._held = [i for i in structure.order if i not in structure.running]
+        outputs = (name for i in self._held for name in structure.blocks[i].writes())
+        self._given = {name: self.value(f"applied.{name}") for name in outputs}
+
+    def value(self, signal: str) -> float:
+        """See `Loops`."""
+        return float(numeric(self._resting[signal]).item())
+
+    def process(self, mv: str, cv: str) -> Process:
+        """See `Loops`. Discrete blocks enter by their rate of change, (next − state)/dt."""
+        structure, plant = self._in_control(mv), self._optimum.plant
+        memory = self._standing_still(structure)[0][0]
+        m = {name: ca.SX.sym("m", *value.shape) for name, value in memory.items()}
+        y, w = ca.SX.sym("y", len(self._sources)), ca.SX.sym("w")
+        outside = dict(self._outside)
+        for name, deviation in zip(self._sources, entries(y), strict=True):
+            outside[name] = outside[name] + deviation
+        given = {**self._given, mv: self._given[mv] + w}
+        after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
+
+        a, b, c, d = state_space(self._optimum, list(self._sources.values()))
+        if self._rig.settles:
+            a, b, c, d = a[:0, :0], b[:0], c[:, :0], d - c @ np.linalg.solve(a, b)
+        n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(a)), _flat(m)
+        lags = self._rig.lags
+        commands, lagged = column(after[f"applied.{n}"] for n in self._inputs), ca.SX.sym("u", n_u)
+        u = column(lagged[i] if lag else commands[i] for i, lag in enumerate(lags))
+        rows = column(
+            [
+                ca.mtimes(ca.DM(a), x) + ca.mtimes(ca.DM(b[:, :n_u]), u),
+                (commands - lagged) / np.where(lags > 0, lags, np.inf),
+                (_flat({name: after[name] for name in m}) - state) / self._dt,
+                signals[cv],
+                ca.mtimes(ca.DM(c), x) + ca.mtimes(ca.DM(d[:, :n_u]), u) - y,
+            ]
+        )
+        unknowns = column([x, lagged, state, w, y])
+        at = column([0 * x, 0 * lagged, _flat(memory), 0.0, 0 * y])
+        slopes = numeric(ca.substitute(ca.jacobian(rows, unknowns), unknowns, at))
+        n = len(slopes) - y.numel()
+        system = _trimmed(
+            slopes[:n, :n] - slopes[:n, n:] @ np.linalg.solve(slopes[n:, n:], slopes[n:, :n])
+        )
+        return Process(
+            system[:-1, :-1],
+            system[:-1, -1],
+            system[-1, :-1],
+            system[-1, -1],
+            self._delay(cv),
+            self._dt,
+        )
+
+    def relaying(self, signals: Sequence[str]) -> set[int]:
+        """The blocks through which `signals` pass on their way to the plant."""
+        blocks, found = self.structure.blocks, set[int]()
+        for index in self.structure.order:
+            if set(blocks[index].relays()) & {
+                *signals,
+                *(n for i in found for n in blocks[i].writes()),
+            }:
+                found.add(index)
+        return found
+
+    def _in_control(self, mv: str) -> Structure:
+        """The structure with each selector fixed: on `mv`, else on the loop that is at rest."""
+        blocks = list(self.structure.blocks)
+        path = {mv, *(name for i in self.relaying([mv]) for name in blocks[i].writes())}
+        drifts = self._drifts()
+
+        def precedence(name: str) -> tuple[bool, bool, bool]:
+            return name not in path, drifts.get(name, False), name in self._given
+
+        for index in self.structure.running:
+            if relayed := blocks[index].relays():
+                blocks[index] = blocks[index].following(min(relayed, key=precedence))
+        return Structure(self.structure.plant, blocks, self._held)
+
+    def _drifts(self) -> dict[str, bool]:
+        """Whether each output leaves its start value, though the plant stands still."""
+        steps = [written for _, written in self._standing_still(self.structure)]
+        first, last = (numeric(column(steps[i].values())).ravel() for i in (0, -1))
+        return dict(zip(steps[0], ~np.isclose(first, last, rtol=1e-9, atol=1e-12), strict=True))
+
+    def _standing_still(self, structure: Structure) -> list[tuple[Memory, Signals]]:
+        """The memory and the outputs after each of a few steps, with the plant at the optimum."""
+        memory, steps = structure.start(self._outside, self._inputs, self._given, self._dt), []
+        for _ in range(3):
+            memory, _, written = structure.step(
+                memory, self._outside, self._given, self._dt, lambda name, _: self._inputs[name]
+            )
+            steps.append((memory, written))
+        return steps
+
+    def _delay(self, signal: str) -> float:
+        """The longest dead time of the sensors behind a signal, plus half a slow one's period."""
+        structure = self.structure
+        for sensor in (s for s in structure.plant.sensors if s.name == signal):
+            return sensor.delay + max((sensor.period or 0.0) - self._dt, 0.0) / 2
+        reads = (
+            structure.blocks[structure.writers[signal]].reads()
+            if signal in structure.writers
+            else ()
+        )
+        return max(map(self._delay, reads), default=0.0)
+
+
+def _flat(memory: Memory) -> Expr:
+    return column(ca.vec(value) for value in memory.values())
+
+
+def _trimmed(system: Array) -> Array:
+    """[A B; C D] without the states that the input does not reach or the output does not see."""
+    links, last = system != 0, len(system) - 1
+    reached, seen = (
+        breadth_first_order(g, last, return_predecessors=False) for g in (links.T, links)
+    )
+    kept = np.intersect1d(reached, seen)
+    return np.asarray(system[np.ix_(kept, kept)])

@@ -1,0 +1,1 @@
+"""The built-in scenarios, as TOML files, and one package for each publication."""
