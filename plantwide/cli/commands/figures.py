@@ -1,0 +1,27 @@
+"""`plantwide figures`."""
+
+from typing import Annotated
+
+import typer
+
+import plantwide as pw
+from plantwide.cli import options
+from plantwide.cli.output import print_frame, print_json, progress_bar, say
+
+
+def command(
+    publication: Annotated[str | None, typer.Argument(help="One publication; else all.")] = None,
+    out: options.Out = "results",
+    as_json: options.Json = False,
+) -> None:
+    """Regenerate a publication's figures and tables, and check its numbers."""
+    with progress_bar("Reproducing") as progress:
+        checks = pw.figures(publication, out=out, progress=progress)
+    if as_json:
+        print_json({"checks": checks.to_dict("records")})
+    else:
+        for name, rows in checks.groupby("publication"):
+            differing = rows[rows["status"] == "differs"]
+            title = f"{name}: {len(rows) - len(differing)} match print, {len(differing)} differ"
+            print_frame(title, differing[["item", "printed", "recomputed"]])
+    say(f"Figures, tables and checks.csv, with the cause of each difference, are in {out}")

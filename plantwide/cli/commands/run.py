@@ -1,0 +1,40 @@
+"""`plantwide run`."""
+
+from typing import Annotated
+
+import typer
+
+import plantwide as pw
+from plantwide.cli import options
+from plantwide.cli.output import progress_bar
+from plantwide.cli.ranking import present
+
+
+def command(
+    scenario: options.Scenario,
+    structure: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Needed if the scenario has several.")
+    ] = None,
+    number: Annotated[int, typer.Option(help="Which of the runs of `compare` to replay.")] = 0,
+    out: options.Out = options.DEFAULT_OUT,
+    overwrite: options.Overwrite = False,
+    seed: options.Seed = None,
+    threads: Annotated[int | None, typer.Option(hidden=True)] = None,  # one run uses one thread
+    noise: options.Noise = 1.0,
+    engine: options.Engine = options.EngineName.compiled,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate one run of one structure, and write its trajectory."""
+    with progress_bar("Running") as progress:
+        result = pw.run(
+            scenario,
+            structure,
+            number=number,
+            seed=seed,
+            noise=noise,
+            engine=engine.value,
+            out=out,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    present(result, as_json)

@@ -1,0 +1,137 @@
+"""A comparison as the terminal shows it."""
+
+import math
+from typing import Any
+
+import plantwide as pw
+from plantwide.cli.output import cell, print_json, print_table, say
+
+_SIMC = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
+_MOST_SEGMENTS = 8
+
+
+def present(result: "pw.Comparison", as_json: bool) -> None:
+    """Write the plots, print the result, and say where it is."""
+    data = result.to_dict()
+    if as_json:
+        print_json(data)
+    else:
+        _print_tunings(data)
+        _print_segments(data)
+        _print_violations(data)
+        _print_ranking(data)
+    for structure in (s for s in data["structures"] if s["failed"] and as_json):
+        say(f"{structure['name']}: {structure['reason']}")
+    for note in data["notes"]:
+        say(f"note: {note}")
+    pw.plot(result, result.folder)
+    say(f"Tables and plots are in {result.folder}")
+
+
+def _print_ranking(data: dict[str, Any]) -> None:
+    structures = data["structures"]
+    ranks, rows = [s["rank"] for s in structures], []
+    for s in structures:
+        state = (
+            f"{s['failed']} failed"
+            if s["failed"]
+            else "feasible"
+            if s["feasible"]
+            else "infeasible"
+        )
+        rank = f"{s['rank']}{'=' if ranks.count(s['rank']) > 1 else ''}"
+        behind = [None, ""] if s is structures[0] else _estimate(s["behind"], s["behind_ci"])
+        rows.append(
+            [
+                rank,
+                _name(s),
+                *_estimate(s["loss"], s["loss_ci"]),
+                *behind,
+                _rounded(s["raw_loss"]),
+                state,
+            ]
+        )
+    unit, runs = f" [{data['loss_unit']}]" if data["loss_unit"] else "", structures[0]["runs"]
+    title = f"Economic loss{unit} on {data['name']}, {runs:,} run{'s' if runs > 1 else ''}"
+    print_table(
+        title, ["rank", "structure", "loss", "±", "behind", "±", "raw loss", "status"], rows
+    )
+    if runs > 1:
+        print("± is a 95 % interval. 'behind' is the paired difference from the first.")
+    if len(set(ranks)) < len(ranks):
+        print("= marks a tie.")
+    if any(s["ideal"] for s in structures):
+        print("* is an ideal reference: it reads what no real controller can.")
+    for s in structures:
+        if s["reason"]:
+            print(f"{s['name']}: {s['reason']}.")
+        for event, count in ((e, c) for e, c in s["events"].items() if c):
+            print(f"{s['name']}: {event} happened {count:.3g} times a run.")
+
+
+def _print_violations(data: dict[str, Any]) -> None:
+    rows = [
+        [
+            _name(s),
+            constraint,
+            *(_rounded(v[key], 3) for key in ("integral", "peak")),
+            round(100 * v["share"], 1),
+        ]
+        for s in data["structures"]
+        for constraint, v in s["violation"].items()
+        if v["share"]
+    ]
+    if rows:
+        print_table(
+            "Violations",
+            ["structure", "constraint", f"integral [× {data['time_unit']}]", "peak", "% of time"],
+            rows,
+        )
+
+
+def _print_segments(data: dict[str, Any]) -> None:
+    from plantwide.model.times import readable_unit
+
+    segments = data["structures"][0]["segments"]
+    if 1 < len(segments) <= _MOST_SEGMENTS:
+        unit, size = readable_unit(segments[-1]["end"], data["time_unit"])
+        spans = [f"{s['start'] / size:.4g}-{s['end'] / size:.4g} {unit}" for s in segments]
+        rows = (
+            [_name(s), *(_rounded(part["loss"], 4) for part in s["segments"])]
+            for s in data["structures"]
+        )
+        print_table("Loss in each segment", ["structure", *spans], rows)
+
+
+def _print_tunings(data: dict[str, Any]) -> None:
+    loops = [
+        (s["name"], block)
+        for s in data["structures"]
+        for block in s["tunings"]
+        if {"cv", "mv"} <= block.keys()
+    ]
+    keys = [key for key in _SIMC if any(key in block for _, block in loops)]
+    if loops:
+        rows = (
+            [name, f"{b['cv']} ← {b['mv']}", *(_rounded(b.get(key), 4) for key in keys)]
+            for name, b in loops
+        )
+        headings = [key.replace("_time", "") for key in keys]
+        print_table(
+            f"Tunings (times in {data['time_unit']})", ["structure", "loop", *headings], rows
+        )
+
+
+def _name(structure: dict[str, Any]) -> str:
+    return f"{structure['name']}{' *' if structure['ideal'] else ''}"
+
+
+def _estimate(mean: float | None, interval: list[float] | None) -> list[Any]:
+    if mean is None:
+        return [math.nan, ""]
+    half = (interval[1] - interval[0]) / 2 if interval else 0.0
+    return [_rounded(mean), cell(half, 2) if half > 1e-12 * abs(mean) else ""]
+
+
+def _rounded(value: Any, digits: int = 5) -> Any:
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value

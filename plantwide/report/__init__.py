@@ -1,0 +1,1 @@
+"""What people look at: plots, descriptions, and the figures of the publications."""

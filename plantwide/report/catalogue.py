@@ -1,0 +1,115 @@
+"""What there is, and one thing in full."""
+
+import inspect
+from dataclasses import MISSING, dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, get_args
+
+from plantwide import registry
+from plantwide.errors import unknown
+from plantwide.files import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from plantwide.model.block import Block
+    from plantwide.model.plant import Plant
+
+
+@dataclass(frozen=True)
+class Description:
+    """A plant, block, scenario or publication: its text, and tables by title."""
+
+    kind: str
+    name: str
+    text: str
+    tables: "dict[str, pd.DataFrame]" = field(default_factory=dict)
+
+
+def listing() -> list[tuple[str, str, str]]:
+    """The rows of `catalogue`, without the wait for pandas."""
+    kinds = get_args(registry.Kind)
+    return [(k, name, e.summary) for k in kinds for name, e in registry.entries(k).items()]
+
+
+def catalogue() -> "pd.DataFrame":
+    """The `kind`, `name` and `summary` of every plant, block, scenario and publication."""
+    import pandas as pd
+
+    return pd.DataFrame(listing(), columns=["kind", "name", "summary"])
+
+
+def describe(name: str | Path) -> list[Description]:
+    """All that goes by a built-in name, or what is in a plant, block or scenario file."""
+    text = str(name)
+    if ".py:" in text:
+        return [_block(text, registry.load_block(text, Path()))]
+    if registry.is_file_name(name):
+        is_plant = Path(name).suffix == ".py"
+        return [_plant(registry.load_plant(name)) if is_plant else _scenario(text, Path(name))]
+    rows = [row for row in listing() if row[1] == registry.canonical(text)]
+    if not rows:
+        raise unknown("name", text, (row[1] for row in listing()))
+    return [_built_in(kind, found) for kind, found, _ in rows]
+
+
+def _built_in(kind: str, name: str) -> Description:
+    if kind == "plant":
+        return _plant(registry.load_plant(name))
+    if kind == "block":
+        return _block(name, registry.lookup("block", name))
+    if kind == "scenario":
+        return _scenario(name, registry.lookup("scenario", name))
+    module = inspect.getmodule(registry.lookup("publication", name))
+    return Description(kind, name, inspect.getdoc(module) or "")
+
+
+def _plant(plant: "Plant") -> Description:
+    import pandas as pd
+
+    n = plant.n_differential
+    groups = {
+        "states": (plant.states[:n], {"value": "guess"}),
+        "algebraic states": (plant.states[n:], {"value": "guess"}),
+        "inputs": (plant.inputs, {"value": "guess"}),
+        "disturbances": (plant.disturbances, {"value": "nominal"}),
+        "parameters": (plant.parameters, {"note": "source"}),
+        "sensors": (plant.sensors, {}),
+        "outputs": (plant.outputs, {}),
+        "constraints": (plant.constraints, {}),
+    }
+    tables = {}
+    for title, (items, headings) in groups.items():
+        if items:
+            table = pd.DataFrame([vars(item) for item in items]).rename(columns=headings)
+            empty = table.isna() | table.isin(["", float("inf"), -float("inf")])
+            tables[title] = table.loc[:, ~empty.all()]
+    units = f"Time is in {plant.time_unit}, and the cost in {plant.units['cost']}."
+    return Description(
+        "plant", plant.name, f"{inspect.cleandoc(plant.description)}\n\n{units}".strip(), tables
+    )
+
+
+def _block(name: str, kind: "type[Block]") -> Description:
+    import pandas as pd
+
+    rows = []
+    for key in (key for key in fields(kind) if not key.name.startswith("_")):
+        default = key.default if key.default_factory is MISSING else key.default_factory()
+        shown = (
+            "required"
+            if default is MISSING
+            else "optional"
+            if default in (None, ())
+            else str(default)
+        )
+        rows.append((key.name, shown.lower() if isinstance(default, bool) else shown))
+    tables = {"keys": pd.DataFrame(rows, columns=["key", "default"])} if rows else {}
+    return Description("block", name, inspect.getdoc(kind) or "", tables)
+
+
+def _scenario(name: str, path: Path) -> Description:
+    from plantwide.study.scenario import load_scenario
+
+    load_scenario(path)
+    return Description("scenario", name, read_text(path).strip())

@@ -1,0 +1,101 @@
+"""Regenerating a publication: its figures and tables, and its numbers checked against print."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from plantwide import registry
+from plantwide.report.style import save
+from plantwide.study.store import read_csv, write_csv, writing
+
+_COLUMNS = ["publication", "item", "printed", "recomputed", "status", "note"]
+
+
+@dataclass(frozen=True)
+class Check:
+    """A printed number, array or statement beside what the model gives.
+
+    Numbers match if none is further off than `tolerance`, which should be what the printed
+    digits allow. Statements match if they are equal. `note` gives the cause of a difference.
+    """
+
+    item: str
+    printed: ArrayLike | str
+    recomputed: ArrayLike | str
+    tolerance: ArrayLike = 0.0
+    note: str = ""
+
+    @property
+    def matches(self) -> bool:
+        """Whether the model gives what is printed."""
+        if isinstance(self.printed, str) or isinstance(self.recomputed, str):
+            return _text(self.printed) == _text(self.recomputed)
+        difference = np.subtract(self.printed, self.recomputed, dtype=float)
+        return bool(np.all(np.abs(difference) <= np.asarray(self.tolerance)))
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """What a publication's `reproduce()` returns. The keys become file names."""
+
+    checks: Sequence[Check]
+    figures: Mapping[str, Figure] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def figures(
+    publication: str | None = None,
+    *,
+    out: str | Path = "results",
+    progress: Callable[[float], None] | None = None,
+) -> pd.DataFrame:
+    """Regenerate one publication, or all, into `out`, and return the checks.
+
+    Each gets a folder of figures and tables. Its rows in `out`/checks.csv are replaced, and those
+    of other publications kept. The figures are reconstructions from the captions and the text.
+    """
+    chosen = list(registry.entries("publication")) if publication is None else [publication]
+    recipes = [registry.lookup("publication", name) for name in chosen]
+    out, rows = Path(out), []
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    for done, (given, reproduce) in enumerate(zip(chosen, recipes, strict=True), start=1):
+        name, made = registry.canonical(given), reproduce()
+        with writing(out):
+            for title, figure in made.figures.items():
+                save(figure, out / name / f"{title}.png")
+            for title, table in made.tables.items():
+                write_csv(table, out / name / f"{title}.csv")
+        for check in made.checks:
+            status = "matches" if check.matches else "differs"
+            rows.append(
+                (
+                    name,
+                    check.item,
+                    _text(check.printed),
+                    _text(check.recomputed),
+                    status,
+                    check.note,
+                )
+            )
+        if progress is not None:
+            progress(done / len(chosen))
+    checks, path = pd.DataFrame(rows, columns=_COLUMNS), out / "checks.csv"
+    earlier = read_csv(path, _COLUMNS).reindex(columns=_COLUMNS) if path.is_file() else checks
+    kept = earlier[~earlier["publication"].isin(checks["publication"])]
+    with writing(out):
+        write_csv(pd.concat([kept, checks]).sort_values("publication", kind="stable"), path)
+    return checks
+
+
+def _text(value: ArrayLike | str) -> str:
+    if isinstance(value, str):
+        return value
+    numbers = np.asarray(value, dtype=float)
+    text = "; ".join(", ".join(f"{number:.6g}" for number in row) for row in np.atleast_2d(numbers))
+    return f"({text})" if numbers.ndim else text

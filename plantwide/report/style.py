@@ -1,0 +1,58 @@
+"""One look for every figure. Nothing here touches Matplotlib's global state."""
+
+import io
+import math
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from plantwide.files import write_atomically
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers; their yellow is too pale.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+_DASHES = ("-", "--", "-.")
+_DOTS_PER_INCH = 110
+
+
+def panels(
+    count: int, columns: int = 1, *, size: tuple[float, float] = (5.2, 2.1), share_x: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes in the house style, row by row. `size` is one's, in inches."""
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.6))
+    figure.set_layout_engine("constrained", w_pad=0.08)
+    axes: list[Axes] = []
+    for index in range(count):
+        shared = axes[0] if share_x and axes else None
+        panel = figure.add_subplot(rows, columns, index + 1, sharex=shared)
+        panel.tick_params(labelbottom=not share_x or index >= count - columns)
+        axes.append(dressed(panel))
+    return figure, axes
+
+
+def dressed(panel: Axes) -> Axes:
+    """The axes in the house style."""
+    panel.set_prop_cycle(color=_COLOURS)
+    panel.grid(color="0.92")
+    panel.set_axisbelow(True)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.tick_params(labelsize=9)
+    panel.ticklabel_format(useOffset=False)
+    return panel
+
+
+def line_style(index: int) -> tuple[str, str]:
+    """The colour and the dashes of the series with this number."""
+    return _COLOURS[index % len(_COLOURS)], _DASHES[index // len(_COLOURS) % len(_DASHES)]
+
+
+def label(name: str, unit: str = "") -> str:
+    """A label in which a user's text stays text: between dollar signs it would be a formula."""
+    return (f"{name} [{unit}]" if unit else name).replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format of the path's suffix."""
+    figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:], dpi=_DOTS_PER_INCH)
+    write_atomically(path, buffer.getvalue())
