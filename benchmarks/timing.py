@@ -1,0 +1,61 @@
+"""How every benchmark measures and prints."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import pandas as pd
+
+import plantwide as pw
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The shortest of several timings, which is the least disturbed by other processes."""
+    timings = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        timings.append(time.perf_counter() - started)
+    return min(timings)
+
+
+def seconds_per_step(scenario: pw.Scenario, repeats: int = 5, **options: object) -> float:
+    """plantwide's best time per run and sample: noise, loss, bands and all, but not compiling."""
+    timings = (pw.compare(scenario, **options).about["timing"] for _ in range(repeats))
+    return min(timing["simulate_s"] / timing["steps"] for timing in timings)
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep this thread, and those that it starts, on one core where the system allows."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+@contextmanager
+def cold_cache() -> Iterator[None]:
+    """An empty kernel cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["PLANTWIDE_CACHE"] = folder
+        try:
+            yield
+        finally:
+            del os.environ["PLANTWIDE_CACHE"]
+
+
+def report(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print one table."""
+    table = pd.DataFrame(rows, columns=headings)
+    text = table.to_string(
+        index=False, float_format=lambda x: f"{x:,.0f}" if x > 999 else f"{x:.3g}"
+    )
+    print(f"\n{title}\n{text}", flush=True)

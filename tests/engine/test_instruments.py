@@ -1,0 +1,67 @@
+"""Sensors and actuators."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import lags, pi, scenario, step, trace
+
+import plantwide as pw
+
+WATCHER = [pi(gain=1e-12, integral=False)]
+RAMP = {"d": [{"ramp_to": 20.0, "over": 20}]}  # without a lag, y is the time
+
+
+def readings(engine="compiled", **sensor):
+    return trace(lags(), WATCHER, disturbances=RAMP, sensors={"y": sensor}, engine=engine)[
+        "measured.y"
+    ]
+
+
+@settings(max_examples=12)
+@given(st.sampled_from([0, 0.2, 0.5, 1.7, 6.0]), st.sampled_from([0.3, 0.5, 1.25, 2.0]))
+def test_delay_and_period_are_honoured_between_samples(delay, period):
+    shown = readings(delay=delay, period=period)
+    taken = np.floor((shown.index - delay) / period + 1e-9) * period
+    assert shown.to_numpy() == pytest.approx(np.maximum(taken, 0), abs=1e-8)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+def test_a_dead_time_is_exact_on_a_curved_signal(engine):
+    shown = trace(lags(1.0, delay=1.3), WATCHER, disturbances=step(), engine=engine)["measured.y"]
+    assert shown.to_numpy() == pytest.approx(
+        1 - np.exp(-np.maximum(shown.index - 3.3, 0)), abs=1e-4
+    )
+
+
+def test_a_stuck_sensor_holds_its_last_reading():
+    assert readings(stuck_at=3.2, stuck_until=6)[[2.5, 3.5, 5.5, 6]].tolist() == pytest.approx(
+        [2.5, 3, 3, 6]
+    )
+
+
+def test_a_deadband_hides_small_changes():
+    assert readings(deadband=1.2)[:3.0].tolist() == pytest.approx([0, 0, 0, 1.5, 1.5, 1.5, 3])
+
+
+def test_noise_is_white_and_bias_is_constant_within_a_run():
+    errors = trace(lags(noise=0.2), WATCHER, duration=5000)["measured.y"]
+    assert errors.std() == pytest.approx(0.2, rel=0.03) and abs(errors.autocorr()) < 0.03
+    biased = scenario(lags(0.1, bias=0.3), [pi(gain=0.5, integral_time=0.5)], duration=500)
+    assert pw.compare(biased, runs=2000).summary["loss"][0] == pytest.approx(0.09 * 500, rel=0.1)
+    assert pw.compare(biased, noise=0).summary["loss"][0] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_slow_sensor_holds_its_noise_too():
+    shown = trace(lags(noise=1.0, period=2.0), WATCHER)["measured.y"]
+    assert shown.nunique() == 11
+
+
+def test_actuator_limits_rate_and_lag():
+    rto = [{"block": "ideal-rto"}]
+    u = trace(lags(), rto, disturbances=step(-5.0), actuators={"u": {"rate": 2.0, "upper": 3.5}})[
+        "u"
+    ]
+    assert u[1.5:4.0].tolist() == pytest.approx([0, 1, 2, 3, 3.5, 3.5])
+    u = trace(lags(), rto, disturbances=step(-1.0), actuators={"u": {"lag": 3.0}})["u"]
+    assert u[2.0:].to_numpy() == pytest.approx(1 - np.exp(-(u[2.0:].index - 2) / 3), abs=1e-5)

@@ -1,0 +1,42 @@
+"""What must hold for every built-in plant and scenario."""
+
+import numpy as np
+import pytest
+
+import plantwide as pw
+
+
+def built_in(kind):
+    return pw.catalogue().query("kind == @kind")["name"].tolist()
+
+
+@pytest.mark.parametrize("name", built_in("plant"))
+def test_a_plant_has_a_scenario_and_an_optimum_at_rest_and_says_where_its_numbers_are_from(name):
+    plant = pw.load_plant(name)
+    assert pw.load_scenario(name).plant.name == name
+    optimum = pw.optimize(plant)
+    rates = plant.equations(optimum.x, optimum.u, optimum.d).rates.full()
+    assert np.abs(rates).max() < 1e-7
+    assert all(p.note.startswith(("printed", "literature", "our choice")) for p in plant.parameters)
+
+
+@pytest.mark.parametrize("name", built_in("scenario"))
+def test_the_engines_agree_within_a_thousandth_with_the_same_noise(name):
+    compiled, reference = (
+        pw.compare(name, runs=1, engine=engine).summary.set_index("structure")
+        for engine in ("compiled", "reference")
+    )
+    assert not compiled["failed"].any()
+    floor = 1e-3 * reference["loss"].abs().max()
+    for structure, loss in reference["loss"].items():
+        allowed = 1e-3 * (abs(loss) if abs(loss) > floor else floor)
+        assert compiled.loc[structure, "loss"] == pytest.approx(loss, abs=allowed)
+        assert compiled.loc[structure, "feasible"] == reference.loc[structure, "feasible"]
+
+
+@pytest.mark.parametrize("name", built_in("block"))
+def test_a_block_explains_each_of_its_keys(name):
+    (description,) = (found for found in pw.describe(name) if found.kind == "block")
+    keys = description.tables["keys"]["key"] if description.tables else []
+    inherited = pw.describe("pi")[0].text if name == "pid" else ""
+    assert [key for key in keys if key not in description.text + inherited] == []
