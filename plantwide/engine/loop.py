@@ -43,10 +43,14 @@ class Surroundings(Protocol):
 
 @dataclass(frozen=True)
 class Actuator:
-    """An input moves at most `rate` per time unit, and follows with the time constant `lag`."""
+    """An input moves at most `rate` per time unit, and follows with the time constant `lag`.
+
+    `noise` is the standard deviation of an error, new each sample, that no controller sees.
+    """
 
     rate: float = math.inf
     lag: float = 0.0
+    noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -190,7 +194,11 @@ class ClosedLoop:
         shown = {f"measured.{s.name}": program.slot(f"measured.{s.name}") for s in sensors}
         for sensor in sensors:
             outside |= self._sense(sensor, shown[f"measured.{sensor.name}"])
-        after, signals, written = structure.step(memory, outside, given, dt, self._actuate)
+
+        def actuate(name: str, command: Expr) -> Expr:
+            return self._limited(name, self._slowed(name, command, memory[f"applied.{name}"]))
+
+        after, signals, written = structure.step(memory, outside, given, dt, actuate)
 
         updates = [(memory[name], after[name]) for name in memory]
         updates += [(shown[f"measured.{s.name}"], outside[s.name]) for s in sensors]
@@ -211,7 +219,10 @@ class ClosedLoop:
             culprit = ca.if_else(is_finite(written[name]), culprit, number)
         updates += self._ledger.fail(culprit >= 0, outside["time"], culprit)
         sound = ca.logic_and(self._ledger.alive, culprit < 0)
-        updates += [(u, ca.if_else(sound, after[f"applied.{n}"], u)) for n, u in commands.items()]
+        for name, u in commands.items():
+            updates.append(
+                (u, ca.if_else(sound, self._delivered(name, after[f"applied.{name}"]), u))
+            )
         program.assign(updates, timeline.is_sample)
         return shown
 
@@ -237,18 +248,23 @@ class ClosedLoop:
         fresh = ca.SX(1) if always else program.column(schedule.fresh)
         return {name: ca.if_else(fresh, reading, standing), f"fresh.{name}": fresh}
 
-    def _actuate(self, name: str, command: Expr) -> Expr:
-        rig, slot = self.rig, self.program.slot
-        index = names(rig.plant.inputs).index(name)
-        limits, rate = rig.plant.inputs[index], rig.actuators.get(name, Actuator()).rate
-        if math.isfinite(rate):
-            move, standing = (
-                slot(f"move.{name}", rate * rig.timeline.sample_time),
-                self._commands[index],
-            )
-            command = ca.fmin(ca.fmax(command, standing - move), standing + move)
-        command = ca.fmax(command, slot(f"lower.{name}", limits.lower))
-        return ca.fmin(command, slot(f"upper.{name}", limits.upper))
+    def _slowed(self, name: str, command: Expr, standing: Expr) -> Expr:
+        if math.isinf(rate := self.rig.actuators.get(name, Actuator()).rate):
+            return command
+        move = self.program.slot(f"move.{name}", rate * self.rig.timeline.sample_time)
+        return ca.fmin(ca.fmax(command, standing - move), standing + move)
+
+    def _limited(self, name: str, command: Expr) -> Expr:
+        limits = next(variable for variable in self.rig.plant.inputs if variable.name == name)
+        command = ca.fmax(command, self.program.slot(f"lower.{name}", limits.lower))
+        return ca.fmin(command, self.program.slot(f"upper.{name}", limits.upper))
+
+    def _delivered(self, name: str, command: Expr) -> Expr:
+        if not (noise := self.rig.actuators.get(name, Actuator()).noise):
+            return command
+        timeline, stream = self.rig.timeline, f"noise.actuator.{name}"
+        normal = self.program.normal(stream, timeline.sample_number, timeline.is_sample)
+        return self._limited(name, command + self.program.slot(stream, noise) * normal)
 
     def _matrix_slot(self, name: str, like: Expr) -> Expr:
         slots = self.program.slots(name, {str(i): 0.0 for i in range(like.numel())})

@@ -84,7 +84,9 @@ class Program:
         self._slot_of: dict[int, int] = {}
 
     def slot(self, name: str, default: float = 0.0) -> Expr:
-        """A new slot, which starts each run at `default` unless the run is given another value."""
+        """The slot of this name. It starts each run at `default`, unless given another value."""
+        if name in self.index:
+            return self._slots[self.index[name]]
         symbol = ca.SX.sym(f"s{len(self._slots)}")
         self.index[name] = self._slot_of[symbol.element_hash()] = len(self._slots)
         self._slots.append(symbol)

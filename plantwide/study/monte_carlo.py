@@ -44,7 +44,7 @@ def compare(
     """Rank a scenario's structures, or those named, on their economic loss.
 
     `runs` and `seed` default to the scenario's; failing that, to 100 runs, or one if nothing is
-    random. `noise` scales the sensors' noise and bias. `threads` defaults to all cores, and
+    random. `noise` scales all noise and bias. `threads` defaults to all cores, and
     changes no result. The tables are stored in the folder `out`, where "{id}" stands for a name
     that is unique to the study; another study there is only replaced with `overwrite`.
     `progress` is told the share that is done.
@@ -189,6 +189,7 @@ class _Study:
 def _is_random(setup: Setup, simulators: Mapping[str, Simulator]) -> bool:
     read = {name for simulator in simulators.values() for name in simulator.loop.structure.sensors}
     noisy = any(s.noise or s.bias for s in setup.plant.sensors if s.name in read)
+    noisy = noisy or any(actuator.noise for actuator in setup.rig.actuators.values())
     return noisy or setup.scenario._script.random
 
 

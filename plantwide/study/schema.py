@@ -176,12 +176,13 @@ class SensorTable(Table):
 
 
 class ActuatorTable(Table):
-    """Limits that replace an input's own, its largest change per time unit, and its lag."""
+    """Limits that replace an input's own, its largest change per time unit, lag and noise."""
 
     lower: Number | None = None
     upper: Number | None = None
     rate: Positive = math.inf
     lag: Instant = 0.0
+    noise: Size = 0.0
 
 
 class Start(Table):

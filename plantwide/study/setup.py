@@ -24,7 +24,7 @@ from plantwide.study.tuning import complete
 
 
 class Setup:
-    """A scenario made ready to run, with the sensors' errors scaled by `noise_scale`."""
+    """A scenario made ready to run, with the instruments' errors scaled by `noise_scale`."""
 
     def __init__(self, scenario: Scenario, noise_scale: float = 1.0) -> None:
         self.scenario, self._script = scenario, scenario._script
@@ -57,7 +57,10 @@ class Setup:
             start=self._start(self._typical),
             timeline=timeline,
             surroundings=self.surroundings,
-            actuators={name: Actuator(t.rate, t.lag) for name, t in document.actuators.items()},
+            actuators={
+                name: Actuator(t.rate, t.lag, t.noise * noise_scale)
+                for name, t in document.actuators.items()
+            },
             sticking={
                 n: Sticking(t.stuck_at, t.stuck_until, t.deadband)
                 for n, t in document.sensors.items()

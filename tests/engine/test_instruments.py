@@ -65,3 +65,8 @@ def test_actuator_limits_rate_and_lag():
     assert u[1.5:4.0].tolist() == pytest.approx([0, 1, 2, 3, 3.5, 3.5])
     u = trace(lags(), rto, disturbances=step(-1.0), actuators={"u": {"lag": 3.0}})["u"]
     assert u[2.0:].to_numpy() == pytest.approx(1 - np.exp(-(u[2.0:].index - 2) / 3), abs=1e-5)
+
+
+def test_actuator_noise_reaches_the_plant_but_does_not_build_up_in_the_command():
+    u = trace(lags(), duration=2000, actuators={"u": {"noise": 0.3, "upper": 0.9}})["u"]
+    assert u.std() == pytest.approx(0.3, rel=0.05) and abs(u.autocorr()) < 0.05 and u.max() == 0.9
