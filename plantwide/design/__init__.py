@@ -1,0 +1,1 @@
+"""Finding control structures for a plant, and their tunings of least loss."""
