@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -87,7 +88,10 @@ class Optimizer:
             if near is not None and (found := self._follow(near, d, p)) is not None:
                 return found
             rough = self._search(d, p, near)
-            return self._follow(rough, d, p) or rough
+            # A barrier makes a bound look active where a state, such as a trace, is only near it.
+            on_inputs = np.arange(len(self._size)) >= self._n_x
+            freed = replace(rough, bound_prices=rough.bound_prices * on_inputs)
+            return self._follow(freed, d, p) or self._follow(rough, d, p) or rough
 
     def solve_afresh(self, d: Array, p: Array, near: Optimum) -> Optimum:
         """The optimum by IPOPT alone, as an independent check."""
