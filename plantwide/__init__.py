@@ -15,6 +15,9 @@ if (_checkout / "runner.py").is_file() and (_checkout / "plants").is_dir():
     __path__.append(str(_checkout))
 
 if TYPE_CHECKING:
+    from plantwide.analysis.invariants import Invariant as Invariant
+    from plantwide.analysis.invariants import invariants as invariants
+    from plantwide.analysis.invariants import linear_invariants as linear_invariants
     from plantwide.analysis.linear import linearize as linearize
     from plantwide.analysis.linear import steady_gains as steady_gains
     from plantwide.analysis.local import LocalModel as LocalModel
@@ -57,6 +60,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `plantwide --help` does not wait for CasADi or pandas.
 _PUBLIC = {
+    "analysis.invariants": ["Invariant", "invariants", "linear_invariants"],
     "analysis.linear": ["linearize", "steady_gains"],
     "analysis.local": ["LocalModel", "local_model"],
     "analysis.optimum": ["optimize"],
