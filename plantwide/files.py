@@ -5,9 +5,11 @@ import io
 import os
 import re
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from plantwide.errors import InputError, unknown
 
@@ -99,12 +101,20 @@ def _code_page(sample: bytes) -> str:
     return best.encoding if best else _WESTERN
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Write a file so that a reader sees either all of the old or all of the new."""
+@contextmanager
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, of which a reader sees either all of the old or all of the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.part")
     try:
-        draft.write_bytes(data)
+        with draft.open("wb") as file:
+            yield file
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Write `data` by way of `atomically`."""
+    with atomically(path) as file:
+        file.write(data)

@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 Kind: TypeAlias = Literal["plant", "block", "scenario", "publication"]
 
+USERS_MODULES = "_plantwide_"
+"""How the names of the modules that are made from users' files begin."""
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -114,7 +117,7 @@ def _from_file(path: Path, attribute: str) -> Any:
     from plantwide.model.symbolic import users_code
 
     text, file = read_text(path), path.resolve()
-    name = "_plantwide_" + hashlib.sha256(f"{file}\n{text}".encode()).hexdigest()[:16]
+    name = USERS_MODULES + hashlib.sha256(f"{file}\n{text}".encode()).hexdigest()[:16]
     with located(path):
         if name not in sys.modules:
             module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up

@@ -1,5 +1,6 @@
 """Running a batch of runs from start to end, on either engine."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,6 +22,7 @@ from plantwide.model.symbolic import Array
 Engine: TypeAlias = Literal["compiled", "reference"]
 
 _LEG_SECONDS = 0.1  # how long the engine runs before progress is told and Ctrl-C is heard
+_HOST_SECONDS = 1e-4  # a guess at one call of a host block
 _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 
 
@@ -28,8 +30,8 @@ _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 class Watch:
     """What to keep of a batch: `slots` at the ticks `marks`, and `signals` at the ticks `rows`."""
 
-    marks: Sequence[int]
-    slots: Sequence[str]
+    marks: Sequence[int] = ()
+    slots: Sequence[str] = ()
     rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     signals: Sequence[str] = ()
     recorded_runs: int | None = None
@@ -59,12 +61,20 @@ class Simulator:
         engine: Engine = "compiled",
         lanes: int | None = None,
     ) -> None:
-        compiled = engine == "compiled"
+        compiled, started = engine == "compiled", time.perf_counter()
         self.loop = ClosedLoop(rig, blocks, integrator if compiled else integrate_with_sundials)
         program = self.loop.program
         self.machine: Machine = (
             CompiledMachine(program, lanes) if compiled else ReferenceMachine(program)
         )
+        self._host_calls = sum(int(host.due.sum()) for host in self._hosts())
+        self.compile_seconds = time.perf_counter() - started
+
+    @property
+    def seconds_per_run(self) -> float:
+        """A rough cost, by which a study is cut into chunks."""
+        ticks, machine = len(self.loop.rig.timeline), self.machine
+        return ticks * machine.seconds_per_tick / machine.lanes + self._host_calls * _HOST_SECONDS
 
     def simulate(
         self,
@@ -82,7 +92,7 @@ class Simulator:
         batch = Batch(self, seed, runs, own)
         picks = np.array([loop.recorded.index(name) for name in watch.signals], dtype=np.int64)
         slots = [loop.program.index[name] for name in watch.slots]
-        hosts = [Host(loop, index) for index in loop.structure.hosts]
+        hosts = self._hosts()
         recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
@@ -105,6 +115,9 @@ class Simulator:
         failed = np.flatnonzero(np.isfinite(failed_at))
         final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
         return Outcome(marked, recorded, {int(i): self._examiner.failure(final[i]) for i in failed})
+
+    def _hosts(self) -> list[Host]:
+        return [Host(self.loop, index) for index in self.loop.structure.hosts]
 
     @cached_property
     def _examiner(self) -> Examiner:

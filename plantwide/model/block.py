@@ -82,8 +82,11 @@ class Block(ABC):
     def step(self, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
         """The next state and the outputs. `dt` is the time between calls."""
 
-    def derive(self, optimum: Optimum, dt: float) -> "Block":
-        """A copy completed from the controllers' model, `optimum.plant`, before wiring."""
+    def derive(self, optimum: Optimum, dt: float) -> "Block | Sequence[Block]":
+        """A copy completed from the controllers' model, `optimum.plant`, before wiring.
+
+        It may also return several blocks, which then take its place.
+        """
         return self
 
     def needs_tuning(self) -> bool:

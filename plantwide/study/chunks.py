@@ -1,6 +1,7 @@
 """A study cut into chunks of runs, and what is kept of each."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from plantwide.errors import located
 from plantwide.model.plant import names
 from plantwide.model.symbolic import Array
 from plantwide.study.limits import limits_of
+from plantwide.study.scores import score
 from plantwide.study.setup import Setup
 
 WHOLE_RUNS = 3
@@ -39,19 +41,11 @@ class Tally:
     """Shape (runs, band rows, band signals), for those of the first runs that held."""
     whole: Array
     """Shape (runs, rows, all signals), for the very first runs."""
+    seconds: float
+    """Processor time."""
 
 
-def plan_chunks(runs: range, simulators: list[Simulator], n_ticks: int) -> list[range]:
-    """The chunks of `runs`. They do not depend on the threads, and so neither does any sum."""
-    lanes = max(simulator.machine.lanes for simulator in simulators)
-    seconds = n_ticks * sum(s.machine.seconds_per_tick / s.machine.lanes for s in simulators)
-    size = min(_CHUNK_SECONDS / seconds, len(runs) / _FEWEST_CHUNKS)
-    size = lanes * math.ceil(size / lanes)
-    first = min(WHOLE_RUNS, size)
-    return [runs[:first], *(runs[start : start + size] for start in range(first, len(runs), size))]
-
-
-def band_rows(setup: Setup) -> Array:
+def _band_rows(setup: Setup) -> Array:
     """The ticks at which bands are taken: evenly spread, and on both sides of each event."""
     rows = setup.rig.timeline.rows
     spread = np.linspace(0, len(rows) - 1, BAND_ROWS).round().astype(int)
@@ -59,7 +53,7 @@ def band_rows(setup: Setup) -> Array:
     return np.asarray(rows[np.unique(np.r_[spread, edges, np.maximum(edges - 1, 0)])])
 
 
-def plotted_signals(setup: Setup, simulators: list[Simulator]) -> list[str]:
+def _plotted_signals(setup: Setup, simulators: list[Simulator]) -> list[str]:
     """The signals that get bands: what moves the plant, what limits it, and what it earns."""
     plant = setup.plant
     moved = [name for name in names(plant.disturbances) if name in setup.document.disturbances]
@@ -75,13 +69,28 @@ class Runner:
 
     def __init__(self, setup: Setup, simulators: dict[str, Simulator], seed: int, runs: range):
         self.setup, self.simulators, self.seed, self.runs = setup, simulators, seed, runs
-        self.band_rows = band_rows(setup)
-        self.band_signals = plotted_signals(setup, list(simulators.values()))
+        self.band_rows = _band_rows(setup)
+        self.band_signals = _plotted_signals(setup, list(simulators.values()))
+
+    @property
+    def steps(self) -> int:
+        """Samples, summed over the runs of one structure."""
+        return int(self.setup.rig.timeline.is_sample[:-1].sum()) * len(self.runs)
+
+    @property
+    def chunks(self) -> list[range]:
+        """They do not depend on the threads or workers, and so neither does any sum."""
+        lanes = max(simulator.machine.lanes for simulator in self.simulators.values())
+        seconds = sum(simulator.seconds_per_run for simulator in self.simulators.values())
+        size = lanes * math.ceil(
+            min(_CHUNK_SECONDS / seconds, len(self.runs) / _FEWEST_CHUNKS) / lanes
+        )
+        first, runs = min(WHOLE_RUNS, size), self.runs
+        return [runs[:first], *(runs[at : at + size] for at in range(first, len(runs), size))]
 
     def __call__(self, chunk: range, on_progress: Callable[[int], None]) -> dict[str, Tally]:
         """The tally of each structure. All meet the same noise and the same disturbances."""
-        own = self.setup.own_values(self.seed, np.array(chunk))
-        tallies = {}
+        own, tallies = self.setup.own_values(self.seed, np.array(chunk)), {}
         for name, simulator in self.simulators.items():
             with located(f"structures.{name}"):
                 tallies[name] = self._tally(simulator, chunk, own, on_progress)
@@ -94,48 +103,30 @@ class Runner:
         own: dict[str, Array],
         on_progress: Callable[[int], None],
     ) -> Tally:
-        plant, rig, segments = self.setup.plant, self.setup.rig, self.setup.segments
-        constraints, loop = names(plant.constraints), simulator.loop
-        totals = ("integral", "violation", "peak", "time_violated")
-        events = [name for name in loop.program.index if name.startswith("event.")]
-        slots = ["raw_loss", "charge", *(f"{t}.{c}" for t in totals for c in constraints), *events]
-        # The last tick is empty, so its start is the end of the run.
-        watch = Watch([*segments.edges, *segments.tails], slots)
-        banded, keeps_whole = (
-            BAND_RUNS - (chunk.start - self.runs.start),
-            chunk.start == self.runs.start,
+        started, rows, signals = (
+            time.thread_time(),
+            self.setup.rig.timeline.rows,
+            simulator.loop.recorded,
         )
-        if keeps_whole:
-            watch = Watch(watch.marks, slots, rig.timeline.rows, loop.recorded)
+        banded = BAND_RUNS - (chunk.start - self.runs.start)
+        if keeps_whole := chunk.start == self.runs.start:
+            keep = Watch(rows=rows, signals=signals)
         elif banded > 0:
-            watch = Watch(watch.marks, slots, self.band_rows, self.band_signals, banded)
-        outcome = simulator.simulate(self.seed, np.array(chunk), own, watch, on_progress)
-
-        held = np.ones(len(chunk), dtype=bool)
-        held[list(outcome.failures)] = False
-        at_edges, at_tails = np.split(outcome.marked, [len(segments) + 1], axis=1)
-        raw = plant.cost_scale * at_edges[..., 0]
-        loss = raw + plant.cost_scale * rig.kappa * at_edges[..., 1]
-        final = dict(zip(slots, at_edges[:, -1].T, strict=True))
-        columns = {"loss": loss[:, -1], "raw_loss": raw[:, -1]}
-        for name in constraints:
-            columns[f"violation.{name}"] = final[f"violation.{name}"]
-            columns[f"peak.{name}"] = final[f"peak.{name}"]
-            columns[f"share.{name}"] = final[f"time_violated.{name}"] / rig.timeline.duration
-        columns |= {name: final[name] for name in events}
-        integrals = (at_edges[:, 1:] - at_tails)[held][..., 2 : 2 + len(constraints)]
-        means = integrals / segments.tail_lengths[:, None]
-        equality = [constraint.equality for constraint in plant.constraints]
-
-        band = outcome.recorded[held[: len(outcome.recorded)]] if banded > 0 else np.zeros(0)
+            keep = Watch(rows=self.band_rows, signals=self.band_signals, recorded_runs=banded)
+        else:
+            keep = Watch()
+        scores = score(self.setup, simulator, self.seed, np.array(chunk), own, keep, on_progress)
+        recorded, held = scores.outcome.recorded, scores.held
+        band = recorded[held[: len(recorded)]]
         if keeps_whole:
-            rows = np.searchsorted(rig.timeline.rows, self.band_rows)
-            band = band[:, rows][..., [loop.recorded.index(name) for name in self.band_signals]]
+            picks = [signals.index(name) for name in self.band_signals]
+            band = band[:, np.searchsorted(rows, self.band_rows)][..., picks]
         return Tally(
-            columns={name: np.where(held, values, np.nan) for name, values in columns.items()},
-            failures={chunk[position]: failure for position, failure in outcome.failures.items()},
-            segment_loss=np.diff([loss[held], raw[held]], axis=2).sum(axis=1),
-            settled_excess=np.where(equality, np.abs(means), np.maximum(means, 0)).sum(axis=0),
+            columns=scores.columns,
+            failures={chunk[place]: failure for place, failure in scores.outcome.failures.items()},
+            segment_loss=scores.segment_loss[held].sum(axis=0),
+            settled_excess=scores.settled_excess[held].sum(axis=0),
             band=band,
-            whole=outcome.recorded if keeps_whole else np.zeros(0),
+            whole=recorded if keeps_whole else np.zeros(0),
+            seconds=time.thread_time() - started,
         )

@@ -77,6 +77,7 @@ class Comparison:
             )
         shared = ("name", "seed", "engine", "noise", "loss_unit", "time_unit", "notes", "timing")
         result = {"structures": structures, **{key: self.about[key] for key in shared}}
+        result["timing"] = {**result["timing"], "seconds_per_step": self.about["seconds_per_step"]}
         return dict(plain({**result, "folder": self.folder}))
 
 

@@ -35,6 +35,7 @@ class Scenario:
     _folder: Path
     _document: Document
     _script: Script
+    _as_filed: bool
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name}: {', '.join(self.structures)}>"
@@ -78,6 +79,7 @@ def load_scenario(source: str | Path | Mapping[str, Any] | Scenario, /, **change
             folder,
             document,
             script,
+            _as_filed=not changes and isinstance(source, str | Path),
         )
 
 

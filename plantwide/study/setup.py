@@ -1,5 +1,6 @@
 """All that the runs of a scenario share: timeline, optimum, starts and tuned structures."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from plantwide.analysis.steady import Settler
 from plantwide.engine import noise
 from plantwide.engine.integrate import Integrator
 from plantwide.engine.loop import Actuator, Rig
+from plantwide.engine.simulator import Engine, Simulator
 from plantwide.engine.timeline import Sticking, Timeline, capture_times, sample_times
 from plantwide.errors import InputError, located
 from plantwide.model.block import Block
@@ -83,6 +85,20 @@ class Setup:
         """A structure's blocks, with all that the scenario left out filled in."""
         blocks = self.scenario.structures[structure]
         return complete(blocks, self.design_point, self.rig) if blocks else []
+
+    def simulator(self, structure: str, engine: Engine = "compiled") -> Simulator:
+        """A structure, tuned and compiled."""
+        with located(f"structures.{structure}"):
+            return Simulator(self.rig, self.blocks(structure), self.integrator, engine)
+
+    def is_random(self, simulators: Iterable[Simulator]) -> bool:
+        """Whether two runs of these structures can differ."""
+        read = {name for simulator in simulators for name in simulator.loop.structure.sensors}
+        return (
+            any(sensor.noise or sensor.bias for sensor in self.plant.sensors if sensor.name in read)
+            or any(actuator.noise for actuator in self.rig.actuators.values())
+            or self._script.random
+        )
 
     def own_values(self, seed: int, runs: Array) -> dict[str, Array]:
         """What is drawn for each run, and the start that follows from it, by slot."""

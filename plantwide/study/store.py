@@ -1,13 +1,10 @@
 """Results on disk: CSV for the tables that people open, NumPy's format for the long ones."""
 
-import hashlib
 import io
 import json
-import platform
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -15,11 +12,9 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-import plantwide
-from plantwide.engine.program import Assign, Program
 from plantwide.errors import InputError
-from plantwide.files import read_text, write_atomically
-from plantwide.study.comparison import Comparison, plain
+from plantwide.files import atomically, read_text, write_atomically
+from plantwide.study.comparison import Comparison
 
 FORMAT = 1
 _MANIFEST = "result.json"
@@ -28,38 +23,17 @@ _CSV_TABLES, _ARRAY_TABLES = (
     ("bands", "trajectories"),
 )
 _TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
-_LIBRARIES = ("casadi", "llvmlite", "numpy", "pandas", "scipy")
+_ROWS_AT_ONCE = 100_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
 
 
-def stamped(about: dict[str, Any], programs: Sequence[Program]) -> dict[str, Any]:
-    """`about` with the format, the library versions and an id that changes with the study."""
-    digest = hashlib.sha256(
-        json.dumps([about[k] for k in ("seed", "runs", "engine", "signals")]).encode()
-    )
-    for program in programs:
-        digest.update(program.table().tobytes() + np.array(program.defaults).tobytes())
-        stages = (stage.values for stage in program.stages if isinstance(stage, Assign))
-        digest.update(program.function(*stages).serialize().encode())
-    digest.update(json.dumps(plain([about[k] for k in ("scenario", "noise", "tunings")])).encode())
-    versions = {"plantwide": plantwide.__version__, "python": platform.python_version()}
-    versions |= {name: version(name) for name in _LIBRARIES}
-    name = re.sub(r"[^\w-]", "_", about["name"])
-    return {
-        "format": FORMAT,
-        "id": f"{name}-{digest.hexdigest()[:8]}",
-        **about,
-        "versions": versions,
-    }
-
-
-def claim(out: str | Path, about: dict[str, Any], overwrite: bool) -> Path:
+def claim(out: str | Path, study_id: str, overwrite: bool) -> Path:
     """The folder for a study, made sure of before the work is done."""
-    folder = Path(str(out).replace("{id}", about["id"]))
+    folder = Path(str(out).replace("{id}", study_id))
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     try:
-        same = json.loads((folder / _MANIFEST).read_bytes())["id"] == about["id"]
+        same = json.loads((folder / _MANIFEST).read_bytes())["id"] == study_id
     except (OSError, ValueError, KeyError, TypeError):
         same = False
     taken = [_MANIFEST, "trajectory.csv", *(f"{table}.csv" for table in _CSV_TABLES)]
@@ -100,9 +74,13 @@ def load_results(folder: str | Path) -> Comparison:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """A table for spreadsheets. Text that one would take for a formula gets an apostrophe."""
-    texts = table.select_dtypes(exclude=["number", "bool"])
-    safe = {str(name): _each_text(texts[name], _FORMULA, "'") for name in texts}
-    write_atomically(path, table.assign(**safe).to_csv(index=False, lineterminator="\n").encode())
+    texts = table.select_dtypes(exclude=["number", "bool"]).columns
+    with atomically(path) as file:
+        for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
+            rows = table.iloc[start : start + _ROWS_AT_ONCE].copy()
+            for name in texts:
+                rows[name] = _each_text(rows[name], _FORMULA, "'")
+            rows.to_csv(file, index=False, header=not start, lineterminator="\n")
 
 
 def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:

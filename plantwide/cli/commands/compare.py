@@ -20,6 +20,9 @@ def command(
     overwrite: options.Overwrite = False,
     seed: options.Seed = None,
     threads: options.Threads = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+    ] = None,
     noise: options.Noise = 1.0,
     engine: options.Engine = options.EngineName.compiled,
     as_json: options.Json = False,
@@ -34,6 +37,7 @@ def command(
             noise=noise,
             engine=engine.value,
             threads=threads,
+            scheduler=scheduler,
             out=out,
             overwrite=overwrite,
             progress=progress,

@@ -1,0 +1,152 @@
+"""All that decides a study's result, and the record of it that is stored with the result."""
+
+import hashlib
+import json
+import math
+import platform
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any, get_args
+
+import numpy as np
+
+import plantwide
+from plantwide.engine.simulator import Engine
+from plantwide.errors import InputError, located, unknown
+from plantwide.model.block import HostBlock
+from plantwide.model.plant import names
+from plantwide.study.chunks import Runner
+from plantwide.study.comparison import plain
+from plantwide.study.limits import limits_of
+from plantwide.study.scenario import Scenario
+from plantwide.study.setup import Setup
+from plantwide.study.store import FORMAT
+
+DEFAULT_RUNS, MOST_RUNS = 100, 10_000_000
+_LIBRARIES = ("casadi", "llvmlite", "numpy", "pandas", "scipy")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A scenario and the options of `compare`. With `number`, it is that one run alone."""
+
+    scenario: Scenario
+    structures: Sequence[str] | None = None
+    runs: int | None = None
+    seed: int | None = None
+    noise: float = 1.0
+    engine: Engine = "compiled"
+    number: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in self.structures or ():
+            if name not in self.scenario.structures:
+                raise unknown("structure", name, self.scenario.structures)
+        if self.engine not in get_args(Engine):
+            raise unknown("engine", self.engine, get_args(Engine))
+        check_range(
+            "runs", self.scenario._document.runs if self.runs is None else self.runs, 1, MOST_RUNS
+        )
+        check_range("number", self.number, 0, MOST_RUNS)
+        check_range("seed", self.seed, 0, 2**64)
+        check_range("noise", self.noise, 0, 1e12)
+
+    def prepare(self) -> Runner:
+        """Solve, tune and compile."""
+        document = self.scenario._document
+        with located(self.scenario._origin):
+            setup = Setup(self.scenario, self.noise)
+            simulators = {
+                name: setup.simulator(name, self.engine)
+                for name in self.structures or self.scenario.structures
+            }
+        if self.number is not None:
+            runs = range(self.number, self.number + 1)
+        elif setup.is_random(simulators.values()):
+            runs = range(self.runs or document.runs or DEFAULT_RUNS)
+        else:
+            runs = range(self.runs or 1)
+        return Runner(setup, simulators, document.seed if self.seed is None else self.seed, runs)
+
+    @property
+    def identifiable(self) -> bool:
+        """Whether the id covers all that decides the result; it cannot see into a Python object."""
+        structures = self.scenario._document.structures.values()
+        return not any(isinstance(block, HostBlock) for blocks in structures for block in blocks)
+
+    def about(self, runner: Runner) -> dict[str, Any]:
+        """What is known of the study before it is run."""
+        plant = runner.setup.plant
+        loops = {name: simulator.loop for name, simulator in runner.simulators.items()}
+        options = {
+            "scenario": plain(dict(self.scenario.source)),
+            "seed": runner.seed,
+            "runs": [runner.runs.start, runner.runs.stop],
+            "noise": float(self.noise),
+            "engine": self.engine,
+            "tunings": {
+                name: plain([{"block": type(b).__name__, **b.settings()} for b in loop.blocks])
+                for name, loop in loops.items()
+            },
+        }
+        return {
+            "format": FORMAT,
+            "id": f"{re.sub(r'[^A-Za-z0-9-]', '_', self.scenario.name)[:60]}-{_digest(options, runner)}",
+            "name": self.scenario.name,
+            "command": self._command(runner),
+            **options,
+            "wiring": {
+                name: [
+                    {"block": type(b).__name__, "reads": b.reads(), "writes": b.writes()}
+                    for b in loop.blocks
+                ]
+                for name, loop in loops.items()
+            },
+            "signals": {name: loop.recorded for name, loop in loops.items()},
+            "sensors": names(plant.sensors),
+            "inputs": names(plant.inputs),
+            "time_unit": plant.time_unit,
+            "duration": runner.setup.document.duration,
+            "loss_unit": plant.cost_unit,
+            "cost_scale": plant.cost_scale,
+            "units": plant.units,
+            "limits": {name: limit._asdict() for name, limit in limits_of(plant).items()},
+            "notes": list(runner.setup.notes),
+            "versions": {"plantwide": plantwide.__version__, "python": platform.python_version()}
+            | {name: version(name) for name in _LIBRARIES},
+        }
+
+    def _command(self, runner: Runner) -> str | None:
+        if not self.scenario._as_filed:
+            return None
+        words = ["plantwide", "compare" if self.number is None else "run", self.scenario._origin]
+        words += [word for name in self.structures or () for word in ("--structure", name)]
+        options = {
+            "runs": len(runner.runs) if self.number is None else None,
+            "number": self.number or None,
+            "seed": runner.seed,
+            "noise": None if self.noise == 1 else self.noise,
+            "engine": None if self.engine == "compiled" else self.engine,
+        }
+        given = (word for k, v in options.items() if v is not None for word in (f"--{k}", str(v)))
+        return shlex.join([*words, *given])
+
+
+def check_range(name: str, value: float | None, lowest: float, highest: float) -> None:
+    """Refuse an option that is given and out of range."""
+    if value is not None and not (math.isfinite(value) and lowest <= value <= highest):
+        raise InputError(f"{name}: got {value}; give a number from {lowest} to {highest:,.0f}")
+
+
+def _digest(options: dict[str, Any], runner: Runner) -> str:
+    digest = hashlib.sha256(json.dumps([plantwide.__version__, options]).encode())
+    for simulator in runner.simulators.values():
+        program = simulator.loop.program
+        digest.update(program.table().tobytes() + np.array(program.defaults).tobytes())
+        # The name of a user's module holds a hash of its file, and so of the host blocks in it.
+        digest.update(repr([type(block).__module__ for block in simulator.loop.blocks]).encode())
+    digest.update(runner.setup.plant.function.serialize().encode())
+    return digest.hexdigest()[:8]
