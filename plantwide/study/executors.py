@@ -70,7 +70,8 @@ def on_cluster(plan: Plan, chunks: Sequence[range], address: str) -> Finished:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"scheduler: cannot reach {address} ({error}); give the address that `dask scheduler` prints"
+            f"scheduler: cannot reach {address} ({error}); "
+            "give the address that `dask scheduler` prints"
         ) from None
     with client:
         try:

@@ -92,9 +92,10 @@ class Plan:
                 for name, loop in loops.items()
             },
         }
+        stem = re.sub(r"[^A-Za-z0-9-]", "_", self.scenario.name)[:60]
         return {
             "format": FORMAT,
-            "id": f"{re.sub(r'[^A-Za-z0-9-]', '_', self.scenario.name)[:60]}-{_digest(options, runner)}",
+            "id": f"{stem}-{_digest(options, runner)}",
             "name": self.scenario.name,
             "command": self._command(runner),
             **options,

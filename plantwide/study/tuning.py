@@ -18,10 +18,11 @@ from plantwide.model.wiring import check_all_used, label
 
 def complete(blocks: Sequence[Block], optimum: Optimum, rig: Rig) -> list[Block]:
     """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
-    done = []
+    done: list[Block] = []
     for index, block in enumerate(blocks):
         with located(label(index, block)), users_code(source_of(block)):
-            done.append(block.derive(optimum, rig.timeline.sample_time))
+            derived = block.derive(optimum, rig.timeline.sample_time)
+        done += [derived] if isinstance(derived, Block) else derived
     Structure(optimum.plant, done)
     check_all_used(optimum.plant, done)
     waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
