@@ -56,15 +56,16 @@ class PI(pw.Block):
 
     def initial(self, signals: pw.Signals) -> pw.State:
         kick = self.gain * (self._setpoint(signals) - signals[self.cv]) if self.bumpless else 0.0
-        return {"bias": signals[f"applied.{self.mv}"] - kick, "started": 0.0}
+        return {"bias": signals[f"applied.{self.mv}"] - kick, "push": 0.0, "started": 0.0}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        bias = state["bias"]
+        bias, push = state["bias"], self.gain * (self._setpoint(signals) - signals[self.cv])
         if self.integral_time is not None:
-            share = state["started"] * ca.fmin(dt / self.integral_time, 1)
-            bias = bias + share * (signals[f"applied.{self.mv}"] - bias)
-        output = bias + self.gain * (self._setpoint(signals) - signals[self.cv])
-        return {"bias": bias, "started": 1.0}, {self.mv: output}
+            share, behind = dt / self.integral_time, signals[f"applied.{self.mv}"] - bias
+            # Following by more than the whole distance would swing, so the rest is integrated.
+            bias = bias + state["started"] * ca.fmin(share, 1) * behind
+            bias = bias + ca.fmax(share - 1, 0) * state["push"]
+        return {"bias": bias, "push": push, "started": 1.0}, {self.mv: bias + push}
 
     def needs_tuning(self) -> bool:
         return self.setpoint is None or self._needs_simc()

@@ -25,6 +25,9 @@ class _Shaper(pw.Block):
     def relays(self) -> Sequence[str]:
         return (self.input,)
 
+    def follows(self) -> str | None:
+        return self.input
+
     def at_rest(self, name: str, signals: pw.Signals) -> pw.Expr:
         return signals[f"applied.{self.output}"]
 
@@ -107,7 +110,8 @@ class Ratio(pw.Block):
 class Combination(pw.Block):
     """Linear combinations c = H y of the signals `inputs`.
 
-    `H` has a row for each of `outputs`, and a column for each of `inputs`.
+    `H` has a row for each of `outputs`, and a column for each of `inputs`. On the way to the
+    plant, it adds feedforward to a controller's output, or decouples several.
     """
 
     inputs: tuple[str, ...]

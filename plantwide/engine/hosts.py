@@ -10,7 +10,7 @@ import numpy as np
 from plantwide.engine.loop import ClosedLoop
 from plantwide.errors import InputError, PlantwideError
 from plantwide.model.block import HostBlock
-from plantwide.model.structure import checked_step, source_of
+from plantwide.model.calls import checked_step, source_of
 from plantwide.model.symbolic import Array, explained
 from plantwide.model.wiring import label
 

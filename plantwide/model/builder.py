@@ -7,11 +7,11 @@ from dataclasses import replace
 import casadi as ca
 
 from plantwide.errors import InputError, located
-from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable
+from plantwide.model.plant import RESERVED, Constraint, Output, Plant, Sensor, Variable
 from plantwide.model.symbolic import NAN_ADVICE, Expr, column, holds_nan, symbolic
 from plantwide.model.times import parse_span, parse_time, seconds_in
 
-RESERVED = ("time", "cost", "optimal_cost")
+_MOST_VARIABLES = 5000
 _NAME = re.compile(r"\w[\w\-/ \[\]]*(?<! )")
 
 
@@ -194,6 +194,10 @@ class Model:
         )
 
     def _declare(self, kind: str, variable: Variable) -> Expr:
+        if len(self._variables[kind]) == _MOST_VARIABLES:
+            raise InputError(
+                f"a plant may have {_MOST_VARIABLES:,} of each kind of variable; reduce the model"
+            )
         with located(f"{kind} {variable.name!r}"):
             self._check_new(variable.name)
             value = _number("the value", variable.value)

@@ -13,6 +13,9 @@ from plantwide.errors import InputError, unknown
 from plantwide.model.symbolic import Array, Expr, entries
 from plantwide.model.times import seconds_in
 
+RESERVED = ("time", "cost", "optimal_cost", "run", "structure")
+"""Columns of the results, which no signal may be named."""
+
 
 @dataclass(frozen=True)
 class Variable:

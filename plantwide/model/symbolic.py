@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,10 +20,8 @@ Expr: TypeAlias = Any
 
 Array: TypeAlias = NDArray[Any]
 
-NAN_ADVICE = (
-    "holds NaN, which is what math.exp, float() and the like make of a symbol; "
-    "use casadi.exp, casadi.sqrt, casadi.log and so on"
-)
+_FLOAT_ADVICE = "use casadi.exp, casadi.sqrt, casadi.log and so on"
+NAN_ADVICE = f"holds NaN, which is what math.exp or float() make of a symbol; {_FLOAT_ADVICE}"
 _BRANCH_ADVICE = (
     "`if`, `max`, `min`, `and` and `or` cannot test a symbol; "
     "use casadi.if_else(condition, a, b), casadi.fmax or casadi.fmin"
@@ -64,9 +63,24 @@ def holds_nan(expression: Expr) -> bool:
     )
 
 
+_IN_USERS_CODE = ContextVar("in_users_code", default=False)
+_casadis_float = ca.SX.__float__
+
+
+def _guarded_float(value: Expr) -> float:
+    """CasADi turns a symbol into NaN without a word, and `fmax` can then hide even that."""
+    if _IN_USERS_CODE.get() and not value.is_constant():
+        raise InputError(f"math.exp, float() and the like cannot take a symbol; {_FLOAT_ADVICE}")
+    return float(_casadis_float(value))
+
+
+ca.SX.__float__ = _guarded_float
+
+
 @contextmanager
 def users_code(file: Path | None) -> Iterator[None]:
     """Turn whatever the code in `file` raises into one message with the line and the fix."""
+    entered = _IN_USERS_CODE.set(True)
     try:
         with warnings.catch_warnings():
             # NumPy's functions trace correctly, but CasADi announces a change to them.
@@ -74,10 +88,14 @@ def users_code(file: Path | None) -> Iterator[None]:
             yield
     except Exception as error:
         raise explained(error, file) from error
+    finally:
+        _IN_USERS_CODE.reset(entered)
 
 
 def explained(error: Exception, file: Path | None) -> PlantwideError:
     """`error` as a plantwide error that names the last line of `file` that it came through."""
+    if isinstance(error.__cause__, InputError) and not isinstance(error, PlantwideError):
+        return explained(error.__cause__.with_traceback(error.__traceback__), file)
     frames = traceback.extract_tb(error.__traceback__)
     lines = [frame.lineno for frame in frames if Path(frame.filename) == file]
     if isinstance(error, PlantwideError):

@@ -3,7 +3,7 @@
 import math
 import re
 
-from plantwide.errors import InputError, unknown
+from plantwide.errors import InputError
 
 _SPELLINGS = {
     0.001: ("ms", "millisecond", "milliseconds"),
@@ -19,7 +19,8 @@ _TERM = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]*
 def seconds_in(unit: str) -> float:
     """The length of a time unit in seconds."""
     if unit.casefold() not in _SECONDS:
-        raise unknown("time unit", unit, (names[0] for names in _SPELLINGS.values()))
+        known = ", ".join(names[0] for names in _SPELLINGS.values())
+        raise InputError(f"unknown time unit {unit!r}; write one of {known}")
     return _SECONDS[unit.casefold()]
 
 

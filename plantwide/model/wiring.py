@@ -6,10 +6,11 @@ from itertools import pairwise
 
 from plantwide.errors import InputError, located, suggestion, unknown
 from plantwide.model.block import Block
-from plantwide.model.plant import Plant, names
+from plantwide.model.plant import RESERVED, Plant, names
 
 IDEAL = ("true.", "optimal.")
 DELAYED = ("applied.", "previous.")
+_PREFIXES = (*IDEAL, *DELAYED, "fresh.")
 
 
 def label(index: int, block: Block) -> str:
@@ -38,6 +39,11 @@ def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
                         f"{name!r} is not measured; read a sensor ({', '.join(sensors[:8])}), add "
                         f"m.measure to the plant, or read 'true.{name}' for an ideal reference"
                     )
+                if name not in readable and "." in name and not name.startswith(_PREFIXES):
+                    raise InputError(
+                        f"no block writes {name!r}; add one that does, such as an estimator or a "
+                        "gradient block (see `plantwide list`), or check the spelling"
+                    )
                 if name not in readable:
                     raise unknown("signal", name, readable if "." in name else plain)
 
@@ -62,14 +68,18 @@ def _writers(plant: Plant, blocks: Sequence[Block]) -> dict[str, int]:
     writers: dict[str, int] = {}
     inputs = names(plant.inputs)
     for index, block in enumerate(blocks):
+        if isinstance(block.reads(), str) or isinstance(block.writes(), str):
+            raise InputError(
+                f"{label(index, block)}: reads() and writes() must return lists of names"
+            )
         for name in block.writes():
             if name in writers:
                 raise InputError(
                     f"{label(writers[name], blocks[writers[name]])} and {label(index, block)} both "
                     f"write {name!r}; give each its own output and join them with a selector"
                 )
-            taken = name in plant.units or name == "time"
-            if name not in inputs and (taken or name.startswith((*IDEAL, *DELAYED, "fresh."))):
+            taken = name in plant.units or name in RESERVED
+            if name not in inputs and (taken or name.startswith(_PREFIXES)):
                 raise InputError(
                     f"{label(index, block)} writes {name!r}, which is not an input; "
                     f"write one of {', '.join(inputs)}, or a new name"

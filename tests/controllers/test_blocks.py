@@ -60,6 +60,10 @@ def via(block, **keys):
 CHAINS = {
     "direct": [pi(setpoint=0.4, gain=1.0, integral_time=2.0)],
     "selector": via("min", inputs=["v", 40.0]),
+    "sum": [
+        pi(mv="v", setpoint=0.4, gain=0.5, integral_time=2.0),
+        {"block": "combination", "inputs": ["v", "x1"], "outputs": ["u"], "H": [[2.0, 0.1]]},
+    ],
     "filter": via("filter", input="v", time_constant=0.5),
     "rate-limiter": via("rate-limiter", input="v", rate=1.0),
     "cascade": [
@@ -168,3 +172,47 @@ def test_a_gradient_combination_checks_its_active_set(keys, message):
     ]
     with pytest.raises(pw.InputError, match=message):
         trace("williams-otto", blocks)
+
+
+def shaped(block, **keys):
+    return [
+        {"block": block, "input": "x_G", "output": "seen", **keys},
+        {"block": "pi", "cv": "seen", "mv": "T_r"},
+    ]
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        shaped("filter", time_constant=30.0),
+        shaped("rate-limiter", rate=1e-4),
+        [
+            {"block": "filter", "input": "F_A", "output": "calm", "time_constant": 30.0},
+            {"block": "ratio", "input": "calm", "output": "F_B"},
+        ],
+        [
+            {"block": "filter", "input": "F_A", "output": "calm", "time_constant": 30.0},
+            {"block": "pi", "cv": "x_G", "mv": "a"},
+            {"block": "pi", "cv": "x_A", "mv": "b"},
+            {
+                "block": "combination",
+                "inputs": ["a", "b", "calm"],
+                "outputs": ["T_r", "F_B"],
+                "H": [[1, 2, 0], [0, 1, 2.4]],
+            },
+        ],
+    ],
+    ids=["filtered-cv", "limited-cv", "filtered-feedforward", "decoupler-with-feedforward"],
+)
+def test_an_undisturbed_plant_stays_at_its_optimum(blocks):
+    result = pw.run(scenario("williams-otto", blocks, duration=600, sample_time=10), noise=0)
+    assert np.ptp(result.trajectory()[["F_B", "T_r"]].to_numpy(), axis=0) == pytest.approx(
+        0, abs=1e-8
+    )
+    assert result.summary["loss"][0] == pytest.approx(0, abs=1e-5)
+
+
+def test_an_integral_time_below_the_sample_time_is_kept():
+    rows = trace(lags(1.0), [pi(gain=0.02, integral_time=0.1)], disturbances=step())
+    loop = control.feedback(control.c2d(1 / (s + 1), DT), sampled_pi(0.02, 0.1))
+    assert rows["y"].to_numpy() == pytest.approx(response(loop, rows), abs=5e-5)

@@ -1,5 +1,7 @@
 """A user's own blocks, and the wiring of blocks."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from samples import lags, pi, scenario, step, trace
@@ -71,7 +73,7 @@ def test_a_host_block_holds_its_output_between_calls(own):
     ("keys", "message"),
     [
         ({"error": "1 if signals[self.cv] > 0 else 0"}, r"line 22: `if`"),
-        ({"error": "math.exp(signals[self.cv])"}, "holds NaN.*casadi.exp"),
+        ({"error": "math.exp(signals[self.cv])"}, "line 22: math.exp.*casadi.exp"),
         ({"error": "signals['x1']"}, "uses signal 'x1'; add that to its reads"),
         ({"base": "HostBlock", "error": "1 / 0"}, "line 22: ZeroDivisionError"),
         ({"base": "HostBlock", "period": 0.7}, "multiple of the sample time"),
@@ -124,3 +126,25 @@ def test_a_delay_breaks_a_cycle():
         "u"
     ]
     assert u[1.5:3.0].tolist() == pytest.approx([0, 0.25, 0.3125, 0.328125])
+
+
+@dataclass(frozen=True)
+class Estimate(pw.HostBlock):
+    def reads(self):
+        return ["x_G"]
+
+    def writes(self):
+        return ["percent"]
+
+    def step(self, state, signals, dt):
+        return state, {"percent": 100 * float(signals["x_G"])}
+
+
+def test_a_pi_on_a_host_blocks_output_takes_its_setpoint_from_it():
+    blocks = [
+        Estimate(),
+        {"block": "pi", "cv": "percent", "mv": "T_r", "gain": 2, "integral_time": 300},
+    ]
+    result = pw.run(scenario("williams-otto", blocks), noise=0)
+    assert result.about["tunings"]["only"][1]["setpoint"] == pytest.approx(8.0)
+    assert np.ptp(result.trajectory()["T_r"]) < 1e-9

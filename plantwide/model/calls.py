@@ -1,0 +1,71 @@
+"""Calling a block's methods, with what goes in and comes out checked."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import casadi as ca
+
+from plantwide.errors import InputError
+from plantwide.model.block import Block, Signals, State
+from plantwide.model.symbolic import Expr, column, entries, symbolic
+
+
+class _Reads(dict[str, Expr]):
+    def __missing__(self, name: str) -> Expr:
+        raise InputError(f"it uses signal {name!r}; add that to its reads()")
+
+
+def reads_of(block: Block, signals: Signals) -> Signals:
+    """Those of `signals` that a block has declared."""
+    return _Reads((name, signals[name]) for name in block.reads())
+
+
+def checked_step(block: Block, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
+    """A block's step on the signals that it reads."""
+    result = block.step(state, reads_of(block, signals), dt)
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
+        raise InputError("step must return (state, outputs), with the outputs in a dict by name")
+    if set(result[1]) != set(block.writes()):
+        raise InputError(f"step returns {list(result[1])}, but writes() is {list(block.writes())}")
+    return result
+
+
+def traced_step(block: Block, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
+    """`checked_step` with dense expressions as results, and the state's shapes kept."""
+    after, outputs = checked_step(block, state, signals, dt)
+    if not isinstance(after, Mapping) or set(after) != set(state):
+        raise InputError(f"step must return a state with the keys of initial(): {list(state)}")
+    after, outputs = (
+        {k: ca.densify(symbolic(v)) for k, v in part.items()} for part in (after, outputs)
+    )
+    for name in (name for name in after if after[name].shape != state[name].shape):
+        raise InputError(f"step changes the shape of state {name!r} to {after[name].shape}")
+    for name in (name for name in outputs if outputs[name].shape != (1, 1)):
+        raise InputError(f"output {name!r} has shape {outputs[name].shape}; give a scalar")
+    return after, outputs
+
+
+def back_calculated(
+    block: Block, state: State, signals: Signals, free: Sequence[str], wanted: Signals, dt: float
+) -> dict[str, Expr]:
+    """The `free` reads that give the `wanted` outputs: the least change, to first order."""
+    now, symbols = column(signals[name] for name in free), ca.SX.sym("free", len(free))
+    trial = {name: signals[name] for name in block.reads()} | dict(
+        zip(free, entries(symbols), strict=True)
+    )
+    outputs = checked_step(block, state, trial, dt)[1]
+    miss = column(value - outputs[name] for name, value in wanted.items())
+    slopes, miss = ca.substitute([-ca.jacobian(miss, symbols), miss], [symbols], [now])
+    wide = len(free) >= len(wanted)
+    gram = ca.densify(slopes @ slopes.T if wide else slopes.T @ slopes)
+    gram += (1e-14 * ca.trace(gram) + 1e-100) * ca.SX.eye(gram.size1())
+    change = slopes.T @ ca.solve(gram, miss) if wide else ca.solve(gram, slopes.T @ miss)
+    return dict(zip(free, entries(now + change), strict=True))
+
+
+def source_of(block: Block) -> Path | None:
+    """The file of a user's own block, whose line numbers belong in its error messages."""
+    if type(block).__module__.startswith("plantwide."):
+        return None
+    return Path(inspect.unwrap(type(block).step).__code__.co_filename)

@@ -1,0 +1,86 @@
+"""The values that a structure's signals have while it holds the plant at rest."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from plantwide.model.block import HostBlock, Signals
+from plantwide.model.calls import back_calculated, checked_step, reads_of
+from plantwide.model.symbolic import Expr, numeric
+from plantwide.model.wiring import DELAYED
+
+if TYPE_CHECKING:
+    from plantwide.model.structure import Structure
+
+_NEWTON_STEPS = 4
+
+
+class Resting(Mapping[str, Expr]):
+    """Start values, found on demand: back from the inputs if possible, else from the sensors."""
+
+    def __init__(
+        self, structure: "Structure", outside: Signals, inputs: Signals, given: Signals, dt: float
+    ) -> None:
+        self._structure, self._inputs, self._given, self._dt = structure, inputs, given, dt
+        self._known = {**inputs, **outside}
+
+    def __getitem__(self, name: str) -> Expr:
+        kind, _, signal = name.partition(".")
+        if kind == "applied" and signal in self._inputs:
+            return self._inputs[signal]
+        if name.startswith(DELAYED):
+            return self[signal]
+        if name not in self._known:
+            relay = self._relay_of(name)
+            self._known[name] = 0.0  # where a cycle starts that nothing anchors to the plant
+            self._known[name] = (
+                self._forward(name) if relay is None else self._backward(name, relay)
+            )
+        return self._known[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self._known, **self._structure.writers})
+
+    def __len__(self) -> int:
+        return len({**self._known, **self._structure.writers})
+
+    def _forward(self, name: str) -> Expr:
+        structure, writer = self._structure, self._structure.writers[name]
+        if name in self._given:
+            return self._given[name]
+        with structure.blame(writer) as block:
+            if isinstance(block, HostBlock):
+                signals = {key: numeric(self[key]).item() for key in block.reads()}
+            elif writer in structure.running:
+                if (follows := block.follows()) is not None:
+                    self._known[name] = self[follows]
+                signals = {key: self[key] for key in block.reads()}
+            else:
+                return 0.0
+            return checked_step(block, block.initial(reads_of(block, signals)), signals, self._dt)[
+                1
+            ][name]
+
+    def _backward(self, name: str, relay: int) -> Expr:
+        with self._structure.blame(relay) as block:
+            if block.relays():
+                return block.at_rest(name, self)
+            free = self._structure.relayed[relay]
+            # One is a safer first guess than zero for a signal that multiplies or divides.
+            signals = {key: 1.0 if key in free else self[key] for key in block.reads()}
+            wanted = {key: self[f"applied.{key}"] for key in block.writes() if self._anchored(key)}
+            for _ in range(_NEWTON_STEPS):
+                state = block.initial(reads_of(block, signals))
+                signals |= back_calculated(block, state, signals, free, wanted, self._dt)
+        self._known |= {key: signals[key] for key in free}
+        return signals[name]
+
+    def _relay_of(self, name: str) -> int | None:
+        """The block that passes `name` on along a chain that ends at an input."""
+        structure = self._structure
+        for index, relayed in structure.relayed.items():
+            if name in relayed and any(map(self._anchored, structure.blocks[index].writes())):
+                return index
+        return None
+
+    def _anchored(self, name: str) -> bool:
+        return name in self._inputs or self._relay_of(name) is not None
