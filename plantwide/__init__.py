@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from plantwide.analysis.optimum import optimize as optimize
     from plantwide.analysis.simc import simc as simc
     from plantwide.analysis.steady import steady_state as steady_state
+    from plantwide.design.tune import Tuned as Tuned
+    from plantwide.design.tune import tune as tune
     from plantwide.errors import InputError as InputError
     from plantwide.errors import PlantwideError as PlantwideError
     from plantwide.errors import SolveError as SolveError
@@ -57,6 +59,8 @@ if TYPE_CHECKING:
     from plantwide.study.scenario import Scenario as Scenario
     from plantwide.study.scenario import load_scenario as load_scenario
     from plantwide.study.store import load_results as load_results
+    from plantwide.study.sweep import Sweep as Sweep
+    from plantwide.study.sweep import sweep as sweep
 
 # Imported on first use, so that `plantwide --help` does not wait for CasADi or pandas.
 _PUBLIC = {
@@ -66,6 +70,7 @@ _PUBLIC = {
     "analysis.optimum": ["optimize"],
     "analysis.simc": ["simc"],
     "analysis.steady": ["steady_state"],
+    "design.tune": ["Tuned", "tune"],
     "errors": ["InputError", "PlantwideError", "SolveError", "unknown"],
     "model.block": [
         "Block",
@@ -91,6 +96,7 @@ _PUBLIC = {
     "study.monte_carlo": ["compare", "run"],
     "study.scenario": ["Scenario", "load_scenario"],
     "study.store": ["load_results"],
+    "study.sweep": ["Sweep", "sweep"],
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 

@@ -79,6 +79,10 @@ def load_plant(source: "str | Path | Plant", /, **arguments: Any) -> "Plant":
     if isinstance(source, Plant):
         return source
     file = Path(source).resolve() if is_file_name(source) else None
+    if file and file.suffix != ".py":
+        raise InputError(
+            f"{source} is not a plant; give a built-in name, or a .py file with plant()"
+        )
     factory = _from_file(Path(source), "plant") if file else lookup("plant", str(source))
     with located(source), users_code(file):
         accepted = inspect.signature(factory).parameters
@@ -106,6 +110,11 @@ def load_block(name: str, folder: Path) -> "type[Block]":
     if inspect.isabstract(kind):
         raise InputError(f"{name} lacks the method {', '.join(sorted(kind.__abstractmethods__))}")
     return kind
+
+
+def name_of(kind: "type[Block]") -> str | None:
+    """The name by which scenarios know a block's class, if it has one."""
+    return next((name for name, entry in entries("block").items() if entry.load() is kind), None)
 
 
 def is_file_name(source: str | Path) -> bool:

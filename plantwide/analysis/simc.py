@@ -71,6 +71,14 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
     return best
 
 
+def sensitivity_peak(
+    process: Process, gain: float, integral_time: float, derivative_time: float = 0.0
+) -> float:
+    """Ms of the sampled loop with these settings, or infinity if it is unstable."""
+    loop = _SampledLoop(process, factorise(process).unstable_poles)
+    return loop.peak(gain, integral_time, derivative_time)
+
+
 class _SampledLoop:
     """A process seen through a zero-order hold, on a grid of frequencies up to Nyquist's."""
 
@@ -93,7 +101,7 @@ class _SampledLoop:
     def peak(self, gain: float, integral_time: float, derivative_time: float) -> float:
         """Ms, or infinity if the Nyquist criterion finds the loop unstable."""
         z, dt = self._z, self._dt
-        controller = gain * (1 + min(dt / integral_time, 1.0) / (z - 1))
+        controller = gain * (1 + dt / integral_time / (z - 1))
         controller = controller * (1 + derivative_time * (1 - 1 / z) / dt)
         distance = 1 + controller * self._response
         phase = np.unwrap(np.angle(distance))

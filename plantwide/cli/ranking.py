@@ -11,7 +11,7 @@ _MOST_SEGMENTS = 8
 
 
 def present(result: "pw.Comparison", as_json: bool) -> None:
-    """Write the plots, print the result, and say where it is."""
+    """Print the result, write its report, and say where that is."""
     data = result.to_dict()
     if as_json:
         print_json(data)
@@ -19,42 +19,45 @@ def present(result: "pw.Comparison", as_json: bool) -> None:
         _print_tunings(data)
         _print_segments(data)
         _print_violations(data)
-        _print_ranking(data)
+        _print_local_losses(result)
+        print_ranking(data)
     for structure in (s for s in data["structures"] if s["failed"] and as_json):
         say(f"{structure['name']}: {structure['reason']}")
+    if resumed := data["timing"]["resumed_runs"]:
+        say(f"Resumed: {resumed:,} runs were already done.")
     for note in data["notes"]:
         say(f"note: {note}")
+    write_report(result)
+
+
+def write_report(result: "pw.Comparison") -> None:
+    """Write the plots beside the tables."""
     pw.plot(result, result.folder)
     say(f"Tables and plots are in {result.folder}")
 
 
-def _print_ranking(data: dict[str, Any]) -> None:
-    structures = data["structures"]
+def print_ranking(data: dict[str, Any]) -> None:
+    """The table of losses, and what its marks mean."""
+    structures, seconds = data["structures"], data["timing"]["seconds_per_step"]
     ranks, rows = [s["rank"] for s in structures], []
     for s in structures:
         state = (
-            f"{s['failed']} failed"
-            if s["failed"]
-            else "feasible"
+            "feasible"
             if s["feasible"]
+            else f"{s['failed']} failed"
+            if s["failed"]
             else "infeasible"
         )
         rank = f"{s['rank']}{'=' if ranks.count(s['rank']) > 1 else ''}"
         behind = [None, ""] if s is structures[0] else _estimate(s["behind"], s["behind_ci"])
-        rows.append(
-            [
-                rank,
-                _name(s),
-                *_estimate(s["loss"], s["loss_ci"]),
-                *behind,
-                _rounded(s["raw_loss"]),
-                state,
-            ]
-        )
+        loss, time = _estimate(s["loss"], s["loss_ci"]), _rounded(1e6 * seconds[s["name"]], 2)
+        rows.append([rank, _name(s), *loss, *behind, _rounded(s["raw_loss"]), time, state])
     unit, runs = f" [{data['loss_unit']}]" if data["loss_unit"] else "", structures[0]["runs"]
     title = f"Economic loss{unit} on {data['name']}, {runs:,} run{'s' if runs > 1 else ''}"
     print_table(
-        title, ["rank", "structure", "loss", "±", "behind", "±", "raw loss", "status"], rows
+        title,
+        ["rank", "structure", "loss", "±", "behind", "±", "raw loss", "µs/step", "status"],
+        rows,
     )
     if runs > 1:
         print("± is a 95 % interval. 'behind' is the paired difference from the first.")
@@ -67,6 +70,20 @@ def _print_ranking(data: dict[str, Any]) -> None:
             print(f"{s['name']}: {s['reason']}.")
         for event, count in ((e, c) for e, c in s["events"].items() if c):
             print(f"{s['name']}: {event} happened {count:.3g} times a run.")
+
+
+def _print_local_losses(result: "pw.Comparison") -> None:
+    about = result.about
+    span = about["duration"] * about["cost_scale"]
+    rows = [
+        [name, _rounded(block["local_loss"], 4), _rounded(loss / span, 4)]
+        for name, loss in zip(result.summary["structure"], result.summary["loss"], strict=True)
+        for block in about["tunings"][name]
+        if "local_loss" in block
+    ]
+    if rows:
+        title = f"Loss rate [{about['units']['cost']}]"
+        print_table(title, ["structure", "local estimate", "simulated mean"], rows)
 
 
 def _print_violations(data: dict[str, Any]) -> None:
@@ -95,9 +112,10 @@ def _print_segments(data: dict[str, Any]) -> None:
     segments = data["structures"][0]["segments"]
     if 1 < len(segments) <= _MOST_SEGMENTS:
         unit, size = readable_unit(segments[-1]["end"], data["time_unit"])
+        least = 1e-9 * max(abs(s["loss"] or 0.0) for s in data["structures"])
         spans = [f"{s['start'] / size:.4g}-{s['end'] / size:.4g} {unit}" for s in segments]
         rows = (
-            [_name(s), *(_rounded(part["loss"], 4) for part in s["segments"])]
+            [_name(s), *(_rounded(part["loss"], 4, least) for part in s["segments"])]
             for s in data["structures"]
         )
         print_table("Loss in each segment", ["structure", *spans], rows)
@@ -133,5 +151,8 @@ def _estimate(mean: float | None, interval: list[float] | None) -> list[Any]:
     return [_rounded(mean), cell(half, 2) if half > 1e-12 * abs(mean) else ""]
 
 
-def _rounded(value: Any, digits: int = 5) -> Any:
-    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
+def _rounded(value: Any, digits: int = 5, least: float = 0.0) -> Any:
+    """A number to so many digits, or zero if it is below `least`."""
+    if not isinstance(value, float):
+        return value
+    return 0.0 if abs(value) < least else float(f"{value:.{digits}g}")

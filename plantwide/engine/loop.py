@@ -20,6 +20,8 @@ from plantwide.model.point import SteadyState
 from plantwide.model.structure import Structure
 from plantwide.model.symbolic import Array, Expr, column, entries
 
+_TICKS_PER_BOUNDS_CHECK = 16
+
 
 class Conditions(NamedTuple):
     """The disturbances at one instant, and the steady-state optimum that belongs to them."""
@@ -110,6 +112,7 @@ class ClosedLoop:
             dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands)
         )
 
+        self._watch_bounds()
         loss = plant.cost_scale * (self._ledger.raw_loss + rig.kappa * self._ledger.charge)
         recorded = {**self.truth, "optimal_cost": self._conditions(0).optimal_cost, **shown}
         recorded["total.loss"] = loss
@@ -162,6 +165,21 @@ class ClosedLoop:
             upper=np.array([v.upper for v in variables]),
             at=at,
         )
+
+    def _watch_bounds(self) -> None:
+        """Nothing holds a state within its bounds, so keep the worst case of one that left them."""
+        timeline, slots = self.rig.timeline, self.program.slot
+        worst, which = slots("beyond_bounds"), slots("beyond_state")
+        new_worst, new_which = worst, which
+        for number, (x, state) in enumerate(
+            zip(entries(self._x), self.rig.plant.states, strict=True)
+        ):
+            if math.isfinite(state.lower) or math.isfinite(state.upper):
+                beyond = ca.fmax(state.lower - x, x - state.upper) * (1 / state.size)
+                new_which = ca.if_else(beyond > new_worst, number, new_which)
+                new_worst = ca.fmax(beyond, new_worst)
+        due = np.arange(len(timeline))[::-1] % _TICKS_PER_BOUNDS_CHECK == 1
+        self.program.assign([(worst, new_worst), (which, new_which)], due)
 
     def _inputs(self, x: Expr) -> Expr:
         """What the plant receives: the commands, or the actuators' positions where they lag."""

@@ -164,13 +164,13 @@ class Batch:
         """Let a host block act on what it would read at `tick`."""
         alive = np.isinf(self.failed_at())
         if tick == 0:
-            host.start(self._peek(host, tick, noisy=False), alive)
-        outputs = host.step(self._peek(host, tick, noisy=True), alive)
+            host.start(self.peek(host, tick, noisy=False), alive)
+        outputs = host.step(self.peek(host, tick), alive)
         for slot, values in zip(host.writes, outputs.T, strict=True):
             self.write(slot, values)
 
-    def _peek(self, host: Host, tick: int, noisy: bool) -> Array:
-        """Ticks are pure functions of the slots, so the tick can be tried on a copy."""
+    def peek(self, host: Host, tick: int, noisy: bool = True) -> Array:
+        """What a host block would read at `tick`, found by trying the tick on a copy."""
         trial, nothing = aligned(*self._slots.shape), np.zeros(0, dtype=np.int64)
         trial[:] = self._slots
         for name, slot in () if noisy else self._program.index.items():

@@ -19,7 +19,7 @@ from plantwide.study.executors import Finished
 from plantwide.study.store import writing
 
 _GRACE_SECONDS = 1.0  # a study that is over by then is quicker redone than stored
-_ARRAYS = ("segment_loss", "settled_excess", "band", "whole")
+_ARRAYS = ("segment_loss", "settled_excess", "beyond_bounds", "band", "whole")
 
 
 class Checkpoints:

@@ -37,6 +37,8 @@ class Tally:
     """Summed over runs; shape (2, segments), for the loss and the raw loss."""
     settled_excess: Array
     """Summed over runs; shape (segments, constraints)."""
+    beyond_bounds: Array
+    """That of `Scores`, for the worst run."""
     band: Array
     """Shape (runs, band rows, band signals), for those of the first runs that held."""
     whole: Array
@@ -61,7 +63,14 @@ def _plotted_signals(setup: Setup, simulators: list[Simulator]) -> list[str]:
     read = list(dict.fromkeys(name for s in simulators for name in s.loop.structure.sensors))
     read = (read or names(plant.sensors))[:_MOST_PLOTTED_SENSORS]
     chosen = [*moved, *names(plant.inputs), *limited, *read, "cost", "optimal_cost", "total.loss"]
-    return list(dict.fromkeys(chosen))
+    # A sensor on a variable would repeat that variable's panel.
+    signals = plant.signals(*plant.symbols())
+    shown: dict[object, str] = {}
+    for name in chosen:
+        shown.setdefault(
+            signals[name].element_hash() if name in signals and name != "cost" else name, name
+        )
+    return list(shown.values())
 
 
 class Runner:
@@ -126,6 +135,7 @@ class Runner:
             failures={chunk[place]: failure for place, failure in scores.outcome.failures.items()},
             segment_loss=scores.segment_loss[held].sum(axis=0),
             settled_excess=scores.settled_excess[held].sum(axis=0),
+            beyond_bounds=scores.beyond_bounds[scores.beyond_bounds[:, 0].argmax()],
             band=band,
             whole=recorded if keeps_whole else np.zeros(0),
             seconds=time.thread_time() - started,

@@ -36,6 +36,14 @@ def interruptibly(work: Callable[[], _T]) -> _T:
     return future.result()
 
 
+def map_on_threads(
+    work: Callable[[Any], _T], items: Sequence[Any], threads: int | None
+) -> list[_T]:
+    """`work` on each item, in order."""
+    with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
+        return list(pool.map(work, items))
+
+
 def on_threads(
     runner: Runner, chunks: Sequence[range], threads: int | None, on_progress: Callable[[int], None]
 ) -> Finished:

@@ -5,25 +5,43 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+from plantwide.analysis.linear import state_space
 from plantwide.engine.timeline import Timeline
 from plantwide.model.plant import names, sizes
-from plantwide.model.point import Optimum
+from plantwide.model.point import Optimum, SteadyState
 from plantwide.model.symbolic import Array
+from plantwide.study.script import Script
+
+BOUND_TOLERANCE = 0.01
+"""How far a state may leave its bounds, as a share of its size."""
 
 _TAIL = 0.2  # of a segment: the end over which a constraint's mean is judged
+_SHORT = 0.1  # of the longest segment
+_TIME_CONSTANTS, _FEWEST_SAMPLES = 4, 40  # in which even a short segment has settled
 _SHARE_OF_MOVEMENT = 0.02
 _SHARE_OF_SIZE = 1e-3  # for a constraint that the disturbances do not move
 
 
 class Segments:
-    """The stretches between the events of a script, as ticks."""
+    """The stretches between the events of a script, as ticks, and how each is judged.
 
-    def __init__(self, starts: Sequence[float], timeline: Timeline) -> None:
-        self.edges = np.unique(timeline.tick_at(np.r_[starts, timeline.duration]))
+    A segment is `restless` if a log, a sine or a drift moves in it. It has no end at which things
+    have settled, so all of it counts. One too short to settle in is not `judged` at all.
+    """
+
+    def __init__(self, script: Script, timeline: Timeline, start: SteadyState) -> None:
+        self.edges = np.unique(timeline.tick_at(np.r_[script.segment_starts(), timeline.duration]))
         self.times = timeline.times[self.edges]
-        tails = timeline.tick_at(self.times[1:] - _TAIL * np.diff(self.times))
-        self.tails = np.minimum(tails, self.edges[1:] - 1)
+        lengths = np.diff(self.times)
+        self.restless = np.array([script.restless(time) for time in self.times[:-1] + lengths / 2])
+        tails = timeline.tick_at(self.times[1:] - np.where(self.restless, 1.0, _TAIL) * lengths)
+        self.tails = np.clip(tails, self.edges[:-1], self.edges[1:] - 1)
         self.tail_lengths = self.times[1:] - timeline.times[self.tails]
+        self.judged = lengths >= _SHORT * lengths.max()
+        if start.plant.constraints and not self.judged.all():
+            rates = np.abs(np.linalg.eigvals(state_space(start, [])[0]).real)
+            settled = lengths * rates.min(initial=np.inf) >= _TIME_CONSTANTS
+            self.judged |= settled & (lengths >= _FEWEST_SAMPLES * timeline.sample_time)
 
     def __len__(self) -> int:
         return len(self.tails)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from plantwide.engine.simulator import Engine
-from plantwide.errors import InputError, located
+from plantwide.errors import located
 from plantwide.study import store
 from plantwide.study.checkpoints import Checkpoints
 from plantwide.study.chunks import Runner
@@ -71,9 +71,7 @@ def run(
     every signal at every sample.
     """
     loaded = load_scenario(scenario)
-    if structure is None and len(loaded.structures) > 1:
-        raise InputError(f"structure: name one of {', '.join(loaded.structures)}")
-    chosen = None if structure is None else [structure]
+    chosen = [loaded.structure_named(structure)]
     plan = Plan(loaded, chosen, seed=seed, noise=noise, engine=engine, number=number)
     return _carry_out(plan, 1, None, out, overwrite, progress)
 

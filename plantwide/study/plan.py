@@ -1,14 +1,12 @@
 """All that decides a study's result, and the record of it that is stored with the result."""
 
 import hashlib
-import json
-import math
 import platform
-import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
+from numbers import Integral, Real
 from typing import Any, get_args
 
 import numpy as np
@@ -23,7 +21,7 @@ from plantwide.study.comparison import plain
 from plantwide.study.limits import limits_of
 from plantwide.study.scenario import Scenario
 from plantwide.study.setup import Setup
-from plantwide.study.store import FORMAT
+from plantwide.study.store import FORMAT, identify
 
 DEFAULT_RUNS, MOST_RUNS = 100, 10_000_000
 _LIBRARIES = ("casadi", "llvmlite", "numpy", "pandas", "scipy")
@@ -42,9 +40,10 @@ class Plan:
     number: int | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.structures, str):
+            raise InputError(f"structures: give a list, as in [{self.structures!r}]")
         for name in self.structures or ():
-            if name not in self.scenario.structures:
-                raise unknown("structure", name, self.scenario.structures)
+            self.scenario.structure_named(name)
         if self.engine not in get_args(Engine):
             raise unknown("engine", self.engine, get_args(Engine))
         check_range(
@@ -52,7 +51,7 @@ class Plan:
         )
         check_range("number", self.number, 0, MOST_RUNS)
         check_range("seed", self.seed, 0, 2**64)
-        check_range("noise", self.noise, 0, 1e12)
+        check_range("noise", self.noise, 0.0, 1e12)
 
     def prepare(self) -> Runner:
         """Solve, tune and compile."""
@@ -92,10 +91,9 @@ class Plan:
                 for name, loop in loops.items()
             },
         }
-        stem = re.sub(r"[^A-Za-z0-9-]", "_", self.scenario.name)[:60]
         return {
             "format": FORMAT,
-            "id": f"{stem}-{_digest(options, runner)}",
+            "id": identify(self.scenario.name, [options, _fingerprints(runner)], plant),
             "name": self.scenario.name,
             "command": self._command(runner),
             **options,
@@ -137,17 +135,20 @@ class Plan:
 
 
 def check_range(name: str, value: float | None, lowest: float, highest: float) -> None:
-    """Refuse an option that is given and out of range."""
-    if value is not None and not (math.isfinite(value) and lowest <= value <= highest):
-        raise InputError(f"{name}: got {value}; give a number from {lowest} to {highest:,.0f}")
+    """Refuse an option that is given and out of range, or not whole where `highest` is an int."""
+    whole = isinstance(highest, int)
+    if value is not None and not (
+        isinstance(value, Integral if whole else Real) and lowest <= value <= highest
+    ):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"{name}: got {value!r}; give {kind} from {lowest:g} to {highest:.3g}")
 
 
-def _digest(options: dict[str, Any], runner: Runner) -> str:
-    digest = hashlib.sha256(json.dumps([plantwide.__version__, options]).encode())
-    for simulator in runner.simulators.values():
-        program = simulator.loop.program
-        digest.update(program.table().tobytes() + np.array(program.defaults).tobytes())
-        # The name of a user's module holds a hash of its file, and so of the host blocks in it.
-        digest.update(repr([type(block).__module__ for block in simulator.loop.blocks]).encode())
-    digest.update(runner.setup.plant.function.serialize().encode())
-    return digest.hexdigest()[:8]
+def _fingerprints(runner: Runner) -> list[str]:
+    """What the scenario's text does not show: logged data, and the files of users' blocks."""
+    prints = []
+    for loop in (simulator.loop for simulator in runner.simulators.values()):
+        numbers = loop.program.table().tobytes() + np.array(loop.program.defaults).tobytes()
+        # The name of a user's module holds a hash of its file.
+        prints += [hashlib.sha256(numbers).hexdigest(), *(type(b).__module__ for b in loop.blocks)]
+    return prints

@@ -12,6 +12,7 @@ from plantwide.engine.failure import Failure
 from plantwide.model.plant import names
 from plantwide.model.symbolic import Array
 from plantwide.study.chunks import Runner, Tally
+from plantwide.study.feasibility import BOUND_TOLERANCE
 
 _PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
 
@@ -172,15 +173,21 @@ class Record:
                 setup.document.loss.peak.get(name, math.inf),
             )
             if settled.max() > tolerance:
-                end = setup.segments.times[1 + settled.argmax()]
+                worst, unit = settled.argmax(), setup.plant.time_unit
+                start, end = setup.segments.times[worst : worst + 2]
+                when = f"on average from {start:g} to" if setup.segments.restless[worst] else "at"
                 reasons.append(
-                    f"{name} is still {settled.max():.3g} past its limit at {end:g} "
-                    f"{setup.plant.time_unit} (tolerance {tolerance:.2g})"
+                    f"{name} is {settled.max():.3g} past its limit {when} {end:g} {unit} "
+                    f"(tolerance {tolerance:.2g})"
                 )
             elif self._peak(name) > limit:
                 reasons.append(
                     f"{name} peaks {self._peak(name):.3g} past its limit (allowed {limit:g})"
                 )
+        beyond, number = max(tuple(tally.beyond_bounds) for tally in self._tallies)
+        if beyond > BOUND_TOLERANCE:
+            state = setup.plant.states[int(number)]
+            reasons.append(f"{state.name} leaves its bounds by {beyond * state.size:.3g}")
         return "; ".join(reasons)
 
     def _peak(self, constraint: str) -> float:

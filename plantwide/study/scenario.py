@@ -37,6 +37,14 @@ class Scenario:
     _script: Script
     _as_filed: bool
 
+    def structure_named(self, name: str | None) -> str:
+        """`name` if there is such a structure; for None, the only one that there is."""
+        if name is None and len(self.structures) > 1:
+            raise InputError(f"structure: name one of {', '.join(self.structures)}")
+        if name is not None and name not in self.structures:
+            raise unknown("structure", name, self.structures)
+        return next(iter(self.structures)) if name is None else name
+
     def __repr__(self) -> str:
         return f"<Scenario {self.name}: {', '.join(self.structures)}>"
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias, TypeVar
 
 from pydantic import (
@@ -86,7 +87,11 @@ def _form(value: Any) -> str:
         keys = {str(key).casefold() for key in value}
         if keys & {"file", "column"}:
             return "(log)"
-        return "(random)" if keys & {"normal", "uniform"} else "(event)"
+        return (
+            "(random)"
+            if any(get_close_matches(key, Random.model_fields, cutoff=0.75) for key in keys)
+            else "(event)"
+        )
     return "(events)" if isinstance(value, list | tuple) else "(number)"
 
 

@@ -25,6 +25,8 @@ class Scores:
     """Shape (runs, 2, segments), for the loss and the raw loss."""
     settled_excess: Array
     """How far past its limit each constraint ends; shape (runs, segments, constraints)."""
+    beyond_bounds: Array
+    """The farthest that a state left its bounds, in its own sizes, and its number; (runs, 2)."""
 
 
 def score(
@@ -41,6 +43,7 @@ def score(
     constraints = names(plant.constraints)
     events = [name for name in simulator.loop.program.index if name.startswith("event.")]
     slots = ["raw_loss", "charge", *(f"{t}.{c}" for t in _TOTALS for c in constraints), *events]
+    slots += ["beyond_bounds", "beyond_state"]
     # The last tick is empty, so its start is the end of the run.
     watch = replace(keep or Watch(), marks=[*segments.edges, *segments.tails], slots=slots)
     outcome = simulator.simulate(seed, runs, own, watch, on_progress)
@@ -57,13 +60,17 @@ def score(
         columns[f"violation.{name}"] = final[f"violation.{name}"]
         columns[f"peak.{name}"] = final[f"peak.{name}"]
         columns[f"share.{name}"] = final[f"time_violated.{name}"] / rig.timeline.duration
-    integrals = (at_edges[:, 1:] - at_tails)[..., 2 : 2 + len(constraints)]
-    means = integrals / segments.tail_lengths[:, None]
+    means = (at_edges[:, 1:] - at_tails)[..., 2:] / segments.tail_lengths[:, None]
+    g, violation = (means[..., i * len(constraints) :][..., : len(constraints)] for i in range(2))
     equality = [constraint.equality for constraint in plant.constraints]
+    settled = np.where(
+        segments.restless[:, None], violation, np.where(equality, np.abs(g), np.maximum(g, 0))
+    )
     return Scores(
         outcome,
         held,
         columns | {name: final[name] for name in events},
         np.diff(np.stack([loss, raw], axis=1), axis=2),
-        np.where(equality, np.abs(means), np.maximum(means, 0)),
+        settled * segments.judged[:, None],
+        np.nan_to_num(at_edges[:, -1, -2:]),
     )

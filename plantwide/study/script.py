@@ -161,6 +161,12 @@ class Script:
         starts = {event.at for signal in self.signals for event in signal.events}
         return sorted(time for time in starts | {0.0} if time < self._document.duration)
 
+    def restless(self, time: float) -> bool:
+        """Whether a log, a sine or a drift is moving a disturbance at `time`."""
+        logged = any(isinstance(given, LogFile) for given in self._document.disturbances.values())
+        waves = (event for signal in self.signals for event in signal.sines + signal.drifts)
+        return logged or any(event.at < time < event.until for event in waves)
+
     def _signal(self, variable: Variable) -> Signal:
         given, duration = (
             self._document.disturbances.get(variable.name, []),

@@ -33,7 +33,6 @@ class Setup:
         self.document = document = scenario._document
         self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
         timeline = self._timeline()
-        self.segments = Segments(self._script.segment_starts(), timeline)
         means = mean_disturbances(self._script, timeline)
 
         plant = scenario.plant.with_values(self._script.true_parameters)
@@ -54,6 +53,12 @@ class Setup:
         self._typical = self.optimizer.solve(
             self._first_d, values(plant.parameters), self.surroundings.optima[0]
         )
+        self.segments = Segments(self._script, timeline, self._typical)
+        if plant.constraints and (short := self.segments.times[:-1][~self.segments.judged]).size:
+            starts = ", ".join(f"{time:g}" for time in short[:6])
+            self.notes.append(
+                f"too short to judge feasibility on: the segments from {starts} {plant.time_unit}"
+            )
         defaults = default_tolerances(self._typical, self.surroundings.optima)
         self.rig = Rig(
             start=self._start(self._typical),

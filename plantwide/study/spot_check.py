@@ -9,6 +9,7 @@ from plantwide.study.chunks import Runner
 
 _SPOTS = 24
 _ALLOWED = 0.01  # of the loss
+_SOLVER_ERROR = 1e-8  # of the cost: IPOPT's own
 
 
 def spot_check(
@@ -34,7 +35,10 @@ def spot_check(
     error_in_loss = float(
         misses.sum() / max(len(misses), 1) * setup.document.duration * plant.cost_scale
     )
-    doubtful = summary.loc[summary["loss"].abs() * _ALLOWED < error_in_loss, "structure"]
+    rounding = (
+        _SOLVER_ERROR * np.abs(exact).max(initial=1.0) * setup.document.duration * plant.cost_scale
+    )
+    doubtful = summary.loc[summary["loss"].abs() * _ALLOWED + rounding < error_in_loss, "structure"]
     if doubtful.empty:
         return error_in_loss, []
     return error_in_loss, [

@@ -1,9 +1,11 @@
 """Results on disk: CSV for the tables that people open, NumPy's format for the long ones."""
 
+import hashlib
 import io
 import json
 import re
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,11 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
+import plantwide
 from plantwide.errors import InputError
 from plantwide.files import atomically, read_text, write_atomically
-from plantwide.study.comparison import Comparison
+from plantwide.model.plant import Plant
+from plantwide.study.comparison import Comparison, plain
 
 FORMAT = 1
 _MANIFEST = "result.json"
@@ -27,34 +31,49 @@ _ROWS_AT_ONCE = 100_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
 
 
+def identify(name: str, data: Any, plant: Plant) -> str:
+    """A name for a folder that changes with `data`, the plant's equations and the release."""
+    text = json.dumps([plantwide.__version__, plain(data), plant.function.serialize()])
+    stem = re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
+    return f"{stem}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
 def claim(out: str | Path, study_id: str, overwrite: bool) -> Path:
     """The folder for a study, made sure of before the work is done."""
     folder = Path(str(out).replace("{id}", study_id))
     with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
+        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
     try:
         same = json.loads((folder / _MANIFEST).read_bytes())["id"] == study_id
     except (OSError, ValueError, KeyError, TypeError):
         same = False
-    taken = [_MANIFEST, "trajectory.csv", *(f"{table}.csv" for table in _CSV_TABLES)]
+    taken = [_MANIFEST, "trajectory.csv", "sweep.csv", *(f"{table}.csv" for table in _CSV_TABLES)]
     if not (same or overwrite) and any((folder / name).exists() for name in taken):
         raise InputError(f"{folder} holds other results; choose another --out, or pass --overwrite")
     return folder
 
 
 def save(result: Comparison, folder: Path) -> None:
-    """Write all tables. The manifest says that they are whole only once they are."""
+    """Write a comparison."""
+    tables = {name: getattr(result, name) for name in (*_CSV_TABLES, *_ARRAY_TABLES)}
+    if len(result.runs) == 1:
+        tables["trajectory"] = result.trajectory()
+    save_tables(folder, tables, result.about)
+
+
+def save_tables(folder: Path, tables: Mapping[str, pd.DataFrame], about: dict[str, Any]) -> None:
+    """Write tables in place of any study's. The manifest says that they are whole once they are."""
     with writing(folder):
-        write_atomically(folder / _MANIFEST, json.dumps({"id": result.about["id"]}).encode())
-        for name in _CSV_TABLES:
-            write_csv(getattr(result, name), folder / f"{name}.csv")
-        if len(result.runs) == 1:
-            write_csv(result.trajectory(), folder / "trajectory.csv")
-        else:
-            (folder / "trajectory.csv").unlink(missing_ok=True)
-        for name in _ARRAY_TABLES:
-            write_atomically(folder / f"{name}.npz", _packed(getattr(result, name)))
-        write_atomically(folder / _MANIFEST, json.dumps(result.about, indent=1).encode())
+        write_atomically(folder / _MANIFEST, json.dumps({"id": about["id"]}).encode())
+        for name in {*_CSV_TABLES, "trajectory", "sweep"} - tables.keys():
+            (folder / f"{name}.csv").unlink(missing_ok=True)
+        for name, table in tables.items():
+            if name in _ARRAY_TABLES:
+                write_atomically(folder / f"{name}.npz", _packed(table))
+            else:
+                write_csv(table, folder / f"{name}.csv")
+        write_atomically(folder / _MANIFEST, json.dumps(about, indent=1).encode())
 
 
 def load_results(folder: str | Path) -> Comparison:

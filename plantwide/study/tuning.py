@@ -10,8 +10,9 @@ from plantwide.analysis.linear import state_space
 from plantwide.engine.loop import Rig
 from plantwide.errors import located
 from plantwide.model.block import Block, Process, Signals
+from plantwide.model.calls import source_of
 from plantwide.model.point import Optimum
-from plantwide.model.structure import Memory, Structure, source_of
+from plantwide.model.structure import Memory, Structure
 from plantwide.model.symbolic import Array, Expr, column, entries, numeric, users_code
 from plantwide.model.wiring import check_all_used, label
 
@@ -35,6 +36,13 @@ def complete(blocks: Sequence[Block], optimum: Optimum, rig: Rig) -> list[Block]
             done[index] = block.tune(loops)
         waiting.remove(index)
     return done
+
+
+def loop_process(
+    blocks: Sequence[Block], index: int, mv: str, cv: str, optimum: Optimum, rig: Rig
+) -> Process:
+    """What block number `index` of a completed structure controls, with all other loops closed."""
+    return _Loops(Structure(optimum.plant, blocks, held=[index]), optimum, rig).process(mv, cv)
 
 
 class _Loops:

@@ -82,7 +82,7 @@ def test_failed_ranks_below_infeasible_and_that_below_feasible_whatever_the_loss
     assert list(summary["structure"]) == ["far", "hold", "wild"]
     assert list(summary["feasible"]) == [True, False, False]
     assert summary["loss"][0] > summary["loss"][1]
-    assert "high is still 0.49" in summary["reason"][1] and "x1" in summary["reason"][2]
+    assert "high is 0.49" in summary["reason"][1] and "x1" in summary["reason"][2]
 
 
 def test_tolerance_and_peak_limit_come_from_the_scenario():

@@ -1,13 +1,14 @@
 """`plantwide compare`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import progress_bar
+from plantwide.cli.output import progress_bar, say
 from plantwide.cli.ranking import present
+from plantwide.cli.sweep_view import parse_sweep, present_sweep
 
 
 def command(
@@ -15,6 +16,12 @@ def command(
     runs: Annotated[int | None, typer.Option(help="Monte Carlo runs; else the scenario's.")] = None,
     structure: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Only this one; may be repeated.")
+    ] = None,
+    sweep: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KEY=A,B,C", help="Repeat for these values of a number, or FIRST:LAST:COUNT."
+        ),
     ] = None,
     out: options.Out = options.DEFAULT_OUT,
     overwrite: options.Overwrite = False,
@@ -28,18 +35,26 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Rank a scenario's control structures on economic loss."""
-    with progress_bar("Comparing") as progress:
-        result = pw.compare(
-            scenario,
-            runs=runs,
-            structures=structure,
-            seed=seed,
-            noise=noise,
-            engine=engine.value,
-            threads=threads,
-            scheduler=scheduler,
-            out=out,
-            overwrite=overwrite,
-            progress=progress,
-        )
-    present(result, as_json)
+    keys: dict[str, Any] = {
+        "runs": runs,
+        "structures": structure,
+        "seed": seed,
+        "noise": noise,
+        "engine": engine.value,
+        "threads": threads,
+        "scheduler": scheduler,
+        "out": out,
+        "overwrite": overwrite,
+    }
+    if sweep is None:
+        try:
+            with progress_bar("Comparing") as progress:
+                result = pw.compare(scenario, **keys, progress=progress)
+        except KeyboardInterrupt:
+            say("Stopped. The same command resumes from the runs that are done.")
+            raise
+        present(result, as_json)
+    else:
+        with progress_bar("Sweeping") as progress:
+            swept = pw.sweep(scenario, *parse_sweep(sweep), **keys, progress=progress)
+        present_sweep(swept, as_json)

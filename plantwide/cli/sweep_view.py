@@ -1,0 +1,47 @@
+"""`compare --sweep`: reading the option, and showing the result."""
+
+import plantwide as pw
+from plantwide.cli.output import cell, print_json, print_table, say
+from plantwide.errors import InputError
+
+_MOST_VALUES = 1000
+
+
+def parse_sweep(text: str) -> tuple[str, list[float | str]]:
+    """The key and the values of KEY=A,B,C or KEY=FIRST:LAST:COUNT."""
+    key, _, values = (part.strip() for part in text.partition("="))
+    try:
+        if ":" not in values:
+            return key, list(values.split(",")) if values else [float(values)]
+        first, last, count = map(float, values.split(":"))
+        steps = range(int(min(count, _MOST_VALUES + 1)))
+        return key, [float(f"{first + (last - first) * i / (count - 1):.12g}") for i in steps]
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"--sweep {text}: write KEY=A,B,C or KEY=FIRST:LAST:COUNT") from None
+
+
+def present_sweep(sweep: "pw.Sweep", as_json: bool) -> None:
+    """Print the losses and the flips, and write the plot."""
+    if as_json:
+        print_json(sweep.to_dict())
+    else:
+        names, rows = list(sweep.table["structure"].unique()), []
+        for value, ranking in sweep.table.groupby("value"):
+            marked = {
+                row["structure"]: cell(row["loss"], 4) + ("" if row["feasible"] else " !")
+                for row in ranking.to_dict("records")
+            }
+            rows.append([value, *(marked[name] for name in names)])
+        print_table(f"Mean loss on {sweep.about['name']}", [sweep.key, *names], rows)
+        if not sweep.table["feasible"].all():
+            print("! is infeasible, or has failed runs.")
+        for after, by, old, new in sweep.flips.to_numpy():
+            print(f"Between {after:g} and {by:g}, the lead passes from {old} to {new}.")
+        if sweep.flips.empty:
+            print("The lead does not change.")
+    from plantwide.report.style import save
+    from plantwide.report.sweep_plot import plot_sweep
+
+    assert sweep.folder
+    save(plot_sweep(sweep), sweep.folder / "sweep.png")
+    say(f"sweep.csv and its plot are in {sweep.folder}")

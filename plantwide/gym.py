@@ -1,0 +1,135 @@
+"""Any scenario as a Gymnasium environment on the compiled kernel. It needs the extra [gym].
+
+Importing this module registers "plantwide/Scenario-v0" for `gymnasium.make` and `make_vec`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from plantwide.errors import InputError
+from plantwide.model.symbolic import Array
+from plantwide.study.episodes import Episodes
+from plantwide.study.monte_carlo import Source
+
+__all__ = ["ScenarioEnv", "ScenarioVectorEnv"]
+
+
+class _Shared:
+    """What the single and the vector environment have in common."""
+
+    _episodes: Episodes
+    np_random: np.random.Generator
+
+    def structure(self, policy: Callable[[Array], Array]) -> list[Any]:
+        """A structure's blocks, with `policy(observation) -> action` in the agent's place."""
+        return self._episodes.structure(policy)
+
+    def _spaces(self) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
+        agent, most = self._episodes.agent, float(np.finfo(np.float32).max)
+        observations = gymnasium.spaces.Box(-most, most, (len(agent.observations),))
+        return observations, gymnasium.spaces.Box(-1.0, 1.0, (len(agent.inputs),))
+
+    def _start(self, seed: int | None, count: int) -> Array:
+        if seed is None and not self._episodes.seeded:
+            seed = int(self.np_random.integers(2**63))
+        return self._episodes.start(seed, count)
+
+
+class ScenarioEnv(_Shared, gymnasium.Env[Array, Array]):
+    """One run of a scenario an episode. The reward is minus the loss of each step.
+
+    The action holds `inputs`, scaled from their limits to -1..1; by default all that the blocks
+    of `structure` leave free. The observation holds the signals `observations`, by default all
+    sensors. The agent acts once a `period`, by default every sample.
+
+    After `reset(seed=s)` the episodes are runs 0, 1, 2, ... of `compare(seed=s)`. An episode is
+    truncated at the duration and never ends early: a run that fails sets `info["failed"]`, and
+    is charged its worst step for each step that is left.
+    """
+
+    def __init__(
+        self,
+        scenario: Source,
+        *,
+        structure: str | None = None,
+        inputs: Sequence[str] | None = None,
+        observations: Sequence[str] | None = None,
+        period: float | str | None = None,
+        noise: float = 1.0,
+    ) -> None:
+        self._episodes = Episodes(scenario, structure, inputs, observations, period, noise)
+        self.observation_space, self.action_space = self._spaces()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Start the next run."""
+        super().reset(seed=seed)
+        return self._start(seed, 1)[0], {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Hold `action` for one period."""
+        observations, rewards, failed = self._episodes.step(np.asarray(action)[None])
+        return (
+            observations[0],
+            float(rewards[0]),
+            False,
+            self._episodes.over,
+            {"failed": bool(failed[0])},
+        )
+
+
+class ScenarioVectorEnv(_Shared, VectorEnv[Array, Array, Array]):
+    """`num_envs` of `ScenarioEnv`, with its `options`, in the kernel's SIMD lanes.
+
+    They end together, and the step after that resets them.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+
+    def __init__(self, scenario: Source, num_envs: int = 1, **options: Any) -> None:
+        if num_envs < 1:
+            raise InputError(f"num_envs is {num_envs}; give 1 or more")
+        self._episodes, self.num_envs = ScenarioEnv(scenario, **options)._episodes, num_envs
+        self.single_observation_space, self.single_action_space = self._spaces()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Start the next `num_envs` runs."""
+        super().reset(seed=seed)
+        return self._start(seed, self.num_envs), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Hold `actions`, shape (num_envs, inputs), for one period."""
+        never = np.zeros(self.num_envs, dtype=bool)
+        if self._episodes.over:
+            return (
+                self._start(None, self.num_envs),
+                np.zeros(self.num_envs),
+                never,
+                never.copy(),
+                {},
+            )
+        observations, rewards, failed = self._episodes.step(np.asarray(actions))
+        return (
+            observations,
+            rewards,
+            never,
+            never | self._episodes.over,
+            {"failed": failed, "_failed": ~never},
+        )
+
+
+gymnasium.register(
+    "plantwide/Scenario-v0",
+    entry_point="plantwide.gym:ScenarioEnv",
+    vector_entry_point="plantwide.gym:ScenarioVectorEnv",
+)

@@ -1,0 +1,156 @@
+"""Runs of a scenario that an outside agent steps through."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from plantwide.engine.hosts import Host
+from plantwide.engine.simulator import Batch
+from plantwide.errors import InputError, unknown
+from plantwide.model.block import HostBlock, Signals, State
+from plantwide.model.plant import names
+from plantwide.model.symbolic import Array
+from plantwide.model.times import parse_span
+from plantwide.study.monte_carlo import Source
+from plantwide.study.plan import Plan
+from plantwide.study.scenario import load_scenario
+
+_NOTHING = np.zeros(0, dtype=np.int64)
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+@dataclass(frozen=True)
+class Policy(HostBlock):
+    """Sets `inputs` from `observations` by a function whose actions run from -1 to 1."""
+
+    observations: tuple[str, ...]
+    inputs: tuple[str, ...]
+    _limits: tuple[tuple[float, float], ...]
+    _function: Callable[[Array], Array] | None = None
+
+    def reads(self) -> Sequence[str]:
+        return self.observations
+
+    def writes(self) -> Sequence[str]:
+        return self.inputs
+
+    def step(self, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
+        assert self._function is not None
+        action = self._function(observed(np.array([signals[name] for name in self.observations])))
+        return state, dict(zip(self.inputs, self.unscaled(np.ravel(action)), strict=True))
+
+    def unscaled(self, actions: Array) -> Array:
+        """The inputs that actions stand for. The last axis is the input."""
+        if actions.shape[-1] != len(self.inputs):
+            raise InputError(
+                f"an action has {actions.shape[-1]} numbers; give one for each of {self.inputs}"
+            )
+        lower, upper = np.transpose(self._limits)
+        return np.asarray((lower + upper) / 2 + (upper - lower) / 2 * actions.astype(float))
+
+
+def observed(values: Array) -> Array:
+    """Readings as learning libraries expect them: finite, in single precision."""
+    return np.asarray(np.clip(np.nan_to_num(values), -_LARGEST, _LARGEST), dtype=np.float32)
+
+
+class Episodes:
+    """Batches of consecutive runs. See `plantwide.gym.ScenarioEnv` for the arguments."""
+
+    def __init__(
+        self,
+        source: Source,
+        structure: str | None,
+        inputs: Sequence[str] | None,
+        observations: Sequence[str] | None,
+        period: float | str | None,
+        noise: float,
+    ) -> None:
+        scenario = load_scenario(source)
+        self._blocks = (
+            [] if structure is None else scenario.structures[scenario.structure_named(structure)]
+        )
+        plant, limits = scenario.plant, {v.name: (v.lower, v.upper) for v in scenario.plant.inputs}
+        if inputs is None:
+            beneath = (
+                Plan(scenario, [structure]).prepare().simulators[structure] if structure else None
+            )
+            inputs = [
+                name for name in limits if not (beneath and name in beneath.loop.structure.writers)
+            ]
+        for name in inputs:
+            if name not in limits:
+                raise unknown("input", name, limits)
+            if not math.isfinite(limits[name][1] - limits[name][0]):
+                raise InputError(f"input {name!r} needs a lower and an upper limit to be an action")
+        seen = tuple(names(plant.sensors) if observations is None else observations)
+        if not (inputs and seen):
+            raise InputError("the agent needs at least one free input and one sensor")
+        span = None if period is None else parse_span(period, plant.time_unit)
+        self.agent = Policy(
+            seen, tuple(inputs), tuple(limits[name] for name in inputs), period=span
+        )
+        scenario = load_scenario(scenario, structures={"agent": [*self._blocks, self.agent]})
+        runner = Plan(scenario, noise=noise).prepare()
+        self._setup, self._simulator = runner.setup, runner.simulators["agent"]
+        loop = self._simulator.loop
+        if len(loop.structure.hosts) > 1:
+            raise InputError(
+                f"structure {structure!r} has a host block; use traced blocks beneath an agent"
+            )
+        self._host = Host(loop, loop.structure.hosts[0])
+        self._stops = np.r_[np.flatnonzero(self._host.due[:-1]), len(loop.rig.timeline) - 1]
+        self._totals = [loop.program.index[name] for name in ("raw_loss", "charge", "failed_at")]
+        self._weights = plant.cost_scale * np.array([1.0, loop.rig.kappa])
+        self._seed: int | None = None
+        self._next_run, self._place = 0, len(self._stops) - 1
+
+    @property
+    def seeded(self) -> bool:
+        """Whether `start` has been given a seed."""
+        return self._seed is not None
+
+    @property
+    def over(self) -> bool:
+        """Whether the runs have reached their end."""
+        return self._place == len(self._stops) - 1
+
+    def structure(self, policy: Callable[[Array], Array]) -> list[Any]:
+        """The blocks beneath the agent, and `policy` in its place."""
+        return [*self._blocks, replace(self.agent, _function=policy)]
+
+    def start(self, seed: int | None, count: int) -> Array:
+        """Begin the next `count` runs, from run 0 if given a seed. Returns their observations."""
+        if seed is not None:
+            self._seed, self._next_run = seed, 0
+        runs, seed = self._next_run + np.arange(count), self._seed or 0
+        self._batch = Batch(self._simulator, seed, runs, self._setup.own_values(seed, runs))
+        self._next_run, self._place = self._next_run + count, 0
+        self._loss, self._worst = np.zeros(count), np.zeros(count)
+        return observed(self._batch.peek(self._host, 0))
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array]:
+        """Apply actions, shape (runs, inputs). Returns observations, rewards and failures."""
+        if self.over:
+            raise InputError("the episode is over; call reset()")
+        if actions.shape[:-1] != self._loss.shape:
+            raise InputError(
+                f"the actions have shape {actions.shape}; give one for each environment"
+            )
+        for slot, values in zip(self._host.writes, self.agent.unscaled(actions).T, strict=True):
+            self._batch.write(slot, values)
+        first, last = self._stops[self._place : self._place + 2]
+        self._batch.advance(first, last, _NOTHING, _NOTHING)
+        self._place += 1
+        totals = self._batch.read(self._totals)
+        loss, failed = totals[:, :2] @ self._weights, np.isfinite(totals[:, 2])
+        added, self._loss = loss - self._loss, loss
+        self._worst = np.maximum(self._worst, np.abs(added))
+        return (
+            observed(self._batch.peek(self._host, last)),
+            -np.where(failed, self._worst, added),
+            failed,
+        )

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from samples import lags, pi, scenario, step, write_tank
+from scipy.optimize import minimize_scalar
+
+import plantwide as pw
+
+
+def test_the_search_finds_the_gain_that_brute_force_does():
+    def case(gain):
+        return scenario(
+            lags(2.0, delay=1.0),
+            [pi(gain=gain, integral_time=2.0)],
+            disturbances=step(),
+            duration=40,
+        )
+
+    best = minimize_scalar(lambda gain: pw.run(case(gain)).summary["loss"][0], bounds=(0.3, 2.0))
+    tuned = pw.tune(case(0.3), only=["gain"])
+    assert tuned.tunings["after"][0] == pytest.approx(best.x, rel=0.02)
+    assert tuned.gain[0] == pytest.approx(pw.run(case(0.3)).summary["loss"][0] - best.fun, rel=1e-3)
+    before, after = tuned.robustness[["before", "after"]].iloc[0]
+    assert 1 < before < 1.3 < after < np.inf
+
+
+def test_a_limit_on_violation_is_met_by_backing_off():
+    m = pw.Model("pushed")
+    y = m.state("y", 0.0)
+    m.derivative(y, m.input("u", 0.0) - y)
+    m.measure("y", y, noise=0.2)
+    m.constrain("high", y)
+    m.minimize(-y)
+    case = scenario(
+        m.build(),
+        [pi(gain=1.0, integral_time=1.0)],
+        duration=400,
+        loss={"tolerance": {"high": 1.0}},
+    )
+    free, limited = (
+        pw.tune(case, only=["setpoint"], max_violation=v, generations=15)
+        for v in ({}, {"high": 0.5})
+    )
+    # With κ = 2 a violation costs as much as backing off, so the best setpoint is the limit itself.
+    assert free.tunings["after"][0] == pytest.approx(0, abs=0.02)
+    assert limited.tunings["after"][0] < -0.1
+    violations = limited.comparison.violations.set_index("structure")["integral"]
+    assert 0.3 < violations["only-tuned"] <= 0.5 < violations["only"]
+    assert limited.comparison.about["seed"] == 1
+
+
+def test_the_command_writes_a_scenario_that_runs_from_anywhere(cli, tmp_path):
+    write_tank(tmp_path)
+    found = cli(
+        "tune",
+        "tank.toml",
+        "--structure",
+        "simc",
+        "--generations",
+        4,
+        "--runs",
+        16,
+        "--out",
+        "a/b",
+        "--json",
+    ).json
+    assert found["gain_ci"][0] > 0 and found["structures"][0]["name"] == "simc-tuned"
+    again = pw.compare(tmp_path / "a/b/scenario.toml", structures=["simc-tuned"], runs=16, seed=1)
+    assert again.summary["loss"][0] == found["structures"][0]["loss"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"structure": "hold"}, "no number to tune"),
+        ({"only": ["gian"]}, "did you mean 'gain'"),
+        ({"max_violation": {"overflw": 1}}, "did you mean 'overflow'"),
+    ],
+)
+def test_bad_input(tmp_path, keys, message):
+    with pytest.raises(pw.InputError, match=message):
+        pw.tune(write_tank(tmp_path), **{"structure": "simc", **keys})

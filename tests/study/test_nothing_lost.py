@@ -1,0 +1,163 @@
+"""Stopped studies, full disks and clusters give the result of one undisturbed local run."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from distributed import Client
+from samples import TANK_SCENARIO, write_tank
+
+import plantwide as pw
+from plantwide.study import checkpoints
+
+ROOT = Path(__file__).parents[2]
+OWN_BLOCK = """\
+import time
+from dataclasses import dataclass
+import plantwide as pw
+
+@dataclass(frozen=True)
+class Slow(pw.HostBlock):
+    def reads(self):
+        return ["level"]
+
+    def writes(self):
+        return ["q"]
+
+    def step(self, state, signals, dt):
+        time.sleep(0.003)
+        return state, {"q": 0.5 + 0.1 * (2 - signals["level"])}
+"""
+RUNS = 400
+
+
+@pytest.fixture
+def slow(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_BLOCK)
+    return write_tank(
+        tmp_path, scenario=TANK_SCENARIO + 'slow = [{ block = "own.py:Slow", period = "1 h" }]\n'
+    )
+
+
+@pytest.fixture
+def start():
+    """Starts Python on the checkout, and ends it with the test."""
+    with ExitStack() as stack:
+
+        def process(*arguments, cwd):
+            command = [sys.executable, *map(str, arguments)]
+            environment = os.environ | {"PYTHONPATH": str(ROOT)}
+            started = stack.enter_context(
+                subprocess.Popen(command, cwd=cwd, env=environment, stderr=subprocess.DEVNULL)
+            )
+            stack.callback(started.kill)
+            return started
+
+        yield process
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def assert_as_if_undisturbed(result, scenario):
+    expected = pw.compare(scenario, runs=RUNS, threads=8)
+    for table in ("summary", "runs", "segments", "bands", "trajectories"):
+        pd.testing.assert_frame_equal(
+            getattr(result, table), getattr(expected, table), check_exact=True
+        )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+def test_a_stopped_study_resumes(slow, start, how, tmp_path):
+    process = start(
+        "-m",
+        "plantwide",
+        "compare",
+        slow,
+        "--runs",
+        RUNS,
+        "--threads",
+        1,
+        "--out",
+        "o",
+        cwd=tmp_path,
+    )
+    wait_for(lambda: len(list(tmp_path.glob("o/.chunks-*/*.npz"))) > 1)
+    process.send_signal(getattr(signal, how))
+    assert process.wait() == (130 if how == "SIGINT" else -9)
+    max(tmp_path.glob("o/.chunks-*/*.npz")).write_bytes(b"PK damaged")
+    result = pw.compare(slow, runs=RUNS, threads=8, out=tmp_path / "o")
+    assert 0 < result.about["timing"]["resumed_runs"] < RUNS
+    assert not list(tmp_path.glob("o/.*"))
+    assert_as_if_undisturbed(result, slow)
+
+
+def test_a_full_disk_is_reported_and_keeps_what_was_done(slow, tmp_path, monkeypatch):
+    write, written = checkpoints.write_atomically, []
+
+    def until_full(path, data):
+        if len(written) == 3:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        written.append(write(path, data))
+
+    with monkeypatch.context() as patch, pytest.raises(pw.InputError, match="No space left"):
+        patch.setattr(checkpoints, "_GRACE_SECONDS", 0)
+        patch.setattr(checkpoints, "write_atomically", until_full)
+        pw.compare(slow, runs=RUNS, threads=8, out=tmp_path / "o")
+    result = pw.compare(slow, runs=RUNS, threads=8, out=tmp_path / "o")
+    assert result.about["timing"]["resumed_runs"] > 0
+    assert_as_if_undisturbed(result, slow)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_without_the_files_that_loses_a_worker(slow, start, tmp_path):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    contact = elsewhere / "scheduler.json"
+    local = (
+        "--host",
+        "127.0.0.1",
+        "--scheduler-file",
+        contact,
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    )
+    start("-m", "dask", "scheduler", *local, "--port", 0, cwd=elsewhere)
+    workers = [
+        start("-m", "dask", "worker", *local, "--no-nanny", "--nthreads", 1, cwd=elsewhere)
+        for _ in range(2)
+    ]
+    wait_for(contact.exists)
+    with Client(scheduler_file=contact, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+        address = client.scheduler.address
+    scenario = pw.load_scenario(slow)
+    for path in tmp_path.glob("*.py"):
+        path.unlink()
+
+    def kill_one_half_way(share):
+        if share > 0.3:
+            workers[0].kill()
+
+    result = pw.compare(scenario, runs=RUNS, scheduler=address, progress=kill_one_half_way)
+    assert workers[0].wait() != 0
+    assert_as_if_undisturbed(result, scenario)
+
+
+def test_a_scheduler_address_that_makes_no_sense(slow):
+    with pytest.raises(pw.InputError, match="scheduler: cannot reach"):
+        pw.compare(slow, scheduler="nonsense://")

@@ -1,0 +1,56 @@
+import pytest
+from samples import lags, pi, scenario, step, write_tank
+
+import plantwide as pw
+
+STRUCTURES = {"hold": [], "control": [pi(gain=1.0, integral_time=1.0)]}
+CASE = scenario(lags(1.0, noise=1.0), structures=STRUCTURES, disturbances=step(0.5))
+
+
+def test_the_lead_flips_where_noise_costs_more_than_the_disturbance():
+    swept = pw.sweep(CASE, "noise", [0, 0.3, 2, 4], runs=20)
+    assert swept.flips.to_numpy().tolist() == [[0.3, 2.0, "control", "hold"]]
+    losses = swept.table.query("structure == 'control'").set_index("value")["loss"]
+    assert losses[0.3] == pw.compare(CASE, noise=0.3, runs=20).summary["loss"][0]
+
+
+@pytest.mark.parametrize(
+    ("key", "changes"),
+    [
+        ("mismatch.tau1", {"mismatch": {"tau1": 3}}),
+        ("disturbances.d.1.step_to", {"disturbances": step(3)}),
+        (
+            "structures.control.1.gain",
+            {"structures": {**STRUCTURES, "control": [pi(gain=3, integral_time=1.0)]}},
+        ),
+    ],
+)
+def test_any_number_can_be_swept(key, changes):
+    table = pw.sweep(CASE, key, [1, 3], runs=4).table
+    assert list(table.query("value == 3")["loss"]) == list(
+        pw.compare(CASE | changes, runs=4).summary["loss"]
+    )
+
+
+def test_the_command(cli, tmp_path):
+    write_tank(tmp_path)
+    found = cli(
+        "compare",
+        "tank.toml",
+        "--sweep",
+        "noise.level=0:0.2:3",
+        "--runs",
+        4,
+        "--out",
+        "o",
+        "--json",
+    ).json
+    assert [point["value"] for point in found["sweep"]] == [0, 0.1, 0.2]
+    assert (tmp_path / "o/sweep.png").exists() and (tmp_path / "o/sweep.csv").exists()
+    for sweep, message in {
+        "noise.levl=1,2": "did you mean 'level'",
+        "noise": "KEY=A,B,C",
+        "structures.simc.2.gain=1,2": "unknown position '2'",
+    }.items():
+        outcome = cli("compare", "tank.toml", "--sweep", sweep)
+        assert outcome.code == 2 and message in outcome.err
