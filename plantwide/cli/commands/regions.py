@@ -1,0 +1,74 @@
+"""`plantwide regions`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from plantwide.cli import options
+from plantwide.cli.output import cell, print_json, print_table, say
+
+
+def command(
+    plant: options.Plant,
+    settings: options.Settings = None,
+    points: Annotated[
+        int | None, typer.Option(help="Evenly spread points to solve; else up to 441.")
+    ] = None,
+    out: options.Out = options.DEFAULT_OUT,
+    as_json: options.Json = False,
+) -> None:
+    """Map the active constraint sets over the ranges of the disturbances."""
+    from plantwide.analysis.region_map import regions
+    from plantwide.report.region_picture import plot_regions
+    from plantwide.study.store import write_csv, writing
+
+    found = regions(plant, options.parse_settings(settings), points=points)
+    folder = Path(out.replace("{id}", re.sub(r"[^\w-]", "_", f"{found.plant.name}-regions")))
+    with writing(folder):
+        listed = found.table.assign(active=found.table["active"].map(", ".join))
+        write_csv(listed, folder / "regions.csv")
+        write_csv(found.points, folder / "points.csv")
+        write_csv(found.boundaries, folder / "boundaries.csv")
+    plot_regions(found, folder)
+    data = found.to_dict()
+    if as_json:
+        print_json({**data, "folder": str(folder)})
+    else:
+        _print(data)
+    for note in found.notes:
+        say(f"note: {note}")
+    say(f"Tables and the picture are in {folder}")
+
+
+def _print(data: dict[str, Any]) -> None:
+    rows = [
+        [
+            f"{region['region']}{' *' if region['nominal'] else ''}",
+            (", ".join(region["active"]) or "none") if region in data["regions"] else "",
+            round(100 * region["share"], 1),
+            _ranges(region["extent"]),
+            _ranges(region["multipliers"]) if region in data["regions"] else region["status"],
+        ]
+        for region in data["regions"] + data["infeasible"]
+    ]
+    headings = ["region", "active", "% of range", "lies within", "multipliers"]
+    print_table(f"Active constraints of {data['plant']}", headings, rows)
+    rows = [
+        [
+            "{} and {}".format(*boundary["between"]),
+            _ranges({n: [p[n] for p in boundary["points"]] for n in boundary["points"][0]}, 6),
+        ]
+        for boundary in data["boundaries"]
+    ]
+    if rows:
+        print_table("Boundaries", ["between", "at"], rows)
+    print("* holds the nominal disturbances.")
+
+
+def _ranges(numbers: dict[str, list[float]], digits: int = 4) -> str:
+    def text(values: list[float]) -> str:
+        return " to ".join(dict.fromkeys(cell(pick(values), digits) for pick in (min, max)))
+
+    return "\n".join(f"{name}: {text(values)}" for name, values in numbers.items())

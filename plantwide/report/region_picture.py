@@ -1,0 +1,130 @@
+"""The picture of a map of active constraint sets."""
+
+import itertools
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.tri import Triangulation
+
+from plantwide.analysis.region_map import Regions
+from plantwide.report.style import label, line_style, panels, save
+from plantwide.study.store import writing
+
+_MOST_MULTIPLIERS, _MOST_AXES = 5, 3
+_TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
+_PIXELS = 500
+
+
+def plot_regions(found: Regions, out: str | Path | None = None) -> Figure:
+    """The regions and the multipliers over the disturbances; as regions.png in the folder `out`.
+
+    With more than two disturbances, the points are projected on those that matter most.
+    """
+    prices = [str(name) for name in found.points if str(name).startswith("multiplier.")]
+    draw = {1: _on_a_line, 2: _on_a_plane}.get(len(found.disturbances), _projected)
+    figure = draw(found, prices[:_MOST_MULTIPLIERS])
+    alpha = _TINT if len(found.disturbances) <= 2 else 1.0
+    handles = [
+        Patch(color=colour, alpha=alpha, linewidth=0, label=_caption(found, number))
+        for number, colour in _colours(found).items()
+    ]
+    figure.legend(handles=handles, loc="outside lower center", frameon=False, ncols=2, fontsize=9)
+    figure.suptitle(label(f"Active constraints of {found.plant.name}"))
+    figure.set_figheight(figure.get_figheight() + 0.12 * len(handles))
+    if out is not None:
+        with writing(Path(out)):
+            save(figure, Path(out) / "regions.png")
+    return figure
+
+
+def _on_a_line(found: Regions, prices: list[str]) -> Figure:
+    (name,), colours = found.disturbances, _colours(found)
+    points, shown = found.points.sort_values(name), ["cost", *prices]
+    figure, axes = panels(len(shown), size=(7.0, 1.8), share_x=True)
+    runs = points.groupby((points["region"] != points["region"].shift()).cumsum())
+    for panel, column in zip(axes, shown, strict=True):
+        for _, run in runs:
+            colour = colours[run["region"].iloc[0]]
+            panel.axvspan(run[name].min(), run[name].max(), color=colour, alpha=_TINT, linewidth=0)
+        panel.plot(points[name], points[column], color="black", linewidth=1.4)
+        panel.set_ylabel(_quantity(found, column))
+        panel.grid(visible=False)
+        panel.margins(x=0)
+    axes[-1].set_xlabel(_quantity(found, name))
+    return figure
+
+
+def _on_a_plane(found: Regions, prices: list[str]) -> Figure:
+    from scipy.spatial import KDTree
+
+    figure, axes = panels(1 + len(prices), 1 + bool(prices), size=(5.2, 3.6))
+    places = found.points[list(found.disturbances)].to_numpy()
+    low, high = places.min(axis=0), places.max(axis=0)
+    scaled, colours = (places - low) / (high - low), _colours(found)
+    pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2), axis=-1)
+    tints = np.array([to_rgba(colours[number], _TINT) for number in found.points["region"]])
+    extent = (low[0], high[0], low[1], high[1])
+    nearest = KDTree(scaled).query(pixels)[1]
+    axes[0].imshow(tints[nearest], origin="lower", extent=extent, aspect="auto")
+    for number, *place in found.table[["region", *found.disturbances]].to_numpy():
+        inside = np.clip(place, low + 0.02 * (high - low), high - 0.03 * (high - low))
+        axes[0].text(inside[0], inside[1], f"{number:.0f}", ha="center", va="center", weight="bold")
+    triangles = Triangulation(*scaled.T).triangles
+    for panel, column in zip(axes[1:], prices, strict=True):
+        price = found.points[column].to_numpy()
+        mesh = Triangulation(
+            places[:, 0], places[:, 1], triangles, np.isnan(price)[triangles].any(axis=1)
+        )
+        shading = panel.tripcolor(mesh, np.nan_to_num(price), shading="gouraud", cmap="Blues")
+        figure.colorbar(shading, ax=panel, label=_quantity(found, column))
+    for panel in axes:
+        panel.plot(*found.boundaries[list(found.disturbances)].to_numpy().T, "k.", markersize=2)
+        panel.set(xlim=extent[:2], ylim=extent[2:])
+        panel.grid(visible=False)
+        _name_axes(panel, found, *found.disturbances)
+    return figure
+
+
+def _projected(found: Regions, prices: list[str]) -> Figure:
+    points, colours = found.points, _colours(found)
+
+    def influence(name: str) -> float:
+        """The share of a disturbance's variance that lies between the regions."""
+        return float(points.groupby("region")[name].transform("mean").var() / points[name].var())
+
+    leading = sorted(found.disturbances, key=influence, reverse=True)[:_MOST_AXES]
+    pairs = list(itertools.combinations(leading, 2))
+    for column in prices:
+        spread = points[list(found.disturbances)].corrwith(points[column].rank()).abs()
+        pairs.append((str(spread.fillna(0).idxmax()), column))
+    figure, axes = panels(len(pairs), 3, size=(3.9, 3.1))
+    for panel, (across, up) in zip(axes, pairs, strict=True):
+        panel.scatter(points[across], points[up], s=9, c=[colours[n] for n in points["region"]])
+        _name_axes(panel, found, across, up)
+    return figure
+
+
+def _name_axes(panel: Axes, found: Regions, across: str, up: str) -> None:
+    panel.set(xlabel=_quantity(found, across), ylabel=_quantity(found, up))
+
+
+def _quantity(found: Regions, column: str) -> str:
+    if column.startswith("multiplier."):
+        return label(f"λ of {column.removeprefix('multiplier.')}")
+    return label(column, found.plant.units[column])
+
+
+def _colours(found: Regions) -> dict[int, str]:
+    rows = zip(found.table["region"], found.table["status"], strict=True)
+    return {number: _NO_OPTIMUM.get(status, line_style(number - 1)[0]) for number, status in rows}
+
+
+def _caption(found: Regions, number: int) -> str:
+    row = found.table.iloc[number - 1]
+    what = (", ".join(row["active"]) or "none") if row["status"] == "optimal" else row["status"]
+    return textwrap.fill(label(f"{number}: {what} ({row['share']:.0%})"), 50)
