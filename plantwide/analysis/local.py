@@ -1,18 +1,21 @@
 """The local model of self-optimizing control, by exact derivatives through the steady state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import scipy.linalg
 
 from plantwide.errors import InputError, SolveError, unknown
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum
-from plantwide.model.symbolic import Array, column
+from plantwide.model.symbolic import Array, Expr, column
 
 _NEGLIGIBLE = 1e-9  # in the scaled equations
+_ROUNDING = 1e-13  # of the largest term that a gain could hold
+_DEPENDENT = 1e-10  # smallest singular value of H Gy, each row relative to its terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,53 @@ class LocalModel:
     measurements: tuple[str, ...]
     inputs: tuple[str, ...]
     disturbances: tuple[str, ...]
+
+    @property
+    def F(self) -> Array:
+        """The optimal sensitivity dy_opt/dd = Gyd − Gy Juu⁻¹ Jud, shape (n_y, n_d)."""
+        root = np.linalg.cholesky(self.Juu)
+        return np.asarray(self.Gyd - self.Gy @ scipy.linalg.cho_solve((root, True), self.Jud))
+
+    def only(self, measurements: Sequence[str]) -> "LocalModel":
+        """The model of the named measurements alone, in that order."""
+        for name in (name for name in measurements if name not in self.measurements):
+            raise unknown("measurement", name, self.measurements)
+        rows = [self.measurements.index(name) for name in measurements]
+        kept = {"Gy": self.Gy[rows], "Gyd": self.Gyd[rows], "Wn": self.Wn[rows]}
+        return replace(self, **kept, measurements=tuple(measurements))  # type: ignore[arg-type]
+
+    def loss(self, H: pd.DataFrame, *, worst_case: bool = False) -> float:
+        """The loss, in the cost's unit, of holding c = H y constant: the exact local method.
+
+        H has a row for each input, and a named column for each measurement that it uses. With
+        M = Juu^½ (H Gy)⁻¹ H [F Wd, Wn], the average over standard normal disturbances and errors is
+        ½ ‖M‖_F², and the worst case within their unit ball is ½ σ_max(M)².
+        """
+        used, weights = self.only(list(H.columns)), H.to_numpy(float)
+        if len(weights) != len(self.inputs) or not np.isfinite(weights).all():
+            raise InputError(f"H: give {len(self.inputs)} row(s) of finite numbers, one an input")
+        gains = used.scaled_gains
+        if not independent(weights, gains):
+            raise InputError(
+                f"H Gy is singular: these combinations of {', '.join(used.measurements)} "
+                "do not fix the inputs"
+            )
+        errors = np.hstack([used.F * used.Wd, np.diag(used.Wn)])
+        M = np.linalg.solve(weights @ gains, weights @ errors)
+        return float(np.linalg.norm(M, 2 if worst_case else "fro") ** 2 / 2)
+
+    @property
+    def scaled_gains(self) -> Array:
+        """Gy for inputs that are scaled and turned so that Juu is the identity."""
+        root = np.linalg.cholesky(self.Juu)
+        return np.asarray(scipy.linalg.solve_triangular(root, self.Gy.T, lower=True).T)
+
+
+def independent(H: Array, gains: Array) -> bool:
+    """Whether the combinations H of measurements with these `scaled_gains` fix every input."""
+    terms = np.abs(H) @ np.linalg.norm(gains, axis=1)
+    rows = H @ gains / np.maximum(terms, 1e-300)[:, None]
+    return bool(np.linalg.matrix_rank(rows, tol=_DEPENDENT) == gains.shape[1])
 
 
 def local_model(
@@ -61,29 +111,29 @@ def local_model(
         return ca.Function("local", [v, p, *more], [expression])
 
     point = (np.r_[optimum.x, optimum.u, optimum.d], optimum.p)
-    active = [signals[c.signal] for c in plant.constraints if c.name in optimum.active]
-    rows = column([at.rates, *active, *(v[int(i)] for i in np.flatnonzero(optimum.bound_prices))])
+    rows = held_rows(optimum, x, u, d, p)
     outputs = column([at.cost, *(signals[name] for name in measurements)])
     held, slopes = (evaluated(ca.jacobian(e, v))(*point).full() * size for e in (rows, outputs))
     row_size = np.maximum(np.abs(held).max(axis=1, initial=0.0), 1e-300)
     held = held / row_size[:, None]
 
-    # An inventory has no steady-state effect, so some loop must hold it.
-    idle = np.flatnonzero(np.abs(held[:, :n_x]).max(axis=0, initial=0.0) < _NEGLIGIBLE)
-    fixed = np.vstack([held, np.eye(len(size))[idle]])
+    fixed = np.vstack([held, np.eye(len(size))[inventories(held[:, :n_x])]])
     free = _free_inputs(optimum, fixed[:, :n_w], inputs)
-    independent = np.eye(len(size))[[*(n_x + i for i in free), *range(n_w, len(size))]]
-    square = np.vstack([fixed, independent])
+    given = np.eye(len(size))[[*(n_x + i for i in free), *range(n_w, len(size))]]
+    square = np.vstack([fixed, given])
     if np.linalg.cond(square) > 1e14:
         chosen = ", ".join(plant.inputs[i].name for i in free)
         raise SolveError(f"the inputs {chosen} do not fix the steady state; choose others")
-    moves = np.linalg.solve(square, np.eye(len(size))[:, len(fixed) :]) / (independent @ size)
+    moves = np.linalg.solve(square, np.eye(len(size))[:, len(fixed) :]) / (given @ size)
 
     prices = -np.linalg.lstsq(held[:, :n_w].T, slopes[0, :n_w])[0] / row_size
     multipliers = ca.SX.sym("multipliers", len(prices))
     hessian = ca.hessian(at.cost + ca.dot(multipliers, rows), v)[0]
     curvature = evaluated(hessian, multipliers)(*point, prices).full() * np.outer(size, size)
     gains, second = slopes[1:] @ moves, moves.T @ curvature @ moves
+    # A held variable's gain is rounding error, which a sensor without noise would seem to resolve.
+    reach = np.outer(np.abs(slopes[1:]).sum(axis=1), np.abs(moves).max(axis=0, initial=0.0))
+    gains[np.abs(gains) < _ROUNDING * reach] = 0.0
     errors, n = {sensor.name: sensor.bias or sensor.noise for sensor in plant.sensors}, len(free)
     return LocalModel(
         Gy=gains[:, :n],
@@ -96,6 +146,22 @@ def local_model(
         inputs=tuple(plant.inputs[i].name for i in free),
         disturbances=tuple(names(plant.disturbances)),
     )
+
+
+def held_rows(optimum: Optimum, x: Expr, u: Expr, d: Expr, p: Expr) -> Expr:
+    """What keeps its value near an optimum: the balances, active constraints and active bounds."""
+    plant, w = optimum.plant, column([x, u])
+    at, active = plant.equations(x, u, d, p), optimum.active
+    limits = (at.constraints[i] for i, c in enumerate(plant.constraints) if c.name in active)
+    return column([at.rates, *limits, *(w[int(i)] for i in np.flatnonzero(optimum.bound_prices))])
+
+
+def inventories(slopes: Array) -> Array:
+    """The states without steady-state effect, which some loop must hold.
+
+    `slopes` are those of `held_rows` to the states, scaled to be near one.
+    """
+    return np.flatnonzero(np.abs(slopes).max(axis=0, initial=0.0) < _NEGLIGIBLE)
 
 
 def _free_inputs(optimum: Optimum, fixed: Array, given: Sequence[str] | None) -> list[int]:

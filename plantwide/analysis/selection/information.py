@@ -1,0 +1,66 @@
+"""Measurement selection as A-optimal design.
+
+With the rows a_j = [F Wd, Gy Juu^-½]_j / Wn_j and M(S) = diag(I, 0) + Σ a_j a_jᵀ over a subset S,
+the least average loss of S is half the trace of the input block of M⁻¹. M itself is never formed:
+a QR factor of the rows keeps sensors of very different accuracy apart.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from plantwide.analysis.local import LocalModel, independent
+from plantwide.model.symbolic import Array
+
+Indices: TypeAlias = NDArray[np.intp]
+"""Positions of measurements. In a batch of subsets, one a row, −1 stands for none."""
+
+_LEAST_ERROR = 1e-7  # of a sensor's signal: what a sensor without error is searched with
+
+
+class Information:
+    """What each measurement tells about the disturbances and the inputs' distance from optimal."""
+
+    def __init__(self, local: LocalModel, gains: Array | None = None) -> None:
+        """`gains` replaces `local.scaled_gains` where the inputs must be turned a certain way."""
+        self.gains = local.scaled_gains if gains is None else gains
+        self.n_u, self.n_d = self.gains.shape[1], len(local.Wd)
+        drifts = local.F * local.Wd
+        spans = np.hypot(np.linalg.norm(drifts, axis=1), local.Wn)
+        slopes = np.linalg.norm(self.gains, axis=1)
+        both = (spans > 0) & (slopes > 0)
+        self.typical_move = float(np.median(spans[both] / slopes[both])) if both.any() else 1.0
+        signals = np.hypot(spans, slopes * self.typical_move)
+        self.errors = np.maximum(local.Wn, _LEAST_ERROR * np.where(signals > 0, signals, 1.0))
+        rows = np.hstack([drifts, self.gains]) / self.errors[:, None]
+        self.rows = np.vstack([rows, np.zeros(rows.shape[1])])
+        self.prior = np.eye(self.n_d + self.n_u) * (np.arange(rows.shape[1]) < self.n_d)
+
+    def factors(self, subsets: Indices, base: Array | None = None) -> Array:
+        """The triangular R with Rᵀ R = M of each subset, added to the factor `base` if given."""
+        base = self.prior if base is None else base
+        bases = np.broadcast_to(base, (*subsets.shape[:-1], *base.shape))
+        return np.linalg.qr(np.concatenate([self.rows[subsets], bases], axis=-2), mode="r")
+
+    def losses(self, subsets: Indices, base: Array | None = None) -> Array:
+        """The least average loss of each subset: huge or infinite if it is not `admissible`."""
+        corner = self.factors(subsets, base)[:, self.n_d :, self.n_d :]
+        inverse = np.zeros_like(corner)
+        with np.errstate(all="ignore"):
+            for i in reversed(range(self.n_u)):
+                known = np.einsum("bk,bkj->bj", corner[:, i, i + 1 :], inverse[:, i + 1 :])
+                inverse[:, i] = (np.eye(self.n_u)[i] - known) / corner[:, i, i, None]
+            losses = (inverse**2).sum(axis=(1, 2)) / 2
+        return np.where(np.isnan(losses), np.inf, losses)
+
+    def admissible(self, subset: Indices) -> bool:
+        """Whether some combinations of these measurements fix every input."""
+        return len(subset) >= self.n_u and independent(np.eye(len(subset)), self.gains[subset])
+
+    def combination(self, subset: Indices) -> Array:
+        """The H of least loss, shape (n_u, len(subset)), with H `gains` = I."""
+        basis, factor = np.linalg.qr(np.vstack([self.rows[subset], self.prior]))
+        corner, weights = factor[self.n_d :, self.n_d :], basis[: len(subset), self.n_d :]
+        return np.asarray(scipy.linalg.solve_triangular(corner, weights.T) / self.errors[subset])

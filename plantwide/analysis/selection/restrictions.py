@@ -1,0 +1,175 @@
+"""Which subsets may be chosen: linear restrictions on the choices σ_j, each 0 or 1."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from numbers import Integral, Real
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwide.analysis.selection.information import Indices
+from plantwide.errors import InputError, located, unknown
+from plantwide.model.symbolic import Array
+
+Names: TypeAlias = str | Sequence[str]
+"""Names, in a list or between commas. `T3..T9` is a run of them, and `T*` a pattern."""
+
+Count: TypeAlias = int | tuple[int, int]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_SLACK = 1e-9  # so that prices which sum to the budget, but for rounding, are within it
+
+
+def positions(given: Names, known: Sequence[str], kind: str = "measurement") -> list[int]:
+    """Where the `given` names stand among the `known` ones, each once and in the order given."""
+    if not isinstance(given, str):
+        found = [i for item in given for i in positions(str(item), known, kind)]
+        return list(dict.fromkeys(found))
+    if given in known:
+        return [known.index(given)]
+    if "," in given or given != given.strip():
+        return positions([item.strip() for item in given.split(",") if item.strip()], known, kind)
+    first, dots, last = given.partition("..")
+    if dots:
+        ends = positions([first, last], known, kind)
+        return list(range(min(ends), max(ends) + 1))
+    if matching := [i for i, name in enumerate(known) if fnmatchcase(name, given)]:
+        return matching
+    raise unknown(kind, given, known)
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """lower ≤ matrix σ ≤ upper, with no negative entry in `matrix`. `labels` name its rows."""
+
+    labels: tuple[str, ...]
+    matrix: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def none(cls, n_y: int) -> "Restrictions":
+        """Any subset of n_y measurements."""
+        return cls((), np.zeros((0, n_y)), np.zeros(0), np.zeros(0))
+
+    def with_row(self, label: str, row: Array, lower: float, upper: float) -> "Restrictions":
+        """These restrictions and one more."""
+        matrix = np.vstack([self.matrix, row])
+        return Restrictions(
+            (*self.labels, label), matrix, np.r_[self.lower, lower], np.r_[self.upper, upper]
+        )
+
+    def taking(self, label: str, among: Sequence[int], least: int, most: int) -> "Restrictions":
+        """These restrictions, and from `least` to `most` of the measurements `among`."""
+        return self.with_row(label, np.isin(range(self.n_y), among) * 1.0, least, most)
+
+    def sized(self, least: int, most: int) -> "Restrictions":
+        """These restrictions, and from `least` to `most` measurements in all."""
+        label = f"size {least}" if least == most else f"a size of at least {least}"
+        return self.taking(label, range(self.n_y), least, most)
+
+    @property
+    def n_y(self) -> int:
+        """The number of candidates."""
+        return int(self.matrix.shape[1])
+
+    def allow(self, subsets: Indices, besides: Mask | None = None) -> Mask:
+        """Whether each subset of a batch, with the measurements `besides`, meets them all."""
+        columns = np.vstack([self.matrix.T, np.zeros(len(self.lower))])
+        totals = columns[subsets].sum(axis=1) + (0 if besides is None else self.matrix @ besides)
+        return np.asarray(((totals >= self.lower - _SLACK) & (totals <= self.upper + _SLACK)).all(1))
+
+    def implied(self, chosen: Mask, free: Mask) -> tuple[Mask, Mask] | None:
+        """`chosen` and `free` after all that a single row forces, or None if one cannot be met."""
+        while True:
+            used = self.matrix @ chosen
+            room, spare = self.upper - used + _SLACK, used + self.matrix @ free - self.lower + _SLACK
+            barred = free & (self.matrix > room[:, None]).any(axis=0)
+            needed = free & (self.matrix > spare[:, None]).any(axis=0)
+            if (room < 0).any() or (spare < 0).any() or (barred & needed).any():
+                return None
+            if not (barred | needed).any():
+                return chosen, free
+            chosen, free = chosen | needed, free & ~(barred | needed)
+
+    def forced(self) -> tuple[Mask, Mask] | None:
+        """`implied`, before anything is decided."""
+        return self.implied(np.zeros(self.n_y, bool), np.ones(self.n_y, bool))
+
+    def preferred(self, merits: Array) -> Indices | None:
+        """An allowed subset of great total merit, or None if there is no allowed one."""
+        from scipy.optimize import milp  # slow to import, and most searches do without
+
+        rows = (self.matrix, self.lower, self.upper)
+        found = milp(-merits, constraints=rows, integrality=1, bounds=(0, 1))
+        return np.flatnonzero(found.x > 0.5) if found.success else None
+
+    def conflict(self) -> str:
+        """Names restrictions that cannot be met together, none of them needlessly; else ""."""
+
+        def can_be_met(kept: list[int]) -> bool:
+            part = replace(
+                self, matrix=self.matrix[kept], lower=self.lower[kept], upper=self.upper[kept]
+            )
+            if part.forced() is None:
+                return False
+            # Rows that take all or none are settled by now, and one row more can always be met.
+            open_rows = (part.upper > 0) & (part.lower < part.matrix.sum(axis=1))
+            return open_rows.sum() <= 1 or part.preferred(np.zeros(self.n_y)) is not None
+
+        kept = list(range(len(self.labels)))
+        if can_be_met(kept):
+            return ""
+        for row in tuple(kept):
+            if not can_be_met(others := [i for i in kept if i != row]):
+                kept = others
+        return " with ".join(self.labels[i] for i in kept)
+
+
+def restrictions(
+    names: Sequence[str], require: Names, exclude: Names, groups: Mapping[str, Count]
+) -> Restrictions:
+    """The restrictions on the measurements `names` that `select` takes, but for size and budget."""
+    made = Restrictions.none(len(names))
+    for field, given, share in (("require", require, 1), ("exclude", exclude, 0)):
+        with located(field):
+            if among := positions(given, names):
+                label = given if isinstance(given, str) else ",".join(given)
+                made = made.taking(f"{field} {label}", among, *[share * len(among)] * 2)
+    for group, count in groups.items():
+        with located(f"group {group}"):
+            among = positions(group, names)
+            ends = tuple(count) if isinstance(count, Sequence) else (count, count)
+            whole = len(ends) == 2 and all(isinstance(end, Integral) for end in ends)
+            if not (whole and 0 <= ends[0] <= ends[1]):
+                raise InputError(f"got {count!r}; give a whole number, or the least and the most")
+        text = "..".join(map(str, dict.fromkeys(ends)))
+        made = made.taking(f"{text} from the group {group}", among, *ends)
+    return made
+
+
+def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restrictions) -> Array:
+    """Each measurement's price. A later entry of `prices` overrides an earlier one."""
+    listed = np.where(allowed.matrix[allowed.upper == 0].any(axis=0), 0.0, np.nan)
+    with located("prices"):
+        for group, price in prices.items():
+            if not (isinstance(price, Real) and 0 <= price < math.inf):
+                raise InputError(f"{group} costs {price!r}; give a finite number, zero or more")
+            listed[positions(group, names)] = price
+        if np.isnan(listed).any():
+            raise InputError(
+                f"{names[int(np.isnan(listed).argmax())]!r} has none; give each candidate a price, "
+                "or first give one to all of them, '*'"
+            )
+    return listed
+
+
+def within_budget(allowed: Restrictions, prices: Array, budget: float) -> Restrictions:
+    """These restrictions, and a total price of at most `budget`."""
+    if not 0 <= budget < math.inf:
+        raise InputError(f"budget is {budget:g}; give a finite number, zero or more")
+    unit = budget or prices[prices > 0].min(initial=1.0)
+    return allowed.with_row(f"the budget of {budget:g}", prices / unit, 0.0, budget / unit)

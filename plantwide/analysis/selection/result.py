@@ -1,0 +1,127 @@
+"""`Selection`: what `select` returns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from plantwide.analysis.local import LocalModel
+from plantwide.analysis.selection.nonlinear import FEASIBLE, Check
+from plantwide.analysis.selection.methods import Choice, Method
+from plantwide.analysis.selection.problem import Problem
+from plantwide.model.symbolic import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Ranked subsets of measurements, each with its controlled variables c = H y.
+
+    `subsets` has a row for each: `size`, `rank`, `measurements`, the average `loss` and the
+    `worst_case` in `unit`, whether it is `proven` best by the method's own measure, and the `gap`,
+    the share by which a better subset's loss could still be lower. Where they apply there are also
+    `loops`, `price`, `sigma_min`, `drift` (the loss plus what no input can remove), `failed` (cases
+    of the nonlinear check) and `nonlinear_loss` (the mean over its feasible samples).
+
+    `H[i]` belongs to row i. `nonlinear` has a row for each subset and case of the nonlinear check,
+    and `warnings` puts its failures into words. `local` is the model that was searched.
+    """
+
+    subsets: pd.DataFrame
+    H: Sequence[pd.DataFrame]
+    local: LocalModel
+    unit: str = ""
+    nonlinear: pd.DataFrame = field(default_factory=pd.DataFrame)
+    warnings: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self.subsets), *(f"warning: {text}" for text in self.warnings)])
+
+
+class Found(NamedTuple):
+    """The structures with so many `loops`, if those are counted, and a `span` of sizes."""
+
+    loops: int | None
+    span: tuple[int, int]
+    choices: list[Choice]
+
+
+def tabulated(
+    problem: Problem,
+    how: Method,
+    found: Sequence[Found],
+    costs: Array | None,
+    order: Sequence[int] | None,
+) -> Selection:
+    """The tables of what was found. `order` is that of a subset which the user named."""
+    local, rows, tables = problem.local, [], []
+    for loops, _, choices in found:
+        for rank, choice in enumerate(choices, start=1):
+            H = choice.table(local)
+            H = H if order is None else H[[local.measurements[i] for i in order]]
+            whole = loops in (None, len(H)) or len(H) == len(H.columns)
+            H = _readable(H, local, full=whole and how.pattern is None)
+            loss = local.loss(H)
+            row = {
+                "loops": loops,
+                "size": H.shape[1],
+                "rank": rank,
+                "measurements": tuple(H.columns),
+                "loss": loss,
+                "worst_case": local.loss(H, worst_case=True),
+                "proven": choice.proven,
+                "gap": choice.gap,
+                "price": None if costs is None else costs[choice.subset].sum(),
+                "sigma_min": -choice.score if how.name == "singular-value" else None,
+                "drift": None if problem.least_drift is None else problem.least_drift + loss,
+            }
+            rows.append({name: value for name, value in row.items() if value is not None})
+            tables.append(H)
+    return Selection(pd.DataFrame(rows), tuple(tables), local, problem.unit)
+
+
+def _readable(H: pd.DataFrame, local: LocalModel, full: bool) -> pd.DataFrame:
+    """An H of the same loss in which each row gives its weightiest measurement the weight one.
+
+    In a full H, the other rows then do without that measurement.
+    """
+    used, weights = local.only(list(H.columns)), H.to_numpy(float)
+    gains = used.scaled_gains
+    if full:
+        shares = np.linalg.solve(weights @ gains, weights) * np.linalg.norm(gains, axis=1)
+        anchors = np.sort(scipy.linalg.qr(shares, pivoting=True, mode="r")[1][: len(weights)])
+        weights = np.linalg.solve(weights[:, anchors], weights)
+        weights[:, anchors] = np.eye(len(weights))
+    else:
+        anchors = np.argmax(np.abs(weights) * np.linalg.norm(gains, axis=1), axis=1)
+        weights = weights / weights[np.arange(len(weights)), anchors, None]
+    return pd.DataFrame(weights + 0.0, H.index, H.columns)
+
+
+def with_check(selection: Selection, check: Check) -> Selection:
+    """The selection with each of its structures tried on the nonlinear plant."""
+    rows = [{"subset": i, **case} for i, H in enumerate(selection.H) for case in check.run(H)]
+    if not rows:
+        return selection
+    cases = pd.DataFrame(rows)
+    good, subsets = cases["status"] == FEASIBLE, selection.subsets.copy()
+    subsets["failed"] = (~good).groupby(cases["subset"]).sum()
+    if cases["sampled"].any():
+        subsets["nonlinear_loss"] = cases[good & cases["sampled"]].groupby("subset")["loss"].mean()
+    warnings = [
+        f"{', '.join(H.columns)}: {problem}"
+        for index, H in enumerate(selection.H)
+        for problem in _problems(cases[cases["subset"] == index])
+    ]
+    return replace(selection, subsets=subsets, nonlinear=cases, warnings=tuple(warnings))
+
+
+def _problems(cases: pd.DataFrame) -> Iterator[str]:
+    failed = cases[cases["status"] != FEASIBLE]
+    for case in failed[~failed["sampled"]].to_dict("records"):
+        yield f"{case['status']} at {case['case']}: {case['detail']}"
+    if len(counts := failed.loc[failed["sampled"], "status"].value_counts()):
+        listed = ", ".join(f"{status} in {count}" for status, count in counts.items())
+        yield f"{listed} of {cases['sampled'].sum()} samples, which the mean leaves out"

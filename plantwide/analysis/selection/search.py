@@ -1,0 +1,165 @@
+"""The subsets of least average loss, proven by best-first branch and bound."""
+
+import heapq
+import math
+import time
+from functools import cache
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from plantwide.analysis.selection.information import Indices, Information
+from plantwide.analysis.selection.neighbours import Podium, batches, exchange
+from plantwide.analysis.selection.relaxation import relax
+from plantwide.analysis.selection.restrictions import Mask, Restrictions
+from plantwide.model.symbolic import Array
+
+TIE = 1e-6
+"""Losses within this share of each other count as equal."""
+
+_MOST_ENUMERATED = 400  # scoring this many subsets takes about as long as a few bounds
+
+
+class Ranking(NamedTuple):
+    """Subsets as (loss, positions), best first, and a bound on the loss of all not looked at."""
+
+    entries: list[tuple[float, tuple[int, ...]]]
+    bound: float
+
+
+class _Node(NamedTuple):
+    """The subsets that hold all of `chosen`, and otherwise only some of `free`."""
+
+    bound: float
+    order: int
+    chosen: Mask
+    free: Mask
+    weights: Array
+
+
+def best_subsets(
+    information: Information,
+    allowed: Restrictions,
+    sizes: tuple[int, int],
+    best: int = 1,
+    deadline: float = math.inf,
+) -> Ranking:
+    """The `best` allowed subsets from the least to the most of `sizes`.
+
+    Past the `deadline`, on the clock of `time.monotonic`, it stops as soon as it has a subset.
+    """
+    search = _Search(information, allowed.sized(*sizes), sizes, best, deadline)
+    while search.open and search.open[0].bound < search.cutoff:
+        if search.podium.entries and time.monotonic() > deadline:
+            return Ranking(search.podium.entries, search.open[0].bound)
+        search.visit(heapq.heappop(search.open))
+    return Ranking(search.podium.entries, math.inf)
+
+
+class _Search:
+    def __init__(
+        self,
+        information: Information,
+        allowed: Restrictions,
+        sizes: tuple[int, int],
+        best: int,
+        deadline: float,
+    ) -> None:
+        self._information, self._allowed, self._sizes = information, allowed, sizes
+        self._deadline, self._order, self._started = deadline, count(), False
+        self.podium = Podium(best, information.admissible)
+        self.open: list[_Node] = []
+        n_y = allowed.n_y
+        self._add(0.0, np.zeros(n_y, bool), np.ones(n_y, bool), np.full(n_y, sizes[0] / n_y))
+
+    @property
+    def cutoff(self) -> float:
+        return self.podium.cutoff * (1 - TIE)
+
+    def visit(self, node: _Node) -> None:
+        """Score a node's subsets if they are few; else bound them, and split what is left."""
+        chosen, free = np.flatnonzero(node.chosen), np.flatnonzero(node.free)
+        if math.isinf(self.cutoff) and not self._information.admissible(np.r_[chosen, free]):
+            return
+        base = self._information.factors(chosen)
+        least, most = max(self._sizes[0] - len(chosen), 0), self._sizes[1] - len(chosen)
+        if (picks := _picks(len(free), least, min(most, len(free)))) is not None:
+            self._score(node.chosen, np.append(free, -1)[picks], base)
+            return
+
+        guess = 0.8 * node.weights[free] + 0.2 * (least + 0.5) / (len(free) + 1)
+        rows, n_u = self._information.rows[free], self._information.n_u
+        with np.errstate(all="ignore"):
+            relaxed = relax(base, rows, n_u, self._limits(node), guess, self.cutoff)
+        if relaxed.bound >= self.cutoff:
+            return
+        weights = node.chosen * 1.0
+        weights[free] = relaxed.weights
+        if not self._round(node, weights, base):
+            return
+
+        needed, barred = relaxed.bound_without >= self.cutoff, relaxed.bound_with >= self.cutoff
+        taken, undecided = node.chosen.copy(), node.free.copy()
+        taken[free[needed]], undecided[free[needed | barred]] = True, False
+        if not undecided.any():
+            self._add(max(node.bound, relaxed.bound), taken, undecided, weights)
+            return
+        pivot = int(np.argmax(np.where(needed | barred, -1.0, relaxed.weights)))
+        undecided[free[pivot]] = False
+        self._add(max(node.bound, relaxed.bound_without[pivot]), taken.copy(), undecided, weights)
+        taken[free[pivot]] = True
+        self._add(max(node.bound, relaxed.bound_with[pivot]), taken, undecided, weights)
+
+    def _add(self, bound: float, chosen: Mask, free: Mask, weights: Array) -> None:
+        if bound < self.cutoff and (implied := self._allowed.implied(chosen, free)):
+            heapq.heappush(self.open, _Node(bound, -next(self._order), *implied, weights))
+
+    def _limits(self, node: _Node) -> tuple[Array, Array, Array]:
+        """The restrictions on a node's free measurements, without those that cannot bind."""
+        allowed = self._allowed
+        matrix, used = allowed.matrix[:, node.free], allowed.matrix @ node.chosen
+        lower, upper, total = allowed.lower - used, allowed.upper - used, matrix.sum(axis=1)
+        binding = (total > 0) & ((lower > 0) | (upper < total))
+        return matrix[binding], np.maximum(lower, 0)[binding], np.minimum(upper, total)[binding]
+
+    def _score(self, chosen: Mask, additions: Indices, base: Array) -> None:
+        additions = additions[self._allowed.allow(additions, chosen)]
+        common = np.tile(np.flatnonzero(chosen), (len(additions), 1))
+        self.podium.offer(np.hstack([common, additions]), self._information.losses(additions, base))
+
+    def _round(self, node: _Node, weights: Array, base: Array) -> bool:
+        """Try the heaviest measurements that fit, and at the root improve on them by exchange.
+
+        Returns False if it turns out that no subset at all is allowed.
+        """
+        allowed, picked = self._allowed, []
+        room = allowed.upper - allowed.matrix @ node.chosen + 1e-9
+        for index in np.argsort(-np.where(node.free, weights, -1.0))[: node.free.sum()]:
+            if (allowed.matrix[:, index] <= room).all():
+                room = room - allowed.matrix[:, index]
+                picked.append(index)
+                if room[-1] < 1:  # the last restriction is the size
+                    break
+        self._score(node.chosen, np.array([picked], dtype=np.intp), base)
+        if not self._started:
+            self._started, found = True, self.podium.entries
+            start = np.array(found[0][1]) if found else allowed.preferred(weights)
+            if start is None:
+                return False
+            exchange(start, self._information.losses, allowed, self.podium, self._deadline)
+        return True
+
+
+@cache
+def _picks(n: int, least: int, most: int) -> Indices | None:
+    """Every way to pick from `least` to `most` of n, padded with −1; None if there are many."""
+    sizes = range(least, most + 1)
+    if sum(math.comb(n, size) for size in sizes) > _MOST_ENUMERATED:
+        return None
+    padded = [
+        np.pad(batch, [(0, 0), (0, most - size)], constant_values=-1)
+        for size in sizes
+        for batch in batches(np.arange(n), size)
+    ]
+    return np.vstack(padded)

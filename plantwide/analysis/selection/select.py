@@ -1,0 +1,212 @@
+"""`select`: the best measurements to control, alone or combined."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plantwide.analysis.local import LocalModel
+from plantwide.analysis.selection.layers import layer
+from plantwide.analysis.selection.methods import Choice, Method
+from plantwide.analysis.selection.nonlinear import Check
+from plantwide.analysis.selection.problem import Problem, Source, load_problem
+from plantwide.analysis.selection.restrictions import (
+    Count,
+    Mask,
+    Names,
+    Restrictions,
+    positions,
+    price_list,
+    restrictions,
+    within_budget,
+)
+from plantwide.analysis.selection.result import Found, Selection, tabulated, with_check
+from plantwide.errors import InputError, located
+from plantwide.model.symbolic import Array
+
+
+def select(
+    source: Source,
+    size: int | Iterable[int] | None = None,
+    *,
+    only: Names | None = None,
+    best: int = 1,
+    candidates: Names | None = None,
+    require: Names = (),
+    exclude: Names = (),
+    groups: Mapping[str, Count] | None = None,
+    prices: Mapping[str, float] | None = None,
+    budget: float | None = None,
+    time_limit: float | None = None,
+    method: str = "exact",
+    rows: Sequence[Names] | None = None,
+    polish: bool = False,
+    drift: Names | Mapping[str, float] | None = None,
+    valves: Names | None = None,
+    loops: int | Iterable[int] | None = None,
+    check: bool = True,
+    samples: int = 0,
+    seed: int = 0,
+) -> Selection:
+    """The subsets of measurements whose combinations c = H y, held constant, lose the least.
+
+    `source` is a plant, its name or file, its `Optimum`, a `LocalModel`, or Gy, Gyd, Juu, Jud, Wd,
+    Wn and optional `names` in a mapping or in a .npz or .mat file. It gives the `best` subsets of
+    each `size`: by default of every size, or of any size within a `budget`. `only` scores one
+    given subset. Names are lists, or texts such as "T1,T5..T9,F*".
+
+    - Subsets come from `candidates`, hold all of `require` and none of `exclude`, take from each
+      of `groups` a number or (least, most), and cost at most `budget` at the given `prices`.
+    - After about `time_limit` seconds the search returns what it has, unproven, with the gap.
+    - `method` is "exact", "null-space" or "singular-value". `rows` gives the measurements that each
+      row of H may use; "convex-1" to "convex-3" are then the thesis's methods, `polish` minimises
+      the true loss from their result, and "exact" takes the best of all that.
+    - `drift` replaces the cost by the squared deviations of the named signals, or of weighted ones.
+      `valves` are the measurements that need no loop to stay constant; with them, each number of
+      `loops` is searched, by default with one measurement an input.
+    - With a plant and its own cost, `check` tries each structure on the nonlinear plant: at the
+      ends of each disturbance's range, and at `samples` normal draws of disturbances and errors.
+
+    The methods are those of Yelchuru's thesis (NTNU, 2012), chapters 3 to 5.
+    """
+    _check_numbers(best, samples, seed, time_limit)
+    problem = load_problem(source, drift)
+    checkable = check and problem.optimum is not None and drift is None
+    if samples and not checkable:
+        raise InputError("samples belong to the nonlinear check, which needs a plant's own cost")
+    if only is not None and (size is not None or candidates is not None):
+        raise InputError("only names the whole subset; leave out size and candidates")
+    known, n_u = problem.local.measurements, len(problem.local.inputs)
+    pattern = None if rows is None else _pattern(rows, known, n_u)
+    allowed = restrictions(known, require, exclude, groups or {})
+    with located("candidates" if only is None else "only"):
+        given = candidates if only is None else only
+        pool = _useful(problem.local, require, pattern) if given is None else positions(given, known)
+    allowed = allowed.taking("the candidates", np.setdiff1d(range(len(known)), pool).tolist(), 0, 0)
+    if budget is not None and not prices:
+        raise InputError("a budget needs prices; give one for each candidate")
+    costs = price_list(known, prices, allowed) if prices else None
+    if budget is not None and costs is not None:
+        allowed = within_budget(allowed, costs, budget)
+
+    held, counts = _layers(known, n_u, valves, loops)
+    if held and (method != "exact" or rows is not None):
+        raise InputError("valves go with the exact method and a full H; leave out method and rows")
+    if only is not None:
+        size = len(pool)
+    elif size is None and (held or method == "singular-value"):
+        size = n_u
+    spans = _spans(size, n_u, len(pool), allowed, any_size=budget is not None)
+    if method == "singular-value" and spans != [(n_u, n_u)]:
+        raise InputError(f"the singular value rule takes single measurements; give {n_u}")
+
+    how = Method(method, pattern, polish, best, seed)
+    tasks = [(count, span) for count in counts for span in spans]
+    found = _search(problem.local, how, allowed, tasks, held, time_limit)
+    empty = [span for span in spans if span not in {span for _, span, _ in found}]
+    if not found or (empty and size is not None and not held):
+        subset = [known[i] for i in pool] if only is not None else None
+        raise _nothing_found(how, subset, empty[0], bool(held))
+    selection = tabulated(problem, how, found, costs, pool if only is not None else None)
+    if checkable and problem.optimum is not None:
+        return with_check(selection, Check(problem.optimum, problem.local, samples, seed))
+    return selection
+
+
+def _check_numbers(best: int, samples: int, seed: int, time_limit: float | None) -> None:
+    for name, value, least in (("best", best, 1), ("samples", samples, 0), ("seed", seed, 0)):
+        if not (isinstance(value, Integral) and value >= least):
+            raise InputError(f"{name} is {value!r}; give a whole number, {least} or more")
+    if time_limit is not None and not time_limit >= 0:
+        raise InputError(f"the time limit is {time_limit:g}; give seconds, zero or more")
+
+
+def _useful(local: LocalModel, require: Names, pattern: Mask | None) -> list[int]:
+    """The default candidates: those in H's rows, else all but the sensors of held variables."""
+    if pattern is not None:
+        return [int(i) for i in np.flatnonzero(pattern.any(axis=0))]
+    moving = np.flatnonzero(np.hstack([local.Gy, local.Gyd]).any(axis=1))
+    return sorted({*map(int, moving), *positions(require, local.measurements)})
+
+
+def _pattern(rows: Sequence[Names], known: Sequence[str], n_u: int) -> Mask:
+    with located("rows"):
+        if isinstance(rows, str) or len(rows) != n_u:
+            raise InputError(f"give {n_u} sets of measurements, one for each free input")
+        return np.array([np.isin(range(len(known)), positions(row, known)) for row in rows])
+
+
+def _layers(
+    known: Sequence[str], n_u: int, valves: Names | None, loops: int | Iterable[int] | None
+) -> tuple[list[int], list[int]]:
+    """The positions of the valves, and the numbers of loops to search."""
+    with located("valves"):
+        held = positions(valves or (), known)
+    if loops is None:
+        return held, list(range(n_u + 1)) if held else [n_u]
+    if not held:
+        raise InputError("loops needs valves: the measurements that stay constant without a loop")
+    return held, _whole_numbers("loops", loops, 0, n_u, "one at most for each free input")
+
+
+def _spans(
+    size: int | Iterable[int] | None, n_u: int, n_y: int, allowed: Restrictions, any_size: bool
+) -> list[tuple[int, int]]:
+    """The least and the most measurements of each search. Impossible ones are an error."""
+    if n_y < n_u:
+        raise InputError(f"{n_y} measurement(s) cannot fix {n_u} free inputs; give at least {n_u}")
+    spans = [(n_u, n_y)]
+    if size is not None:
+        why = "no fewer measurements than free inputs, and no more than there are candidates"
+        spans = [(n, n) for n in _whole_numbers("size", size, n_u, n_y, why)]
+    for span in spans:
+        if conflict := allowed.sized(*span).conflict():
+            raise InputError(f"no subset meets {conflict}; relax a restriction")
+    return [(n, n) for n in range(n_u, n_y + 1)] if size is None and not any_size else spans
+
+
+def _whole_numbers(field: str, given: Any, least: int, most: int, why: str) -> list[int]:
+    numbers = list(given) if isinstance(given, Iterable) else [given]
+    for number in numbers or [None]:
+        if not (isinstance(number, Integral) and least <= int(number) <= most):
+            raise InputError(f"{field} is {number!r}; give {least} to {most}: {why}")
+    return sorted(set(map(int, numbers)))
+
+
+def _search(
+    local: LocalModel,
+    how: Method,
+    allowed: Restrictions,
+    tasks: Sequence[tuple[int, tuple[int, int]]],
+    valves: Sequence[int],
+    time_limit: float | None,
+) -> list[Found]:
+    """The structures for each number of loops and span of sizes that has any."""
+    end, found = time.monotonic() + (math.inf if time_limit is None else time_limit), []
+    for done, (loops, span) in enumerate(tasks):
+        now = time.monotonic()
+        deadline = now + (end - now) / (len(tasks) - done)
+        if valves:
+            choices = layer(local, how, allowed, span, valves, loops, deadline)
+        else:
+            choices = how.choose(local, allowed, span, deadline)
+        if choices:
+            found.append(Found(loops if valves else None, span, choices))
+    return found
+
+
+def _nothing_found(
+    how: Method, subset: Sequence[str] | None, span: tuple[int, int], layered: bool
+) -> InputError:
+    what = ", ".join(subset) if subset else f"any allowed subset of size {span[0]}"
+    if how.name == "null-space":
+        why = "H F = 0 needs one measurement for each input and each independent disturbance"
+    elif how.pattern is not None:
+        why = f"the method {how.name} finds no H with these rows for which H Gy is invertible"
+    else:
+        why = f"H Gy is singular{' with that many loops and those valves' if layered else ''}"
+    return InputError(f"the inputs cannot be fixed by {what}: {why}; allow more measurements")

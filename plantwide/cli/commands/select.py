@@ -1,0 +1,159 @@
+"""`plantwide select`."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+import plantwide as pw
+from plantwide.cli import options
+from plantwide.cli.output import cell, print_frame, print_json, print_table, progress_bar, say
+from plantwide.errors import InputError, located
+
+_T = TypeVar("_T")
+_MOST_SHOWN = 4  # structures whose H is printed
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+def command(
+    source: Annotated[
+        str, typer.Argument(help="A plant, or Gy, Gyd, Juu, Jud, Wd and Wn in a .npz or .mat file.")
+    ],
+    size: Annotated[str | None, _option("N", "Measurements: 4, or 2..6; else each size.")] = None,
+    only: Annotated[str | None, _option("NAMES", "Score just this subset.")] = None,
+    best: Annotated[int, _option("K", "Give the K best of each size.")] = 1,
+    candidates: Annotated[str | None, _option("NAMES", "Choose among these.")] = None,
+    require: Annotated[list[str] | None, _option("NAMES", "These must be used.")] = None,
+    exclude: Annotated[list[str] | None, _option("NAMES", "These must not be used.")] = None,
+    group: Annotated[list[str] | None, _option("NAMES=N", "Take N, or 1..2, of these.")] = None,
+    price: Annotated[list[str] | None, _option("NAMES=PRICE", "What each of these costs.")] = None,
+    budget: Annotated[float | None, _option("PRICE", "The most that a subset may cost.")] = None,
+    time_limit: Annotated[float | None, _option("SECONDS", "Stop, and give the gap.")] = None,
+    method: Annotated[
+        str, _option("NAME", "exact, null-space, singular-value, or convex-1 to convex-3.")
+    ] = "exact",
+    row: Annotated[list[str] | None, _option("NAMES", "What one row of H may use.")] = None,
+    polish: Annotated[bool, typer.Option("--polish", help="Refine a convex method's H.")] = False,
+    drift: Annotated[str | None, _option("NAMES", "Minimise these signals' drift.")] = None,
+    valves: Annotated[str | None, _option("NAMES", "These stay constant without a loop.")] = None,
+    loops: Annotated[str | None, _option("N", "Loops to close: 1, or 0..2; else each.")] = None,
+    check: Annotated[bool, typer.Option(help="Try the answer on the nonlinear plant.")] = True,
+    samples: Annotated[int, _option("N", "Random cases to add to that check.")] = 0,
+    seed: Annotated[int, typer.Option(help="Seed of all that is random.")] = 0,
+    settings: options.Settings = None,
+    out: Annotated[str | None, _option("DIR", "Write the tables and the plot here.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the best measurements to control, alone or combined as c = H y.
+
+    NAMES are written A,B,C. T3..T9 is a run of them, and 'T*' a pattern.
+    """
+    with progress_bar("Selecting"):
+        selection = pw.select(
+            _with_settings(source, settings),
+            _numbers("--size", size),
+            only=only,
+            best=best,
+            candidates=candidates,
+            require=require or (),
+            exclude=exclude or (),
+            groups=dict(_pairs("--group", group, _ends, "T1..T20=2")),
+            prices=dict(_pairs("--price", price, float, "'T*=300'")),
+            budget=budget,
+            time_limit=time_limit,
+            method=method,
+            rows=row or None,
+            polish=polish,
+            drift=drift,
+            valves=valves,
+            loops=_numbers("--loops", loops),
+            check=check,
+            samples=samples,
+            seed=seed,
+        )
+    if out is not None:
+        pw.save_selection(selection, out)
+    if as_json:
+        print_json(_as_data(selection))
+    else:
+        _show(selection)
+    for warning in selection.warnings:
+        say(f"warning: {warning}")
+    if out is not None:
+        say(f"The tables and the plot are in {out}")
+    elif len(selection.H) > _MOST_SHOWN and not as_json:
+        say("Add --out DIR for each H and the plot of loss against size.")
+
+
+def _with_settings(source: str, settings: list[str] | None) -> "str | pw.Plant":
+    from plantwide.analysis.selection.problem import holds_matrices
+
+    if not settings:
+        return source
+    if holds_matrices(source):
+        raise InputError(f"--set needs a plant, and {source} holds matrices; leave it out")
+    plant, values = pw.load_plant(source), options.parse_settings(settings)
+    with located("--set"):
+        return plant.with_values(values)
+
+
+def _ends(text: str) -> tuple[int, int]:
+    first, dots, last = text.partition("..")
+    return int(first), int(last if dots else first)
+
+
+def _numbers(option: str, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    try:
+        ends = (sorted(_ends(part)) for part in text.split(","))
+        return [number for first, last in ends for number in range(first, last + 1)]
+    except ValueError:
+        raise InputError(f"{option} {text}: write a whole number, or a run such as 2..4") from None
+
+
+def _pairs(
+    option: str, given: list[str] | None, parse: Callable[[str], _T], example: str
+) -> Iterator[tuple[str, _T]]:
+    for text in given or ():
+        try:
+            names, value = text.rsplit("=", 1)
+            yield names, parse(value)
+        except ValueError:
+            raise InputError(f"{option} {text}: write it as in {option} {example}") from None
+
+
+def _as_data(selection: "pw.Selection") -> dict[str, Any]:
+    def strict(row: dict[Any, Any]) -> dict[Any, Any]:
+        return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
+
+    subsets = [
+        strict(row) | {"H": H.to_numpy().tolist()}
+        for row, H in zip(selection.subsets.to_dict("records"), selection.H, strict=True)
+    ]
+    for case in selection.nonlinear.to_dict("records"):
+        subsets[case.pop("subset")].setdefault("nonlinear", []).append(strict(case))
+    return {"subsets": subsets, "unit": selection.unit, "warnings": selection.warnings}
+
+
+def _show(selection: "pw.Selection") -> None:
+    table = selection.subsets.copy()
+    table["measurements"] = table.pop("measurements").map(", ".join)
+    dull = {"rank": table["rank"].max() == 1, "gap": table["proven"].all()}
+    table = table.drop(columns=[name for name, dropped in dull.items() if dropped])
+    title = f"Average and worst-case loss [{selection.unit}]" if selection.unit else ""
+    print_frame(title, table.rename(columns=lambda name: name.replace("_", " ")))
+    for H in selection.H if len(selection.H) <= _MOST_SHOWN else ():
+        for name, row in H.iterrows():
+            terms = (f"{cell(weight, 4)} {y}" for y, weight in row[row != 0].items())
+            formula = " + ".join(term.removeprefix("1 ") for term in terms)
+            print(f"{name} = {formula.replace('+ -', '- ')}")
+        print()
+    if len(selection.H) == 1 and not (cases := selection.nonlinear).empty:
+        shown = cases.loc[~cases["sampled"], ["case", "loss", "local_loss", "status"]]
+        headings = ["case", "loss", "local loss", "status"]
+        print_table("On the nonlinear plant", headings, shown.to_dict("split")["data"])
