@@ -24,8 +24,9 @@ class SelfOptimizing(pw.Block):
     `mv` are the inputs that this leaves free. Each gets the signal `c.INPUT` and a `pi` block with
     the closed-loop time constant `tau_c`. Each c gives weight one to a measurement that no other c
     uses, paired by relative gain. With `decouple = true`, H Gy = I instead: at steady state each
-    input moves only its own c. With `outputs`, one name for each of `mv`, it writes those signals
-    and closes no loop.
+    input moves only its own c, but on an ill-conditioned plant such as a column the loops then
+    interact strongly. With `outputs`, one name for each of `mv`, it writes those signals and closes
+    no loop.
 
     It reports `local_loss`, the predicted steady-state loss in the unit of the plant's cost.
     """

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from plantwide.analysis.local import LocalModel as LocalModel
     from plantwide.analysis.local import local_model as local_model
     from plantwide.analysis.optimum import optimize as optimize
+    from plantwide.analysis.selection.result import Selection as Selection
+    from plantwide.analysis.selection.select import select as select
     from plantwide.analysis.simc import simc as simc
     from plantwide.analysis.steady import steady_state as steady_state
     from plantwide.design.tune import Tuned as Tuned
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
     from plantwide.report.publication import Check as Check
     from plantwide.report.publication import Reproduction as Reproduction
     from plantwide.report.publication import figures as figures
+    from plantwide.report.selection import save_selection as save_selection
     from plantwide.report.style import panels as panels
     from plantwide.study.comparison import Comparison as Comparison
     from plantwide.study.monte_carlo import compare as compare
@@ -68,6 +71,8 @@ _PUBLIC = {
     "analysis.linear": ["linearize", "steady_gains"],
     "analysis.local": ["LocalModel", "local_model"],
     "analysis.optimum": ["optimize"],
+    "analysis.selection.result": ["Selection"],
+    "analysis.selection.select": ["select"],
     "analysis.simc": ["simc"],
     "analysis.steady": ["steady_state"],
     "design.tune": ["Tuned", "tune"],
@@ -91,6 +96,7 @@ _PUBLIC = {
     "report.catalogue": ["catalogue", "describe"],
     "report.plots": ["plot"],
     "report.publication": ["Check", "Reproduction", "figures"],
+    "report.selection": ["save_selection"],
     "report.style": ["panels"],
     "study.comparison": ["Comparison"],
     "study.monte_carlo": ["compare", "run"],

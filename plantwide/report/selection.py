@@ -1,6 +1,7 @@
 """The tables and the plot of a measurement selection."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -18,7 +19,9 @@ def save_selection(selection: Selection, out: str | Path) -> Figure:
     nonlinear plant was checked. The column `subset` joins the tables.
     """
     out, figure = Path(out), _loss_against_size(selection)
-    subsets = selection.subsets.assign(measurements=selection.subsets["measurements"].map(", ".join))
+    subsets = selection.subsets.assign(
+        measurements=selection.subsets["measurements"].map(", ".join)
+    )
     weights = [
         (index, row, name, weight)
         for index, H in enumerate(selection.H)
@@ -40,10 +43,10 @@ def _loss_against_size(selection: Selection) -> Figure:
     table, (figure, (panel,)) = selection.subsets, panels(1, size=(6.4, 3.4))
     series = table.groupby("loops") if "loops" in table else [(None, table)]
     for index, (loops, rows) in enumerate(series):
-        best, name = rows[rows["rank"] == 1], "best" if loops is None else f"{loops} loop(s)"
+        best, name = rows[rows["rank"] == 1], "best" if loops is None else f"{loops!s} loop(s)"
         colour, dashes = line_style(index)
         panel.plot(best["size"], best["loss"], "o", color=colour, ls=dashes, ms=4, label=name)
-    marks = {
+    marks: dict[str, tuple[Any, dict[str, Any]]] = {
         "next best": (table["rank"] > 1, {"marker": "_", "color": "0.45"}),
         "not proven": (~table["proven"], {"marker": "s", "color": "black", "mfc": "none"}),
         "fails on the nonlinear plant": (
@@ -53,7 +56,9 @@ def _loss_against_size(selection: Selection) -> Figure:
     }
     for name, (marked, style) in marks.items():
         if marked.any():
-            panel.plot(table["size"][marked], table["loss"][marked], ls="", ms=9, label=name, **style)
+            panel.plot(
+                table["size"][marked], table["loss"][marked], ls="", ms=9, label=name, **style
+            )
     if table["loss"].max() > 10 * table["loss"].min() > 0:
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

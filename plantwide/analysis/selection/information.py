@@ -42,7 +42,8 @@ class Information:
         """The triangular R with Rᵀ R = M of each subset, added to the factor `base` if given."""
         base = self.prior if base is None else base
         bases = np.broadcast_to(base, (*subsets.shape[:-1], *base.shape))
-        return np.linalg.qr(np.concatenate([self.rows[subsets], bases], axis=-2), mode="r")
+        stacked = np.concatenate([self.rows[subsets], bases], axis=-2)
+        return np.asarray(np.linalg.qr(stacked, mode="r"))
 
     def losses(self, subsets: Indices, base: Array | None = None) -> Array:
         """The least average loss of each subset: huge or infinite if it is not `admissible`."""

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,9 @@ def from_matrices(given: Mapping[str, Any]) -> LocalModel:
 
 def checked(local: LocalModel) -> LocalModel:
     """The model with Juu exactly symmetric, if there is anything to select from it."""
-    for name in (n for n, size in zip(local.disturbances, local.Wd, strict=False) if np.isinf(size)):
+    for name in (
+        n for n, size in zip(local.disturbances, local.Wd, strict=False) if np.isinf(size)
+    ):
         raise InputError(f"Wd: the disturbance {name!r} has no range; give it lower and upper")
     n_y, n_u = len(local.measurements), len(local.inputs)
     if not n_u:
@@ -78,8 +81,7 @@ def checked(local: LocalModel) -> LocalModel:
             f"Juu is not positive definite (least eigenvalue {np.linalg.eigvalsh(Juu)[0]:.3g}); "
             "take it at a minimum of a cost that every free input affects, active constraints held"
         )
-    labels = {"inputs": local.inputs, "disturbances": local.disturbances}
-    return LocalModel(**vars(made) | labels | {"Juu": Juu})
+    return replace(made, Juu=Juu, inputs=local.inputs, disturbances=local.disturbances)
 
 
 def _numbers(name: str, value: Any) -> Array:
@@ -127,7 +129,9 @@ def _names(given: Any, n_y: int) -> tuple[str, ...]:
     texts = [cell[0] if len(cell) == 1 else None for cell in cells]
     texts = [text.decode(errors="replace") if isinstance(text, bytes) else text for text in texts]
     if len(texts) != n_y or not all(isinstance(text, str) and text.strip() for text in texts):
-        raise InputError(f"names: give {n_y} texts, one for each row of Gy (in MATLAB, a cell array)")
+        raise InputError(
+            f"names: give {n_y} texts, one for each row of Gy (in MATLAB, a cell array)"
+        )
     names = tuple(str(text).strip() for text in texts)
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"names: {name!r} is there twice; give each measurement its own")

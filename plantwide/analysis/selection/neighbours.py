@@ -66,7 +66,9 @@ def exchange(
         swaps = swaps[allowed.allow(swaps)]
         if not len(swaps):
             return
-        scores = np.concatenate([score(swaps[i : i + _BATCH]) for i in range(0, len(swaps), _BATCH)])
+        scores = np.concatenate(
+            [score(swaps[i : i + _BATCH]) for i in range(0, len(swaps), _BATCH)]
+        )
         podium.offer(swaps, scores)
         if not scores.min() < least[0] - 1e-9 * abs(least[0]):
             return

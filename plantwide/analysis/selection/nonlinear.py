@@ -70,9 +70,13 @@ class Check:
             status, loss = "no steady state", math.nan
             detail = f"its steady state ends {reached:.0%} of the way there"
             if reached == 1:
-                at = plant.equations(*np.split(w, [len(plant.states)]), case.d, self._optimum.p)
+                x, u = np.split(w, [len(plant.states)])
+                at = plant.equations(x, u, case.d, self._optimum.p)
                 broken = " and ".join(self._broken(w, at.constraints.full().ravel()))
-                status, loss = "infeasible" if broken else FEASIBLE, float(at.cost) - case.least_cost
+                status, loss = (
+                    "infeasible" if broken else FEASIBLE,
+                    float(at.cost) - case.least_cost,
+                )
                 detail = broken and f"it breaks {broken}"
             if math.isnan(case.least_cost):
                 status, detail = "no optimum", "the plant itself has no feasible optimum"
@@ -118,7 +122,7 @@ class Check:
         return w, reached
 
     def _settle(self, H: Array, w: Array, case: Case, share: float, side: float) -> Array | None:
-        largest = math.inf
+        largest = move = math.inf
         for _ in range(_NEWTON_STEPS):
             step, sign = self._newton_step(H, w, case, share)
             move = float(np.abs(step).max(initial=0.0))
@@ -126,7 +130,7 @@ class Check:
                 return None
             w, largest = w + step * self._size, max(_CONTRACTION * move, _BEYOND)
             if move < _CONVERGED:
-                return w
+                break
         return w if move < _BEYOND else None
 
     def _newton_step(self, H: Array, w: Array, case: Case, share: float) -> tuple[Array, float]:
@@ -139,7 +143,9 @@ class Check:
             residual = np.r_[rows[:-n_y], H @ (rows[-n_y:] + share * case.n)]
             jacobian = np.vstack([slopes[:-n_y], H @ slopes[-n_y:]]) * self._size
             scale = np.abs(jacobian).max(axis=1)
-            factors, pivots, step, failed = lapack.dgesv(jacobian / scale[:, None], -residual / scale)
+            factors, pivots, step, failed = lapack.dgesv(
+                jacobian / scale[:, None], -residual / scale
+            )
         swaps = np.count_nonzero(pivots != np.arange(len(w)))
         return step, math.nan if failed else (-1) ** swaps * np.sign(factors.diagonal()).prod()
 

@@ -80,13 +80,18 @@ class Restrictions:
         """Whether each subset of a batch, with the measurements `besides`, meets them all."""
         columns = np.vstack([self.matrix.T, np.zeros(len(self.lower))])
         totals = columns[subsets].sum(axis=1) + (0 if besides is None else self.matrix @ besides)
-        return np.asarray(((totals >= self.lower - _SLACK) & (totals <= self.upper + _SLACK)).all(1))
+        return np.asarray(
+            ((totals >= self.lower - _SLACK) & (totals <= self.upper + _SLACK)).all(1)
+        )
 
     def implied(self, chosen: Mask, free: Mask) -> tuple[Mask, Mask] | None:
         """`chosen` and `free` after all that a single row forces, or None if one cannot be met."""
         while True:
             used = self.matrix @ chosen
-            room, spare = self.upper - used + _SLACK, used + self.matrix @ free - self.lower + _SLACK
+            room, spare = (
+                self.upper - used + _SLACK,
+                used + self.matrix @ free - self.lower + _SLACK,
+            )
             barred = free & (self.matrix > room[:, None]).any(axis=0)
             needed = free & (self.matrix > spare[:, None]).any(axis=0)
             if (room < 0).any() or (spare < 0).any() or (barred & needed).any():

@@ -9,8 +9,8 @@ import pandas as pd
 import scipy.linalg
 
 from plantwide.analysis.local import LocalModel
-from plantwide.analysis.selection.nonlinear import FEASIBLE, Check
 from plantwide.analysis.selection.methods import Choice, Method
+from plantwide.analysis.selection.nonlinear import FEASIBLE, Check
 from plantwide.analysis.selection.problem import Problem
 from plantwide.model.symbolic import Array
 

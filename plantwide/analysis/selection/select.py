@@ -7,13 +7,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from plantwide.analysis.local import LocalModel
 from plantwide.analysis.selection.layers import layer
-from plantwide.analysis.selection.methods import Choice, Method
+from plantwide.analysis.selection.methods import Method
 from plantwide.analysis.selection.nonlinear import Check
-from plantwide.analysis.selection.problem import Problem, Source, load_problem
+from plantwide.analysis.selection.problem import Source, load_problem
 from plantwide.analysis.selection.restrictions import (
     Count,
     Mask,
@@ -26,7 +25,6 @@ from plantwide.analysis.selection.restrictions import (
 )
 from plantwide.analysis.selection.result import Found, Selection, tabulated, with_check
 from plantwide.errors import InputError, located
-from plantwide.model.symbolic import Array
 
 
 def select(
@@ -85,7 +83,9 @@ def select(
     allowed = restrictions(known, require, exclude, groups or {})
     with located("candidates" if only is None else "only"):
         given = candidates if only is None else only
-        pool = _useful(problem.local, require, pattern) if given is None else positions(given, known)
+        pool = (
+            _useful(problem.local, require, pattern) if given is None else positions(given, known)
+        )
     allowed = allowed.taking("the candidates", np.setdiff1d(range(len(known)), pool).tolist(), 0, 0)
     if budget is not None and not prices:
         raise InputError("a budget needs prices; give one for each candidate")

@@ -51,7 +51,9 @@ class Convex:
         for rows in self._blocks:
             usable = self._usable(rows, subset)
             basis, factor = np.linalg.qr(np.vstack([information.rows[usable], information.prior]))
-            weights = basis[: len(subset), information.n_d :] @ self._cheapest(rows, factor[None])[1]
+            weights = (
+                basis[: len(subset), information.n_d :] @ self._cheapest(rows, factor[None])[1]
+            )
             H[rows] = weights[0].T / information.errors[subset] * (usable >= 0)
         return H
 
