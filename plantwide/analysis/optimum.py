@@ -34,6 +34,7 @@ _ACTIVE_SET_CHANGES = 4
 _TOLERANCE = 1e-10  # the problem is scaled, so that its numbers are near one
 _REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
 _UNBOUNDED = 1e12
+_NO_EFFECT = 1e-7
 
 
 def optimize(plant: Plant) -> Optimum:
@@ -198,7 +199,29 @@ class Optimizer:
         step = ca.solve(matrix, -residual, "qr", {"eps": 0.0})
         return ca.Function("newton", arguments, [ca.vertcat(step, rows, ca.norm_inf(residual))])
 
+    def _parked(self, w: Array, d: Array, p: Array) -> Array:
+        """`w` with each state back at its guess that changes nothing at rest, as a holdup may."""
+        guess = values(self.plant.states) / self._size[: self._n_x]
+        rows, effect = (m.full().ravel() for m in self._effects(w, np.r_[d, p]))
+        flat = (effect * np.maximum(np.abs(w), 1))[: self._n_x] < _NO_EFFECT
+        for index in np.flatnonzero(flat & (w[: self._n_x] != guess)):
+            moved = np.where(np.arange(len(w)) == index, guess[index], w)
+            after = self._effects(moved, np.r_[d, p])[0].full().ravel()
+            slack = np.r_[~self._equality, False] & (np.maximum(rows, after) < -_NO_EFFECT)
+            if np.all(slack | (np.abs(after - rows) < _NO_EFFECT)):
+                w = moved
+        return w
+
+    @cached_property
+    def _effects(self) -> ca.Function:
+        """The rows and the cost, and how much each unknown moves the balances and the cost."""
+        w, rows, cost = (self._problem[key] for key in "xgf")
+        slopes = ca.jacobian(ca.vertcat(rows[: self._n_x, :], cost), w)
+        results = [ca.vertcat(rows, cost), ca.sum1(ca.fabs(slopes))]
+        return ca.Function("effects", [w, self._problem["p"]], results)
+
     def _optimum(self, w: Array, prices: Array, bounds: Array, d: Array, p: Array) -> Optimum:
+        w = self._parked(w, d, p)
         x, u = np.split(np.clip(w, self._lower, self._upper) * self._size, [self._n_x])
         prices = (prices * self._scale[-1] / self._scale[:-1])[self._n_x :]
         return Optimum(self.plant, x, u, d, p, prices + 0.0, bounds * self._scale[-1] / self._size)

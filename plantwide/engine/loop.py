@@ -224,7 +224,7 @@ class ClosedLoop:
         updates += [(program.slot(f"seen.{name}"), signals[name]) for name in hosts_read]
         read = {name.removeprefix("previous.") for name in structure.reads}
         self.watched = [name for name in written if name in read or name in inputs]
-        for name in (name for name in self.watched if name not in inputs):
+        for name in (n for n in written if n not in inputs and not n.startswith("event.")):
             shown[name] = program.slot(f"signal.{name}")
             updates.append((shown[name], written[name]))
         for name in (name for name in written if name.startswith("event.")):

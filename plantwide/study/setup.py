@@ -43,7 +43,7 @@ class Setup:
         kind = RandomSurroundings if self._script.random else FixedSurroundings
         self.optimizer = Optimizer(replace(plant, sensors=tuple(scaled)))
         self.surroundings = kind(self._script, timeline, self.optimizer)
-        if (limited := _with_binding_bounds(self.surroundings.optima)) is not None:
+        if (limited := with_binding_bounds(self.surroundings.optima)) is not None:
             self.optimizer = Optimizer(limited)
             self.surroundings = kind(self._script, timeline, self.optimizer)
         self.plant = plant = self.optimizer.plant
@@ -189,7 +189,7 @@ class Setup:
         return Settler(self.plant)
 
 
-def _with_binding_bounds(optima: list[Optimum]) -> Plant | None:
+def with_binding_bounds(optima: list[Optimum]) -> Plant | None:
     """The plant with a constraint in place of each state bound that an optimum rests on.
 
     Nothing holds a state within its bounds in a run, so crossing one that pays must be charged.
