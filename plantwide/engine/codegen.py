@@ -6,24 +6,29 @@
 runs ticks `first` to `last` for each group of lanes in `slots`, shape (groups, slots, lanes).
 Where `positions[tick − first]` is not negative, the recorded values with the numbers `picks` go to
 that row of `out`, shape (groups, rows, picks, lanes), whose groups are `stride` vectors apart.
-With `peek`, a tick ends at the record stage.
+With `peek`, a tick ends at the record stage. Routines work in the part of `scratch` that follows
+the first `scratch_size()` vectors.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 from llvmlite import ir
 
 from plantwide.engine import vector_math
+from plantwide.engine.emit import copy, counted_loop, new_function
 from plantwide.engine.lanes import DOUBLE, INT64, Lanes, broadcast
 from plantwide.engine.noise import GOLDEN
 from plantwide.engine.program import Assign, Delay, Draw, Program, Record, Stage
+from plantwide.engine.routine import Routine
 from plantwide.engine.tape import LEAVES, Pace, Tape
 
 _PIECE = 1000  # operations in one function; LLVM's time grows faster than a function's length
+
+Values: TypeAlias = ca.Function | Routine | None
+"""How a stage's values are computed, if it has any."""
 
 
 class _Frame(NamedTuple):
@@ -44,37 +49,42 @@ class _Plan:
     scratch: dict[int, int]
 
 
-def kernel_ir(program: Program, functions: Sequence[ca.Function | None], width: int) -> str:
-    """The module's text. `functions` holds each stage's values, if it has any."""
+def kernel_ir(program: Program, functions: Sequence[Values], width: int) -> str:
+    """The module's text. `functions` has an entry for each stage."""
     return str(_Writer(program, functions, width).module)
 
 
 class _Writer:
-    def __init__(self, program: Program, functions: Sequence[ca.Function | None], width: int):
+    def __init__(self, program: Program, functions: Sequence[Values], width: int):
         self.module, self._width = ir.Module("plantwide"), width
         self._vector = ir.VectorType(DOUBLE, width)
         self._n_scratch = 0
         stages, table = program.stages, program.table()
         ticking = {slot for stage in stages for slot in _written(stage)}
         plans = [
-            self._plan(stage, function, ticking) if function else None
+            self._plan(stage, function, ticking) if isinstance(function, ca.Function) else function
             for stage, function in zip(stages, functions, strict=True)
         ]
+        self._shown = {
+            id(plan): self._reserve(len(plan.tape.results))
+            for stage, plan in zip(stages, plans, strict=True)
+            if isinstance(stage, Record) and isinstance(plan, _Plan)
+        }
 
         vectors, doubles, ints = (kind.as_pointer() for kind in (self._vector, DOUBLE, INT64))
         kinds = [vectors, vectors, doubles, *[INT64] * 3, ints, ints, INT64, vectors, INT64, INT64]
-        builder = self._function("kernel", kinds)
+        builder = new_function(self.module, "kernel", kinds)
         memory, scratch, rows, n_groups, first, last = builder.function.args[:6]
         positions, picks, n_picks, out, stride, peek = builder.function.args[6:]
-        with _loop(builder, INT64(0), n_groups) as group:
+        with counted_loop(builder, INT64(0), n_groups) as group:
             slots = builder.gep(memory, [builder.mul(group, INT64(len(program.defaults)))])
-            for hoisted in filter(None, plans):
+            for hoisted in (plan for plan in plans if isinstance(plan, _Plan)):
                 self._compute(_Frame(builder, slots, scratch, rows), hoisted, Pace.RUN)
-            with _loop(builder, first, last) as tick:
+            with counted_loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(table.shape[1]))])
                 frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
                 for stage, plan in zip(stages, plans, strict=True):
-                    if isinstance(stage, Record) and plan:
+                    if isinstance(stage, Record) and isinstance(plan, _Plan):
                         position = builder.load(builder.gep(positions, [builder.sub(tick, first)]))
                         with builder.if_then(builder.icmp_signed(">=", position, INT64(0))):
                             offset = builder.add(
@@ -88,7 +98,7 @@ class _Writer:
                 builder.branch(done)
                 builder.position_at_end(done)
         builder.ret_void()
-        self._function("scratch_size", [], INT64).ret(INT64(self._n_scratch))
+        new_function(self.module, "scratch_size", [], INT64).ret(INT64(self._n_scratch))
 
     def _plan(self, stage: Stage, function: ca.Function, ticking: set[int]) -> _Plan:
         repeats = isinstance(stage, Assign) and stage.while_slot is not None
@@ -105,7 +115,7 @@ class _Writer:
         shared = dict.fromkeys(i for i in crossing if i in home)
         return _Plan(tape, pieces, dict(zip(shared, self._reserve(len(shared)), strict=True)))
 
-    def _stage(self, frame: _Frame, stage: Stage, plan: _Plan | None) -> None:
+    def _stage(self, frame: _Frame, stage: Stage, plan: _Plan | Routine | None) -> None:
         builder = frame.builder
         if isinstance(stage, Delay):
             write, read = (self._integer(frame, number) for number in (stage.write, stage.read))
@@ -120,6 +130,8 @@ class _Writer:
                 state = self._slot(frame, stage.key).reinterpreted()
                 drawn = vector_math.normal(state + broadcast(builder, counter, self._width))
                 self._store(frame, frame.slots, [stage.target], [drawn])
+            elif isinstance(plan, Routine):
+                self._call(frame, stage, plan)
             elif plan and stage.while_slot is None:
                 self._store(
                     frame, frame.slots, stage.targets, self._results(frame, plan, Pace.TICK)
@@ -135,10 +147,30 @@ class _Writer:
                 builder.cbranch(pending.truth().any(), again, after)
                 builder.position_at_end(after)
 
+    def _call(self, frame: _Frame, stage: Assign, routine: Routine) -> None:
+        builder, n_slots = frame.builder, len(routine.slots)
+        if routine.name not in self.module.globals:
+            kind = ir.FunctionType(ir.VoidType(), [frame.scratch.type])
+            ir.Function(self.module, kind, routine.name)
+        cells = builder.gep(frame.scratch, [INT64(self._n_scratch)])
+        again, after = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(again)
+        builder.position_at_end(again)
+        copy(builder, frame.slots, routine.slots, cells, range(n_slots))
+        row = [broadcast(builder, self._cell(frame, i), self._width) for i in routine.columns]
+        self._store(frame, cells, range(n_slots, n_slots + len(row)), row)
+        builder.call(self.module.globals[routine.name], [cells])
+        copy(builder, cells, range(routine.n_results), frame.slots, stage.targets)
+        if stage.while_slot is None:
+            builder.branch(after)
+        else:
+            builder.cbranch(self._slot(frame, stage.while_slot).truth().any(), again, after)
+        builder.position_at_end(after)
+
     def _record(self, frame: _Frame, plan: _Plan, picks: Any, n_picks: Any, out: Any) -> None:
-        builder, places = frame.builder, self._reserve(len(plan.tape.results))
+        builder, places = frame.builder, self._shown[id(plan)]
         self._store(frame, frame.scratch, places, self._results(frame, plan, Pace.TICK))
-        with _loop(builder, INT64(0), n_picks) as pick:
+        with counted_loop(builder, INT64(0), n_picks) as pick:
             place = builder.add(builder.load(builder.gep(picks, [pick])), INT64(places[0]))
             builder.store(
                 builder.load(builder.gep(frame.scratch, [place])), builder.gep(out, [pick])
@@ -155,7 +187,7 @@ class _Writer:
             return self._piece(frame, plan, pieces[0])
         for piece in pieces:
             name = f"piece{len(self.module.globals)}"
-            builder = self._function(name, [address.type for address in frame[1:]])
+            builder = new_function(self.module, name, [address.type for address in frame[1:]])
             builder.function.linkage = "internal"
             self._piece(_Frame(builder, *builder.function.args), plan, piece)
             builder.ret_void()
@@ -204,34 +236,8 @@ class _Writer:
         self._n_scratch += count
         return range(self._n_scratch - count, self._n_scratch)
 
-    def _function(self, name: str, kinds: list[Any], result: Any = None) -> ir.IRBuilder:
-        function = ir.Function(self.module, ir.FunctionType(result or ir.VoidType(), kinds), name)
-        function.attributes.add("nounwind")
-        function.attributes.alignstack = 64  # a spill across two cache lines costs double
-        for argument in function.args:
-            if argument.type.is_pointer:
-                argument.add_attribute("noalias")
-        return ir.IRBuilder(function.append_basic_block())
-
 
 def _written(stage: Stage) -> list[int]:
     if isinstance(stage, Delay | Draw):
         return [stage.target]
     return stage.targets if isinstance(stage, Assign) else []
-
-
-@contextmanager
-def _loop(builder: ir.IRBuilder, start: Any, stop: Any) -> Iterator[Any]:
-    """`for index in range(start, stop)`."""
-    before = builder.block
-    head, body, after = (builder.append_basic_block() for _ in range(3))
-    builder.branch(head)
-    builder.position_at_end(head)
-    index = builder.phi(INT64)
-    index.add_incoming(start, before)
-    builder.cbranch(builder.icmp_signed("<", index, stop), body, after)
-    builder.position_at_end(body)
-    yield index
-    index.add_incoming(builder.add(index, INT64(1)), builder.block)
-    builder.branch(head)
-    builder.position_at_end(after)

@@ -5,13 +5,17 @@ from dataclasses import fields
 
 import casadi as ca
 
-from plantwide.engine.codegen import kernel_ir
+from plantwide.engine.codegen import Values, kernel_ir
 from plantwide.engine.jit import NativeCode
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Assign, Program, Record
+from plantwide.engine.routine import Routine
 from plantwide.model.symbolic import Array
 
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
+# A routine runs at about half the speed of straight code, but compiles far faster, and only once.
+_LONG_STAGE = 10_000  # operations; such a stage is always a routine
+_SHORT_STAGE, _MINOR_SHARE = 1000, 0.1  # between the two, one that matters little is
 _SECONDS_PER_OPERATION = 1e-9
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
@@ -39,11 +43,29 @@ class CompiledMachine:
             )
             for stage in program.stages
         ]
-        tapes = [function.serialize() for function in functions if function]
-        identity = repr((ca.__version__, self.lanes, layout, tapes))
-        self._code = NativeCode(identity, lambda: kernel_ir(program, functions, self.lanes))
+        computed: list[Values] = [
+            Routine(program, stage.values, self.lanes)
+            if isinstance(stage, Assign) and function and _suits_a_routine(function, operations)
+            else function
+            for stage, function in zip(program.stages, functions, strict=True)
+        ]
+        tapes = [
+            (c.name, c.slots, c.columns) if isinstance(c, Routine) else c.serialize()
+            for c in computed
+            if c
+        ]
+        routines = {c.name: c.ir for c in computed if isinstance(c, Routine)}
+        shape = (len(program.defaults), self._table.shape[1])
+        identity = repr((ca.__version__, self.lanes, shape, layout, tapes))
+        self._code = NativeCode(
+            {**routines, identity: lambda: kernel_ir(program, computed, self.lanes)}
+        )
         self._kernel = _KERNEL(self._code.address("kernel"))
-        self._n_scratch = ctypes.CFUNCTYPE(_INT)(self._code.address("scratch_size"))()
+        cells = max((self._count(f"{name}_cells") for name in routines), default=0)
+        self._n_scratch = self._count("scratch_size") + cells
+
+    def _count(self, function: str) -> int:
+        return int(ctypes.CFUNCTYPE(_INT)(self._code.address(function))())
 
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""
@@ -54,3 +76,8 @@ class CompiledMachine:
             *(sink.positions.ctypes.data, sink.picks.ctypes.data, len(sink.picks)),
             *(sink.out.ctypes.data, sink.out.shape[1] * sink.out.shape[2], peek),
         )
+
+
+def _suits_a_routine(stage: ca.Function, all_operations: int) -> bool:
+    length = int(stage.n_instructions())
+    return length > _LONG_STAGE or _SHORT_STAGE < length < _MINOR_SHARE * all_operations

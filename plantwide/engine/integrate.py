@@ -9,6 +9,7 @@ import numpy as np
 from plantwide.engine.dynamics import DIVERGED, Dynamics, is_finite, largest
 from plantwide.engine.ledger import Fault
 from plantwide.engine.methods import rosenbrock, runge_kutta
+from plantwide.engine.pacing import Halving, Pacing, Proportioning
 from plantwide.errors import InputError, SolveError
 from plantwide.model.sparse import SparseLU
 from plantwide.model.symbolic import Array, Expr
@@ -17,6 +18,7 @@ _STIFF = 20.0  # fastest rate × sample time, past which the implicit method is 
 _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
 _TICKS_PER_UPKEEP = 8
+_FEW_STATES, _MOST_LENIENT = 8, 100.0
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-10
 
 
@@ -30,29 +32,28 @@ class Integrator:
     def __call__(self, dynamics: Dynamics) -> None:
         """Add the stages that integrate over each tick.
 
-        Steps are the tick halved as often as needed, so they add up to it exactly. A run keeps
-        its own step, and waits unchanged while its neighbours finish.
+        A run keeps its own step, and waits unchanged while its neighbours finish.
         """
         program, timeline, ledger = dynamics.program, dynamics.timeline, dynamics.ledger
         poles = _poles(dynamics)
-        method = rosenbrock if self._implicit(dynamics, poles) else runge_kutta
+        implicit = self._implicit(dynamics, poles)
         widest = _widest_share(poles, timeline.sample_time, timeline.duration, self.tolerance)
-        wanted, widest = program.slot("step_share", widest), program.slot("widest_share", widest)
+        pacing: Pacing = (Proportioning if implicit else Halving)(program, widest)
         s, pending = program.slot("tick_done"), program.slot("tick_pending")
         budget = program.slot("step_budget", _SPARE_STEPS)
-        weights = _error_weights(dynamics, program.slot("tolerance", self.tolerance))
+        tolerance = program.slot("tolerance", self.tolerance)
+        weights = _error_weights(dynamics, tolerance, 1 if implicit else _TICKS_PER_UPKEEP)
         program.assign([(s, 0), (pending, ledger.alive), (budget, budget + _STEPS_PER_TICK)])
 
-        share, length = ca.fmin(wanted, 1 - s), program.column(timeline.lengths)
+        (share, end), length = pacing.step(s), program.column(timeline.lengths)
         h = share * length
-        trial = method(dynamics, s, share, h)
+        trial = (rosenbrock if implicit else runge_kutta)(dynamics, s, share, h)
         totals, integrands = _totals(dynamics, trial.mean, trial.end, s, share, h)
         error = ca.sumsqr(trial.error * weights)
         good = ca.logic_and(error <= 1, is_finite(integrands))
-        longer = ca.if_else(error <= 4.0 ** -(trial.order + 1), ca.fmin(2 * wanted, widest), wanted)
-        next_share = ca.if_else(good, longer, share / 2)
+        next_share = pacing.following(share, error, good, trial.order)
         accepted = ca.logic_and(pending, good)
-        reached = ca.if_else(accepted, s + share, s)
+        reached = ca.if_else(accepted, end, s)
         stuck = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
         kept = [(dynamics.x, trial.end), *totals]
         program.assign(
@@ -62,7 +63,8 @@ class Integrator:
                     stuck, program.column(timeline.times) + s * length, Fault.STEP_TOO_SMALL
                 ),
                 (s, reached),
-                (wanted, ca.if_else(pending, next_share, wanted)),
+                (pacing.wanted, ca.if_else(pending, next_share, pacing.wanted)),
+                *pacing.remembered(ca.logic_and(pending, s == 0), next_share),
                 (budget, budget - pending),
                 (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(stuck)))),
             ],
@@ -116,7 +118,7 @@ def settle(dynamics: Dynamics, name: str, when: Array) -> None:
     )
 
 
-def _error_weights(dynamics: Dynamics, tolerance: Expr) -> Expr:
+def _error_weights(dynamics: Dynamics, tolerance: Expr, period: int) -> Expr:
     """Slots with one over each state's allowed error. Their upkeep also watches for divergence."""
     program, timeline, origin = dynamics.program, dynamics.timeline, dynamics.origin
     zeros = {str(i): 0.0 for i in range(origin.numel())}
@@ -127,12 +129,24 @@ def _error_weights(dynamics: Dynamics, tolerance: Expr) -> Expr:
     program.assign(
         [
             (farthest, moved),
-            (weights, 1 / (tolerance * ca.fmax(moved, least))),
+            (weights, 1 / (tolerance * _leniency(dynamics) * ca.fmax(moved, least))),
             *dynamics.ledger.fail(diverged, program.column(timeline.times), Fault.DIVERGED),
         ],
-        (np.arange(len(timeline)) % _TICKS_PER_UPKEEP == 0) | (timeline.lengths == 0),
+        (np.arange(len(timeline)) % period == 0) | (timeline.lengths == 0),
     )
     return weights
+
+
+def _leniency(dynamics: Dynamics) -> Array:
+    """How many times the tolerance each state may be off.
+
+    In a plant of many states the errors of neighbours are waves that cancel and die out long
+    before they reach the loss. So only the states in the cost and constraints are held tightly.
+    """
+    now = dynamics.at(dynamics.x, 0)
+    judged = ca.which_depends(ca.vertcat(now.excess_cost, now.constraints), dynamics.x, 1, False)
+    hidden = np.clip((len(dynamics.size) / _FEW_STATES) ** 2, 1.0, _MOST_LENIENT)
+    return np.where(judged, 1.0, hidden)
 
 
 def _totals(

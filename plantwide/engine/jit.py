@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 
@@ -24,24 +24,33 @@ def cache_folder() -> Path:
 
 
 class NativeCode:
-    """The loaded functions of the module that `identity` stands for and `write_ir` writes."""
+    """The loaded functions of some modules, which may call each other.
 
-    def __init__(self, identity: str, write_ir: Callable[[], str]) -> None:
-        name = hashlib.sha256((_toolchain() + identity).encode()).hexdigest()[:40]
-        path = cache_folder() / f"{name}.kernel"
+    `modules` maps a text that identifies each to the function that writes its IR.
+    """
+
+    def __init__(self, modules: Mapping[str, Callable[[], str]]) -> None:
         with _LOCK:
-            code = _cached(path)
-            if code is None:
-                code = _compiled(write_ir())
-                with contextlib.suppress(OSError):  # a run does not depend on the cache
-                    write_atomically(path, hashlib.sha256(code).digest() + code)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            for identity, write_ir in modules.items():
+                code = _object_code(identity, write_ir)
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
 
     def address(self, function: str) -> int:
         """The entry point of a function. It is valid while this object lives."""
         return int(self._engine.get_function_address(function))
+
+
+def _object_code(identity: str, write_ir: Callable[[], str]) -> bytes:
+    name = hashlib.sha256((_toolchain() + identity).encode()).hexdigest()[:40]
+    path = cache_folder() / f"{name}.kernel"
+    code = _cached(path)
+    if code is None:
+        code = _compiled(write_ir())
+        with contextlib.suppress(OSError):  # a run does not depend on the cache
+            write_atomically(path, hashlib.sha256(code).digest() + code)
+    return code
 
 
 def _cached(path: Path) -> bytes | None:

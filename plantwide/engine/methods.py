@@ -43,17 +43,39 @@ def runge_kutta(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     return Trial(end, x + sixth * early, (h * (1 / 18)) * ((k4 - k3) + (k1 - k3)), order=4)
 
 
-# RODAS3 (Sandu et al., Atmospheric Environment 31, 1997), in the form without matrix products.
-_GAMMA = 0.5
-_STATE = ((), (0.0,), (2.0, 0.0), (2.0, 0.0, 1.0))
-_CARRY = ((), (4.0,), (1.0, -1.0), (1.0, -1.0, -8 / 3))
-_TIME = (0.0, 0.0, 1.0, 1.0)
-_TIME_SLOPE = (0.5, 1.5, 0.0, 0.0)
-_WEIGHT = (2.0, 0.0, 1.0, 1.0)
+# RODAS (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4), in the form
+# without matrix products.
+_GAMMA = 0.25
+_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_STATE = (
+    (),
+    (1.544,),
+    (0.9466785280815826, 0.2557011698983284),
+    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _FIFTH,
+    (*_FIFTH, 1.0),
+)
+_CARRY = (
+    (),
+    (-5.6688,),
+    (-2.430093356833875, -0.2063599157091915),
+    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+    (
+        8.083246795921522,
+        -7.981132988064893,
+        -31.52159432874371,
+        16.31930543123136,
+        -6.058818238834054,
+    ),
+)
+_TIME = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
+_TIME_SLOPE = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+_WEIGHT = (*_FIFTH, 1.0, 1.0)
 
 
 def rosenbrock(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
-    """RODAS3: third order, L-stable and stiffly accurate, so that it also suits index-1 DAEs."""
+    """RODAS: fourth order, L-stable and stiffly accurate, so that it also suits index-1 DAEs."""
     x, mass = dynamics.x, dynamics.mass
     rates = dynamics.at(x, s).rates
     jacobian, trend = ca.jacobian(rates, x), share * ca.jacobian(rates, s)
@@ -66,7 +88,7 @@ def rosenbrock(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     for state, carry, time, slope in zip(_STATE, _CARRY, _TIME, _TIME_SLOPE, strict=True):
         right = dynamics.at(x + _combined(state, k), s + time * share).rates + slope * trend
         k.append(lu.solve(right + mass * _combined([c * per_step for c in carry], k)))
-    return Trial(x + _combined(_WEIGHT, k), x + _combined(_mean_weights(), k), k[-1], order=3)
+    return Trial(x + _combined(_WEIGHT, k), x + _combined(_mean_weights(), k), k[-1], order=4)
 
 
 def _mean_weights() -> list[float]:

@@ -165,6 +165,21 @@ class Program:
         arguments = [column(self._slots), column(self._column_symbols)]
         return ca.Function("stage", arguments, [ca.densify(value) for value in values])
 
+    def arguments(self, values: Expr) -> tuple[list[int], list[int], Expr]:
+        """The slots and the columns that `values` depend on, and all their symbols in one column.
+
+        They come in the order in which the expression meets them.
+        """
+        column_of = {symbol.element_hash(): i for i, symbol in enumerate(self._column_symbols)}
+        symbols = {symbol.element_hash(): symbol for symbol in ca.symvar(values)}
+        slots = [key for key in symbols if key not in column_of]
+        columns = [key for key in symbols if key in column_of]
+        return (
+            [self._slot_of[key] for key in slots],
+            [column_of[key] for key in columns],
+            column(symbols[key] for key in slots + columns),
+        )
+
     def table(self) -> Array:
         """The columns, shape (ticks, columns)."""
         return np.column_stack([np.frombuffer(key) for key in self._columns])
