@@ -1,13 +1,18 @@
 """The arguments and options that several commands share."""
 
+import os
+from collections.abc import Callable
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from plantwide import registry
 from plantwide.errors import InputError
 
 DEFAULT_OUT = "results/runs/{id}"
+_SUFFIXES = {"plant": ".py", "scenario": ".toml"}
 
 
 class EngineName(StrEnum):
@@ -15,14 +20,48 @@ class EngineName(StrEnum):
     reference = "reference"
 
 
-Scenario = Annotated[str, typer.Argument(help="A built-in scenario, or a TOML file.")]
-Plant = Annotated[str, typer.Argument(help="A built-in plant, or a Python file with plant().")]
+class FormatName(StrEnum):
+    png = "png"
+    pdf = "pdf"
+    svg = "svg"
+
+
+def completing(*kinds: registry.Kind) -> Callable[[str], list[str]]:
+    """Shell completion of the built-in names of these kinds, and of files that could be one."""
+
+    def complete(incomplete: str) -> list[str]:
+        names = {name for kind in kinds for name in registry.entries(kind)}
+        suffixes = {_SUFFIXES[kind] for kind in kinds if kind in _SUFFIXES}
+        start = incomplete[: max(incomplete.rfind("/"), incomplete.rfind(os.sep)) + 1]
+        for suffix in suffixes:
+            # A shell ends a completed word, so files are offered one folder ahead.
+            for pattern in (f"[!.]*{suffix}", f"[!.]*/*{suffix}"):
+                folder = Path(start).expanduser()
+                names |= {start + p.relative_to(folder).as_posix() for p in folder.glob(pattern)}
+        return sorted(name for name in names if name.startswith(incomplete))
+
+    return complete
+
+
+Scenario = Annotated[
+    str,
+    typer.Argument(
+        help="A built-in scenario, or a TOML file.", autocompletion=completing("scenario")
+    ),
+]
+Plant = Annotated[
+    str,
+    typer.Argument(
+        help="A built-in plant, or a Python file with plant().", autocompletion=completing("plant")
+    ),
+]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace other results in --out.")]
 Seed = Annotated[int | None, typer.Option(help="Seed of all that is random; else the scenario's.")]
 Threads = Annotated[int | None, typer.Option(help="Threads to use; else one for each core.")]
 Noise = Annotated[float, typer.Option(metavar="SCALE", help="Scales noise and bias; 0 is none.")]
 Engine = Annotated[EngineName, typer.Option(help="The reference engine is slow and simple.")]
+Format = Annotated[FormatName, typer.Option(help="The file format of the figures.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON on stdout, and no tables.")]
 Settings = Annotated[
     list[str] | None,

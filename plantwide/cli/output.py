@@ -3,8 +3,10 @@
 import json
 import math
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -82,3 +84,16 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     ) as bar:
         task = bar.add_task(title, total=None)
         yield lambda share: bar.update(task, total=1.0, completed=share)
+
+
+def importing_plots(progress: Callable[[float], None]) -> Callable[[float], None]:
+    """`progress`, which also starts to import Matplotlib: by then the kernel leaves Python idle."""
+    importer = threading.Thread(target=import_module, args=("plantwide.report.plots",))
+    first = threading.Lock()
+
+    def tell(share: float) -> None:
+        if first.acquire(blocking=False):
+            importer.start()
+        progress(share)
+
+    return tell

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from plantwide import registry
-from plantwide.report.style import save
+from plantwide.report.style import check_format, save
 from plantwide.study.store import read_csv, write_csv, writing
 
 _COLUMNS = ["publication", "item", "printed", "recomputed", "status", "note"]
@@ -52,13 +52,16 @@ def figures(
     publication: str | None = None,
     *,
     out: str | Path = "results",
+    format: str = "png",
     progress: Callable[[float], None] | None = None,
 ) -> pd.DataFrame:
     """Regenerate one publication, or all, into `out`, and return the checks.
 
     Each gets a folder of figures and tables. Its rows in `out`/checks.csv are replaced, and those
-    of other publications kept. The figures are reconstructions from the captions and the text.
+    of other publications kept. The figures are reconstructions from the captions and the text,
+    in the `format` "png", "pdf" or "svg".
     """
+    check_format(format)
     chosen = list(registry.entries("publication")) if publication is None else [publication]
     recipes = [registry.lookup("publication", name) for name in chosen]
     out, rows = Path(out), []
@@ -68,7 +71,7 @@ def figures(
         name, made = registry.canonical(given), reproduce()
         with writing(out):
             for title, figure in made.figures.items():
-                save(figure, out / name / f"{title}.png")
+                save(figure, out / name / f"{title}.{format}")
             for title, table in made.tables.items():
                 write_csv(table, out / name / f"{title}.csv")
         for check in made.checks:

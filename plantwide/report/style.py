@@ -2,17 +2,39 @@
 
 import io
 import math
+import warnings
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
+from plantwide.errors import unknown
 from plantwide.files import write_atomically
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; their yellow is too pale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _DASHES = ("-", "--", "-.")
 _DOTS_PER_INCH = 110
+_METADATA: dict[str, dict[str, None]] = {
+    "png": {},
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__((width, height), _DOTS_PER_INCH)
+        self.set_layout_engine("none")  # The user's Matplotlib settings may ask for one.
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self)
 
 
 def panels(
@@ -20,7 +42,7 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes in the house style, row by row. `size` is one's, in inches."""
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.6))
+    figure = Picture(size[0] * columns, size[1] * rows + 0.6)
     figure.set_layout_engine("constrained", w_pad=0.08)
     axes: list[Axes] = []
     for index in range(count):
@@ -52,7 +74,29 @@ def label(name: str, unit: str = "") -> str:
     return (f"{name} [{unit}]" if unit else name).replace("$", r"\$")
 
 
+def check_format(format: str) -> None:
+    """Refuse a format that figures do not come in."""
+    if format not in _METADATA:
+        raise unknown("format", format, _METADATA)
+
+
+def rendered(figure: Figure, format: str = "png") -> bytes:
+    """The content of a figure's file, from a single draw unless it has a layout engine."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes; a warning adds nothing.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        if format == "png" and figure.get_layout_engine() is None:
+            canvas: Any = FigureCanvasAgg(figure)
+            canvas.draw()
+            picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            picture.save(buffer, "png", compress_level=1, dpi=(figure.dpi, figure.dpi))
+        else:
+            figure.savefig(buffer, format=format, dpi=_DOTS_PER_INCH, metadata=_METADATA[format])
+    return buffer.getvalue()
+
+
 def save(figure: Figure, path: Path) -> None:
     """Write a figure in the format of the path's suffix."""
-    figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:], dpi=_DOTS_PER_INCH)
-    write_atomically(path, buffer.getvalue())
+    check_format(path.suffix[1:])
+    write_atomically(path, rendered(figure, path.suffix[1:]))

@@ -10,13 +10,19 @@ from plantwide.cli.output import print_frame, print_json, progress_bar, say
 
 
 def command(
-    publication: Annotated[str | None, typer.Argument(help="One publication; else all.")] = None,
+    publication: Annotated[
+        str | None,
+        typer.Argument(
+            help="One publication; else all.", autocompletion=options.completing("publication")
+        ),
+    ] = None,
     out: options.Out = "results",
+    format: options.Format = options.FormatName.png,
     as_json: options.Json = False,
 ) -> None:
     """Regenerate a publication's figures and tables, and check its numbers."""
     with progress_bar("Reproducing") as progress:
-        checks = pw.figures(publication, out=out, progress=progress)
+        checks = pw.figures(publication, out=out, format=format.value, progress=progress)
     if as_json:
         print_json({"checks": checks.to_dict("records")})
     else:

@@ -11,7 +11,13 @@ from plantwide.cli.output import print_frame, print_json
 
 
 def command(
-    name: Annotated[str, typer.Argument(help="A built-in name, a plant file or a scenario file.")],
+    name: Annotated[
+        str,
+        typer.Argument(
+            help="A built-in name, a plant file or a scenario file.",
+            autocompletion=options.completing("plant", "block", "scenario", "publication"),
+        ),
+    ],
     as_json: options.Json = False,
 ) -> None:
     """Show one plant, block or scenario in full."""
