@@ -1,4 +1,4 @@
-"""Linear combinations of the cost's gradient as controlled variables.
+"""Steady-state gradients from a model, and their linear combinations as controlled variables.
 
 Source: Krishnamoorthy and Skogestad, "Linear Combination of Gradients as Optimal Controlled
 Variables", ESCAPE 30, 2020. Steady-state gradients travel between blocks as the signals
@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import plantwide as pw
+from plantwide.controllers._algebra import column, entries, finite
+from plantwide.controllers.estimation import estimate_signals
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 
@@ -30,13 +32,65 @@ def null_space(gradients: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 @dataclass(frozen=True)
+class ModelGradient(pw.Block):
+    """Steady-state gradients of cost and constraints, from the estimate of a block such as `ekf`.
+
+    It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`: ∂z/∂u − (∂z/∂x) A⁻¹ B of the
+    controllers' model, linearised at the estimate and the applied inputs. They need no steady
+    state, and are exact at rest if the model is. Where A is singular the last gradients are held,
+    which is counted as `gradient_held`.
+    """
+
+    _arguments: tuple[tuple[float | str, ...], ...] = ()
+    _outputs: tuple[str, ...] = ()
+    _gains: Any = field(default=None, repr=False, compare=False)
+    _at_optimum: tuple[float, ...] = ()
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
+        plant = optimum.plant
+        signals = {"cost": "cost", **{c.name: c.signal for c in plant.constraints}}
+        gains = pw.steady_gains(optimum, list(signals.values()))
+        return replace(
+            self,
+            _arguments=tuple(map(tuple, self._sources(optimum))),
+            _outputs=tuple(signal for name in signals for signal in gradient_signals(name, plant)),
+            _gains=gains,
+            _at_optimum=tuple(gains(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()),
+        )
+
+    def reads(self) -> Sequence[str]:
+        return [item for group in self._arguments for item in group if isinstance(item, str)]
+
+    def writes(self) -> Sequence[str]:
+        return (*self._outputs, "event.gradient_held")
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        return {"gradients": column(self._at_optimum)}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        arguments = (
+            column(signals[item] if isinstance(item, str) else item for item in group)
+            for group in self._arguments
+        )
+        found = ca.vec(self._gains(*arguments).T)
+        good = finite(found)
+        gradients = ca.if_else(good, found, state["gradients"])
+        outputs = zip(self.writes(), [*entries(gradients), 1 - good], strict=True)
+        return {"gradients": gradients}, dict(outputs)
+
+    def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
+        """The signals or numbers that stand for x, u, d and p."""
+        return estimate_signals(optimum.plant)
+
+
+@dataclass(frozen=True)
 class GradientCombination(pw.Block):
     """c = Nᵀ∇J: held at zero together with the active constraints, it leaves no steady-state loss.
 
     The columns of N span the null space of the gradients of the constraints named in `active`
     (input limits are `INPUT.lower` and `INPUT.upper`); by default those active at the model's
     optimum. There is one of `outputs` for each input that they leave free. Another block, such
-    as `ideal-gradient`, must supply the gradients.
+    as `model-gradient`, must supply the gradients.
 
     N has unit columns. At the optimum the largest entry of each is positive, and from there N
     turns smoothly with the plant, so that no loop gain changes sign. `update = false` freezes
@@ -111,4 +165,4 @@ class GradientCombination(pw.Block):
         return super().settings() | {"N": self._basis.T.tolist()}
 
 
-BLOCKS = {"gradient-combination": GradientCombination}
+BLOCKS = {"model-gradient": ModelGradient, "gradient-combination": GradientCombination}

@@ -1,50 +1,24 @@
 """References that know the true plant. No real controller could, and results mark them as ideal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-
-import casadi as ca
+from dataclasses import dataclass, replace
 
 import plantwide as pw
-from plantwide.controllers.gradients import gradient_signals
+from plantwide.controllers.gradients import ModelGradient
 
 
 @dataclass(frozen=True)
-class IdealGradient(pw.Block):
+class IdealGradient(ModelGradient):
     """Steady-state gradients of cost and constraints, from the true states and disturbances.
 
     It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`. They come from the
     controllers' model, linearised where the plant is now, and are exact at rest if that model is.
     """
 
-    _groups: tuple[tuple[str, ...], ...] = ()
-    _outputs: tuple[str, ...] = ()
-    _gains: ca.Function | None = field(default=None, repr=False, compare=False)
-    _parameters: tuple[float, ...] = ()
-
-    def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
+    def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         plant = optimum.plant
-        signals = {"cost": "cost", **{c.name: c.signal for c in plant.constraints}}
         groups = (plant.states, plant.inputs, plant.disturbances)
-        return replace(
-            self,
-            _groups=tuple(tuple(f"true.{variable.name}" for variable in group) for group in groups),
-            _outputs=tuple(signal for name in signals for signal in gradient_signals(name, plant)),
-            _gains=pw.steady_gains(optimum, list(signals.values())),
-            _parameters=tuple(optimum.p),
-        )
-
-    def reads(self) -> Sequence[str]:
-        return [name for group in self._groups for name in group]
-
-    def writes(self) -> Sequence[str]:
-        return self._outputs
-
-    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        assert self._gains is not None
-        x, u, d = (ca.vertcat(*(signals[name] for name in group)) for group in self._groups)
-        gains = self._gains(x, u, d, self._parameters)
-        return state, dict(zip(self._outputs, ca.vertsplit(ca.vec(gains.T)), strict=True))
+        return [*([f"true.{v.name}" for v in group] for group in groups), optimum.p.tolist()]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,113 @@
+"""PI loops that keep single constraints, and the choice of their inputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Array, positions
+from plantwide.controllers._problem import Problem
+from plantwide.controllers.pid import PI
+
+_NO_GAIN = 1e-6  # of the constraint's largest gain
+_UNFIT = 30.0  # on a scale of logarithms of gains: outweighs any difference in gain
+
+
+@dataclass(frozen=True)
+class ConstraintLoop:
+    """A PI controller for g = 0, and the selector through which it reaches its input."""
+
+    constraint: int
+    input: int
+    sign: float
+    equality: bool
+    pi: PI
+
+    def step(self, bias: pw.Expr, g: pw.Expr, applied: pw.Expr, dt: float) -> tuple[Any, Any]:
+        """The controller's next bias, and the input that it asks for."""
+        signals = {self.pi.cv: g, f"applied.{self.pi.mv}": applied}
+        state, outputs = self.pi.step({"bias": bias, "started": 1.0}, signals, dt)
+        return state["bias"], outputs[self.pi.mv]
+
+    def select(self, other: pw.Expr, request: pw.Expr) -> pw.Expr:
+        """The input that is on the safe side of the constraint."""
+        return request if self.equality else (ca.fmin if self.sign > 0 else ca.fmax)(other, request)
+
+    def settings(self) -> dict[str, Any]:
+        """What results report about this loop."""
+        selector = "none" if self.equality else "min" if self.sign > 0 else "max"
+        tuning = {"gain": self.pi.gain, "integral_time": self.pi.integral_time}
+        return {"input": self.pi.mv, "selector": selector, **tuning}
+
+
+def constraint_loop(
+    problem: Problem, name: str, mv: str, tau_c: float, dt: float
+) -> ConstraintLoop:
+    """The loop from constraint `name` to `mv`, tuned by SIMC at the design point."""
+    i, j, local = problem.constraints.index(name), problem.inputs.index(mv), problem.locals[0]
+    signal = problem.optimum.plant.constraints[problem.rows[i]].signal
+    model, move = local.site.response([f"true.{signal}"]), local.follow[:, j]
+    direct = float(model.D[0] @ move)
+    process = pw.Process(model.A, model.B @ move, model.C[0], direct, problem.delay(i, dt), dt)
+    try:
+        tuning = pw.simc(process, tau_c)
+    except pw.SolveError as error:
+        raise pw.InputError(f"cannot tune {name!r} with {mv!r}: {error}") from None
+    pi = PI("g", mv, 0.0, tuning.gain, tuning.integral_time)
+    return ConstraintLoop(i, j, float(np.sign(local.G[i, j])), bool(problem.equality[i]), pi)
+
+
+def paired(
+    problem: Problem, names: Sequence[str], given: Mapping[str, str], key: str
+) -> dict[str, str]:
+    """An input for each named constraint, with the equalities first. `given` pairs are kept.
+
+    Large gains are preferred. An input is avoided if its gain changes sign, or if at some optimum
+    where the constraint is active it is at a limit or has another constraint to keep.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    rows = positions("constraint", names, problem.constraints, key)
+    gains = np.array([local.G * problem.span for local in problem.locals])
+    gains = gains / np.maximum(np.abs(gains[0]).max(axis=1, keepdims=True), 1e-300)
+    active = np.array([local.active for local in problem.locals])
+    free = np.array([local.free for local in problem.locals])
+    unfit: Array = (active[:, :, None] & (~free[:, None, :] | (gains * gains[0] < 0))).any(axis=0)
+    cost = _UNFIT * unfit - np.log(np.maximum(np.abs(gains[0]), 1e-300))
+
+    chosen = {
+        problem.constraints.index(name): positions("input", [mv], problem.inputs, key)[0]
+        for name, mv in given.items()
+    }
+    waiting = sorted((i for i in rows if i not in chosen), key=lambda i: -active[:, i].sum())
+    while waiting:
+        clashes = np.zeros_like(cost)
+        for other, j in chosen.items():
+            clashes[:, j] += 2 * _UNFIT * (active & active[:, [other]]).any(axis=0)
+        # Constraints that are active together compete for the inputs.
+        together = active[np.argmax(active[:, waiting[0]] * active[:, waiting].sum(axis=1))]
+        group = [i for i in waiting if together[i] and together[waiting[0]]] or waiting[:1]
+        for row, j in zip(*linear_sum_assignment((cost + clashes)[group]), strict=True):
+            chosen[group[row]] = int(j)
+        waiting = [i for i in waiting if i not in chosen]
+    _check(problem, chosen, gains[0], key)
+    order = sorted(rows, key=lambda i: not problem.equality[i])
+    return {problem.constraints[i]: problem.inputs[chosen[i]] for i in order}
+
+
+def _check(problem: Problem, chosen: Mapping[int, int], gains: Array, key: str) -> None:
+    local, keeper = problem.locals[0], dict[int, str]()
+    for i, j in chosen.items():
+        name, mv = problem.constraints[i], problem.inputs[j]
+        if abs(gains[i, j]) < _NO_GAIN:
+            raise pw.InputError(f"{key}: {mv!r} does not move {name!r}; pair it otherwise")
+        if local.active[i] and not local.free[j]:
+            raise pw.InputError(f"{key}: {mv!r} is at a limit and cannot keep {name!r}; pair anew")
+        if local.active[i] and keeper.setdefault(j, name) != name:
+            raise pw.InputError(
+                f"{key}: {keeper[j]!r} and {name!r} are both active, and {mv!r} can keep only "
+                "one; pair them with different inputs"
+            )

@@ -1,0 +1,96 @@
+"""Newton's method on the steady-state model and ∇L = 0, written out so that it traces."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Newton, clip, column, finite, value_at
+from plantwide.controllers._problem import Problem
+
+_ITERATIONS = 3  # in each sample; the next sample goes on from there
+_INPUT_STEP = 0.1  # of an input's span
+_STATE_STEP = 0.25  # of a state's size
+_CONVERGED = 0.1  # of the longest step allowed
+_PATIENCE = 20  # samples without convergence, after which the search starts afresh
+
+
+class EquationSolver:
+    """Finds the inputs at which the model, at rest, has ∇L = 0 within the inputs' limits.
+
+    If the Lagrangian is `convex`, by nature or by its penalties, that root is a minimum.
+    """
+
+    def __init__(self, problem: Problem, penalties: pw.Expr, convex: bool) -> None:
+        self._problem, self._penalties, self._convex = problem, ca.DM(penalties), convex
+        optimum, plant = problem.optimum, problem.optimum.plant
+        x, u, _, _ = symbols = plant.symbols()
+        rates = plant.equations(*symbols).rates
+        a = ca.jacobian(rates, x)
+        lu = pw.SparseLU(a, value_at(optimum, symbols, a))
+        self._to_rest = ca.Function("rest", symbols, [-lu.solve(rates)])
+        gains = pw.steady_gains(optimum, ["cost", *(c.signal for c in plant.constraints)])(*symbols)
+        (slope, g_u), follow = problem.reduced(gains), problem.follow(gains)
+        response = -lu.solve(ca.mtimes(ca.jacobian(rates, u), follow))
+        prices = ca.SX.sym("prices", len(problem.rows))
+        gradient, along = slope + ca.mtimes(g_u.T, prices), ca.densify(ca.vertcat(response, follow))
+        hessian = ca.jtimes(gradient, column([x, u]), along)
+        self._slopes = ca.Function("slopes", symbols, [slope, g_u, response, follow], {"cse": True})
+        self._hessian = ca.Function("hessian", [*symbols, prices], [hessian], {"cse": True})
+        self._sizes = np.array([state.size for state in plant.states])
+
+    def initial(self, estimate: Sequence[pw.Expr]) -> dict[str, pw.Expr]:
+        """The search's state, given the estimate (x, u, d, p)."""
+        return {"x": estimate[0], "target": estimate[1][self._problem.own], "misses": 0.0}
+
+    def solve(
+        self, state: pw.State, estimate: Sequence[pw.Expr], prices: pw.Expr
+    ) -> tuple[dict[str, pw.Expr], pw.Expr, pw.Expr]:
+        """The next state, whether its `target` is a root, and G there.
+
+        `prices` is λ + ρ g at the applied inputs, before the max selector.
+        """
+        problem, (_, applied, d, p) = self._problem, estimate
+        x, target, now = state["x"], state["target"], applied[problem.own]
+        follow = self._slopes(*estimate)[3]
+        for _ in range(_ITERATIONS):
+            u = applied + ca.mtimes(follow, target - now)
+            room = _STATE_STEP * ca.fmax(ca.fabs(x), self._sizes)
+            settling = self._to_rest(x, u, d, p)
+            unrest = _largest(settling / room)
+            x = x + settling / ca.fmax(unrest, 1)
+            slope, gains, response, _ = self._slopes(x, u, d, p)
+            ahead = prices + self._penalties * ca.mtimes(gains, target - now)
+            step = self._step((x, u, d, p), slope, gains, ahead)
+            shares = column([step / (_INPUT_STEP * problem.span), ca.mtimes(response, step) / room])
+            length = _largest(shares)
+            moved = clip(target + step / ca.fmax(length, 1), problem.lower, problem.upper)
+            x, target = x + ca.mtimes(response, moved - target), moved
+        sound = finite(x, step)
+        found = ca.logic_and(sound, ca.fmax(length, unrest) < _CONVERGED)
+        misses = (state["misses"] + 1) * (1 - found)
+        go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
+        after = {"x": x, "target": target, "misses": misses}
+        return {k: ca.if_else(go_on, v, fresh[k]) for k, v in after.items()}, found, gains
+
+    def _step(
+        self, at: Sequence[pw.Expr], slope: pw.Expr, gains: pw.Expr, prices: pw.Expr
+    ) -> pw.Expr:
+        problem = self._problem
+        acting = ca.logic_or(prices > 0, ca.DM(1.0 * problem.equality))
+        gradient = slope + ca.mtimes(gains.T, acting * prices)
+        penalty = ca.mtimes([gains.T, ca.diag(acting * self._penalties), gains])
+        hessian = self._hessian(*at, acting * prices) + penalty
+        downhill = -gradient if self._convex else -gradient * ca.diag(hessian)
+        pinned = problem.blocked(at[1][problem.own], downhill)
+        exact = Newton(hessian, pinned)
+        step = exact.step(gradient)
+        if self._convex:
+            safe = Newton(ca.DM(problem.metric) + penalty, pinned).step(gradient)
+            step = ca.if_else(exact.convex, step, safe)
+        return step * (1 - problem.blocked(at[1][problem.own], step))
+
+
+def _largest(shares: pw.Expr) -> pw.Expr:
+    return ca.mmax(column([0.0, ca.fabs(shares)]))

@@ -1,0 +1,231 @@
+"""Estimating states, disturbances and parameters from the sensors.
+
+Estimates travel between blocks as the signals `estimate.NAME`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Array, clip, column, entries, finite, positions
+from plantwide.controllers._filter_design import FilterDesign
+from plantwide.controllers._filter_model import FilterModel, substeps_for
+
+_MOST_STATES = 20  # past this, the covariance update is too long a tape
+_DRIFT_TIME = 100  # time constants of the plant
+_EVENT = "event.estimate_held"
+
+
+def estimate_signals(plant: pw.Plant) -> list[list[str]]:
+    """The signals that stand for x, u, d and p in a block that works from an estimate."""
+    groups = (plant.states, plant.inputs, plant.disturbances, plant.parameters)
+    prefixes = ("estimate", "applied", "estimate", "estimate")
+    return [[f"{k}.{v.name}" for v in group] for k, group in zip(prefixes, groups, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Filter:
+    """All that an `EKF` derives. z is (x, θ), and w is z without the algebraic states."""
+
+    point: pw.SteadyState
+    model: FilterModel
+    design: FilterDesign
+    substeps: int
+    predict: ca.Function
+    observe: ca.Function
+    z: Array
+    resting: Array
+    covariance: Array
+    r: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class EKF(pw.Block):
+    """An extended Kalman filter for the states, and for the quantities named in `estimate`.
+
+    These are disturbances or parameters, by default all disturbances, and are taken to be random
+    walks. It writes `estimate.NAME` for every state, disturbance and parameter; what is not
+    estimated keeps the model's value. It reads `sensors`, by default all, each only when it has
+    a new sample. A delayed reading is taken as current.
+
+    `drift_time` is the time in which a quantity is expected to wander by half its range, or by a
+    tenth of its value if it has none: shorter follows faster, and passes more noise. By default it
+    is 100 time constants of the plant. The tables `Q` (by state or quantity) and `R` (by sensor)
+    replace single variances per sample. R defaults to the sensors' declared noise and bias.
+
+    `constant_gain` keeps the steady gain of the design point and carries no covariance. It is the
+    default past 20 states and quantities. An update that is not finite is dropped, and counted
+    as `estimate_held`.
+    """
+
+    estimate: tuple[str, ...] | None = None
+    sensors: tuple[str, ...] | None = None
+    drift_time: pw.Time | None = None
+    Q: dict[str, float] = field(default_factory=dict)
+    R: dict[str, float] = field(default_factory=dict)
+    constant_gain: bool | None = None
+    _filter: Any = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for key, table in {"Q": self.Q, "R": self.R}.items():
+            for name in (name for name, value in table.items() if not 0 < value < np.inf):
+                raise pw.InputError(f"{key}.{name} is {table[name]:g}; give a variance above zero")
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
+        plant = optimum.plant
+        quantities = [variable.name for variable in plant.disturbances + plant.parameters]
+        known = [sensor.name for sensor in plant.sensors]
+        estimate = tuple(quantities[: len(optimum.d)]) if self.estimate is None else self.estimate
+        sensors = tuple(known) if self.sensors is None else self.sensors
+        if not sensors:
+            raise pw.InputError("sensors: there is none to estimate from; name or declare one")
+        estimated = positions("disturbance or parameter", estimate, quantities, "estimate")
+        read = positions("sensor", sensors, known, "sensors")
+        design = FilterDesign(optimum, estimated, read, dt)
+        if not design.names:
+            raise pw.InputError("estimate: the plant has no dynamics; name a quantity to estimate")
+        design.check_detectable()
+        positions("state or estimated quantity", self.Q, design.names, "Q")
+        positions("sensor", self.R, sensors, "R")
+
+        drift_time = self.drift_time or _DRIFT_TIME * design.time_constant
+        q = np.array(_overridden(design.names, design.wander**2 * dt / drift_time, self.Q))
+        r = np.array(_overridden(sensors, design.sensor_variances(), self.R))
+        covariance = design.covariance(q, r)
+        model, substeps = FilterModel(optimum, estimated, read), substeps_for(design.linear.A, dt)
+        lower, upper = _physical_bounds(optimum, len(estimated))
+        derived = _Filter(
+            point=optimum,
+            model=model,
+            design=design,
+            substeps=substeps,
+            predict=model.predictor(dt, substeps),
+            observe=model.observer(),
+            z=np.r_[optimum.x, np.r_[optimum.d, optimum.p][estimated]],
+            resting=design.resting(covariance, r),
+            covariance=covariance,
+            r=r,
+            lower=lower,
+            upper=upper,
+        )
+        large = len(design.names) > _MOST_STATES
+        return replace(
+            self,
+            estimate=estimate,
+            sensors=sensors,
+            drift_time=drift_time,
+            constant_gain=large if self.constant_gain is None else self.constant_gain,
+            _filter=derived,
+        )
+
+    def reads(self) -> Sequence[str]:
+        sensors, inputs = self.sensors or (), estimate_signals(self._filter.point.plant)[1]
+        return (*inputs, *sensors, *(f"fresh.{name}" for name in sensors))
+
+    def writes(self) -> Sequence[str]:
+        x, _, d, p = estimate_signals(self._filter.point.plant)
+        return (*x, *d, *p, _EVENT)
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        """Where the filter would rest at the first inputs and readings, to first order."""
+        f: _Filter = self._filter
+        u, y, _ = self._read(signals)
+        expected = f.observe(*self._split(ca.DM(f.z)), f.point.u)[0]
+        z = f.z + ca.mtimes(ca.DM(f.resting), column([u - f.point.u, y - expected]))
+        state = {"z": clip(z, f.lower, f.upper)}
+        if not self.constant_gain:
+            _, after = f.design.gain(f.covariance, f.r, np.ones(len(f.r), bool))
+            state["P"] = _packed(ca.SX(after))
+        return state
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        f: _Filter = self._filter
+        (u, y, fresh), (x, theta) = self._read(signals), self._split(state["z"])
+        x, phi = f.predict(x, theta, u)
+        expected, c, tangent = f.observe(x, theta, u)
+        if self.constant_gain:
+            after = {"z": column([x, theta]) + self._constant_update(y - expected, fresh)}
+        else:
+            default = [w**2 * dt / self.drift_time for w in f.design.wander.tolist()]
+            q = ca.diag(column(_overridden(f.design.names, default, self.Q)))
+            p = _packed(ca.mtimes([phi, _unpacked(state["P"]), phi.T]) + q)
+            move, p = _joseph_update(p, c, f.r, y - expected, fresh)
+            after = {"z": column([x, theta]) + ca.mtimes(tangent, move), "P": p}
+        good = finite(*after.values())
+        after["z"] = clip(after["z"], f.lower, f.upper)
+        after = {name: ca.if_else(good, value, state[name]) for name, value in after.items()}
+        x, theta = self._split(after["z"])
+        outputs = entries(column([x, f.model.given(theta), 1 - good]))
+        return after, dict(zip(self.writes(), outputs, strict=True))
+
+    def settings(self) -> dict[str, Any]:
+        given = {key: value for key, value in super().settings().items() if value != {}}
+        return given | {"substeps": self._filter.substeps}
+
+    def _constant_update(self, surprise: pw.Expr, fresh: pw.Expr) -> pw.Expr:
+        """The move of z: by the sensors that read at every sample, then by each slower one."""
+        f: _Filter = self._filter
+        design, p, slow = f.design, f.covariance, f.design.slowness > 1
+        move = ca.SX(len(p), 1)
+        for group in (g for g in (~slow, *np.eye(len(slow), dtype=bool)[slow]) if g.any()):
+            (gain, p), rows = design.gain(p, f.r, group), np.flatnonzero(group).tolist()
+            left = surprise[rows] - ca.mtimes(ca.sparsify(ca.DM(design.c[group])), move)
+            move = move + ca.mtimes(ca.DM(gain), fresh[rows] * left)
+        return ca.mtimes(ca.sparsify(ca.DM(design.tangent)), move)
+
+    def _read(self, signals: pw.Signals) -> Sequence[pw.Expr]:
+        """The inputs, the readings, and whether each of those is new."""
+        ends = np.cumsum([0, len(self._filter.point.u), *[len(self._filter.r)] * 2]).tolist()
+        return list(ca.vertsplit(column(signals[name] for name in self.reads()), ends))
+
+    def _split(self, z: pw.Expr) -> Sequence[pw.Expr]:
+        return list(ca.vertsplit(z, [0, len(self._filter.point.x), z.numel()]))
+
+
+def _joseph_update(
+    packed: pw.Expr, c: pw.Expr, r: Array, surprise: pw.Expr, fresh: pw.Expr
+) -> tuple[pw.Expr, pw.Expr]:
+    """The move of w and the new covariance, taking one sensor at a time.
+
+    Joseph's form, (I − k c) P (I − k c)ᵀ + k r kᵀ, survives rounding that the short form does not.
+    """
+    move = ca.SX(c.size2(), 1)
+    for i, variance in enumerate(r.tolist()):
+        p, row = _unpacked(packed), c[i, :]
+        spread = ca.mtimes(p, row.T)
+        gain = spread * (fresh[i] / (ca.mtimes(row, spread) + variance))
+        move = move + gain * (surprise[i] - ca.mtimes(row, move))
+        p = p - ca.mtimes(gain, spread.T)
+        packed = _packed(p + ca.mtimes(gain * variance - ca.mtimes(p, row.T), gain.T))
+    return move, packed
+
+
+def _packed(matrix: pw.Expr) -> pw.Expr:
+    """The upper triangle alone, so that the covariance is symmetric by construction."""
+    return column(ca.triu(ca.densify(matrix)).nonzeros())
+
+
+def _unpacked(packed: pw.Expr) -> pw.Expr:
+    return ca.triu2symm(ca.SX(ca.Sparsity.upper(int((2 * packed.numel()) ** 0.5)), packed))
+
+
+def _overridden(names: Sequence[str], defaults: Any, given: Mapping[str, float]) -> list[pw.Expr]:
+    return [given.get(name, value) for name, value in zip(names, defaults, strict=True)]
+
+
+def _physical_bounds(optimum: pw.Optimum, n_estimated: int) -> tuple[Array, Array]:
+    """The bounds of z. One that holds the optimum back is a wish, which the plant can cross."""
+    states, free = optimum.plant.states, np.full(n_estimated, np.inf)
+    prices = optimum.bound_prices[: len(states)]
+    lower = np.where(prices < 0, -np.inf, [state.lower for state in states])
+    upper = np.where(prices > 0, np.inf, [state.upper for state in states])
+    return np.r_[lower, -free], np.r_[upper, free]
+
+
+BLOCKS = {"ekf": EKF}

@@ -1,0 +1,226 @@
+"""Primal-dual feedback-optimizing control: the constraints are kept through their prices.
+
+Source: Dirza and Skogestad, "Handling interactive systems in primal-dual feedback-optimizing
+control". The augmented form is the method of multipliers, run as feedback.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Array, Newton, clip, column, entries, finite, positions
+from plantwide.controllers._constraint_loops import paired
+from plantwide.controllers._equation_solver import EquationSolver
+from plantwide.controllers._optimizing import Optimizing
+from plantwide.controllers._problem import Local, Problem
+from plantwide.controllers.estimation import estimate_signals
+
+_LEAST_YIELD = 0.05  # of a constraint's yield with all inputs free: bounds its multiplier's speed
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Multipliers(Optimizing):
+    """The upper layer: λ ← max(0, λ − dt g / (K τ)), with K the gain from λ to g."""
+
+    augmented: bool | None = None
+    override: tuple[str, ...] | dict[str, str] = ()
+    dual_gains: dict[str, float] = field(default_factory=dict)
+    dual_tau: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_table("dual_gains", self.dual_gains, signed=True)
+        _check_table("dual_tau", self.dual_tau, signed=False)
+
+    def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
+        return super().resting(local, signals) | {"prices": column(local.prices.tolist())}
+
+    def settings(self) -> dict[str, Any]:
+        given = {key: value for key, value in super().settings().items() if value != ()}
+        penalties = dict(zip(self._problem.constraints, self._penalties.tolist(), strict=True))
+        return given | ({"penalties": penalties} if self.augmented else {})
+
+    @abstractmethod
+    def _lower_layer(
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
+    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+        """The way to ∇L = 0 at `prices`, whether it was found, the layer's own state, and G."""
+
+    @property
+    def _penalties(self) -> Array:
+        return np.asarray(self._problem.penalties * bool(self.augmented))
+
+    def _designed(self) -> Self:
+        problem: Problem = self._problem
+        positions("constraint", self.dual_gains, problem.constraints, "dual_gains")
+        positions("constraint", self.dual_tau, problem.constraints, "dual_tau")
+        augmented = not problem.convex if self.augmented is None else self.augmented
+        if not (augmented or problem.convex) and len(self.dual_gains) < len(problem.rows):
+            raise pw.InputError(
+                "augmented: the Hessian of the Lagrangian is singular or indefinite, so the plain "
+                "form runs away; leave augmented out, or give all dual_gains with their signs"
+            )
+        given = self.override if isinstance(self.override, dict) else {}
+        override = paired(problem, list(self.override), given, "override")
+        if self.tau_c is not None and not override:
+            raise pw.InputError("tau_c has no effect without override; remove it")
+        return replace(self, augmented=augmented, override=override)
+
+    def _pairs(self) -> Mapping[str, str]:
+        return self.override if isinstance(self.override, dict) else {}
+
+    def _shown(self) -> Sequence[str]:
+        return [f"multiplier.{name}" for name in self._problem.constraints]
+
+    def _move(
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
+    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+        problem: Problem = self._problem
+        prices = state["prices"] + ca.DM(self._penalties) * g
+        move, found, own, gains = self._lower_layer(state, signals, u, prices)
+        errors = entries(g)
+        for loop in self._loops:
+            # An override hides the error, so use the one that the lower layer would cause.
+            i, j = loop.constraint, loop.input
+            errors[i] = errors[i] + found * gains[i, j] * move[j]
+        newton = Newton(self._curvature(gains, prices), problem.blocked(u, move))
+        after = []
+        for i, (name, error) in enumerate(zip(problem.constraints, errors, strict=True)):
+            row = gains[i, :]
+            unlimited = Newton(self._curvature(gains, prices), 0 * u).reach(row)
+            gain = self.dual_gains.get(name, -ca.fmax(newton.reach(row), _LEAST_YIELD * unlimited))
+            tau = self.dual_tau.get(name, self.separation * self._tau)
+            change = -dt * error / (gain * tau)
+            # Anti-windup: a price rises only while some input can still yield to it.
+            movable = ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) > 0
+            acts = ca.logic_or(movable, change * state["prices"][i] < 0)
+            price = state["prices"][i] + ca.if_else(acts * finite(change), change, 0.0)
+            after.append(price if problem.equality[i] else ca.fmax(price, 0))
+        return move, found, {**own, "prices": column(after)}, state["prices"]
+
+    def _acting(self, prices: pw.Expr) -> pw.Expr:
+        """Which prices pass the max selector."""
+        return ca.logic_or(prices > 0, ca.DM(1.0 * self._problem.equality))
+
+    def _curvature(self, gains: pw.Expr, prices: pw.Expr) -> pw.Expr:
+        weights = ca.diag(self._acting(prices) * ca.DM(self._penalties))
+        return ca.DM(self._problem.metric) + ca.mtimes([gains.T, weights, gains])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrimalDual(_Multipliers):
+    """Multipliers keep the measured constraints, and I-controllers drive ∇L = ∇J + Gᵀλ to zero.
+
+    It needs gradients from a block such as `model-gradient`, and writes `multiplier.CONSTRAINT`.
+    `tau` is the time constant of the gradient loops, by default the shortest that is well damped
+    across the disturbances' ranges. The multipliers are `separation` times slower.
+
+    `augmented` adds a penalty on the constraints, by default where L is not convex. The loops are
+    decoupled through the model's Hessian, unless `decouple = false`. `override` lists critical
+    constraints, or pairs them with inputs in a table: each gets a PI loop and a selector, which is
+    `separation` times faster unless `tau_c` is given.
+
+    Tables tune single loops by hand: `gains` (∂∇L/∂u by input, with `pairing` naming the input
+    whose gradient it controls), `dual_gains` (∂g/∂λ) and `dual_tau` (by constraint).
+
+    `inputs` and `constraints` default to all. `held` names the constraints that other loops keep,
+    each with its input. `measured` names a signal for a constraint, which is otherwise read from
+    the sensors, or else from the estimate. A skipped sample is counted as `inputs_held`.
+    """
+
+    decouple: bool | None = None
+    gains: dict[str, float] = field(default_factory=dict)
+    pairing: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_table("gains", self.gains, signed=True)
+        if self.gains and self.decouple:
+            raise pw.InputError("gains tunes single loops; remove it or decouple")
+
+    def _designed(self) -> Self:
+        block, inputs = super()._designed(), self._problem.inputs
+        positions("input", self.gains, inputs, "gains")
+        positions("input", self.pairing, inputs, "pairing")
+        positions("input", [self.pairing.get(name, name) for name in inputs], inputs, "pairing")
+        by_hand = self.gains or self.pairing or not (block.augmented or self._problem.convex)
+        if by_hand and len(self.gains) < len(inputs):
+            raise pw.InputError(f"gains: give one with its sign for each of {', '.join(inputs)}")
+        return replace(block, decouple=self.decouple is not False and not self.gains)
+
+    def _lower_layer(
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
+    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+        problem: Problem = self._problem
+        slope, gains = problem.gradients(signals)
+        gradient = slope + ca.mtimes(gains.T, self._acting(prices) * prices)
+        if self.gains:
+            of = dict(zip(problem.inputs, entries(gradient), strict=True))
+            move = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
+        else:
+            alone = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
+            move = Newton(self._curvature(gains, prices), alone).step(gradient)
+        return move, 1.0, {}, gains
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrimalDualSolver(_Multipliers):
+    """Multipliers keep the measured constraints, and Newton's method solves the model for ∇L = 0.
+
+    It needs an estimate from a block such as `ekf`, but no gradients and no pairing, and writes
+    `multiplier.CONSTRAINT`. The inputs follow the solution through a filter with the time constant
+    `tau`, by default the shortest that is well damped across the disturbances' ranges. The table
+    `rates` limits their change per time unit. The multipliers are `separation` times slower.
+    Until the solver converges the inputs stay where they are, which is counted as `inputs_held`.
+
+    `augmented`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`, `held` and
+    `measured` are as in `primal-dual`.
+    """
+
+    rates: dict[str, float] = field(default_factory=dict)
+    _solver: Any = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_table("rates", self.rates, signed=False)
+
+    def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
+        return super().resting(local, signals) | dict(self._solver.initial(self._estimate(signals)))
+
+    def _designed(self) -> Self:
+        block, problem = super()._designed(), self._problem
+        positions("input", self.rates, problem.inputs, "rates")
+        solver = EquationSolver(problem, block._penalties, block.augmented or problem.convex)
+        return replace(block, _solver=solver)
+
+    def _model_signals(self) -> Sequence[str]:
+        return [name for group in estimate_signals(self._problem.optimum.plant) for name in group]
+
+    def _lower_layer(
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
+    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+        after, found, gains = self._solver.solve(state, self._estimate(signals), prices)
+        return after["target"] - u, found, after, gains
+
+    def _change(self, distance: pw.Expr, dt: float) -> pw.Expr:
+        most = dt * np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
+        return clip(distance / (1 + self._tau / dt), -most, most)
+
+    def _estimate(self, signals: pw.Signals) -> list[pw.Expr]:
+        groups = estimate_signals(self._problem.optimum.plant)
+        return [column(signals[name] for name in group) for group in groups]
+
+
+def _check_table(key: str, table: Mapping[str, float], *, signed: bool) -> None:
+    for name, value in table.items():
+        if not 0 < (abs(value) if signed else value) < np.inf:
+            wanted = "other than 0" if signed else "above zero"
+            raise pw.InputError(f"{key}.{name} is {value:g}; give a number {wanted}")
+
+
+BLOCKS = {"primal-dual": PrimalDual, "primal-dual-solver": PrimalDualSolver}
