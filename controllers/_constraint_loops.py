@@ -26,11 +26,17 @@ class ConstraintLoop:
     equality: bool
     pi: PI
 
-    def step(self, bias: pw.Expr, g: pw.Expr, applied: pw.Expr, dt: float) -> tuple[Any, Any]:
-        """The controller's next bias, and the input that it asks for."""
-        signals = {self.pi.cv: g, f"applied.{self.pi.mv}": applied}
-        state, outputs = self.pi.step({"bias": bias, "started": 1.0}, signals, dt)
-        return state["bias"], outputs[self.pi.mv]
+    def initial(self, g: pw.Expr, u: pw.Expr) -> pw.State:
+        """The loop's part of its block's state, given all constraints and applied inputs."""
+        state = self.pi.initial(self._signals(g, u))
+        return {f"{self.constraint}.{key}": value for key, value in state.items()}
+
+    def step(self, state: pw.State, g: pw.Expr, u: pw.Expr, dt: float) -> tuple[pw.State, pw.Expr]:
+        """The loop's next part of the state, and the input that it asks for."""
+        prefix = f"{self.constraint}."
+        own = {k.removeprefix(prefix): value for k, value in state.items() if k.startswith(prefix)}
+        after, outputs = self.pi.step(own, self._signals(g, u), dt)
+        return {prefix + key: value for key, value in after.items()}, outputs[self.pi.mv]
 
     def select(self, other: pw.Expr, request: pw.Expr) -> pw.Expr:
         """The input that is on the safe side of the constraint."""
@@ -41,6 +47,9 @@ class ConstraintLoop:
         selector = "none" if self.equality else "min" if self.sign > 0 else "max"
         tuning = {"gain": self.pi.gain, "integral_time": self.pi.integral_time}
         return {"input": self.pi.mv, "selector": selector, **tuning}
+
+    def _signals(self, g: pw.Expr, u: pw.Expr) -> pw.Signals:
+        return {self.pi.cv: g[self.constraint], f"applied.{self.pi.mv}": u[self.input]}
 
 
 def constraint_loop(
@@ -56,7 +65,7 @@ def constraint_loop(
         tuning = pw.simc(process, tau_c)
     except pw.SolveError as error:
         raise pw.InputError(f"cannot tune {name!r} with {mv!r}: {error}") from None
-    pi = PI("g", mv, 0.0, tuning.gain, tuning.integral_time)
+    pi = PI("g", mv, 0.0, tuning.gain, tuning.integral_time, bumpless=False)
     return ConstraintLoop(i, j, float(np.sign(local.G[i, j])), bool(problem.equality[i]), pi)
 
 

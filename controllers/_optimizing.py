@@ -67,30 +67,31 @@ class Optimizing(pw.Block):
 
     def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
         """The state with which the block would keep the plant at an optimum."""
-        u = self._applied(signals)
-        biases = column(u[loop.input] for loop in self._loops)
-        return {"started": 1.0, "z": u, "biases": biases, "taken": self._taken_at(local)}
+        u, g = self._measurements(signals)
+        loops = {key: value for loop in self._loops for key, value in loop.initial(g, u).items()}
+        taken = (float(local.active[o.constraint] & local.free[o.input]) for o in self._loops)
+        return {**loops, "started": 1.0, "z": u, "taken": column(taken)}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         problem: Problem = self._problem
-        u, g = self._applied(signals), column(reading(signals) for reading in problem.readings)
+        u, g = self._measurements(signals)
         move, found, own, shown = self._move(state, signals, u, g, dt)
         good = ca.logic_and(found, finite(move, g))
         move = move / ca.fmax(1, ca.mmax(ca.fabs(move) / (_LONGEST_MOVE * problem.span)))
         change = state["started"] * self._change(u + move - state["z"], dt)
         z = clip(ca.if_else(good, state["z"] + change, state["z"]), problem.lower, problem.upper)
 
-        selected, biases, requests = entries(z), [], []
-        for loop, bias in zip(self._loops, entries(state["biases"]), strict=True):
-            bias, request = loop.step(bias, g[loop.constraint], u[loop.input], dt)
+        after, selected, requests = {**own, "started": 1.0, "z": z}, entries(z), []
+        for loop in self._loops:
+            memory, request = loop.step(state, g, u, dt)
+            after |= {k: ca.if_else(finite(g), value, state[k]) for k, value in memory.items()}
             selected[loop.input] = loop.select(selected[loop.input], request)
-            biases, requests = [*biases, bias], [*requests, request]
+            requests.append(request)
         outputs = clip(column(selected), problem.lower, problem.upper)
         outputs = ca.if_else(ca.logic_and(state["started"], finite(g)), outputs, u)
         taken = column(outputs[o.input] == r for o, r in zip(self._loops, requests, strict=True))
-        after = {**own, "started": 1.0, "z": z, "biases": column(biases), "taken": taken}
         values = entries(column([outputs, shown, 1 - good]))
-        return after, dict(zip(self.writes(), values, strict=True))
+        return after | {"taken": taken}, dict(zip(self.writes(), values, strict=True))
 
     def settings(self) -> dict[str, Any]:
         problem: Problem = self._problem
@@ -137,8 +138,7 @@ class Optimizing(pw.Block):
         loops = tuple(constraint_loop(self._problem, *pair, tau_c, dt) for pair in pairs)
         return replace(self, tau=tau, tau_c=tau_c if loops else None, _loops=loops)
 
-    def _applied(self, signals: pw.Signals) -> pw.Expr:
-        return column(signals[f"applied.{name}"] for name in self._problem.inputs)
-
-    def _taken_at(self, local: Local) -> pw.Expr:
-        return column(float(local.active[o.constraint] & local.free[o.input]) for o in self._loops)
+    def _measurements(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
+        """The applied inputs u and the constraints' values g."""
+        u = column(signals[f"applied.{name}"] for name in self._problem.inputs)
+        return u, column(reading(signals) for reading in self._problem.readings)
