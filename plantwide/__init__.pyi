@@ -37,6 +37,7 @@ from .registry import load_plant as load_plant
 from .report.catalogue import catalogue as catalogue
 from .report.catalogue import describe as describe
 from .report.plots import plot as plot
+from .report.plots import to_html as to_html
 from .report.publication import Check as Check
 from .report.publication import Reproduction as Reproduction
 from .report.publication import figures as figures

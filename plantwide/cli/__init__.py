@@ -1,5 +1,7 @@
 """The command line. Each command is a thin call of a public function."""
 
+import atexit
+import gc
 import sys
 from importlib import import_module
 from pkgutil import iter_modules
@@ -34,6 +36,9 @@ def _about(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends it with one message and exit code 2."""
+    # Collections would walk all that the libraries import, again and again, and once more at exit.
+    gc.set_threshold(200_000, 50, 100)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy code page lacks some symbols

@@ -10,7 +10,7 @@ _SIMC = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
 _MOST_SEGMENTS = 8
 
 
-def present(result: "pw.Comparison", as_json: bool) -> None:
+def present(result: "pw.Comparison", as_json: bool, format: str = "png") -> None:
     """Print the result, write its report, and say where that is."""
     data = result.to_dict()
     if as_json:
@@ -27,13 +27,14 @@ def present(result: "pw.Comparison", as_json: bool) -> None:
         say(f"Resumed: {resumed:,} runs were already done.")
     for note in data["notes"]:
         say(f"note: {note}")
-    write_report(result)
+    write_report(result, format)
 
 
-def write_report(result: "pw.Comparison") -> None:
-    """Write the plots beside the tables."""
-    pw.plot(result, result.folder)
-    say(f"Tables and plots are in {result.folder}")
+def write_report(result: "pw.Comparison", format: str = "png") -> None:
+    """Write the plots and the page beside the tables."""
+    assert result.folder
+    pw.plot(result, result.folder, format=format)
+    say(f"The report is {result.folder / 'report.html'}")
 
 
 def print_ranking(data: dict[str, Any]) -> None:

@@ -20,7 +20,7 @@ def parse_sweep(text: str) -> tuple[str, list[float | str]]:
         raise InputError(f"--sweep {text}: write KEY=A,B,C or KEY=FIRST:LAST:COUNT") from None
 
 
-def present_sweep(sweep: "pw.Sweep", as_json: bool) -> None:
+def present_sweep(sweep: "pw.Sweep", as_json: bool, format: str) -> None:
     """Print the losses and the flips, and write the plot."""
     if as_json:
         print_json(sweep.to_dict())
@@ -43,5 +43,5 @@ def present_sweep(sweep: "pw.Sweep", as_json: bool) -> None:
     from plantwide.report.sweep_plot import plot_sweep
 
     assert sweep.folder
-    save(plot_sweep(sweep), sweep.folder / "sweep.png")
+    save(plot_sweep(sweep), sweep.folder / f"sweep.{format}")
     say(f"sweep.csv and its plot are in {sweep.folder}")

@@ -40,6 +40,10 @@ class SteadyState:
         """The cost per time unit."""
         return float(self.plant.equations(self.x, self.u, self.d, self.p).cost)
 
+    def _repr_html_(self) -> str:
+        signals = self.signals.to_frame("value")
+        return _html(signals.assign(unit=signals.index.map(self.plant.units)))
+
 
 @dataclass(frozen=True, eq=False)
 class Optimum(SteadyState):
@@ -68,6 +72,14 @@ class Optimum(SteadyState):
         equalities = names(c for c in self.plant.constraints if c.equality)
         prices = self.multipliers.items()
         return tuple(str(name) for name, price in prices if price or name in equalities)
+
+    def _repr_html_(self) -> str:
+        prices = self.multipliers.to_frame("multiplier")
+        return super()._repr_html_() + _html(prices.assign(active=prices.index.isin(self.active)))
+
+
+def _html(table: pd.DataFrame) -> str:
+    return table.to_html(max_rows=60, float_format="{:.6g}".format) if len(table) else ""
 
 
 def _series(numbers: Iterable[float], index: Iterable[str]) -> "pd.Series[float]":

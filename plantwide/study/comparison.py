@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+import plantwide
 from plantwide.errors import unknown
 
 
@@ -40,6 +41,9 @@ class Comparison:
         return self.summary[["rank", "structure", "loss", "feasible", "failed"]].to_string(
             index=False
         )
+
+    def _repr_html_(self) -> str:
+        return plantwide.to_html(self, brief=True)
 
     def trajectory(self, structure: str | None = None, run: int | None = None) -> pd.DataFrame:
         """One kept run, with a column for `time` and each signal. By default the best's first."""

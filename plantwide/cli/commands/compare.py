@@ -6,7 +6,7 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import progress_bar, say
+from plantwide.cli.output import importing_plots, progress_bar, say
 from plantwide.cli.ranking import present
 from plantwide.cli.sweep_view import parse_sweep, present_sweep
 
@@ -32,6 +32,7 @@ def command(
     ] = None,
     noise: options.Noise = 1.0,
     engine: options.Engine = options.EngineName.compiled,
+    format: options.Format = options.FormatName.png,
     as_json: options.Json = False,
 ) -> None:
     """Rank a scenario's control structures on economic loss."""
@@ -49,12 +50,12 @@ def command(
     if sweep is None:
         try:
             with progress_bar("Comparing") as progress:
-                result = pw.compare(scenario, **keys, progress=progress)
+                result = pw.compare(scenario, **keys, progress=importing_plots(progress))
         except KeyboardInterrupt:
             say("Stopped. The same command resumes from the runs that are done.")
             raise
-        present(result, as_json)
+        present(result, as_json, format.value)
     else:
         with progress_bar("Sweeping") as progress:
             swept = pw.sweep(scenario, *parse_sweep(sweep), **keys, progress=progress)
-        present_sweep(swept, as_json)
+        present_sweep(swept, as_json, format.value)

@@ -6,7 +6,7 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import progress_bar
+from plantwide.cli.output import importing_plots, progress_bar
 from plantwide.cli.ranking import present
 
 
@@ -22,6 +22,7 @@ def command(
     threads: Annotated[int | None, typer.Option(hidden=True)] = None,  # one run uses one thread
     noise: options.Noise = 1.0,
     engine: options.Engine = options.EngineName.compiled,
+    format: options.Format = options.FormatName.png,
     as_json: options.Json = False,
 ) -> None:
     """Simulate one run of one structure, and write its trajectory."""
@@ -35,6 +36,6 @@ def command(
             engine=engine.value,
             out=out,
             overwrite=overwrite,
-            progress=progress,
+            progress=importing_plots(progress),
         )
-    present(result, as_json)
+    present(result, as_json, format.value)
