@@ -125,6 +125,7 @@ class Newton:
         """The move that would bring `gradient` to zero."""
         return -ca.ldl_solve(ca.densify(gradient), *self._factors)
 
-    def reach(self, row: pw.Expr) -> pw.Expr:
-        """row W⁻¹ rowᵀ over the free inputs: how far a constraint yields to its multiplier."""
-        return -ca.dot(row.T * self._free, self.step(row.T * self._free))
+    def reach(self, gains: pw.Expr) -> pw.Expr:
+        """G W⁻¹ Gᵀ over the free inputs: how far the constraints yield to their multipliers."""
+        free = ca.mtimes(gains, ca.diag(self._free))
+        return -ca.mtimes(free, self.step(free.T))

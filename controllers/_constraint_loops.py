@@ -95,13 +95,12 @@ def paired(
     while waiting:
         clashes = np.zeros_like(cost)
         for other, j in chosen.items():
-            clashes[:, j] += 2 * _UNFIT * (active & active[:, [other]]).any(axis=0)
-        # Constraints that are active together compete for the inputs.
-        together = active[np.argmax(active[:, waiting[0]] * active[:, waiting].sum(axis=1))]
-        group = [i for i in waiting if together[i] and together[waiting[0]]] or waiting[:1]
-        for row, j in zip(*linear_sum_assignment((cost + clashes)[group]), strict=True):
+            clashes[:, j] += _UNFIT * (0.5 + 2 * (active & active[:, [other]]).any(axis=0))
+        # One that is never active must not take the best input from one that is.
+        weights = np.where(active.any(axis=0), 1.0, 0.01)[:, None]
+        group, waiting = waiting[: len(problem.inputs)], waiting[len(problem.inputs) :]
+        for row, j in zip(*linear_sum_assignment((weights * (cost + clashes))[group]), strict=True):
             chosen[group[row]] = int(j)
-        waiting = [i for i in waiting if i not in chosen]
     _check(problem, chosen, gains[0], key)
     order = sorted(rows, key=lambda i: not problem.equality[i])
     return {problem.constraints[i]: problem.inputs[chosen[i]] for i in order}

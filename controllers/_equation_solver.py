@@ -23,7 +23,8 @@ class EquationSolver:
     """
 
     def __init__(self, problem: Problem, penalties: pw.Expr, convex: bool) -> None:
-        self._problem, self._penalties, self._convex = problem, ca.DM(penalties), convex
+        self._problem, self._convex = problem, convex
+        self._penalties = ca.sparsify(ca.DM(penalties))
         optimum, plant = problem.optimum, problem.optimum.plant
         x, u, _, _ = symbols = plant.symbols()
         rates = plant.equations(*symbols).rates
@@ -77,19 +78,23 @@ class EquationSolver:
     def _step(
         self, at: Sequence[pw.Expr], slope: pw.Expr, gains: pw.Expr, prices: pw.Expr
     ) -> pw.Expr:
-        problem = self._problem
-        acting = ca.logic_or(prices > 0, ca.DM(1.0 * problem.equality))
-        gradient = slope + ca.mtimes(gains.T, acting * prices)
-        penalty = ca.mtimes([gains.T, ca.diag(acting * self._penalties), gains])
-        hessian = self._hessian(*at, acting * prices) + penalty
-        downhill = -gradient if self._convex else -gradient * ca.diag(hessian)
-        pinned = problem.blocked(at[1][problem.own], downhill)
-        exact = Newton(hessian, pinned)
-        step = exact.step(gradient)
-        if self._convex:
-            safe = Newton(ca.DM(problem.metric) + penalty, pinned).step(gradient)
-            step = ca.if_else(exact.convex, step, safe)
-        return step * (1 - problem.blocked(at[1][problem.own], step))
+        problem, u = self._problem, at[1][self._problem.own]
+        acting = problem.acting(prices)
+        hessian = self._hessian(*at, acting * prices)
+        # The second pass also heeds the penalties that the first would run into.
+        for _ in range(2 if self._penalties.nnz() else 1):
+            gradient = slope + ca.mtimes(gains.T, acting * prices)
+            penalty = ca.mtimes([gains.T, ca.diag(acting * self._penalties), gains])
+            downhill = -gradient if self._convex else -gradient * ca.diag(hessian)
+            pinned = problem.blocked(u, downhill)
+            exact = Newton(hessian + penalty, pinned)
+            step = exact.step(gradient)
+            if self._convex:
+                safe = Newton(ca.DM(problem.metric) + penalty, pinned).step(gradient)
+                step = ca.if_else(exact.convex, step, safe)
+            reached = problem.acting(prices + self._penalties * ca.mtimes(gains, step))
+            acting = ca.fmax(acting, reached)
+        return step * (1 - problem.blocked(u, step))
 
 
 def _largest(shares: pw.Expr) -> pw.Expr:

@@ -47,7 +47,8 @@ class Optimizing(pw.Block):
         if self.tau is not None:
             return block._with_tau(self.tau, dt)
         delay = dt + max((problem.delay(i, dt) for i in range(len(problem.rows))), default=0.0)
-        first = max(problem.locals[0].site.linear.time_constant / 2, _DELAYS * delay)
+        delays = 2 * self.separation if block._pairs() and self.tau_c is None else 0.0
+        first = max(problem.locals[0].site.linear.time_constant / 2, max(_DELAYS, delays) * delay)
         return shortest_damped(lambda tau: block._with_tau(tau, dt), first, problem, dt)
 
     def reads(self) -> Sequence[str]:

@@ -127,6 +127,10 @@ class Problem:
         at_upper, at_lower = u >= self.upper - margin, u <= self.lower + margin
         return at_upper * (direction > 0) + at_lower * (direction < 0)
 
+    def acting(self, prices: pw.Expr) -> pw.Expr:
+        """For each constraint, whether its price passes the max selector."""
+        return ca.logic_or(prices > 0, ca.DM(1.0 * self.equality))
+
     def delay(self, constraint: int, dt: float) -> float:
         """The dead time of a constraint's reading, with half the period of a slow sensor."""
         read = self.readings[constraint].signals
@@ -137,6 +141,14 @@ class Problem:
     def convex(self) -> bool:
         """Whether the plain Lagrangian is strictly convex at every optimum of the survey."""
         return all(local.convex(np.zeros(len(self.rows))) for local in self.locals)
+
+    @property
+    def needs_penalties(self) -> bool:
+        """Whether it is not, or so flat that without prices an input would leave its span."""
+        if not self.convex:
+            return True
+        moves = (np.linalg.solve(self._positive(s, s.H), s.prices @ s.G) for s in self.locals)
+        return any(np.any(np.abs(move) > self.span) for move in moves)
 
     @cached_property
     def penalties(self) -> Array:

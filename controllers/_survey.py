@@ -42,7 +42,7 @@ def gradient_table(plant: pw.Plant) -> list[list[str]]:
 
 @lru_cache(maxsize=2)
 def survey(optimum: pw.Optimum) -> list[Site]:
-    """`optimum` first, then those with each disturbance, and all, at the ends of their ranges."""
+    """`optimum` first, then those with one or all disturbances at an end, or all in the middle."""
     plant, symbols = optimum.plant, optimum.plant.symbols()
     gains = pw.steady_gains(optimum, ["cost", *(c.signal for c in plant.constraints)])
     table, truth = gradient_table(plant), plant.signals(*symbols)
@@ -77,4 +77,5 @@ def _extremes(optimum: pw.Optimum) -> Iterator[tuple[float, ...]]:
     ends = np.where(np.isfinite(ranges.T), ranges.T, optimum.d)
     moved = [np.ones(len(ranges), bool), *np.eye(len(ranges), dtype=bool)]
     points = (tuple(np.where(which, end, optimum.d).tolist()) for which in moved for end in ends)
-    return (point for point in dict.fromkeys(points) if point != tuple(optimum.d))
+    distinct = dict.fromkeys([*points, tuple(ends.mean(axis=0).tolist())])
+    return (point for point in distinct if not np.allclose(point, optimum.d, atol=0))

@@ -20,7 +20,7 @@ from plantwide.controllers._optimizing import Optimizing
 from plantwide.controllers._problem import Local, Problem
 from plantwide.controllers.estimation import estimate_signals
 
-_LEAST_YIELD = 0.05  # of a constraint's yield with all inputs free: bounds its multiplier's speed
+_LEAST_YIELD = 0.02  # of a constraint's yield with all inputs free: bounds its multiplier's speed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +28,7 @@ class _Multipliers(Optimizing):
     """The upper layer: λ ← max(0, λ − dt g / (K τ)), with K the gain from λ to g."""
 
     augmented: bool | None = None
+    decouple: bool | None = None
     override: tuple[str, ...] | dict[str, str] = ()
     dual_gains: dict[str, float] = field(default_factory=dict)
     dual_tau: dict[str, float] = field(default_factory=dict)
@@ -36,6 +37,8 @@ class _Multipliers(Optimizing):
         super().__post_init__()
         _check_table("dual_gains", self.dual_gains, signed=True)
         _check_table("dual_tau", self.dual_tau, signed=False)
+        if self.dual_gains and self.decouple:
+            raise pw.InputError("dual_gains tunes single loops; remove it or decouple")
 
     def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
         return super().resting(local, signals) | {"prices": column(local.prices.tolist())}
@@ -59,7 +62,7 @@ class _Multipliers(Optimizing):
         problem: Problem = self._problem
         positions("constraint", self.dual_gains, problem.constraints, "dual_gains")
         positions("constraint", self.dual_tau, problem.constraints, "dual_tau")
-        augmented = not problem.convex if self.augmented is None else self.augmented
+        augmented = problem.needs_penalties if self.augmented is None else self.augmented
         if not (augmented or problem.convex) and len(self.dual_gains) < len(problem.rows):
             raise pw.InputError(
                 "augmented: the Hessian of the Lagrangian is singular or indefinite, so the plain "
@@ -69,7 +72,8 @@ class _Multipliers(Optimizing):
         override = paired(problem, list(self.override), given, "override")
         if self.tau_c is not None and not override:
             raise pw.InputError("tau_c has no effect without override; remove it")
-        return replace(self, augmented=augmented, override=override)
+        decouple = self.decouple is not False and not self.dual_gains
+        return replace(self, augmented=augmented, override=override, decouple=decouple)
 
     def _pairs(self) -> Mapping[str, str]:
         return self.override if isinstance(self.override, dict) else {}
@@ -83,32 +87,49 @@ class _Multipliers(Optimizing):
         problem: Problem = self._problem
         prices = state["prices"] + ca.DM(self._penalties) * g
         move, found, own, gains = self._lower_layer(state, signals, u, prices)
+        if not problem.rows:
+            return move, found, {**own, "prices": prices}, prices
         errors = entries(g)
         for loop in self._loops:
             # An override hides the error, so use the one that the lower layer would cause.
             i, j = loop.constraint, loop.input
             errors[i] = errors[i] + found * gains[i, j] * move[j]
-        newton = Newton(self._curvature(gains, prices), problem.blocked(u, move))
-        after = []
-        for i, (name, error) in enumerate(zip(problem.constraints, errors, strict=True)):
-            row = gains[i, :]
-            unlimited = Newton(self._curvature(gains, prices), 0 * u).reach(row)
-            gain = self.dual_gains.get(name, -ca.fmax(newton.reach(row), _LEAST_YIELD * unlimited))
-            tau = self.dual_tau.get(name, self.separation * self._tau)
-            change = -dt * error / (gain * tau)
-            # Anti-windup: a price rises only while some input can still yield to it.
-            movable = ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) > 0
-            acts = ca.logic_or(movable, change * state["prices"][i] < 0)
-            price = state["prices"][i] + ca.if_else(acts * finite(change), change, 0.0)
-            after.append(price if problem.equality[i] else ca.fmax(price, 0))
-        return move, found, {**own, "prices": column(after)}, state["prices"]
+        change = dt * self._price_rates(state["prices"], column(errors), gains, prices, u, move)
+        after = state["prices"] + ca.if_else(finite(change), change, 0 * state["prices"])
+        lowest = np.where(problem.equality, -np.inf, 0.0)
+        return move, found, {**own, "prices": ca.fmax(after, lowest)}, state["prices"]
 
-    def _acting(self, prices: pw.Expr) -> pw.Expr:
-        """Which prices pass the max selector."""
-        return ca.logic_or(prices > 0, ca.DM(1.0 * self._problem.equality))
+    def _price_rates(
+        self,
+        own: pw.Expr,
+        errors: pw.Expr,
+        gains: pw.Expr,
+        prices: pw.Expr,
+        u: pw.Expr,
+        move: pw.Expr,
+    ) -> pw.Expr:
+        """dλ/dt, for the multipliers `own`."""
+        problem, curvature = self._problem, self._curvature(gains, prices)
+        # K = −G W⁻¹ Gᵀ. The added diagonal keeps it regular at limits and dependent constraints.
+        yields = Newton(curvature, problem.blocked(u, move)).reach(gains)
+        yields += _LEAST_YIELD * ca.diag(ca.diag(Newton(curvature, 0 * u).reach(gains)))
+        # Anti-windup: a price rises only while some input can still yield to it.
+        movable = column(
+            ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) > 0
+            for error, row in zip(entries(errors), ca.vertsplit(gains), strict=True)
+        )
+        slack = (own <= 0) * (errors < 0) * (1.0 * ~problem.equality)
+        frozen = (1 - movable) * (errors * own >= 0)
+        alone = ca.fmax(ca.fmax(slack, frozen), float(not self.decouple))
+        moves = entries(-Newton(yields, alone).step(errors))
+        return (1 - frozen) * column(
+            (-errors[i] / self.dual_gains[name] if name in self.dual_gains else moves[i])
+            / self.dual_tau.get(name, self.separation * self._tau)
+            for i, name in enumerate(problem.constraints)
+        )
 
     def _curvature(self, gains: pw.Expr, prices: pw.Expr) -> pw.Expr:
-        weights = ca.diag(self._acting(prices) * ca.DM(self._penalties))
+        weights = ca.diag(self._problem.acting(prices) * ca.DM(self._penalties))
         return ca.DM(self._problem.metric) + ca.mtimes([gains.T, weights, gains])
 
 
@@ -120,10 +141,10 @@ class PrimalDual(_Multipliers):
     `tau` is the time constant of the gradient loops, by default the shortest that is well damped
     across the disturbances' ranges. The multipliers are `separation` times slower.
 
-    `augmented` adds a penalty on the constraints, by default where L is not convex. The loops are
-    decoupled through the model's Hessian, unless `decouple = false`. `override` lists critical
-    constraints, or pairs them with inputs in a table: each gets a PI loop and a selector, which is
-    `separation` times faster unless `tau_c` is given.
+    `augmented` adds a penalty on the constraints, by default where L is not convex or barely
+    so. The loops are decoupled through the model's Hessian, unless `decouple = false`.
+    `override` lists critical constraints, or pairs them with inputs in a table: each gets a
+    selector and a PI loop, which is `separation` times faster unless `tau_c` is given.
 
     Tables tune single loops by hand: `gains` (∂∇L/∂u by input, with `pairing` naming the input
     whose gradient it controls), `dual_gains` (∂g/∂λ) and `dual_tau` (by constraint).
@@ -133,7 +154,6 @@ class PrimalDual(_Multipliers):
     the sensors, or else from the estimate. A skipped sample is counted as `inputs_held`.
     """
 
-    decouple: bool | None = None
     gains: dict[str, float] = field(default_factory=dict)
     pairing: dict[str, str] = field(default_factory=dict)
 
@@ -151,14 +171,14 @@ class PrimalDual(_Multipliers):
         by_hand = self.gains or self.pairing or not (block.augmented or self._problem.convex)
         if by_hand and len(self.gains) < len(inputs):
             raise pw.InputError(f"gains: give one with its sign for each of {', '.join(inputs)}")
-        return replace(block, decouple=self.decouple is not False and not self.gains)
+        return replace(block, decouple=block.decouple and not self.gains)
 
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
     ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
         problem: Problem = self._problem
         slope, gains = problem.gradients(signals)
-        gradient = slope + ca.mtimes(gains.T, self._acting(prices) * prices)
+        gradient = slope + ca.mtimes(gains.T, self._problem.acting(prices) * prices)
         if self.gains:
             of = dict(zip(problem.inputs, entries(gradient), strict=True))
             move = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
@@ -178,8 +198,8 @@ class PrimalDualSolver(_Multipliers):
     `rates` limits their change per time unit. The multipliers are `separation` times slower.
     Until the solver converges the inputs stay where they are, which is counted as `inputs_held`.
 
-    `augmented`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`, `held` and
-    `measured` are as in `primal-dual`.
+    `augmented`, `decouple`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`,
+    `held` and `measured` are as in `primal-dual`.
     """
 
     rates: dict[str, float] = field(default_factory=dict)
