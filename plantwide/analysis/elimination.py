@@ -134,7 +134,7 @@ class Elimination:
             int(c) * math.prod(v**n for v, n in zip(self._point, powers, strict=True) if n)
             for powers, c in polynomial.items()
         )
-        return sum(terms, Fraction())
+        return Fraction(sum(terms))
 
     def _unknowns_in(self, polynomials: Sequence[Polynomial]) -> list[int]:
         return [i for i in self._unknowns if any(p.degree(i) > 0 for p in polynomials)]

@@ -1,0 +1,146 @@
+"""Changing the controlled variables with the region of active constraints.
+
+Source: Jäschke, Narasimhan and Skogestad, "Explicit Real-Time Optimization" (slides, NTNU).
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+
+import plantwide as pw
+
+_SIDES = {"above": 1, "below": -1}
+
+
+@dataclass(frozen=True)
+class RegionTracker(pw.Block):
+    """Hands `outputs` to the controllers of the active region, and watches its neighbours.
+
+    `regions` gives each region a list with a signal or a number for each of `outputs`. Each of
+    `switches` is a table such as { from = "a", to = "b", above = { q = 1000 }, below = { c = 0 } }
+    and applies when all of its comparisons hold. Let it watch the variable that the neighbour
+    controls, which reaches its setpoint at the boundary. The first switch that applies is taken,
+    and only one a sample.
+
+    A run begins in the region `start`, by default the first. The signal named by `region` holds
+    the active region's number, from 1, and the result counts the changes. Controllers out of
+    service follow the applied values, so none winds up.
+    """
+
+    outputs: tuple[str, ...]
+    regions: dict[str, tuple[float | str, ...]]
+    switches: tuple[dict[str, Any], ...]
+    start: str | None = None
+    region: str = "region"
+
+    def __post_init__(self) -> None:
+        if not self.regions or not self.outputs:
+            raise pw.InputError("give at least one of outputs, and one of regions")
+        for name in (n for n, row in self.regions.items() if len(row) != len(self.outputs)):
+            raise pw.InputError(
+                f"regions.{name}: give a signal or a number for each of {', '.join(self.outputs)}"
+            )
+        if self.start is not None and self.start not in self.regions:
+            raise pw.InputError(f"start: {pw.unknown('region', self.start, self.regions)}")
+        for number, switch in enumerate(self.switches, start=1):
+            if problem := self._problem_with(switch):
+                raise pw.InputError(f"switches[{number}]: {problem}")
+
+    def reads(self) -> Sequence[str]:
+        watched = (name for s in self.switches for side in _SIDES for name in s.get(side, ()))
+        return list(dict.fromkeys([f"previous.{self.region}", *self.relays(), *watched]))
+
+    def writes(self) -> Sequence[str]:
+        return (*self.outputs, self.region, f"event.{self.region}-change")
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        return {"started": 0.0}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        numbers = {name: number for number, name in enumerate(self.regions, start=1)}
+        first = numbers[self.start] if self.start else 1
+        before = now = ca.if_else(state["started"], signals[f"previous.{self.region}"], first)
+        for switch in reversed(self.switches):
+            applies = state["started"] * (before == numbers[switch["from"]])
+            for side, sign in _SIDES.items():
+                for name, limit in switch.get(side, {}).items():
+                    applies = applies * (sign * (signals[name] - limit) > 0)
+            now = ca.if_else(applies, numbers[switch["to"]], now)
+        if not self.switches:
+            before = now = ca.DM(first)
+        chosen = ca.DM.zeros(len(self.outputs))
+        for name, sources in self.regions.items():
+            values = ca.vcat([signals[s] if isinstance(s, str) else s for s in sources])
+            chosen = ca.if_else(now == numbers[name], values, chosen)
+        results = (*ca.vertsplit(chosen), now, now != before)
+        return {"started": 1.0}, dict(zip(self.writes(), results, strict=True))
+
+    def relays(self) -> Sequence[str]:
+        return list(
+            dict.fromkeys(s for r in self.regions.values() for s in r if isinstance(s, str))
+        )
+
+    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
+        position = self.regions[self._region_using(name)].index(name)
+        return signals[f"applied.{self.outputs[position]}"]
+
+    def following(self, name: str) -> pw.Block:
+        return replace(self, start=self._region_using(name), switches=())
+
+    def _region_using(self, signal: str) -> str:
+        preferred = [self.start] if self.start else []
+        return next(name for name in [*preferred, *self.regions] if signal in self.regions[name])
+
+    def _problem_with(self, switch: Mapping[str, Any]) -> str:
+        keys = ["from", "to", *_SIDES]
+        for key in (key for key in switch if key not in keys):
+            return str(pw.unknown("key", key, keys))
+        for key in ("from", "to"):
+            if not isinstance(switch.get(key), str):
+                return f"give the name of a region as {key}"
+            if switch[key] not in self.regions:
+                return str(pw.unknown("region", switch[key], self.regions))
+        tables = [switch.get(side, {}) for side in _SIDES]
+        if not any(tables) or not all(map(_is_table_of_numbers, tables)):
+            return "give above or below a table of signals and numbers, as in above = { q = 1000 }"
+        return ""
+
+
+@dataclass(frozen=True)
+class Remainder(pw.Block):
+    """`output` = `total` − `part`, so that one controller sets a total flow and another a share.
+
+    `total` is another block's output, which then follows what was applied.
+    """
+
+    total: str
+    part: str
+    output: str
+
+    def reads(self) -> Sequence[str]:
+        return (self.total, self.part)
+
+    def writes(self) -> Sequence[str]:
+        return (self.output,)
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        return state, {self.output: signals[self.total] - signals[self.part]}
+
+    def relays(self) -> Sequence[str]:
+        return (self.total,)
+
+    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
+        return signals[f"applied.{self.output}"] + signals[self.part]
+
+
+def _is_table_of_numbers(table: object) -> bool:
+    return isinstance(table, Mapping) and all(
+        isinstance(limit, int | float) and not isinstance(limit, bool) and math.isfinite(limit)
+        for limit in table.values()
+    )
+
+
+BLOCKS = {"region-tracker": RegionTracker, "remainder": Remainder}
