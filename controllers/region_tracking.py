@@ -51,32 +51,29 @@ class RegionTracker(pw.Block):
 
     def reads(self) -> Sequence[str]:
         watched = (name for s in self.switches for side in _SIDES for name in s.get(side, ()))
-        return list(dict.fromkeys([f"previous.{self.region}", *self.relays(), *watched]))
+        return list(dict.fromkeys([*self.relays(), *watched]))
 
     def writes(self) -> Sequence[str]:
         return (*self.outputs, self.region, f"event.{self.region}-change")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"started": 0.0}
+        return {"started": 0.0, "region": list(self.regions).index(self._first) + 1}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         numbers = {name: number for number, name in enumerate(self.regions, start=1)}
-        first = numbers[self.start] if self.start else 1
-        before = now = ca.if_else(state["started"], signals[f"previous.{self.region}"], first)
+        before = now = state["region"]
         for switch in reversed(self.switches):
             applies = state["started"] * (before == numbers[switch["from"]])
             for side, sign in _SIDES.items():
                 for name, limit in switch.get(side, {}).items():
                     applies = applies * (sign * (signals[name] - limit) > 0)
             now = ca.if_else(applies, numbers[switch["to"]], now)
-        if not self.switches:
-            before = now = ca.DM(first)
         chosen = ca.DM.zeros(len(self.outputs))
         for name, sources in self.regions.items():
             values = ca.vcat([signals[s] if isinstance(s, str) else s for s in sources])
             chosen = ca.if_else(now == numbers[name], values, chosen)
         results = (*ca.vertsplit(chosen), now, now != before)
-        return {"started": 1.0}, dict(zip(self.writes(), results, strict=True))
+        return {"started": 1.0, "region": now}, dict(zip(self.writes(), results, strict=True))
 
     def relays(self) -> Sequence[str]:
         return list(
@@ -90,9 +87,12 @@ class RegionTracker(pw.Block):
     def following(self, name: str) -> pw.Block:
         return replace(self, start=self._region_using(name), switches=())
 
+    @property
+    def _first(self) -> str:
+        return self.start or next(iter(self.regions))
+
     def _region_using(self, signal: str) -> str:
-        preferred = [self.start] if self.start else []
-        return next(name for name in [*preferred, *self.regions] if signal in self.regions[name])
+        return next(name for name in [self._first, *self.regions] if signal in self.regions[name])
 
     def _problem_with(self, switch: Mapping[str, Any]) -> str:
         keys = ["from", "to", *_SIDES]
