@@ -67,7 +67,8 @@ class ActiveSets:
             optimum = self._solve(position, near)
             if len(optimum.active) > len(optimum.u):
                 # Exactly on a boundary, the constraints of both sides can be active at once.
-                optimum = self._solve(position + _NUDGE * (self.box.nominal - position), near)
+                position = position + _NUDGE * (self.box.nominal - position)
+                optimum = self._solve(position, near)
             sample = Sample(position, optimum.active, optimum)
             self._solved.append(sample)
         except SolveError as error:
