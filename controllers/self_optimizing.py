@@ -11,6 +11,8 @@ from scipy.optimize import linear_sum_assignment
 import plantwide as pw
 from plantwide.controllers.pid import PI
 
+_TIME_LIMIT = 60.0  # seconds; many sensors without error can make a proof take hours
+
 
 @dataclass(frozen=True)
 class SelfOptimizing(pw.Block):
@@ -28,7 +30,8 @@ class SelfOptimizing(pw.Block):
     interact strongly. With `outputs`, one name for each of `mv`, it writes those signals and closes
     no loop.
 
-    It reports `local_loss`, the predicted steady-state loss in the unit of the plant's cost.
+    It reports `local_loss`, the predicted steady-state loss in the unit of the plant's cost, and
+    whether the subset was `proven` best within a minute.
     """
 
     mv: tuple[str, ...]
@@ -40,7 +43,7 @@ class SelfOptimizing(pw.Block):
     outputs: tuple[str, ...] | None = None
     _H: tuple[tuple[float, ...], ...] = ()
     _nominal: tuple[float, ...] = ()
-    _loss: float | None = field(default=None, compare=False)
+    _found: dict[str, Any] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if (self.size is None) == (self.measurements is None):
@@ -54,7 +57,13 @@ class SelfOptimizing(pw.Block):
         if self._H:
             return [self]
         local = pw.local_model(optimum, inputs=self.mv)
-        found = pw.select(local, self.size, only=self.measurements, candidates=self.candidates)
+        found = pw.select(
+            local,
+            self.size,
+            only=self.measurements,
+            candidates=self.candidates,
+            time_limit=_TIME_LIMIT,
+        )
         H = found.H[0]
         outputs = self.outputs or tuple(f"c.{name}" for name in self.mv)
         combination = replace(
@@ -66,7 +75,7 @@ class SelfOptimizing(pw.Block):
             outputs=outputs,
             _H=self._paired(H, local),
             _nominal=tuple(optimum.signals[H.columns]),
-            _loss=local.loss(H),
+            _found={"local_loss": local.loss(H), "proven": bool(found.subsets["proven"].iloc[0])},
         )
         pairs = zip(outputs, self.mv, strict=True)
         loops = [PI(cv, mv, setpoint=0.0, tau_c=self.tau_c) for cv, mv in pairs]
@@ -84,7 +93,7 @@ class SelfOptimizing(pw.Block):
         return state, dict(zip(self.writes(), c, strict=True))
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"H": [list(row) for row in self._H], "local_loss": self._loss}
+        return super().settings() | {"H": [list(row) for row in self._H]} | self._found
 
     def _paired(self, H: pd.DataFrame, local: pw.LocalModel) -> tuple[tuple[float, ...], ...]:
         """H with its rows in the order of the inputs that control them."""

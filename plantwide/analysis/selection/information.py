@@ -18,6 +18,7 @@ Indices: TypeAlias = NDArray[np.intp]
 """Positions of measurements. In a batch of subsets, one a row, −1 stands for none."""
 
 _LEAST_ERROR = 1e-7  # of a sensor's signal: what a sensor without error is searched with
+_ZERO = 1e-5
 
 
 class Information:
@@ -34,6 +35,9 @@ class Information:
         self.typical_move = float(np.median(spans[both] / slopes[both])) if both.any() else 1.0
         signals = np.hypot(spans, slopes * self.typical_move)
         self.errors = np.maximum(local.Wn, _LEAST_ERROR * np.where(signals > 0, signals, 1.0))
+        # With such sensors, a loss far below that of the best single one is zero.
+        exact = (self.errors > local.Wn)[slopes > 0].any() and both.any()
+        self.negligible = float((_ZERO * spans[both] / slopes[both]).min() ** 2) if exact else 0.0
         rows = np.hstack([drifts, self.gains]) / self.errors[:, None]
         self.rows = np.vstack([rows, np.zeros(rows.shape[1])])
         self.prior = np.eye(self.n_d + self.n_u) * (np.arange(rows.shape[1]) < self.n_d)
@@ -55,6 +59,16 @@ class Information:
                 inverse[:, i] = (np.eye(self.n_u)[i] - known) / corner[:, i, i, None]
             losses = (inverse**2).sum(axis=(1, 2)) / 2
         return np.where(np.isnan(losses), np.inf, losses)
+
+    def bounds(self, subsets: Indices, base: Array, additions: int) -> Array:
+        """Below the loss of each subset with any `additions` more measurements, fewer than n_u.
+
+        Each addition can remove at most the largest eigenvalue that is left of the input block of
+        M⁻¹, because eigenvalues interlace under an update of rank one.
+        """
+        corner = self.factors(subsets, base)[:, self.n_d :, self.n_d :]
+        strengths = np.linalg.svd(corner, compute_uv=False)[:, : self.n_u - additions]
+        return np.asarray((np.maximum(strengths, 1e-150) ** -2).sum(axis=1) / 2)
 
     def admissible(self, subset: Indices) -> bool:
         """Whether some combinations of these measurements fix every input."""

@@ -3,7 +3,7 @@
 import heapq
 import math
 import time
-from functools import cache
+from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -11,14 +11,16 @@ import numpy as np
 
 from plantwide.analysis.selection.information import Indices, Information
 from plantwide.analysis.selection.neighbours import Podium, batches, exchange
-from plantwide.analysis.selection.relaxation import relax
+from plantwide.analysis.selection.relaxation import Relaxed, relax
 from plantwide.analysis.selection.restrictions import Mask, Restrictions
 from plantwide.model.symbolic import Array
 
 TIE = 1e-6
 """Losses within this share of each other count as equal."""
 
-_MOST_ENUMERATED = 400  # scoring this many subsets takes about as long as a few bounds
+_FEW = 400  # scoring this many subsets takes about as long as one bound
+_MANY = 4000  # and this many, less than splitting them does if their bound is weak
+_WEAK = 0.85  # of the loss to beat
 
 
 class Ranking(NamedTuple):
@@ -36,6 +38,8 @@ class _Node(NamedTuple):
     chosen: Mask
     free: Mask
     weights: Array
+    fresh: bool
+    """Whether `free` has yet to be screened against this `chosen`."""
 
 
 def best_subsets(
@@ -75,30 +79,54 @@ class _Search:
 
     @property
     def cutoff(self) -> float:
-        return self.podium.cutoff * (1 - TIE)
+        return self.podium.cutoff * (1 - TIE) - self._information.negligible
 
     def visit(self, node: _Node) -> None:
         """Score a node's subsets if they are few; else bound them, and split what is left."""
+        information = self._information
         chosen, free = np.flatnonzero(node.chosen), np.flatnonzero(node.free)
-        if math.isinf(self.cutoff) and not self._information.admissible(np.r_[chosen, free]):
+        if math.isinf(self.cutoff) and not information.admissible(np.r_[chosen, free]):
             return
-        base = self._information.factors(chosen)
+        base = information.factors(chosen)
         least, most = max(self._sizes[0] - len(chosen), 0), self._sizes[1] - len(chosen)
-        if (picks := _picks(len(free), least, min(most, len(free)))) is not None:
-            self._score(node.chosen, np.append(free, -1)[picks], base)
+        if self._enumerated(node.chosen, free, base, _FEW):
             return
+        if most <= information.n_u and node.fresh:
+            hopeless = information.bounds(free[:, None], base, most - 1) >= self.cutoff
+            if hopeless.any():
+                left = node.free.copy()
+                left[free[hopeless]] = False
+                self._add(node.bound, node.chosen, left, node.weights, fresh=False)
+                return
 
         guess = 0.8 * node.weights[free] + 0.2 * (least + 0.5) / (len(free) + 1)
-        rows, n_u = self._information.rows[free], self._information.n_u
         with np.errstate(all="ignore"):
-            relaxed = relax(base, rows, n_u, self._limits(node), guess, self.cutoff)
+            rows, limits = information.rows[free], self._limits(node)
+            relaxed = relax(base, rows, information.n_u, limits, guess, self.cutoff)
         if relaxed.bound >= self.cutoff:
             return
         weights = node.chosen * 1.0
         weights[free] = relaxed.weights
         if not self._round(node, weights, base):
             return
+        useful = free[relaxed.bound_with < self.cutoff]
+        weak = relaxed.bound < _WEAK * self.cutoff
+        if not self._enumerated(node.chosen, useful, base, _MANY if weak else _FEW):
+            self._split(node, relaxed, weights)
 
+    def _enumerated(self, chosen: Mask, free: Indices, base: Array, limit: int) -> bool:
+        """Score all ways to complete `chosen` from `free`, unless there are more than `limit`."""
+        least, most = (size - int(chosen.sum()) for size in self._sizes)
+        sizes = range(max(least, 0), min(most, len(free)) + 1)
+        if sum(math.comb(len(free), size) for size in sizes) > limit:
+            return False
+        for size in sizes:
+            self._score(chosen, free[_picks(len(free), size)], base)
+        return True
+
+    def _split(self, node: _Node, relaxed: Relaxed, weights: Array) -> None:
+        """Settle what the bounds decide, and branch on the heaviest measurement left."""
+        free = np.flatnonzero(node.free)
         needed, barred = relaxed.bound_without >= self.cutoff, relaxed.bound_with >= self.cutoff
         taken, undecided = node.chosen.copy(), node.free.copy()
         taken[free[needed]], undecided[free[needed | barred]] = True, False
@@ -107,13 +135,19 @@ class _Search:
             return
         pivot = int(np.argmax(np.where(needed | barred, -1.0, relaxed.weights)))
         undecided[free[pivot]] = False
-        self._add(max(node.bound, relaxed.bound_without[pivot]), taken.copy(), undecided, weights)
+        without = max(node.bound, relaxed.bound_without[pivot])
+        # The root was screened before there was a loss to beat.
+        fresh = node.order == 0 or bool(needed.any())
+        self._add(without, taken.copy(), undecided, weights, fresh)
         taken[free[pivot]] = True
         self._add(max(node.bound, relaxed.bound_with[pivot]), taken, undecided, weights)
 
-    def _add(self, bound: float, chosen: Mask, free: Mask, weights: Array) -> None:
+    def _add(
+        self, bound: float, chosen: Mask, free: Mask, weights: Array, fresh: bool = True
+    ) -> None:
         if bound < self.cutoff and (implied := self._allowed.implied(chosen, free)):
-            heapq.heappush(self.open, _Node(bound, -next(self._order), *implied, weights))
+            fresh = fresh or not np.array_equal(implied[0], chosen)
+            heapq.heappush(self.open, _Node(bound, -next(self._order), *implied, weights, fresh))
 
     def _limits(self, node: _Node) -> tuple[Array, Array, Array]:
         """The restrictions on a node's free measurements, without those that cannot bind."""
@@ -151,15 +185,6 @@ class _Search:
         return True
 
 
-@cache
-def _picks(n: int, least: int, most: int) -> Indices | None:
-    """Every way to pick from `least` to `most` of n, padded with −1; None if there are many."""
-    sizes = range(least, most + 1)
-    if sum(math.comb(n, size) for size in sizes) > _MOST_ENUMERATED:
-        return None
-    padded = [
-        np.pad(batch, [(0, 0), (0, most - size)], constant_values=-1)
-        for size in sizes
-        for batch in batches(np.arange(n), size)
-    ]
-    return np.vstack(padded)
+@lru_cache(maxsize=512)
+def _picks(n: int, size: int) -> Indices:
+    return np.vstack(list(batches(np.arange(n), size)))

@@ -1,0 +1,45 @@
+import pytest
+
+import plantwide as pw
+from plantwide.scenarios.measurement_selection import (
+    column_drift,
+    column_dynamics,
+    column_subsets,
+    evaporator,
+    kaibel,
+    small_cases,
+)
+
+
+@pytest.mark.parametrize(
+    ("reproduce", "matching", "differing"),
+    [
+        (lambda: small_cases.reproduce(random_cases=3), 9, 10),
+        (evaporator.reproduce, 69, 18),
+        (lambda: column_subsets.reproduce(sizes=[2, 3, 4, 41]), 11, 23),
+        (column_drift.reproduce, 21, 8),
+    ],
+    ids=["small cases", "evaporator", "column subsets", "column drift"],
+)
+def test_what_matches_print_and_that_each_difference_has_a_cause(reproduce, matching, differing):
+    checks = reproduce().checks
+    causes = [check.note for check in checks if not check.matches]
+    assert (len(checks) - len(causes), len(causes)) == (matching, differing)
+    assert all(causes)
+
+
+def test_the_combined_temperatures_in_closed_loop():
+    gains = column_dynamics.GAINS["combined"]
+    run = column_dynamics.closed_loop(
+        pw.load_plant("column-a"), column_dynamics.COMBINED, gains, {"F": 1.0}, 40.0
+    )
+    assert run["cost"].max() == pytest.approx(0.06244, rel=0.02)
+
+
+def test_every_case_of_the_kaibel_column_is_proven():
+    table = kaibel.table_3_3(pw.local_model(pw.optimize(pw.load_plant("kaibel"))))
+    assert table["proven"].all()
+    assert table["measurements"][2] == "T7, T15, T28, T32, T49, T65"
+    best = [1567, 1295, 1141, 399, 1567, 7680, 5004, 3517, 2304]
+    assert (1e6 * table["loss"]).tolist() == pytest.approx(best, rel=5e-4)
+    assert table["our_loss_of_printed_subset"][0] == pytest.approx(0.08683, rel=5e-4)
