@@ -67,9 +67,8 @@ def cell(value: Any, digits: int = 6) -> str:
         return "" if value is None else str(value)
     if not math.isfinite(value):
         return "-"
-    return (
-        f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
-    )
+    whole = 10 ** (digits - 1) <= abs(value) < 1e9
+    return f"{value:,.0f}" if whole else f"{value + 0.0:,.{digits}g}"
 
 
 @contextmanager

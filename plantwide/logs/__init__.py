@@ -1,5 +1,5 @@
 """Logged plant data: one signal against time, from a historian's export."""
 
-from plantwide.logs.reader import Log, read_log
+from plantwide.logs.reader import Log, read_contents, read_log
 
-__all__ = ["Log", "read_log"]
+__all__ = ["Log", "read_contents", "read_log"]

@@ -40,6 +40,31 @@ class Signal:
     quality: Column | None
 
 
+@dataclass(frozen=True)
+class Contents:
+    """The names of a table's numeric `signals`, and the `time_unit` that it states, or ""."""
+
+    signals: list[str]
+    time_unit: str
+
+
+def contents_of(table: Table, time_column: str | None) -> Contents:
+    """What `read_signal` can be asked for."""
+    kinds = {n: kind for n in range(len(table.header)) if (kind := _kind(table.sampled(n)))}
+    if time_column is None:
+        time = _time_column(table.header, kinds, len(table.header), Notes())
+    else:
+        time = names.find(time_column, table.header, "time_column")
+    unit = _unit(cell_at(_units_row(table, time, time)[1], time))
+    unit = unit or names.time_unit_in(table.header[time])
+    if listed := _list_columns(table.header):
+        cells = table.read([*listed, time], time)
+        return Contents(_tags(*(cells[n] for n in listed)), unit)
+    numeric = (table.header[n] for n in kinds if kinds[n] is Kind.NUMBER and n != time)
+    signals = [n for n in numeric if n and names.time_likeness(n) < 2 and not _QUALITY.search(n)]
+    return Contents(signals, unit)
+
+
 def read_signal(table: Table, column: str, time_column: str | None, notes: Notes) -> Signal:
     """The columns for `column`, which is a name in the header or a tag in a list of values."""
     tag, value = _tag_and_value(table, column)
@@ -74,19 +99,28 @@ def _kind(texts: list[str]) -> Kind | None:
 
 def _tag_and_value(table: Table, column: str) -> tuple[int | None, int]:
     """The column of tags, if the table has one row for each tag and time, and that of values."""
-    plain = [names.folded(names.split_unit(name)[0]) for name in table.header]
-    tag = next((n for n, name in enumerate(plain) if name in _TAG_NAMES), None)
-    value = next((n for n, name in enumerate(plain) if name in _VALUE_NAMES), None)
-    if tag is None or value is None:
+    if (listed := _list_columns(table.header)) is None:
         return None, names.find(column, table.header)
+    tag, value = listed
     return tag, names.find(column, table.header) if names.matches(column, table.header) else value
 
 
-def _rows_of_tag(table: Table, column: str, tags: Cells, values: Cells) -> Mask:
+def _list_columns(header: list[str]) -> tuple[int, int] | None:
+    plain = [names.folded(names.split_unit(name)[0]) for name in header]
+    tag = next((n for n, name in enumerate(plain) if name in _TAG_NAMES), None)
+    value = next((n for n, name in enumerate(plain) if name in _VALUE_NAMES), None)
+    return None if tag is None or value is None else (tag, value)
+
+
+def _tags(tags: Cells, values: Cells) -> list[str]:
     numeric = np.zeros(len(values), dtype=bool)
     for shape, rows in values.by_shape():
         numeric[rows] = is_number(shape)
-    known = [tag for tag in dict.fromkeys(tags.texts[numeric]) if tag]
+    return [tag for tag in dict.fromkeys(tags.texts[numeric]) if tag]
+
+
+def _rows_of_tag(table: Table, column: str, tags: Cells, values: Cells) -> Mask:
+    known = _tags(tags, values)
     if not names.matches(column, table.header):
         return np.asarray(tags.texts == known[names.find(column, known)])
     if len(known) > 1:

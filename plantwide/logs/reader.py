@@ -11,7 +11,7 @@ import numpy as np
 from plantwide.errors import InputError, located
 from plantwide.files import decode, read_bytes
 from plantwide.logs.cells import Cells, Floats, Mask, Notes, tidy
-from plantwide.logs.columns import Signal, read_signal
+from plantwide.logs.columns import Contents, Signal, contents_of, read_signal
 from plantwide.logs.delimited import read_delimited
 from plantwide.logs.layout import Table
 from plantwide.logs.names import matches, split_unit
@@ -37,13 +37,15 @@ class Log:
 
     `times` rise strictly and count from the earliest row with a valid time, in the time unit
     asked for. `values` are finite and in `unit`, which is "" if the file names none. `notes` say
-    what was skipped, filled or assumed.
+    what was skipped, filled or assumed. `origin` is where `times` start on the file's own clock,
+    which aligns the signals of one file.
     """
 
     times: Floats
     values: Floats
     unit: str
     notes: tuple[str, ...]
+    origin: float = 0.0
 
 
 def read_log(
@@ -83,7 +85,21 @@ def read_log(
             signal.time.cells[rows], timing.seconds[usable], values[rows], notes
         )
     unit = suffix or split_unit(signal.value.name)[1] or signal.value.unit
-    return Log(seconds / unit_length, values, unit, tuple(notes))
+    return Log(seconds / unit_length, values, unit, tuple(notes), timing.origin / unit_length)
+
+
+def read_contents(
+    path: Path,
+    column: str = "",
+    *,
+    time_column: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Contents:
+    """What a file holds, by preference in the table that has `column`."""
+    mark = read_bytes(path, len(_ZIP_MARK))
+    with located(path), _open_table(path, mark, column, encoding, sheet, Notes()) as table:
+        return contents_of(table, time_column)
 
 
 def _check(elapsed_unit: str | None, decimal: str | None) -> None:

@@ -34,10 +34,14 @@ class TimeOptions:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """The `rows` that have a time, in the order logged, and their `seconds` since the earliest."""
+    """The `rows` that have a time, in the order logged, and their `seconds` since the earliest.
+
+    `origin` is the earliest, in seconds on the file's own clock.
+    """
 
     rows: Indices
     seconds: Floats
+    origin: float
 
 
 def read_timing(signal: Signal, options: TimeOptions, style: Style, notes: Notes) -> Timing:
@@ -73,7 +77,7 @@ def _from_wall_times(
     rows = _in_logged_order(time.cells, wall - np.nan_to_num(offset))
     seconds = true_times(time.cells[rows], wall[rows], offset[rows], options.timezone, notes)
     # Seconds since 1970 carry rounding errors below a microsecond.
-    return Timing(rows, np.round(seconds - seconds.min(), 6))
+    return Timing(rows, np.round(seconds - seconds.min(), 6), seconds.min())
 
 
 def _from_clocks(time: Column, options: TimeOptions, notes: Notes) -> Timing:
@@ -118,8 +122,8 @@ def _from_numbers(time: Column, options: TimeOptions, style: Style, notes: Notes
             f"the unit {unit!r} of {time.name!r} is not a known unit of time; "
             'add the right one, as in elapsed_unit = "min"'
         )
-    elapsed = numbers[rows] - numbers[rows[0]]
-    return _elapsed(cells[rows], rows, elapsed * (size or seconds_in(options.time_unit)))
+    first, size = numbers[rows[0]], size or seconds_in(options.time_unit)
+    return replace(_elapsed(cells[rows], rows, (numbers[rows] - first) * size), origin=first * size)
 
 
 def _excel_dates(time: Column, days: Floats, options: TimeOptions, notes: Notes) -> Floats:
@@ -163,4 +167,4 @@ def _in_logged_order(cells: Cells, times: Floats, period: float | None = None) -
 def _elapsed(cells: Cells, rows: Indices, seconds: Floats) -> Timing:
     backward = np.diff(seconds, prepend=seconds[0]) < 0
     cells.refuse(backward, "goes back in time; keep one run in the file, sorted by time")
-    return Timing(rows, seconds - seconds[0])
+    return Timing(rows, seconds - seconds[0], seconds[0])

@@ -13,7 +13,7 @@ from plantwide.model.symbolic import Array
 from plantwide.model.times import readable_unit
 from plantwide.report.sheet import EM, MARGIN, WIDTH, X_AXIS_HEIGHT, Scale, Sheet, x_axis, y_axis
 from plantwide.report.style import label, line_style
-from plantwide.report.words import number, shortened, width
+from plantwide.report.words import named, number, shortened, width
 from plantwide.study.comparison import Comparison
 
 _WIDE_RANGE = 30  # ratio of losses past which a linear axis hides the small ones
@@ -37,7 +37,7 @@ class _Series:
         self.about, self.rows = result.about, result.summary.to_dict("records")
         unit, size = readable_unit(self.about["duration"], self.about["time_unit"])
         self.time = Scale.linear([0, self.about["duration"] / size], margin=0, steps=7)
-        self.time_name = _named("time", unit)
+        self.time_name = named("time", unit)
         values = result.bands[["time", "p5", "p50", "p95"]].to_numpy() / [size, 1, 1, 1]
         places = result.bands.groupby(["structure", "signal"], sort=False).indices
         self.bands: dict[Any, Array] = {key: values[rows].T for key, rows in places.items()}
@@ -47,8 +47,8 @@ class _Series:
         self.shown = "median and 5 to 95 % of the runs" if several else "one run"
 
     def values(self, signal: str) -> Array:
-        """What an axis has to hold: a structure that always diverges may leave it."""
-        held = [row for row in self.rows if row["failed"] < row["runs"]] or self.rows
+        """What an axis has to hold: a structure with runs that failed may leave it."""
+        held = [row for row in self.rows if not row["failed"]] or self.rows
         return np.concatenate([self.bands[row["structure"], signal][1:].ravel() for row in held])
 
     def draw(self, panel: Axes, signal: str) -> None:
@@ -96,7 +96,7 @@ def _trajectories(series: _Series) -> Figure:
         for x, y, line in marks[signal]:
             panel.add_artist(Line2D(x, y, **line))
         x_axis(panel, series.time, series.time_name if index >= len(signals) - columns else None)
-        y_axis(panel, scale, _named(signal, about["units"][signal]))
+        y_axis(panel, scale, named(signal, about["units"][signal]))
     return sheet.figure
 
 
@@ -132,7 +132,7 @@ def _losses(result: Comparison) -> Figure:
         _mean_with_interval(means, place, row)
     if spread:
         panel = sheet.panel(right + 0.4, 0, WIDTH - MARGIN, height)
-        x_axis(panel, Scale(0, 1, []), _named("runs, from least to most loss", unit))
+        x_axis(panel, Scale(0, 1, []), named("runs, from least to most loss", unit))
         panel.set_ylim(means.get_ylim())
         panel.spines[["left", "bottom"]].set_visible(False)
         for place, values in enumerate(runs):
@@ -185,11 +185,7 @@ def _loss_scale(values: Array, means: list[float], margin: float = 0.06) -> Scal
 
 
 def _loss_name(name: str, unit: str, scale: Scale) -> str:
-    return _named(name, unit) + (", logarithmic" if scale.linear_up_to else "")
-
-
-def _named(name: str, unit: str) -> str:
-    return f"{name} [{unit}]" if unit else name
+    return named(name, unit) + (", logarithmic" if scale.linear_up_to else "")
 
 
 def _line(index: int) -> dict[str, Any]:
@@ -199,5 +195,6 @@ def _line(index: int) -> dict[str, Any]:
 
 def _caption(row: dict[Any, Any]) -> str:
     state = "failed" if row["failed"] else "" if row["feasible"] else "infeasible"
-    marks = ", ".join(mark for mark in ("ideal" if row["ideal"] else "", state) if mark)
+    kind = "ideal" if row["ideal"] and "ideal" not in row["structure"].casefold() else ""
+    marks = ", ".join(filter(None, (kind, state)))
     return f"{row['structure']} ({marks})" if marks else str(row["structure"])

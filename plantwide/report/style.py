@@ -14,6 +14,7 @@ from PIL import Image
 
 from plantwide.errors import unknown
 from plantwide.files import write_atomically
+from plantwide.report.words import named
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; their yellow is too pale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -71,7 +72,7 @@ def line_style(index: int) -> tuple[str, str]:
 
 def label(name: str, unit: str = "") -> str:
     """A label in which a user's text stays text: between dollar signs it would be a formula."""
-    return (f"{name} [{unit}]" if unit else name).replace("$", r"\$")
+    return named(name, unit).replace("$", r"\$")
 
 
 def check_format(format: str) -> None:

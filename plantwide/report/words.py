@@ -19,6 +19,11 @@ def number(value: float | None, digits: int = 4) -> str:
     return text.replace("e-0", "e-").replace("e+0", "e+").replace("e+", "e").replace("-", "−")
 
 
+def named(name: str, unit: str) -> str:
+    """A name with its unit, if it has one."""
+    return f"{name} [{unit}]" if unit else name
+
+
 def span(about: Mapping[str, Any]) -> str:
     """The duration of a study, with a unit."""
     unit, size = readable_unit(about["duration"], about["time_unit"])

@@ -1,0 +1,161 @@
+"""The matrices behind the block `linear`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+import plantwide as pw
+
+Array = NDArray[np.floating[Any]]
+
+_ROUNDING = 1e-11
+_STABLE = 1 - 1e-8
+
+
+class Sampled(NamedTuple):
+    """x ← A x + B e + correction (applied − u), with u = C x + D e.
+
+    `at_rest` e is the state in which a constant e moves only the integrators. `method` names the
+    anti-windup, and `inverse` is D⁻¹ if the controller has a stable inverse.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    at_rest: Array
+    correction: Array
+    method: str
+    inverse: Array | None
+
+
+class StateSpace(NamedTuple):
+    """A linear system, in continuous or in discrete time."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @classmethod
+    def of_matrices(cls, *given: Any) -> "StateSpace":
+        """From A, B, C and D. Either D or all the others may be None."""
+        a, b, c, d = (
+            None if m is None else _matrix(n, m) for n, m in zip("ABCD", given, strict=True)
+        )
+        if a is None or b is None or c is None:
+            assert d is not None
+            return cls(np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d)
+        system = cls(a, b, c, np.zeros((len(c), b.shape[1])) if d is None else d)
+        n, m, p = len(a), b.shape[1], len(c)
+        for name, matrix, shape in zip(
+            "ABCD", system, [(n, n), (n, m), (p, n), (p, m)], strict=True
+        ):
+            if matrix.shape != shape:
+                raise pw.InputError(f"{name}: give {shape[0]} row(s) of {shape[1]} number(s)")
+        return system
+
+    @classmethod
+    def of_fractions(cls, nums: Any, dens: Any) -> "StateSpace":
+        """From a numerator and a denominator for each output and input."""
+        rows = [list(map(_fraction, *row)) for row in zip(nums, dens, strict=True)]
+        return cls(
+            scipy.linalg.block_diag(*(part.A for row in rows for part in row)),
+            np.vstack([scipy.linalg.block_diag(*(part.B for part in row)) for row in rows]),
+            scipy.linalg.block_diag(*(np.hstack([part.C for part in row]) for row in rows)),
+            np.block([[part.D for part in row] for row in rows]),
+        )
+
+    def by_tustin(self, dt: float) -> "StateSpace":
+        """This continuous system, sampled by the trapezoidal rule."""
+        identity = np.eye(len(self.A))
+        try:
+            back = np.linalg.inv(identity - self.A * dt / 2)
+        except np.linalg.LinAlgError:
+            raise pw.InputError(f"a pole at {2 / dt:g} cannot be sampled; sample faster") from None
+        b = back @ self.B * dt
+        return StateSpace(2 * back - identity, b, self.C @ back, self.D + self.C @ b / 2)
+
+    def for_control(self) -> Sampled:
+        """This discrete system, with what a bumpless start and anti-windup need."""
+        a, b, c, d = self._without_hidden_integrators()
+        change = np.eye(len(a)) - a
+        integrators = _null_space(change)
+        at_rest = np.linalg.lstsq(np.hstack([change, integrators]), b)[0][: len(a)]
+        if d.shape[0] == d.shape[1] == np.linalg.matrix_rank(d):
+            inverse = np.linalg.inv(d)
+            if _is_stable(a - b @ inverse @ c):  # Hanus, Kinnaert and Henrotte, Automatica 23, 1987
+                return Sampled(a, b, c, d, at_rest, b @ inverse, "conditioning", inverse)
+        gain = _observer_gain(a, b, c, d)
+        if gain is None:
+            return Sampled(a, b, c, d, at_rest, np.zeros(c.T.shape), "none", None)
+        return Sampled(a, b, c, d, at_rest, gain, "observer", None)
+
+    def _without_hidden_integrators(self) -> "StateSpace":
+        """Integrators that feed one output act as one, and only their sum can be corrected."""
+        a, b, c, d = self
+        sizes = np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1e-300)
+        hidden = _null_space(np.vstack([a - np.eye(len(a)), c / sizes]))
+        if not hidden.size:
+            return self
+        kept = scipy.linalg.null_space(hidden.T)
+        return StateSpace(kept.T @ a @ kept, kept.T @ b, c @ kept, d)
+
+
+def _fraction(numerator: Any, denominator: Any) -> StateSpace:
+    """The companion form, with time scaled so that its coefficients are near one."""
+    num, den = (
+        np.trim_zeros(_matrix(n, [p])[0], "f")
+        for n, p in (("num", numerator), ("den", denominator))
+    )
+    if not len(den):
+        raise pw.InputError("den: give a coefficient that is not zero")
+    if len(num) > len(den):
+        raise pw.InputError("num has a higher order than den; add a filter to den")
+    n = len(den) - 1
+    num, den = np.pad(num, (n + 1 - len(num), 0)) / den[0], den / den[0]
+    powers = np.arange(1, n + 1)
+    speed = np.max(np.abs(den[1:]) ** (1 / powers), initial=0.0) or 1.0
+    a = np.eye(n, k=-1)
+    a[:1] = -den[1:] / speed**powers
+    c = (num[1:] - num[0] * den[1:]) / speed**powers
+    return StateSpace(speed * a, speed * np.eye(n, 1), c[None], num[None, :1])
+
+
+def _observer_gain(a: Array, b: Array, c: Array, d: Array) -> Array | None:
+    """The gain of a Kalman predictor of the state from the applied output, for a white error."""
+    if not (b.any() and c.any()):
+        return None
+    reach = np.sum(d**2, axis=1) + np.sum((c @ b) ** 2, axis=1)
+    noise = d @ d.T + np.diag(
+        np.where(reach > 0, reach, np.sum(c**2, axis=1) * np.sum(b**2) + 1e-300)
+    )
+    drive = b @ b.T + 1e-8 * np.sum(b**2) * np.eye(len(a))
+    try:
+        spread = scipy.linalg.solve_discrete_are(a.T, c.T, drive, noise, s=b @ d.T)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    gain = np.linalg.solve(c @ spread @ c.T + noise, (a @ spread @ c.T + b @ d.T).T).T
+    return np.asarray(gain) if _is_stable(a - gain @ c) else None
+
+
+def _null_space(matrix: Array) -> Array:
+    if not matrix.size:
+        return np.zeros((0, 0))
+    _, sizes, directions = np.linalg.svd(matrix)
+    return np.asarray(directions[sizes < _ROUNDING].T)
+
+
+def _is_stable(a: Array) -> bool:
+    return bool(np.all(np.abs(np.linalg.eigvals(a)) < _STABLE))
+
+
+def _matrix(name: str, rows: Any) -> Array:
+    if len({len(row) for row in rows}) > 1:
+        raise pw.InputError(f"{name}: give rows of one length")
+    matrix = np.array(rows, dtype=float, ndmin=2)
+    if not np.isfinite(matrix).all():
+        raise pw.InputError(f"{name}: give finite numbers")
+    return matrix

@@ -1,0 +1,28 @@
+"""`plantwide new`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from plantwide.cli import options
+from plantwide.cli.output import print_json
+
+
+def command(
+    name: Annotated[str, typer.Argument(help="The study's name, and that of its new folder.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="Where to make that folder.")] = ".",
+    as_json: options.Json = False,
+) -> None:
+    """Write a working plant and scenario to edit."""
+    from plantwide.report.starter import new_study
+
+    scenario = new_study(Path(out) / name if name.strip() else name)
+    plant = scenario.with_name("plant.py")
+    if as_json:
+        print_json({"plant": str(plant), "scenario": str(scenario)})
+        return
+    print(f"Wrote {plant} and {scenario}. They work as they are:\n")
+    print(f"    plantwide optimize {shlex.quote(plant.as_posix())}")
+    print(f"    plantwide compare {shlex.quote(scenario.as_posix())}")

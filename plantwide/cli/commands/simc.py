@@ -1,0 +1,82 @@
+"""`plantwide simc`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import plantwide as pw
+from plantwide.cli import options
+from plantwide.cli.output import print_json, print_table, say
+
+if TYPE_CHECKING:
+    from plantwide.design.step_test import StepFit
+
+
+def _text(metavar: str, help: str) -> object:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="The log of an open-loop test, in CSV or Excel.")],
+    input: Annotated[str | None, _text("COLUMN", "What was stepped; else guessed.")] = None,
+    output: Annotated[str | None, _text("COLUMN", "What responded; else guessed.")] = None,
+    model: Annotated[str, _text("FORM", "first-order, second-order or integrating.")] = "auto",
+    tau_c: Annotated[str | None, _text("TIME", "The closed-loop time constant.")] = None,
+    sample_time: Annotated[str | None, _text("TIME", "The controller's; else the log's.")] = None,
+    time_unit: Annotated[
+        str | None, _text("UNIT", "Of the results; else the file's, or s.")
+    ] = None,
+    time_column: Annotated[str | None, _text("COLUMN", "Where the time is.")] = None,
+    elapsed_unit: Annotated[str | None, _text("UNIT", "Of numbers in the time column.")] = None,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
+    ] = None,
+    decimal: Annotated[str | None, _text("MARK", "The decimal mark: . or ,")] = None,
+    timezone: Annotated[str | None, _text("ZONE", "Of timestamps, such as Europe/Oslo.")] = None,
+    encoding: Annotated[str | None, _text("NAME", "Of the text, such as cp1250.")] = None,
+    sheet: Annotated[str | None, _text("NAME", "Of the workbook.")] = None,
+    out: options.Out = "results/runs/simc-{name}",
+    format: options.Format = options.FormatName.png,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model with dead time to a logged step test, and give SIMC tunings."""
+    from plantwide.design.step_test import fit_step_test
+
+    fit = fit_step_test(
+        file,
+        input,
+        output,
+        model=model,
+        tau_c=tau_c,
+        sample_time=sample_time,
+        time_unit=time_unit,
+        time_column=time_column,
+        elapsed_unit=elapsed_unit,
+        day_first=day_first,
+        decimal=decimal,
+        timezone=timezone,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    folder = Path(out.replace("{name}", file.stem))
+    pw.plot(fit, folder, format=format.value)
+    picture = folder / f"step-test.{format.value}"
+    if as_json:
+        print_json(fit.to_dict() | {"plot": str(picture)})
+    else:
+        _print(fit)
+    for note in fit.notes:
+        say(f"note: {note}")
+    say(f"The plot of the fit is {picture}")
+
+
+def _print(fit: "StepFit") -> None:
+    unit, path = fit.units["time"], f"from {fit.input.name} to {fit.output.name}"
+    print(f"{fit.model.capitalize()} model {path}, with time in {unit}:\n\n    {fit!r}\n")
+    error = f"{fit.rms_error:.3g} {fit.units['output']}".strip()
+    print(f"R² is {fit.r_squared:.4f} and the RMS error {error}, on {len(fit.output):,} samples.\n")
+    rows = ([name, *(float(f"{v:.4g}") for v in row)] for name, *row in fit.tunings.to_numpy())
+    title = f"SIMC tunings for a sample time of {fit.sample_time:.4g} {unit}"
+    print_table(title, list(fit.tunings.columns), rows)
+    print("They act on setpoint - measurement, in series form.")
