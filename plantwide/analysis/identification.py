@@ -23,7 +23,8 @@ _GRID_ROWS = 600
 _DISTINCT = 0.999  # the largest ratio of two lags, as the response divides by their difference
 _EXACT = 1e-4  # of the output's range: fits that are this close are equally good
 _BETTER = 0.95  # the most that a richer model may leave of the error
-_SIGNIFICANT, _FEWEST_INDEPENDENT = 25.0, 5.0
+_PLAIN = 0.3  # the most that an obvious response leaves of a straight line's error
+_LIKELY, _CERTAIN = 5.0, 25.0  # F statistics
 
 
 @dataclass(frozen=True)
@@ -79,26 +80,31 @@ class Experiment:
     def simplest(self, fits: dict[Form, Fit]) -> Fit:
         """The fit of the simplest form that no other clearly improves on."""
         best = fits["integrating"]
-        for fit in (fits["first-order"], fits["second-order"]):
-            clear = (
-                fit.error < _BETTER * best.error or self._gain_over(best.fitted, fit) > _SIGNIFICANT
-            )
-            if clear and best.error > _EXACT * np.ptp(self._y):
+        # A ramp that levels off passes for a drifting integrator of the wrong sign, so a lag
+        # needs less evidence than a second lag does.
+        for fit, evidence in ((fits["first-order"], _LIKELY), (fits["second-order"], _CERTAIN)):
+            if self._improves(fit, best.fitted, _BETTER, evidence):
                 best = fit
         return best
 
     def responds(self, fit: Fit) -> bool:
         """Whether the model explains more than a straight line and chance would."""
         line = np.polynomial.Polynomial.fit(self._times, self._y, 1)(self._times)
-        return bool(np.ptp(self._y)) and self._gain_over(line, fit) > _SIGNIFICANT
+        return self._improves(fit, line, _PLAIN, _CERTAIN)
 
-    def _gain_over(self, other: Array, fit: Fit) -> float:
-        """An F statistic, in which residuals that follow each other count as fewer samples."""
-        residual = self._y - fit.fitted
-        left = residual @ residual + len(residual) * (_EXACT * np.ptp(self._y)) ** 2
-        memory = max(residual[1:] @ residual[:-1] / left, 0.0)
-        independent = max(len(residual) * (1 - memory) / (1 + memory), _FEWEST_INDEPENDENT)
-        return float(independent * (np.sum((self._y - other) ** 2) - residual @ residual) / left)
+    def _improves(self, fit: Fit, other: Array, share: float, evidence: float) -> bool:
+        """Whether `fit` leaves under a `share` of the other's error, or has this F statistic.
+
+        That is taken on what each residual does not inherit from the one before, since a model
+        can follow a slow disturbance by chance.
+        """
+        floor = _EXACT * np.ptp(self._y)
+        if not floor:
+            return False
+        if fit.error + floor < share * np.std(self._y - other):
+            return True
+        before, after = (_novelty(self._y - fitted) for fitted in (other, fit.fitted))
+        return bool(len(other) * (before - after) > evidence * (after + floor**2))
 
     def _best(self, form: Form, starts: Sequence[tuple[float, float, float]]) -> Fit:
         """The fit from the best of the `starts`, each a lag, a ratio of lags and a delay."""
@@ -116,7 +122,7 @@ class Experiment:
         size = np.ptp(self._y) or 1.0
         inside = np.clip(point[free], low + 1e-4, high - 1e-4)
         found = least_squares(
-            lambda v: (fit_at(v).fitted - self._y) / size, inside, bounds=(low, high)
+            lambda v: (fit_at(v).fitted - self._y) / size, inside, bounds=(low, high), max_nfev=40
         )
         return fit_at(np.where(found.active_mask < 0, low, found.x))
 
@@ -161,3 +167,9 @@ class Experiment:
             a[reach:] = a[reach:] * a[:-reach]
             reach *= 2
         return np.asarray(np.r_[0.0, b])
+
+
+def _novelty(residual: Array) -> float:
+    """The mean square of what a first-order autoregression leaves of a residual."""
+    memory = max(residual[1:] @ residual[:-1], 0.0) / (residual @ residual or 1.0)
+    return float(np.mean((residual[1:] - memory * residual[:-1]) ** 2))

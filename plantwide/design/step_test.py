@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from inspect import signature
 from pathlib import Path
 from typing import Any, get_args
 
@@ -11,13 +12,14 @@ import pandas as pd
 from plantwide.analysis.identification import Experiment, Fit, Form
 from plantwide.analysis.simc import simc
 from plantwide.errors import InputError, located, unknown
+from plantwide.logs import read_log
 from plantwide.logs.step_test import StepTest, read_step_test
 from plantwide.model.block import Process
 from plantwide.model.times import parse_span, seconds_in
 from plantwide.study.comparison import plain
 
 _POOR = 0.8  # R²
-_SETTLING_LAGS = 2
+_SETTLING_LAGS, _FEWEST_BEFORE = 2, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +85,9 @@ def fit_step_test(
     """
     if model not in (forms := ("auto", *get_args(Form))):
         raise unknown("model", model, forms)
+    known = [p.name for p in signature(read_log).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    for name in options.keys() - known:
+        raise unknown("option", name, known)
     if time_unit is not None:
         seconds_in(time_unit)
     test = read_step_test(Path(file), input, output, time_unit, options)
@@ -147,6 +152,8 @@ def _doubts(test: StepTest, fit: Fit, r_squared: float) -> list[str]:
         doubts.append(
             f"The model explains only {100 * r_squared:.0f} % of the variance; see the plot."
         )
+    if math.isinf(fit.lag) and (test.output.times < test.first_move).sum() < _FEWEST_BEFORE:
+        doubts.append("Few samples come before the step, so the drift and the gain are uncertain.")
     seen = test.output.times[-1] - test.first_move - fit.delay
     if seen < _SETTLING_LAGS * fit.lag < math.inf:
         doubts.append(

@@ -52,8 +52,8 @@ def read_step_test(
     tried = others if len(given) < 2 and len(others) <= _MOST_TRIED else []
     logs = {name: read_log(path, name, unit, **options) for name in (*given, *tried)}
     with located(path):
-        if input is not None and input == output:
-            raise InputError(f"{input!r} cannot be both the input and the output")
+        if len(given) == 2 and np.array_equal(logs[given[0]].values, logs[given[1]].values):
+            raise InputError(f"{input!r} cannot be both the input and the output; name two signals")
         if input is None or output is None:
             input, output = _guessed(input, output, others, {name: logs[name] for name in tried})
             notes.append(f"Took {input!r} for the input and {output!r} for the output.")

@@ -17,7 +17,7 @@ from plantwide.report.words import named, number, shortened, width
 from plantwide.study.comparison import Comparison
 
 _WIDE_RANGE = 30  # ratio of losses past which a linear axis hides the small ones
-_BINS = 30
+_MOST_BINS = 30
 _ROW, _NAME_ROOM, _LOSS_HEIGHT, _STRUCTURE_ROW = 1.75, 0.3, 3.0, 0.46
 _LIMIT: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1}
 _OPTIMUM: dict[str, Any] = {"color": "black", "ls": ":", "lw": 1.3}
@@ -159,8 +159,8 @@ def _histogram(panel: Axes, place: int, losses: Array) -> None:
         text = "the same in every run" if len(losses) > 1 else ""
         panel.text(0.5, place, text, size=9, color="0.35", ha="center", va="center")
         return
-    counts, _ = np.histogram(losses, _BINS)
-    x = np.repeat(np.linspace(0.3, 0.7, _BINS + 1), 2)
+    counts, _ = np.histogram(losses, min(_MOST_BINS, round(1.5 * math.sqrt(len(losses)))))
+    x = np.repeat(np.linspace(0.3, 0.7, len(counts) + 1), 2)
     y = place + 0.25 - 0.7 * np.r_[0, np.repeat(counts, 2), 0] / counts.max()
     colour = line_style(place)[0]
     panel.add_collection(PolyCollection([np.c_[x, y]], color=colour, linewidths=0.6), autolim=False)

@@ -51,7 +51,7 @@ def test_the_closed_loop_is_python_controls(block, controller):
     run = trace(lags(4, 1), [block], disturbances=step())
     sampled = controller if controller.dt else controller.sample(DT, "tustin")
     loop = ct.feedback(PLANT.sample(DT), sampled)
-    expected = ct.forced_response(loop, run.index, run.index >= 2).outputs
+    expected = ct.forced_response(loop, run.index, 1.0 * (run.index >= 2)).outputs
     assert run["y"].to_numpy() == pytest.approx(expected, abs=2e-4)
 
 
@@ -59,7 +59,7 @@ def test_a_discrete_controller_that_is_slower_than_the_scenario():
     block = linear(num=[1, -0.6], den=[1, -1], dt="2 s")
     run = trace(lags(4, 1), [block], disturbances=step()).iloc[::4]
     loop = ct.feedback(PLANT.sample(2), ct.tf([1, -0.6], [1, -1], 2))
-    expected = ct.forced_response(loop, run.index, run.index >= 2).outputs
+    expected = ct.forced_response(loop, run.index, 1.0 * (run.index >= 2)).outputs
     assert run["y"].to_numpy() == pytest.approx(expected, abs=2e-4)
 
 
@@ -75,7 +75,7 @@ def test_a_matrix_of_transfer_functions():
     k = ct.ss(np.zeros((2, 2)), np.eye(2), np.r_[gain, [[0, 0]]], np.r_[gain, [[0, 0]]])
     d = np.outer([0, 0, 0.3], run["time"] >= 2)
     expected = ct.forced_response(ct.feedback(plant, k.sample(DT, "tustin")), run["time"], d)
-    assert run[["x1", "x2"]].to_numpy().T == pytest.approx(expected.outputs, abs=2e-4)
+    assert pytest.approx(expected.outputs, abs=2e-4) == run[["x1", "x2"]].to_numpy().T
     assert result.about["tunings"]["k"][0]["anti_windup"] == "conditioning"
 
 

@@ -53,9 +53,9 @@ def awkward_scenario():
         | {"H": [[1 / 40] * 40 + [0]]},
         *(pi(cv=MARKUP, mv=f"c{n}", gain=0.5 + n / 10, integral_time=4.0) for n in range(4)),
         {"block": "min", "inputs": ["c0", "c1"], "output": LONG},
-        {"block": "max", "inputs": ["c2", "c3", LONG], "output": "high"},
+        {"block": "max", "inputs": ["c2", "c3", LONG], "output": "most"},
         pi(cv="x1", mv="limit", setpoint=5.0, gain=1.0, integral_time=1.0),
-        {"block": "mid", "inputs": ["limit", "high", -40], "output": "rough"},
+        {"block": "mid", "inputs": ["limit", "most", -40], "output": "rough"},
         {"block": "filter", "input": "rough", "output": "smooth", "time_constant": 0.2},
         {"block": "rate-limiter", "input": "smooth", "output": "u", "rate": 5},
     ]
