@@ -24,7 +24,8 @@ _DISTINCT = 0.999  # the largest ratio of two lags, as the response divides by t
 _EXACT = 1e-4  # of the output's range: fits that are this close are equally good
 _BETTER = 0.95  # the most that a richer model may leave of the error
 _PLAIN = 0.3  # the most that an obvious response leaves of a straight line's error
-_LIKELY, _CERTAIN = 5.0, 25.0  # F statistics
+_TIED = 1.02  # a ratio of errors that noise may cause
+_SIGNIFICANT = 25.0
 
 
 @dataclass(frozen=True)
@@ -79,23 +80,22 @@ class Experiment:
 
     def simplest(self, fits: dict[Form, Fit]) -> Fit:
         """The fit of the simplest form that no other clearly improves on."""
-        best = fits["integrating"]
-        # A ramp that levels off passes for a drifting integrator of the wrong sign, so a lag
-        # needs less evidence than a second lag does.
-        for fit, evidence in ((fits["first-order"], _LIKELY), (fits["second-order"], _CERTAIN)):
-            if self._improves(fit, best.fitted, _BETTER, evidence):
-                best = fit
-        return best
+        best, first, second = fits["integrating"], fits["first-order"], fits["second-order"]
+        # In noise, a response that levels off passes for a drifting integrator of the wrong sign.
+        settles = first.lag < self._span / 2 and first.error < _TIED * best.error
+        if settles or self._improves(first, best.fitted, _BETTER):
+            best = first
+        return second if self._improves(second, best.fitted, _BETTER) else best
 
     def responds(self, fit: Fit) -> bool:
         """Whether the model explains more than a straight line and chance would."""
         line = np.polynomial.Polynomial.fit(self._times, self._y, 1)(self._times)
-        return self._improves(fit, line, _PLAIN, _CERTAIN)
+        return self._improves(fit, line, _PLAIN)
 
-    def _improves(self, fit: Fit, other: Array, share: float, evidence: float) -> bool:
-        """Whether `fit` leaves under a `share` of the other's error, or has this F statistic.
+    def _improves(self, fit: Fit, other: Array, share: float) -> bool:
+        """Whether `fit` leaves under a `share` of the other's error, or wins an F test.
 
-        That is taken on what each residual does not inherit from the one before, since a model
+        The test is on what each residual does not inherit from the one before, since a model
         can follow a slow disturbance by chance.
         """
         floor = _EXACT * np.ptp(self._y)
@@ -104,7 +104,7 @@ class Experiment:
         if fit.error + floor < share * np.std(self._y - other):
             return True
         before, after = (_novelty(self._y - fitted) for fitted in (other, fit.fitted))
-        return bool(len(other) * (before - after) > evidence * (after + floor**2))
+        return bool(len(other) * (before - after) > _SIGNIFICANT * (after + floor**2))
 
     def _best(self, form: Form, starts: Sequence[tuple[float, float, float]]) -> Fit:
         """The fit from the best of the `starts`, each a lag, a ratio of lags and a delay."""
@@ -171,5 +171,5 @@ class Experiment:
 
 def _novelty(residual: Array) -> float:
     """The mean square of what a first-order autoregression leaves of a residual."""
-    memory = max(residual[1:] @ residual[:-1], 0.0) / (residual @ residual or 1.0)
+    memory = max(float(residual[1:] @ residual[:-1]), 0.0) / (residual @ residual or 1.0)
     return float(np.mean((residual[1:] - memory * residual[:-1]) ** 2))
