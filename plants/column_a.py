@@ -10,7 +10,7 @@ the boilup V as inputs. The cost is ((xD − 0.99)/0.01)² + ((xB − 0.01)/0.01
 From R. Yelchuru, "Quantitative methods for controlled variables selection", PhD thesis, NTNU, 2012,
 appendices C and D, as are the ranges of the disturbances and the sensors' biases. Its chapter 5
 uses delta_T = 13.5 K and the flow sensors. The limits on L and V and the white noise are our
-choice.
+choice, as is that no flow reverses, and that a vessel that runs dry passes on only what it gets.
 """
 
 import math
@@ -21,6 +21,7 @@ import plantwide as pw
 
 _PRINTED = "printed"
 _FLOW = "kmol/min"
+_DRAINING = 0.02  # min: the shortest time in which a vessel can be emptied
 
 # The flows of the 41-stage design, at which each stage holds M0. Printed with three decimals.
 _DESIGN = {"L": 2.706293, "V": 3.206293, "D": 0.5, "B": 0.5}
@@ -55,11 +56,14 @@ def plant(stages: int = 41, feed_stage: int | None = None, flow_sensors: bool = 
 
     distillate = ca.fmax(_DESIGN["D"] + gain * (holdup[stages] - m0), 0)
     bottoms = ca.fmax(_DESIGN["B"] + gain * (holdup[1] - m0), 0)
-    vapour = {i: boilup + (1 - q_feed) * feed * (i >= feed_stage) for i in numbers[:-1]}
-    liquid = {stages: reflux}
+    below_feed = ca.fmin(boilup, holdup[1] / _DRAINING)
+    above_feed = ca.fmax(below_feed + (1 - q_feed) * feed, 0)
+    vapour = {i: below_feed if i < feed_stage else above_feed for i in numbers[:-1]}
+    liquid = {stages: ca.fmin(reflux, holdup[stages] / _DRAINING)}
     for i in numbers[1:-1]:
         design = _DESIGN["L"] + 1.0 * (i <= feed_stage)
-        liquid[i] = design + (holdup[i] - m0) / tau + vapour_effect * (vapour[i - 1] - _DESIGN["V"])
+        pushed = vapour_effect * (vapour[i - 1] - _DESIGN["V"])
+        liquid[i] = ca.fmax(design + pushed + (holdup[i] - m0) / tau, 0)
     y = {i: alpha * x[i] / (1 + (alpha - 1) * x[i]) for i in vapour}
     drawn = {1: bottoms, stages: distillate}
 

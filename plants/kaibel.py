@@ -24,7 +24,8 @@ The structure, the cost, the disturbances and the sensors' biases are printed in
 "Quantitative methods for controlled variables selection", PhD thesis, NTNU, 2012, appendix E.
 It prints no thermodynamic constants or holdups, so this is a reconstruction, and its losses
 differ from the thesis's. The numbering of the stages is inferred. The limits, the white noise and
-the ideal mixing of the three heavier alcohols are our choice.
+the ideal mixing of the three heavier alcohols are our choice, as is that no flow reverses, and
+that a vessel that runs dry passes on only what it gets.
 """
 
 import math
@@ -38,6 +39,7 @@ import plantwide as pw
 
 _FLOW = "mol/min"
 _KELVIN = 273.15
+_DRAINING = 0.02  # min: the shortest time in which a vessel can be emptied
 
 _STAGES, _NODES = range(1, 72), range(1, 76)
 _FEED, _REBOILER, _DRUM, _SPLITTER, _S1_TANK, _S2_TANK = 11, 71, 72, 73, 74, 75
@@ -92,7 +94,7 @@ def plant(flow_sensors: bool = False) -> pw.Plant:
     m = pw.Model("kaibel", time_unit="min", description=__doc__)
     x = {i: _fractions(m, i) for i in _NODES}
     holdup = {i: m.state(f"M{i}", 0.5, lower=0.0, unit="mol") for i in _NODES}
-    flows = {
+    u = {
         "L": m.input("L", 2.85, lower=1.0, upper=5.0, unit=_FLOW),
         "S1": m.input("S1", 0.25, lower=0.0, upper=1.0, unit=_FLOW),
         "S2": m.input("S2", 0.25, lower=0.0, upper=1.0, unit=_FLOW),
@@ -106,16 +108,21 @@ def plant(flow_sensors: bool = False) -> pw.Plant:
     tau = m.parameter("tau_L", 0.063, unit="min", source="our choice: as in column A")
     gain = m.parameter("level_gain", 10.0, unit="1/min", source="our choice")
 
+    outflow = {
+        i: ca.fmax(flow + (holdup[i] - m0) / tau, 0) for i, flow in _design_outflows().items()
+    }
+    flows = {"L": ca.fmin(u["L"], holdup[_DRUM] / _DRAINING), "RL": u["RL"]}
+    flows |= {name: ca.fmin(u[name], outflow[_PRODUCTS[name]]) for name in ("S1", "S2")}
     for name in ("D", "B"):
         flows[name] = ca.fmax(_DESIGN[name] + gain * (holdup[_PRODUCTS[name]] - m0), 0)
-    outflow = {i: flow + (holdup[i] - m0) / tau for i, flow in _design_outflows().items()}
+    boilup = ca.fmin(d["V"], holdup[_REBOILER] / _DRAINING)
     outflow |= {_DRUM: flows["L"] + flows["D"], _REBOILER: flows["B"]}
     y = _add_equilibrium(m, x)
     inflows = {i: [(d["F"], {c: d[f"z{c}"] for c in "ABC"})] * (i == _FEED) for i in _NODES}
     for source, target, flow in _liquid_streams(outflow, flows):
         inflows[target].append((flow, x[source]))
     boiled = dict.fromkeys(_NODES, 0.0)
-    for source, target, flow in _vapour_streams(d):
+    for source, target, flow in _vapour_streams(d | {"V": boilup}):
         inflows[target].append((flow, y[source]))
         boiled[source] += flow
 
@@ -126,7 +133,7 @@ def plant(flow_sensors: bool = False) -> pw.Plant:
             stripped = boiled[i] * (y[i][c] - x[i][c]) if i in _STAGES else 0
             m.derivative(x[i][c], (gained - stripped) / holdup[i])
 
-    for name, flow in flows.items():
+    for name, flow in (u | {"D": flows["D"], "B": flows["B"]}).items():
         unit = "" if name == "RL" else _FLOW
         if flow_sensors:
             m.measure(name, flow, bias=0.1 * _DESIGN[name], noise=0.01 * _DESIGN[name], unit=unit)

@@ -1,12 +1,12 @@
 """Linear models and steady-state gains at an operating point."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import SolveError, unknown
+from plantwide.errors import InputError, SolveError, unknown
 from plantwide.model.plant import names
 from plantwide.model.point import SteadyState
 from plantwide.model.sparse import SparseLU
@@ -56,26 +56,47 @@ def state_space(point: SteadyState, outputs: Sequence[str]) -> tuple[Array, Arra
     return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]
 
 
-def steady_gains(point: SteadyState, outputs: Sequence[str]) -> ca.Function:
+def steady_gains(
+    point: SteadyState, outputs: Sequence[str], *, held: Mapping[str, str] | None = None
+) -> ca.Function:
     """The function (x, u, d, p) -> steady-state gains of the named true signals to the inputs.
 
     The gains, shape (n_outputs, n_u), are ∂z/∂u − (∂z/∂x) A⁻¹ B with A = ∂f/∂x and B = ∂f/∂u.
     They are exact at rest, and an estimate in a transient. The function takes numbers or symbols;
     `point` only serves to choose the pivots.
+
+    `held` maps signals to the inputs that keep them constant, such as {"level": "outflow"}; a plant
+    whose state integrates needs it. Such an input follows the others, and its own column is zero.
     """
+    held, inputs = dict(held or {}), names(point.plant.inputs)
+    for name in (name for name in held.values() if name not in inputs):
+        raise unknown("input", name, inputs)
+    if len({*held.values()}) < len(held):
+        raise InputError("held: one input cannot hold two signals; give each its own")
     x, u, d, p = point.plant.symbols()
-    rates, z = point.plant.equations(x, u, d, p).rates, _selected(point, outputs, x, u, d, p)
-    a = ca.jacobian(rates, x)
+    z = _selected(point, outputs, x, u, d, p)
+    rows = column([point.plant.equations(x, u, d, p).rates, _selected(point, [*held], x, u, d, p)])
+    following = column([x, *(u[inputs.index(name)] for name in held.values())])
+    a = ca.jacobian(rows, following)
     typical = ca.Function("a", [x, u, d, p], [a])(point.x, point.u, point.d, point.p).full()
     try:
-        response = SparseLU(a, typical).solve(ca.jacobian(rates, u))
+        response = SparseLU(a, typical).solve(ca.jacobian(rows, u))
     except SolveError:
-        raise SolveError(
-            "the plant has no steady-state gains, because a state integrates; "
-            "close its inventory loop in the plant's own equations"
-        ) from None
-    gains = ca.jacobian(z, u) - ca.mtimes(ca.jacobian(z, x), response)
-    return ca.Function("gains", [x, u, d, p], [ca.densify(gains)], list("xudp"), ["gains"])
+        raise SolveError(_why_no_gains(point, typical, held)) from None
+    gains = ca.jacobian(z, u) - ca.mtimes(ca.jacobian(z, following), response)
+    free = ca.sparsify(ca.diag(ca.DM([name not in held.values() for name in inputs])))
+    gains = ca.densify(ca.mtimes(gains, free))
+    return ca.Function("gains", [x, u, d, p], [gains], list("xudp"), ["gains"])
+
+
+def _why_no_gains(point: SteadyState, a: Array, held: Mapping[str, str]) -> str:
+    idle = [v.name for v, slopes in zip(point.plant.states, a.T, strict=False) if not slopes.any()]
+    if held and not idle:
+        return f"{', '.join(held.values())} cannot hold {', '.join(held)} at rest; choose others"
+    return (
+        f"the plant has no steady-state gains, because {repr(idle[0]) if idle else 'a state'} "
+        "integrates; name the input that holds it in `held`, or close that loop in the plant"
+    )
 
 
 def _selected(point: SteadyState, outputs: Sequence[str], *variables: Expr) -> Expr:

@@ -4,10 +4,12 @@ import contextlib
 import threading
 from dataclasses import replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
+from plantwide.analysis.kkt import KKT
 from plantwide.analysis.steady import Settler
 from plantwide.errors import SolveError
 from plantwide.model.plant import Plant, names, sizes, values
@@ -32,7 +34,6 @@ _IPOPT = {
 _NEWTON_STEPS = 10
 _ACTIVE_SET_CHANGES = 4
 _TOLERANCE = 1e-10  # the problem is scaled, so that its numbers are near one
-_REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
 _UNBOUNDED = 1e12
 _NO_EFFECT = 1e-7
 
@@ -55,6 +56,8 @@ class Optimizer:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self._lock = threading.Lock()
+        # The scaled multipliers of the model equations, with which Newton's method starts well.
+        self._adjoints: WeakKeyDictionary[Optimum, Array] = WeakKeyDictionary()
         variables = plant.states + plant.inputs
         self._n_x, self._size = len(plant.states), sizes(variables)
         self._lower = np.array([v.lower for v in variables]) / self._size
@@ -92,6 +95,7 @@ class Optimizer:
             # A barrier makes a bound look active where a state, such as a trace, is only near it.
             on_inputs = np.arange(len(self._size)) >= self._n_x
             freed = replace(rough, bound_prices=rough.bound_prices * on_inputs)
+            self._adjoints[freed] = self._adjoints[rough]
             return self._follow(freed, d, p) or self._follow(rough, d, p) or rough
 
     def solve_afresh(self, d: Array, p: Array, near: Optimum) -> Optimum:
@@ -128,12 +132,13 @@ class Optimizer:
                 slack = np.where(bounds > 0, self._upper - w, w - self._lower)
                 bounds[pinned | (np.abs(bounds) < slack)] = 0.0
                 return self._optimum(w, prices, bounds, d, p)
-        raise SolveError(self._diagnosis(status, w, rows, d))
+        raise SolveError(self._diagnosis(status, w, rows, d, p))
 
     def _follow(self, near: Optimum, d: Array, p: Array) -> Optimum | None:
         """Newton's method on the KKT conditions, changing the active set until they all hold."""
         w = np.r_[near.x, near.u] / self._size
         prices = np.r_[np.zeros(self._n_x), near.prices] * self._scale[:-1] / self._scale[-1]
+        prices[: self._n_x] = self._adjoints.get(near, 0.0)
         bounds = near.bound_prices * self._size / self._scale[-1]
         point, active, side = (
             np.r_[w, prices, bounds],
@@ -160,18 +165,16 @@ class Optimizer:
         """The KKT point followed by the constraint rows, or None if the steps do not shrink."""
         largest = np.inf
         for count in range(_NEWTON_STEPS):
-            try:
-                result = self._newton_step(point, fixed).full().ravel()
-            except RuntimeError:  # the linear solver met a singular matrix
+            found = self._kkt.step(point, fixed)
+            if found is None:
                 return None
-            step, rows, residual = result[: len(point)], result[len(point) : -1], result[-1]
-            move = np.abs(step[: len(self._size)]).max()
-            if not np.isfinite(result).all() or move > largest + _TOLERANCE:
+            move = np.abs(found.step[: len(self._size)]).max()
+            if move > largest + _TOLERANCE:
                 return None
-            point = point + step
-            if residual < _TOLERANCE and move < 100 * _TOLERANCE:
-                return np.asarray(np.r_[point, rows])
-            # The first step is taken without the multipliers of the model equations.
+            point = point + found.step
+            if found.residual < _TOLERANCE and move < 100 * _TOLERANCE:
+                return np.asarray(np.r_[point, found.rows])
+            # The first step may have been taken without the multipliers of the model equations.
             largest = move if count else np.inf
         return None
 
@@ -180,24 +183,8 @@ class Optimizer:
         return ca.nlpsol("optimum", "ipopt", self._problem, _IPOPT)
 
     @cached_property
-    def _newton_step(self) -> ca.Function:
-        w, rows = self._problem["x"], self._problem["g"]
-        prices, active = (ca.SX.sym(name, rows.numel()) for name in ("prices", "active"))
-        bounds, bounded, limit = (ca.SX.sym(n, w.numel()) for n in ("bounds", "bounded", "limit"))
-        residual = ca.vertcat(
-            ca.gradient(self._problem["f"] + ca.dot(prices, rows), w) + bounds,
-            active * rows + (1 - active) * prices,
-            bounded * (w - limit) + (1 - bounded) * bounds,
-        )
-        point = ca.vertcat(w, prices, bounds)
-        shift = _REGULARISATION * ca.vertcat(ca.DM.ones(w.shape), -active, ca.DM.zeros(w.shape))
-        matrix = ca.jacobian(residual, point) + ca.diag(shift)
-        fixed = ca.vertcat(self._problem["p"], active, bounded, limit)
-        kkt = ca.Function("kkt", [point, fixed], [matrix, residual, rows])
-        arguments = kkt.mx_in()
-        matrix, residual, rows = kkt(*arguments)
-        step = ca.solve(matrix, -residual, "qr", {"eps": 0.0})
-        return ca.Function("newton", arguments, [ca.vertcat(step, rows, ca.norm_inf(residual))])
+    def _kkt(self) -> KKT:
+        return KKT(self._problem)
 
     def _parked(self, w: Array, d: Array, p: Array) -> Array:
         """`w` with each state back at its guess that changes nothing at rest, as a holdup may."""
@@ -223,12 +210,16 @@ class Optimizer:
     def _optimum(self, w: Array, prices: Array, bounds: Array, d: Array, p: Array) -> Optimum:
         w = self._parked(w, d, p)
         x, u = np.split(np.clip(w, self._lower, self._upper) * self._size, [self._n_x])
-        prices = (prices * self._scale[-1] / self._scale[:-1])[self._n_x :]
-        return Optimum(self.plant, x, u, d, p, prices + 0.0, bounds * self._scale[-1] / self._size)
+        unscaled = (prices * self._scale[-1] / self._scale[:-1])[self._n_x :] + 0.0
+        found = Optimum(self.plant, x, u, d, p, unscaled, bounds * self._scale[-1] / self._size)
+        self._adjoints[found] = prices[: self._n_x]
+        return found
 
-    def _diagnosis(self, status: str, w: Array, rows: Array, d: Array) -> str:
+    def _diagnosis(self, status: str, w: Array, rows: Array, d: Array, p: Array) -> str:
         plant = self.plant
-        at = ", ".join(f"{n} = {v:g}" for n, v in zip(names(plant.disturbances), d, strict=True))
+        shown = [*zip(plant.disturbances, d, strict=True)]
+        shown += [(v, now) for v, now in zip(plant.parameters, p, strict=True) if now != v.value]
+        at = ", ".join(f"{variable.name} = {value:g}" for variable, value in shown)
         where = f" at {at}" if at else ""
         if np.abs(w).max() >= _UNBOUNDED:
             name = (plant.states + plant.inputs)[int(np.abs(w).argmax())].name
@@ -246,5 +237,6 @@ class Optimizer:
             )
         return (
             f"no optimum found{where} (IPOPT: {status.replace('_', ' ').lower()}); check that the "
-            "equations are finite at the guesses, and bound the states and inputs"
+            "equations are finite at the guesses, bound the states and inputs, and smooth any "
+            "kink (fabs, fmin, fmax) that the optimum may rest on"
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from plantwide.engine.dynamics import DIVERGED, Dynamics, is_finite, largest
 from plantwide.engine.ledger import Fault
-from plantwide.engine.methods import rosenbrock, runge_kutta
+from plantwide.engine.methods import Trial, rosenbrock, runge_kutta
 from plantwide.engine.pacing import Halving, Pacing, Proportioning
 from plantwide.errors import InputError, SolveError
 from plantwide.model.sparse import SparseLU
@@ -18,6 +18,7 @@ _STIFF = 20.0  # fastest rate × sample time, past which the implicit method is 
 _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
 _TICKS_PER_UPKEEP = 8
+_GAUSS = 12**-0.5  # from the middle of a unit step
 _FEW_STATES, _MOST_LENIENT = 8, 100.0
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-10
 
@@ -48,7 +49,7 @@ class Integrator:
         (share, end), length = pacing.step(s), program.column(timeline.lengths)
         h = share * length
         trial = (rosenbrock if implicit else runge_kutta)(dynamics, s, share, h)
-        totals, integrands = _totals(dynamics, trial.mean, trial.end, s, share, h)
+        totals, integrands = _totals(dynamics, trial, s, share, h)
         error = ca.sumsqr(trial.error * weights)
         good = ca.logic_and(error <= 1, is_finite(integrands))
         next_share = pacing.following(share, error, good, trial.order)
@@ -150,22 +151,23 @@ def _leniency(dynamics: Dynamics) -> Array:
 
 
 def _totals(
-    dynamics: Dynamics, mean: Expr, end: Expr, s: Expr, share: Expr, h: Expr
+    dynamics: Dynamics, trial: Trial, s: Expr, share: Expr, h: Expr
 ) -> tuple[list[tuple[Expr, Expr]], Expr]:
     """The ledger after a step, and a number that is finite only if all its terms are.
 
-    The rule is Radau's, on the straight line that has the states' mean and end. It leaves out
-    the start of the step, where a fast mode has not yet answered a new input.
+    The rule is Gauss's of two points, on the straight line that fits the states best.
     """
     ledger = dynamics.ledger
-    inner = dynamics.at(mean + (mean - end) * (1 / 3), s + share * (1 / 3))
-    last = dynamics.at(end, s + share)
-    cost = 0.75 * inner.excess_cost + 0.25 * last.excess_cost
-    g = 0.75 * inner.constraints + 0.25 * last.constraints
-    excess, violated = ledger.along_line(g, last.constraints)
-    first = dynamics.at(dynamics.x, s).constraints
-    peak = ca.fmax(ledger.excess(first), ledger.excess(last.constraints))
-    prices = dynamics.at(mean, s + 0.5 * share).prices
+    early, late = (
+        dynamics.at(trial.mean + offset * trial.rise, s + (0.5 + offset) * share)
+        for offset in (-_GAUSS, _GAUSS)
+    )
+    cost = 0.5 * (early.excess_cost + late.excess_cost)
+    g = 0.5 * (early.constraints + late.constraints)
+    excess, violated = ledger.along_line(g, g + (late.constraints - g) * (0.5 / _GAUSS))
+    first, last = dynamics.at(dynamics.x, s), dynamics.at(trial.end, s + share)
+    peak = ca.fmax(ledger.excess(first.constraints), ledger.excess(last.constraints))
+    prices = dynamics.at(trial.mean, s + 0.5 * share).prices
     return [
         (ledger.raw_loss, ledger.raw_loss + h * cost),
         (ledger.charge, ledger.charge + h * ca.dot(prices, excess)),

@@ -7,17 +7,19 @@ import numpy as np
 
 from plantwide.engine.dynamics import Dynamics
 from plantwide.model.sparse import SparseLU
-from plantwide.model.symbolic import Expr
+from plantwide.model.symbolic import Array, Expr
 
 
 class Trial(NamedTuple):
     """The states at the end of a step, their mean over it, and an estimate of the error.
 
+    `rise` is how much the straight line that fits the states best rises over the step.
     Halving the step divides that estimate by 2 to the power of `order`.
     """
 
     end: Expr
     mean: Expr
+    rise: Expr
     error: Expr
     order: int
 
@@ -39,8 +41,9 @@ def runge_kutta(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     k3 = slope(x + half * k2, 0.5)
     k4 = slope(x + h * k3, 1.0)
     early = k1 + k2 + k3
-    end = x + sixth * (early + k2 + (k3 + k4))
-    return Trial(end, x + sixth * early, (h * (1 / 18)) * ((k4 - k3) + (k1 - k3)), order=4)
+    rise = sixth * (early + k2 + (k3 + k4))
+    error = (h * (1 / 18)) * ((k4 - k3) + (k1 - k3))
+    return Trial(x + rise, x + sixth * early, rise, error, order=4)
 
 
 # RODAS (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4), in the form
@@ -88,15 +91,18 @@ def rosenbrock(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     for state, carry, time, slope in zip(_STATE, _CARRY, _TIME, _TIME_SLOPE, strict=True):
         right = dynamics.at(x + _combined(state, k), s + time * share).rates + slope * trend
         k.append(lu.solve(right + mass * _combined([c * per_step for c in carry], k)))
-    return Trial(x + _combined(_WEIGHT, k), x + _combined(_mean_weights(), k), k[-1], order=4)
+    once = _integrated(list(np.eye(len(k))))
+    mean, moment = (_combined(_WEIGHT, stages) for stages in (once, _integrated(once)))
+    rise = _combined((6 * (mean - 2 * moment)).tolist(), k)
+    return Trial(x + _combined(_WEIGHT, k), x + _combined(mean.tolist(), k), rise, k[-1], order=4)
 
 
-def _mean_weights() -> list[float]:
-    """The weights of the stages in the mean of x: the method itself, applied to dq/dt = x."""
-    unit, stages = np.eye(len(_WEIGHT)), list[Expr]()
-    for own, state, carry in zip(unit, _STATE, _CARRY, strict=True):
-        stages.append(_GAMMA * (own + _combined(state, unit) + _combined(carry, stages)))
-    return [float(weight) for weight in _combined(_WEIGHT, stages)]
+def _integrated(stages: list[Array]) -> list[Array]:
+    """The stages of q in dq/dt = y over a unit step, given those of y as weights of those of x."""
+    found: list[Array] = []
+    for own, state, carry in zip(stages, _STATE, _CARRY, strict=True):
+        found.append(_GAMMA * (own + _combined(state, stages) + _combined(carry, found)))
+    return found
 
 
 def _combined(weights: Expr, vectors: Expr) -> Expr:

@@ -19,6 +19,8 @@ from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
 from plantwide.model.symbolic import Array, Expr, column, entries
 
 _GRID = (0.25, 0.5, 0.75, 1.0)  # shares of a tick at which peaks and violated time are read
+_UNDERFLOW = 1e-50  # of a state's size; the solver fails where its norms round to zero
+_NO_MORE_ARGUMENTS = [ca.DM()] * (ca.integrator_n_in() - 3)
 _OPTIONS = {
     "reltol": 1e-9,
     "abstol": 1e-11,
@@ -102,10 +104,15 @@ class _Sundials:
         if math.isfinite(slots[self._failure[0]]):
             return
         # Two threads in one solver crash the process, so each thread builds its own.
-        if not hasattr(self._local, "tick"):
-            self._local.tick = self._build()
+        before, problem, afterwards = self._parts
+        if not hasattr(self._local, "solver"):
+            kind = "idas" if "z" in problem else "cvodes"
+            self._local.solver = ca.integrator("tick", kind, problem, 0.0, _GRID, _OPTIONS)
+        given = ca.DM(slots), ca.DM(row)
         try:
-            after = _evaluated(self._local.tick, slots, row)
+            # Nested in another function, a solver that fails would print all its arguments.
+            ys, zs, *_ = self._local.solver.call([*before.call(given), *_NO_MORE_ARGUMENTS])
+            after = np.array(afterwards.call([*given, ys, zs])[0].nonzeros())
         except RuntimeError:
             after = np.array([np.nan])
         if not np.isfinite(after).all():
@@ -116,16 +123,6 @@ class _Sundials:
         moved = np.abs(after[: len(size)] - origin) / np.maximum(np.abs(origin), size)
         if moved.sum() > DIVERGED:
             slots[self._failure] = row[self._time], Fault.DIVERGED
-
-    def _build(self) -> ca.Function:
-        before, problem, afterwards = self._parts
-        solver = ca.integrator(
-            "tick", "idas" if "z" in problem else "cvodes", problem, 0.0, _GRID, _OPTIONS
-        )
-        slots, row = before.mx_in()
-        x0, z0, p = before(slots, row)
-        path = solver(x0=x0, z0=z0, p=p)
-        return ca.Function("tick", [slots, row], [afterwards(slots, row, path["xf"], path["zf"])])
 
     @cached_property
     def _parts(self) -> tuple[ca.Function, dict[str, Expr], ca.Function]:
@@ -145,6 +142,7 @@ class _Sundials:
         p = column(v for v in ca.symvar(column([ode, alg])) if v.element_hash() not in own)
         problem = {"t": s, "x": y, "p": p, "ode": ode} | ({"z": z, "alg": alg} if z.numel() else {})
         scaled = dynamics.x / size
+        scaled = ca.if_else(ca.fabs(scaled) < _UNDERFLOW, 0, scaled)
         x0 = column([scaled[:n, :], ca.SX.zeros(n_integrals)])
         before = dynamics.program.function(x0, scaled[n:, :], p)
 

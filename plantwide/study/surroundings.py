@@ -19,6 +19,7 @@ from plantwide.study.script import Draw, Script, Signal
 _SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are interpolated
 _INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
 _POINTS_PER_VARIABLE = 250
+_RARE = 3.0  # standard deviations past which a fit can do without an optimum
 _WIDEST = 4.5  # standard deviations that a fit covers
 
 
@@ -82,7 +83,7 @@ class RandomSurroundings:
             timeline.is_sample & drifting
         )
         self.notes: list[str] = []
-        self.optima = follow(optimizer, self._likely_points())
+        self.optima = follow(optimizer, *self._likely_points())
         self.fitted = surrogate.fit(self.optima)
 
     def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
@@ -123,8 +124,11 @@ class RandomSurroundings:
 
         return value
 
-    def _likely_points(self) -> Array:
-        """Points (d, p) such as the runs will meet; every other one is twice as far out."""
+    def _likely_points(self) -> tuple[Array, Array]:
+        """Points (d, p) such as the runs will meet, and which of them are far out in a tail.
+
+        Every other point is drawn twice as wide.
+        """
         script, timeline, rng = self._script, self._timeline, np.random.default_rng(0)
         varying = len(script.parameter_draws) + sum(
             bool(s.events) or len(s.times) > 1 for s in script.signals
@@ -140,10 +144,13 @@ class RandomSurroundings:
             rng.random(count) < 0.5, in_segment, rng.integers(len(timeline), size=count)
         )
 
+        rare = np.zeros(count, dtype=bool)
+
         def deviations(draw: Draw) -> Array:
             if not draw.normal:
                 return draw.spread * np.cos(np.pi * rng.random(count))
             widened = rng.standard_normal(count) * (1 + np.arange(count) % 2)
+            rare[np.abs(widened) > _RARE] = True
             return draw.spread * np.asarray(np.clip(widened, -_WIDEST, _WIDEST))
 
         columns = []
@@ -166,7 +173,7 @@ class RandomSurroundings:
         ):
             draw = script.parameter_draws.get(name)
             columns.append(value + (deviations(draw) if draw else np.zeros(count)))
-        return np.column_stack(columns)
+        return np.column_stack(columns), rare
 
 
 def mean_disturbances(script: Script, timeline: Timeline) -> Array:
@@ -174,20 +181,25 @@ def mean_disturbances(script: Script, timeline: Timeline) -> Array:
     return np.reshape([signal.on(timeline)[0] for signal in script.signals], (-1, 3, len(timeline)))
 
 
-def follow(optimizer: Optimizer, points: Array) -> list[Optimum]:
-    """The optimum at each row (d, p), continued from the nearest of those just solved."""
-    n_d, optima = len(optimizer.plant.disturbances), list[Optimum]()
+def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -> list[Optimum]:
+    """The optimum at each row (d, p), continued from the nearest of those just solved.
+
+    Rows that are marked as `optional` are left out if they have none.
+    """
+    n_d, optima, solved = len(optimizer.plant.disturbances), list[Optimum](), list[int]()
     scaled = points / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
     for index, point in enumerate(points):
-        first = max(0, index - _SOLVED_OUTRIGHT)
-        distances = np.abs(scaled[first:index] - scaled[index]).sum(axis=1)
+        first = max(0, len(solved) - _SOLVED_OUTRIGHT)
+        distances = np.abs(scaled[solved[first:]] - scaled[index]).sum(axis=1)
         near = optima[first + int(distances.argmin())] if optima else None
         try:
             optima.append(optimizer.solve(point[:n_d], point[n_d:], near))
+            solved.append(index)
         except SolveError as error:
-            raise SolveError(
-                f"{error}. The loss needs the optimum wherever the scenario goes"
-            ) from None
+            if optional is None or not optional[index]:
+                raise SolveError(
+                    f"{error}. The loss needs the optimum wherever the scenario goes"
+                ) from None
     return optima
 
 

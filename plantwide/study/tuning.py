@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from plantwide.analysis.linear import state_space
 from plantwide.engine.loop import Rig
-from plantwide.errors import located
+from plantwide.errors import InputError, SolveError, located
 from plantwide.model.block import Block, Process, Signals
 from plantwide.model.calls import source_of
 from plantwide.model.point import Optimum
@@ -29,13 +29,23 @@ def complete(blocks: Sequence[Block], optimum: Optimum, rig: Rig) -> list[Block]
     waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
     while waiting:
         loops = _Loops(Structure(optimum.plant, done, held=waiting), optimum, rig)
-        index = next(
-            (i for i in waiting if not loops.relaying(done[i].writes()) & {*waiting}), waiting[0]
-        )
-        with loops.structure.blame(index) as block:
-            done[index] = block.tune(loops)
+        innermost = [i for i in waiting if not loops.relaying(done[i].writes()) & {*waiting}]
+        index, tuned = _first_tuned(loops, innermost or waiting)
+        done[index] = tuned
         waiting.remove(index)
     return done
+
+
+def _first_tuned(loops: "_Loops", candidates: Sequence[int]) -> tuple[int, Block]:
+    """The first block that can be tuned. Another may have an effect only once that one acts."""
+    errors = []
+    for index in candidates:
+        try:
+            with loops.structure.blame(index) as block:
+                return index, block.tune(loops)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def loop_process(
@@ -87,13 +97,16 @@ class _Loops:
         lags = self._rig.lags
         commands, lagged = column(after[f"applied.{n}"] for n in self._inputs), ca.SX.sym("u", n_u)
         u = column(lagged[i] if lag else commands[i] for i, lag in enumerate(lags))
+        # A sensor shows a command one sample later. `Process` allows for that on w's own path.
+        own = ca.jacobian(commands, w) * w * (lags == 0)
+        a, b, c, d = (ca.sparsify(ca.DM(matrix)) for matrix in (a, b[:, :n_u], c, d[:, :n_u]))
         rows = column(
             [
-                ca.mtimes(ca.DM(a), x) + ca.mtimes(ca.DM(b[:, :n_u]), u),
-                (commands - lagged) / np.where(lags > 0, lags, np.inf),
+                ca.mtimes(a, x) + ca.mtimes(b, u),
+                (commands - own - lagged) / np.where(lags > 0, lags, self._dt),
                 (_flat({name: after[name] for name in m}) - state) / self._dt,
                 signals[cv],
-                ca.mtimes(ca.DM(c), x) + ca.mtimes(ca.DM(d[:, :n_u]), u) - y,
+                ca.mtimes(c, x) + ca.mtimes(d, lagged + own) - y,
             ]
         )
         unknowns = column([x, lagged, state, w, y])
@@ -103,6 +116,10 @@ class _Loops:
         system = _trimmed(
             slopes[:n, :n] - slopes[:n, n:] @ np.linalg.solve(slopes[n:, n:], slopes[n:, :n])
         )
+        if not system.any() and self._through_host(cv):
+            raise SolveError(
+                "it comes through a host block, which has no linear model; give the gains"
+            )
         return Process(
             system[:-1, :-1],
             system[:-1, -1],
@@ -116,7 +133,7 @@ class _Loops:
         """The blocks through which `signals` pass on their way to the plant."""
         blocks, found = self.structure.blocks, set[int]()
         for index in self.structure.order:
-            if set(blocks[index].relays()) & {
+            if set(self.structure.relayed.get(index, ())) & {
                 *signals,
                 *(n for i in found for n in blocks[i].writes()),
             }:
@@ -132,9 +149,13 @@ class _Loops:
         def precedence(name: str) -> tuple[bool, bool, bool]:
             return name not in path, drifts.get(name, False), name in self._given
 
-        for index in self.structure.running:
-            if relayed := blocks[index].relays():
-                blocks[index] = blocks[index].following(min(relayed, key=precedence))
+        commanding = set(self._inputs)  # a selector among measurements is left as it is
+        for index in reversed(self.structure.order):
+            relayed = self.structure.relayed.get(index)
+            if relayed and commanding.intersection(blocks[index].writes()):
+                commanding.update(relayed)
+                if index in self.structure.running:
+                    blocks[index] = blocks[index].following(min(relayed, key=precedence))
         return Structure(self.structure.plant, blocks, self._held)
 
     def _drifts(self) -> dict[str, bool]:
@@ -152,6 +173,14 @@ class _Loops:
             )
             steps.append((memory, written))
         return steps
+
+    def _through_host(self, signal: str) -> bool:
+        structure = self.structure
+        if signal not in structure.writers or signal in structure.sensors:
+            return False
+        index = structure.writers[signal]
+        reads = structure.blocks[index].reads()
+        return index in structure.hosts or any(map(self._through_host, reads))
 
     def _delay(self, signal: str) -> float:
         """The longest dead time of the sensors behind a signal, plus half a slow one's period."""

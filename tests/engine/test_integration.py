@@ -178,3 +178,20 @@ def test_numbers_never_recompile_and_a_damaged_cache_is_rebuilt(tmp_path, monkey
         assert run(2.0, 4.0, 0.2) != first
     kernel.write_bytes(kernel.read_bytes()[:-100])
     assert run(1.0, 3.0, 0.1) == first
+
+
+@pytest.mark.parametrize("method", ["explicit", "implicit"])
+@pytest.mark.parametrize("tau", [5.0, 1.0, 0.1])
+def test_the_loss_from_noise_alone_agrees_with_cvodes(method, tau):
+    arguments, keys = (lags(tau, noise=0.01), [pi()]), {"integrator": {"method": method}}
+    assert loss(*arguments, **keys) == pytest.approx(
+        loss(*arguments, **keys, engine="reference"), rel=3e-4
+    )
+
+
+def test_the_reference_engine_lets_a_state_die_out_and_fails_in_silence(capfd):
+    assert loss(lags(1e-3), start={"states": {"x1": 1.0}}, engine="reference") == pytest.approx(
+        5e-4
+    )
+    assert np.isnan(loss(draining(lambda h: h**2 - 1), disturbances=step(2.0), engine="reference"))
+    assert capfd.readouterr().err == ""

@@ -1,0 +1,69 @@
+"""Long stages run from a table of equal expressions, and must give what straight code gives."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from samples import lags, pi, scenario, step
+
+import plantwide as pw
+from plantwide.engine import compiled
+from plantwide.engine.machine import Sink, aligned
+from plantwide.engine.program import Program
+from plantwide.engine.simulator import Simulator, Watch
+from plantwide.study.setup import Setup
+
+OPERATIONS = [
+    ca.plus,
+    ca.minus,
+    ca.times,
+    ca.fmax,
+    lambda a, b: a / (1 + b * b),
+    lambda a, b: ca.exp(-a * a) + 0.3,
+    lambda a, b: ca.if_else(a > b + 1e-3, a, -b),
+    lambda a, b: a < b - 1e-3,
+]
+
+
+@given(st.integers(0, 2**32))
+def test_random_stages_against_casadi(seed):
+    rng, program = np.random.default_rng(seed), Program(1)
+    x = program.slots("x", {str(i): 0.0 for i in range(8)})
+    pool = [*ca.vertsplit(x), program.column(0.7)]
+    for _ in range(80):
+        operands = (pool[i] for i in rng.integers(len(pool), size=2))
+        pool.append(OPERATIONS[rng.integers(len(OPERATIONS))](*operands))
+    values = ca.vertcat(*pool[-4:], pool[-1], x[0], pool[8], 2.5)
+    program.assign([(x, values)])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiled, "_LONG_STAGE", 0)
+        machine = compiled.CompiledMachine(program, lanes=4)
+    slots, nothing = aligned(1, 8, 4), np.zeros(0, dtype=np.int64)
+    slots[:] = rng.uniform(-1, 1, slots.shape)
+    expected = program.function(values)(slots[0], program.table()[0]).full()
+    machine.run(slots, 0, 1, Sink(np.full(1, -1), nothing, aligned(1, 0, 0, 4)))
+    np.testing.assert_allclose(slots[0], expected, rtol=1e-9, atol=1e-9)
+
+
+def stiff_chain(**structures):
+    plant = lags(*np.geomspace(1e-3, 1.0, 120), noise=0.1)
+    return pw.load_scenario(scenario(plant, disturbances=step(), structures=structures))
+
+
+def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("PLANTWIDE_CACHE", str(tmp_path))
+    setup = Setup(stiff_chain(hold=[], pi=[pi(gain=0.3, integral_time=5.0)]))
+
+    def finals(structure, lanes, runs):
+        simulator = Simulator(setup.rig, setup.blocks(structure), setup.integrator, lanes=lanes)
+        return simulator.simulate(3, np.array(runs), {}, Watch([40], ["raw_loss", "x.x9"])).marked
+
+    together = finals("pi", 8, range(10))
+    before = len(list(tmp_path.iterdir()))
+    finals("hold", 8, [0])
+    assert before > 1 and len(list(tmp_path.iterdir())) == before + 1
+    assert len(np.unique(together[:, 0, 0])) == 10
+    np.testing.assert_array_equal(finals("pi", 2, [9, 2, 7]), together[[9, 2, 7]])
