@@ -129,3 +129,16 @@ def test_linearisation_eliminates_algebraic_states():
     m.minimize(ca.SX(0))
     system = pw.linearize(pw.steady_state(m.build()), ["z"])
     assert np.ravel([system.A, system.B, system.C, system.D]) == pytest.approx([-0.25, 1, 0.25, 0])
+
+
+def test_a_far_tail_without_an_optimum_is_left_out_and_a_likely_value_is_named():
+    m = pw.Model("tank")
+    h, q = m.state("h", 1.0), m.input("q", 0.5, lower=0.0, upper=2.0)
+    m.derivative(h, q + 0.5 - m.parameter("k", 0.5) * h)
+    m.constrain("overflow", h - 3.0)  # out of reach for k below 1/6
+    m.minimize((h - 2.0) ** 2)
+    keys = {"plant": m.build(), "duration": 5, "sample_time": 1, "structures": {"hold": []}}
+    result = pw.compare(keys | {"mismatch": {"k": {"normal": [0.5, 0.08]}}}, runs=4)
+    assert result.summary["loss"][0] == pytest.approx(0, abs=1e-3)
+    with pytest.raises(pw.SolveError, match=r"infeasible at k = 0\.1"):
+        pw.compare(keys | {"mismatch": {"k": {"uniform": [0.1, 0.9]}}}, runs=4)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import lags, pi, tunings
+from samples import lags, pi, scenario, tunings
 
 import plantwide as pw
 
@@ -112,3 +112,55 @@ def test_loops_listed_earlier_are_closed():
     m.minimize(cost)
     _, second = tunings(m.build(), [pi(cv=f"y{i}", mv=f"u{i}") for i in range(2)], sample_time=0.01)
     assert second["process_gain"] == pytest.approx(2.0 - 0.8 * 0.5, rel=1e-2)
+
+
+def two_heaters():
+    m = pw.Model("two-heaters")
+    heat, t = m.state("heat", 0.5), m.state("T", 0.0)
+    cheap, dear = m.input("cheap", 0.5, lower=0, upper=1), m.input("dear", 0.0, lower=0, upper=1)
+    m.derivative(heat, 5 * (cheap + dear - heat))
+    m.derivative(t, (heat - 0.5 - t) / 5)
+    for name, value in {"T": t, "heat": heat, "cheap": cheap}.items():
+        m.measure(name, value)
+    m.constrain("cold", -t)
+    m.minimize(cheap + 2 * dear)
+    return m.build()
+
+
+def test_a_loop_that_acts_only_through_another_may_be_listed_first():
+    inner, outer = pi(cv="T", mv="cheap"), pi(cv="cheap", mv="dear", setpoint=0.4)
+    assert tunings(two_heaters(), [outer, inner])[::-1] == tunings(two_heaters(), [inner, outer])
+
+
+@pytest.mark.parametrize("inputs", [["T", "heat"], ["heat", "T"]])
+def test_a_selector_among_measurements_is_tuned_for_the_one_that_it_selects(inputs):
+    blocks = [{"block": "min", "inputs": inputs, "output": "low"}, pi(cv="low", mv="cheap")]
+    direct = tunings(two_heaters(), [pi(cv="T", mv="cheap")])[0]
+    assert tunings(two_heaters(), blocks)[1]["gain"] == pytest.approx(direct["gain"])
+
+
+def test_a_loop_on_another_loops_input_allows_for_reading_it_a_sample_late():
+    blocks = [
+        {"block": "pi", "cv": "L2", "mv": "F3", "gain": -17, "integral_time": 40},
+        {"block": "pi", "cv": "X2", "mv": "F2", "gain": -0.113, "integral_time": 15},
+        {"block": "pi", "cv": "F3", "mv": "F1"},
+    ]
+    step = {"X1": {"at": 10, "step_to": 5.1}}
+    keys = scenario("evaporator", blocks, duration=600, sample_time=1, disturbances=step)
+    rows = pw.run(keys, noise=0).trajectory().set_index("time")
+    assert np.ptp(rows.loc[550:, "F1"]) < 1e-3
+
+
+def test_a_loop_through_a_host_block_needs_its_gains():
+    class Copy(pw.HostBlock):
+        def reads(self):
+            return ["y"]
+
+        def writes(self):
+            return ["copy"]
+
+        def step(self, state, signals, dt):
+            return state, {"copy": signals["y"]}
+
+    with pytest.raises(pw.InputError, match=r"host block.*give the gains"):
+        tunings(lags(1.0), [Copy(), pi(cv="copy")])
