@@ -13,6 +13,7 @@ import casadi as ca
 import plantwide as pw
 
 _SIDES = {"above": 1, "below": -1}
+_NO_BUMP = 1e-6  # of the applied value
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,9 @@ class RegionTracker(pw.Block):
     controls, which reaches its setpoint at the boundary. The first switch that applies is taken,
     and only one a sample.
 
-    A run begins in the region `start`, by default the first. The signal named by `region` holds
-    the active region's number, from 1, and the result counts the changes. Controllers out of
-    service follow the applied values, so none winds up.
+    A run begins in the region `start`, by default the first that keeps the starting inputs. The
+    signal named by `region` holds the active region's number, from 1, and the result counts the
+    changes. Controllers out of service follow the applied values, so none winds up.
     """
 
     outputs: tuple[str, ...]
@@ -51,13 +52,20 @@ class RegionTracker(pw.Block):
 
     def reads(self) -> Sequence[str]:
         watched = (name for s in self.switches for side in _SIDES for name in s.get(side, ()))
-        return list(dict.fromkeys([*self.relays(), *watched]))
+        applied = (f"applied.{name}" for name in self.outputs)
+        return list(dict.fromkeys([*self.relays(), *watched, *applied]))
 
     def writes(self) -> Sequence[str]:
         return (*self.outputs, self.region, f"event.{self.region}-change")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"started": 0.0, "region": list(self.regions).index(self._first) + 1}
+        if self.start is not None:
+            return {"started": 0.0, "region": list(self.regions).index(self.start) + 1}
+        applied, region = ca.vcat([signals[f"applied.{name}"] for name in self.outputs]), 1
+        for number, name in reversed(list(enumerate(self.regions, start=1))):
+            bumps = ca.fabs(self._values(name, signals) - applied) > _NO_BUMP * ca.fabs(applied)
+            region = ca.if_else(ca.sum1(bumps), region, number)
+        return {"started": 0.0, "region": region}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         numbers = {name: number for number, name in enumerate(self.regions, start=1)}
@@ -69,9 +77,8 @@ class RegionTracker(pw.Block):
                     applies = applies * (sign * (signals[name] - limit) > 0)
             now = ca.if_else(applies, numbers[switch["to"]], now)
         chosen = ca.DM.zeros(len(self.outputs))
-        for name, sources in self.regions.items():
-            values = ca.vcat([signals[s] if isinstance(s, str) else s for s in sources])
-            chosen = ca.if_else(now == numbers[name], values, chosen)
+        for name, number in numbers.items():
+            chosen = ca.if_else(now == number, self._values(name, signals), chosen)
         results = (*ca.vertsplit(chosen), now, now != before)
         return {"started": 1.0, "region": now}, dict(zip(self.writes(), results, strict=True))
 
@@ -87,12 +94,12 @@ class RegionTracker(pw.Block):
     def following(self, name: str) -> pw.Block:
         return replace(self, start=self._region_using(name), switches=())
 
-    @property
-    def _first(self) -> str:
-        return self.start or next(iter(self.regions))
+    def _values(self, region: str, signals: pw.Signals) -> pw.Expr:
+        return ca.vcat([signals[s] if isinstance(s, str) else s for s in self.regions[region]])
 
     def _region_using(self, signal: str) -> str:
-        return next(name for name in [self._first, *self.regions] if signal in self.regions[name])
+        preferred = [self.start] if self.start else []
+        return next(name for name in [*preferred, *self.regions] if signal in self.regions[name])
 
     def _problem_with(self, switch: Mapping[str, Any]) -> str:
         keys = ["from", "to", *_SIDES]
