@@ -1,10 +1,13 @@
 """Eliminating the unknowns from a reduced gradient, in exact arithmetic.
 
 This is a program: it reads the problem that polynomial_problem.py states, and prints the answer,
-both in JSON. Unknowns go one at a time, by resultants. Each result is factorised, and only what is
-zero at a known optimum is kept. That drops the false branches which make a Gröbner basis so slow.
+both in JSON. Its argument is the time limit in seconds.
+
+Unknowns go one at a time, by resultants. Each result is factorised, and only what is zero at a
+known optimum is kept. That drops the false branches, which a Gröbner basis would carry along.
 """
 
+import faulthandler
 import json
 import math
 import operator
@@ -19,6 +22,7 @@ from sympy.polys.matrices import DomainMatrix
 Polynomial: TypeAlias = Any
 
 _NEAR = 1e-7  # the distance from a root, in units of the variables' sizes, that counts as on it
+_LARGEST = 10**100  # whole coefficients beyond this would overflow a float in use
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -52,14 +56,20 @@ class Elimination:
         found = self._eliminate(gradient, balances + sensors)
         if self._unknowns_in(found) and limits:
             found = self._eliminate(gradient, balances + sensors + limits)
-        known = self._problem["known"]
         return {
             "left": [self._problem["names"][i] for i in self._unknowns_in(found)],
-            "invariants": [
-                [([powers[i] for i in known], int(c)) for powers, c in invariant.terms()]
-                for invariant in found
-            ],
+            "invariants": [self._terms(invariant) for invariant in found],
         }
+
+    def _terms(self, polynomial: Polynomial) -> list[tuple[list[int], float]]:
+        largest = int(polynomial.max_norm())
+        return [
+            (
+                [powers[i] for i in self._problem["known"]],
+                int(c) if largest < _LARGEST else int(c) / largest,
+            )
+            for powers, c in polynomial.terms()
+        ]
 
     def _traced(self, tape: list[Any]) -> Any:
         results: list[Any] = []
@@ -147,5 +157,6 @@ def _simplest(number: float) -> Fraction:
 
 
 if __name__ == "__main__":
-    sys.set_int_max_str_digits(0)
+    # Ends this program even if the caller, who keeps the time limit, has been killed.
+    faulthandler.dump_traceback_later(float(sys.argv[1]) + 5, exit=True)
     json.dump(Elimination(json.load(sys.stdin)).answer(), sys.stdout)

@@ -68,8 +68,8 @@ def invariants(
 
     The plant's equations must be polynomial or rational. The disturbances, the unmeasured states
     and the parameters named in `unknown` are eliminated from the reduced gradient. What remains
-    holds only inputs and `measurements` (by default all sensors), with whole coefficients. The
-    optimum is a simple root, but there may be others. `inputs` are as in `local_model`.
+    holds only inputs and `measurements` (by default all sensors). The optimum is a simple root,
+    but there may be others. `inputs` are as in `local_model`.
 
     Raises `InputError` for other equations or too few measurements, and `SolveError` if the
     elimination takes more than `time_limit` seconds.

@@ -25,7 +25,7 @@ _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.s
 
 def eliminated(
     optimum: Optimum, local: LocalModel, unknown: Sequence[str], time_limit: float
-) -> list[dict[tuple[int, ...], int]]:
+) -> list[dict[tuple[int, ...], float]]:
     """For each free input, its invariant: the coefficients by powers of `local.measurements`."""
     answer = _ask(json.dumps(_problem(optimum, local, unknown)), time_limit)
     if answer["left"]:
@@ -129,7 +129,8 @@ def _tape(label: str, expression: Expr, variables: Expr) -> list[Any]:
 @lru_cache(maxsize=32)
 def _ask(problem: str, time_limit: float) -> Any:
     """The elimination's answer. It runs as a program of its own, since only that can be stopped."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("elimination.py"))]
+    program = Path(__file__).with_name("elimination.py")
+    command = [sys.executable, "-P", str(program), str(time_limit)]
     try:
         done = subprocess.run(
             command, input=problem.encode(), capture_output=True, timeout=time_limit, check=False

@@ -87,9 +87,9 @@ def test_the_tracker_takes_the_first_switch_and_nothing_winds_up():
     blocks = [holds("y", "loop", gain=0.5, integral_time=1), tracker()]
     result = pw.run(scenario(lags(1.0), blocks, duration=32))
     run = result.trajectory().set_index("time")
-    assert run["region"][[2.0, 2.5, 30.0, 30.5]].tolist() == [1, 2, 2, 1]
+    assert run["region"][[2.0, 2.5, 30.0, 30.5, 31.0]].tolist() == [1, 2, 2, 1, 3]
     assert run["u"][30.5] == pytest.approx(4 - 0.5 * 4)
-    assert result.about["events"]["only"] == {"region-change": 2}
+    assert result.about["events"]["only"] == {"region-change": 3}
 
 
 @pytest.mark.parametrize("structure", ["region-tracking", "invariant-selectors"])
