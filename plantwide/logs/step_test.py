@@ -14,6 +14,7 @@ from plantwide.logs.reader import Log, read_contents, read_log
 from plantwide.model.times import seconds_in
 
 _FEWEST_SAMPLES = 10
+_FEW_LEVELS = 3
 _MOST_TRIED = 8
 _MOVE = 6  # standard deviations of the noise: a larger change is meant
 _ABRUPT = 0.15  # of its range: what a stepped signal typically moves in one sample
@@ -105,11 +106,15 @@ def _only(role: str, choices: list[str]) -> str:
 
 def _is_signal(values: Floats) -> bool:
     """Whether it is neither a constant nor a count of the rows."""
-    return len(values) > 1 and bool(np.ptp(values) > 0 and (np.diff(values) != 1).any())
+    is_count = len(values) >= _FEWEST_SAMPLES and (np.diff(values) == 1).all()
+    return bool(np.ptp(values) > 0 and not is_count)
 
 
 def _noise(values: Floats) -> float:
     """The standard deviation of white noise, from the median change between samples."""
+    # A historian may store an input only when it changes, which leaves no noise to measure.
+    if len(values) < _FEWEST_SAMPLES or len(np.unique(values)) <= _FEW_LEVELS:
+        return 0.0
     return float(np.median(np.abs(np.diff(values))) / 0.954)
 
 
@@ -117,7 +122,7 @@ def _abruptness(values: Floats) -> float:
     """The share of its range that a signal moves in one sample, weighted by the move."""
     smooth = median_filter(values, 3, mode="nearest")
     moves = np.abs(np.diff(smooth))
-    moves = moves[moves > _MOVE * _noise(values) * (len(values) >= _FEWEST_SAMPLES)]
+    moves = moves[moves > _MOVE * _noise(values)]
     return float(moves @ moves / moves.sum() / np.ptp(smooth)) if len(moves) else 0.0
 
 
@@ -145,10 +150,7 @@ def _on_one_clock(u: Log, y: Log) -> tuple[Log, Log]:
 
 def _first_move(name: str, log: Log) -> int:
     """The first sample at which the input has left its starting value."""
-    values = log.values
-    # A historian may store an input only when it changes, which leaves no noise to measure.
-    noise = _noise(values) if len(values) >= 2 * _FEWEST_SAMPLES else 0.0
-    moved = np.abs(values - values[0]) > 1.5 * _MOVE * noise
+    moved = np.abs(log.values - log.values[0]) > 1.5 * _MOVE * _noise(log.values)
     if not moved.any():
         raise InputError(
             f"no step found in {name!r}; start the log before the step, or name another --input"

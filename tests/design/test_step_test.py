@@ -88,6 +88,14 @@ def test_tags_that_start_at_different_times_and_an_input_stored_on_change(fit):
     assert (found.gain, found.lag, found.delay) == pytest.approx((2, 50 / 60, 0.2), rel=1e-3)
 
 
+def test_a_binary_input_that_switches_at_most_samples(fit):
+    random = np.random.default_rng(0)
+    high = np.r_[np.zeros(5), np.cumsum(random.random(115) < 0.6) % 2]
+    steps = dict(zip(np.arange(5, 600, 5.0), 4 * np.diff(high), strict=True))
+    found = fit(logged([20, 1], steps=steps, times=np.arange(0, 600, 5.0)), "valve")
+    assert (found.gain, found.lag, found.delay) == pytest.approx((2, 20, 12), rel=1e-2)
+
+
 def test_heavy_noise_does_not_turn_a_lag_into_an_integrator(fit):
     found = fit(logged([50, 1], noise=3.0))
     assert (found.model, found.gain) == ("first-order", pytest.approx(2, rel=0.2))

@@ -169,8 +169,14 @@ def test_a_local_loss_stands_beside_the_simulated_mean(awkward):
 def test_results_of_the_first_format_in_a_page_and_in_a_notebook():
     result = pw.load_results(Path(__file__).parents[1] / "study" / "format_1" / "results")
     assert "Structures and tunings" in to_html(result)
-    shown = to_html(result, brief=True)
+    shown = result._repr_html_()
     assert "<table" in shown and "<img" in shown and "<body" not in shown
+
+
+def test_an_optimum_and_a_figure_in_a_notebook():
+    shown = pw.optimize(pw.load_plant("williams-otto"))._repr_html_()
+    assert shown.count("<table") == 2 and "kg/s" in shown and "multiplier" in shown
+    assert pw.panels(1)[0]._repr_png_().startswith(b"\x89PNG")
 
 
 @given(st.lists(st.sets(st.integers(0, 13), max_size=4), min_size=1, max_size=14))
