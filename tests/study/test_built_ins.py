@@ -16,7 +16,7 @@ def test_a_plant_has_a_scenario_and_an_optimum_at_rest_and_says_where_its_number
     assert pw.load_scenario(name).plant.name == name
     optimum = pw.optimize(plant)
     rates = plant.equations(optimum.x, optimum.u, optimum.d).rates.full()
-    assert np.abs(rates).max() < 1e-7
+    assert np.abs(rates).max(initial=0.0) < 1e-7
     assert all(p.note.startswith(("printed", "literature", "our choice")) for p in plant.parameters)
 
 
