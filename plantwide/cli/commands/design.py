@@ -1,0 +1,77 @@
+"""`plantwide design`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from plantwide.cli import options
+from plantwide.cli.output import print_json, print_table, progress_bar, say
+from plantwide.cli.ranking import print_ranking, write_report
+
+if TYPE_CHECKING:
+    from plantwide.design.synthesis import Design
+
+
+def command(
+    plant: options.Plant,
+    settings: options.Settings = None,
+    runs: Annotated[int | None, typer.Option(help="Monte Carlo runs; else up to 48.")] = None,
+    out: options.Out = options.DEFAULT_OUT,
+    overwrite: options.Overwrite = False,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+    noise: options.Noise = 1.0,
+    engine: options.Engine = options.EngineName.compiled,
+    format: options.Format = options.FormatName.png,
+    as_json: options.Json = False,
+) -> None:
+    """Design, tune and verify control structures for a plant, and compare them."""
+    from plantwide.design.synthesis import design_structures
+
+    with progress_bar("Designing") as progress:
+        result = design_structures(
+            plant,
+            options.parse_settings(settings),
+            runs=runs,
+            seed=seed,
+            noise=noise,
+            engine=engine.value,
+            threads=threads,
+            out=out,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    data = result.to_dict()
+    if as_json:
+        print_json(data)
+        say(result.conclusion)
+    else:
+        _print_reasons(result)
+        print_ranking(data)
+        print(f"\n{result.conclusion}")
+    for note in data["notes"]:
+        say(f"note: {note}")
+    write_report(result.comparison, format.value)
+    say(f"To edit and run again: {data['folder']}/scenario.toml")
+
+
+def _print_reasons(result: "Design") -> None:
+    shared = result.loops.groupby(["moves", "holds", "why"], sort=False, as_index=False)
+    rows = shared.agg({"structure": ", ".join}).to_dict("split")["data"]
+    if rows:
+        print_table("Loops", ["moves", "holds", "why", "in"], rows)
+    rows = [
+        [
+            c["structure"],
+            "kept" if c["kept"] else "dropped",
+            float(f"{c['steady_loss']:.3g}"),
+            c["reason"],
+        ]
+        for c in result.candidates.to_dict("records")
+    ]
+    unit = result.scenario.plant.units["cost"]
+    print_table(
+        f"Steady-state loss [{unit}], as the mean over the corners, without noise",
+        ["candidate", "", "loss", "outcome"],
+        rows,
+    )

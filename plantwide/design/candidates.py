@@ -1,0 +1,160 @@
+"""Building each kind of structure, with fallbacks, until one of that kind is verified."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+
+from plantwide.design.assembly import assembled
+from plantwide.design.constraint_loops import Frame
+from plantwide.design.economic_loops import on_combinations, on_singles
+from plantwide.design.gradient_loops import on_gradients, primal_dual
+from plantwide.design.layer import Layer
+from plantwide.design.loop_tuning import settling, tuned_plan
+from plantwide.design.loops import Limit, Plan, Unfit
+from plantwide.design.pairing import Pairer
+from plantwide.design.scoring import TARGET, Candidate, Yardstick
+from plantwide.design.self_optimizing import Evidence
+from plantwide.design.trial import Trial
+
+_Variants: TypeAlias = Callable[[Frame], Iterable[Plan]]
+
+_PACES = (1.0, 2.5, 6.0, 15.0)
+_MOST_PAIRINGS = 3
+_MOST_RUNS, _MOST_RUNS_IF_LARGE = 7, 2  # for one kind of structure
+
+
+class Search:
+    """The candidates on one stabilising layer. `found` has one of each kind, kept or dropped."""
+
+    def __init__(
+        self, layer: Layer, limits: Mapping[str, Limit], trial: Trial, tell: Callable[[], None]
+    ) -> None:
+        self.layer, self.trial, self.limits, self._tell = layer, trial, limits, tell
+        pairer = Pairer(layer, limits)
+        self.frames = [Frame(layer, limits, pairer, p) for p in pairer.ranked()[:_MOST_PAIRINGS]]
+        self._guards: dict[str, None] = {}
+        self.found = [hold := self._run("hold", Plan(), "")]
+        if self._guarding(hold) or self.frames[0].pairing.slots:
+            self.found.append(self._constraints_only())
+        self.yardstick = Yardstick(trial, self.found)
+        if self.frames[0].free:
+            evidence = cache(Evidence)
+            self._add("single", lambda frame: on_singles(evidence(frame)), aim=0.0)
+            self._add("combination", lambda frame: on_combinations(evidence(frame)), aim=TARGET)
+            self._add("gradient", on_gradients, aim=TARGET)
+        if any(layer.survey.shares) or self.share < TARGET:
+            self.found.append(self._useful(self._chosen(self._primal_dual(), aim=TARGET)))
+
+    @property
+    def kept(self) -> list[Candidate]:
+        """The verified candidates, and the baselines whatever their faults."""
+        baselines = (self.found[0], self.yardstick.baseline)
+        return [c for c in self.found if c.verified or c in baselines]
+
+    @property
+    def share(self) -> float:
+        """The largest share of the baseline's loss that a verified candidate removes."""
+        return max((self.yardstick.share(c) for c in self.found if c.verified), default=-math.inf)
+
+    @property
+    def withstands(self) -> bool:
+        """Whether no candidate that was run ran away, or went on oscillating."""
+        return all(candidate.settles for candidate in self.found if candidate.verdict)
+
+    def _constraints_only(self) -> Candidate:
+        """The better of two: constraints as overrides, or those of the nominal optimum held."""
+        frame = self.frames[0]
+        variants: list[_Variants] = [lambda f: [Plan(constants={s: f.nominal(s) for s in f.free})]]
+        if set(frame.pairing.holders[self.layer.anchors[0].region]) & set(frame.free):
+            variants.append(lambda _: [Plan(keeps_nominal=True)])
+        found = [self._chosen(self._attempts("constraints", plans)) for plans in variants]
+        return min(found, key=_standing)
+
+    def _add(self, name: str, variants: _Variants, aim: float) -> None:
+        self.found.append(self._useful(self._chosen(self._attempts(name, variants), aim)))
+
+    def _chosen(self, attempts: Iterator[Candidate], aim: float | None = None) -> Candidate:
+        """The first attempt that removes the share `aim` of the loss, else the best."""
+        self._tell()
+        tried: list[Candidate] = []
+        most = _MOST_RUNS_IF_LARGE if self.layer.survey.large else _MOST_RUNS
+        for candidate in attempts:
+            tried.append(candidate)
+            if candidate.verified and (aim is None or self.yardstick.share(candidate) >= aim):
+                break
+            if sum(c.verdict is not None for c in tried) >= most:
+                break
+        best = min(tried, key=_standing)
+        if best.note and tried[0].reason and best.verified:
+            return replace(best, note=f"{best.note}, because at first {tried[0].reason}")
+        return best
+
+    def _attempts(self, name: str, variants: _Variants) -> Iterator[Candidate]:
+        for frame in self.frames:
+            try:
+                for economic in variants(frame):
+                    yield from self._slower_and_slower(name, frame, economic)
+            except Unfit as error:
+                yield Candidate(name, reason=str(error))
+            except np.linalg.LinAlgError:
+                yield Candidate(name, reason="the constraints that it holds are dependent")
+
+    def _slower_and_slower(self, name: str, frame: Frame, economic: Plan) -> Iterator[Candidate]:
+        paces = list(_PACES)
+        while paces:
+            changes = [f"its loops were made {paces[0]:g} times slower"] * (paces[0] > 1)
+            changes += ["its constraints were paired otherwise"] * (frame is not self.frames[0])
+            try:
+                plan = tuned_plan(self.layer, frame.plan(economic, self._guards), paces[0])
+            except Unfit as error:
+                yield Candidate(name, reason=str(error))
+                return
+            yield (candidate := self._run(name, plan, " and ".join(changes)))
+            if not self._guarding(candidate):
+                if candidate.settles:
+                    return  # slower loops would come to the same end, later
+                paces.pop(0)
+
+    def _primal_dual(self) -> Iterator[Candidate]:
+        try:
+            for number, tables in enumerate(primal_dual(self.layer)):
+                verdict = self.trial.verdict(tables, 2 * self.layer.survey.lag)
+                note = "its loops were made slower" * number
+                yield Candidate("primal-dual", tables, (), verdict, verdict.reason, note)
+        except Unfit as error:
+            yield Candidate("primal-dual", reason=str(error))
+
+    def _run(self, name: str, plan: Plan, note: str) -> Candidate:
+        tables, loops = assembled(self.layer, plan), (*self.layer.loops, *plan.loops)
+        try:
+            verdict = self.trial.verdict(tables, settling(self.layer, plan))
+        except Unfit as error:
+            return Candidate(name, reason=str(error))
+        return Candidate(name, tables, loops, verdict, verdict.reason, note)
+
+    def _guarding(self, candidate: Candidate) -> bool:
+        """Guard the inactive constraints that a candidate breaks. Says whether any is new."""
+        active = {name for region in self.layer.survey.shares for name in region}
+        broken = candidate.verdict.broken if candidate.verdict else ()
+        new = [n for n in broken if n in self.limits and n not in active and n not in self._guards]
+        self._guards |= dict.fromkeys(new)
+        return bool(new)
+
+    def _useful(self, candidate: Candidate) -> Candidate:
+        """The candidate, with a reason to drop it if it adds nothing."""
+        baseline = self.yardstick.baseline
+        for other in (c for c in self.found if c.tables == candidate.tables and candidate.verified):
+            return replace(candidate, reason=f"it comes out the same as {other.name}")
+        if candidate.verified and baseline.verified and self.yardstick.share(candidate) < 0:
+            return replace(candidate, reason=f"it loses more at rest than {baseline.name}")
+        return candidate
+
+
+def _standing(candidate: Candidate) -> tuple[bool, bool, float]:
+    """Verified ones first, by their loss; then those that at least settle."""
+    loss = float(f"{np.abs(candidate.losses).mean():.3g}") if candidate.verified else 0.0
+    return not candidate.verified, not candidate.settles, loss

@@ -1,0 +1,90 @@
+"""The loops on the constraints, which all candidates share."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from plantwide.design.assembly import request
+from plantwide.design.layer import Layer
+from plantwide.design.loops import Limit, Loop, Plan, rounded
+from plantwide.design.pairing import Pairer, Pairing
+from plantwide.design.survey import Region
+
+_BACK_OFF = 0.05  # of its room: what an input keeps in hand to stabilise an unstable mode
+
+
+class Frame:
+    """A layer and a pairing. `free` gives the regions in which each slot is left to optimise."""
+
+    def __init__(
+        self, layer: Layer, limits: Mapping[str, Limit], pairer: Pairer, pairing: Pairing
+    ) -> None:
+        self.layer, self.survey, self.limits, self.pairing = layer, layer.survey, limits, pairing
+        self._pairer = pairer
+        free = {s: [r for r, held in pairing.holders.items() if s not in held] for s in layer.room}
+        # The slots that are free most often come first, and so are tuned first.
+        self.free = dict(sorted(((s, r) for s, r in free.items() if r), key=lambda kv: -len(kv[1])))
+
+    def nominal(self, slot: str) -> float:
+        """A slot's value at the nominal optimum."""
+        return self.survey.measured(self.survey.nominal)[self.layer.signal(slot)]
+
+    def plan(self, economic: Plan, guards: Collection[str]) -> Plan:
+        """The loops of `economic` under those on the active constraints and on `guards`."""
+        own, loops = self._pairer.own, [self._loop(name) for name in self.pairing.slots]
+        loops = [loop for loop in loops if loop.regions]
+        loops.sort(key=lambda k: (bool(k.limit and k.limit.name in own), -len(k.regions)))
+        loops += [k for name in guards if name not in own and (k := self._guard(name))]
+        loops += economic.loops
+        active = {name for region in self.pairing.holders for name in region} | {*guards}
+        clamps = tuple((slot, self.limits[name]) for name, slot in own.items() if name in active)
+        driven = {loop.slot for loop in loops if loop.regions}
+        resting = {loop.slot: self.nominal(loop.slot) for loop in loops if loop.slot not in driven}
+        plan = Plan(tuple(loops), resting | dict(economic.constants), clamps)
+        return self._keeping_nominal(plan) if economic.keeps_nominal else plan
+
+    def _keeping_nominal(self, plan: Plan) -> Plan:
+        """The plan with the nominal active constraints held also where they need not be."""
+        nominal = self.layer.anchors[0].region
+        held = {loop.slot for loop in plan.loops if nominal in loop.regions}
+        loops = tuple(
+            replace(k, regions=[*k.regions, *self.free.get(k.slot, ())])
+            if nominal in k.regions
+            else k
+            for k in plan.loops
+        )
+        constants = {k.slot: self.nominal(k.slot) for k in loops if k.slot not in held}
+        return replace(plan, loops=loops, constants=constants)
+
+    def _loop(self, name: str) -> Loop:
+        layer, limit, slot = self.layer, self.limits[name], self.pairing.slots[name]
+        regions = [r for r, held in self.pairing.holders.items() if held.get(slot) is limit]
+        reading, setpoint = limit.reading, limit.setpoint
+        # At its bound an input stops moving, so the helper reads what is asked of it.
+        if name in self.pairing.helped:
+            bounded = self._pairer.own[name]
+            needed = self.pairing.holders[regions[0]][bounded].name
+            reading = replace(reading, signal=f"previous.{request(layer, bounded, needed)}")
+        elif limit.bounds:
+            reading = replace(reading, signal=f"previous.{limit.bounds}.wanted")
+            spare = _BACK_OFF * self.survey.room[limit.bounds] * bool(self.survey.growth)
+            setpoint = rounded(setpoint - limit.sign * spare, 8)
+        why = f"it is active {self._where(regions)}; {self.pairing.why[name]}"
+        if limit.back_off:
+            why += f"; the setpoint backs off by {limit.back_off:g} for the sensor's bias"
+        return Loop(slot, reading, setpoint, regions, why, limit)
+
+    def _guard(self, name: str) -> Loop | None:
+        if name in self.pairing.slots or not (
+            slots := self._pairer.guard_slots(name, self.pairing)
+        ):
+            return None
+        limit = self.limits[name]
+        why = "it is never active at the optimum, but would be broken without an override"
+        return Loop(slots[0], limit.reading, limit.setpoint, (), why, limit)
+
+    def _where(self, regions: Collection[Region]) -> str:
+        if len(regions) == len(self.pairing.holders):
+            return "everywhere"
+        share = sum(self.survey.shares[region] for region in regions)
+        amount = f"{share:.0%}" if 0.005 < share < 0.995 else "part"
+        return f"in {amount} of the range, and a selector switches"

@@ -1,0 +1,82 @@
+"""SIMC settings for a plan's loops, each found in the regions where that loop is in control."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from plantwide.analysis.simc import Tuning, simc
+from plantwide.design.layer import Layer, closed
+from plantwide.design.loops import Loop, Plan, Unfit, rounded
+from plantwide.design.survey import Point
+from plantwide.errors import SolveError
+
+_NOISE_SHARE = 0.03  # of an input's room: the most that a sensor's noise may move it
+_MOST_CALMING = 10.0
+_HIGHEST_PEAK = 1.8
+_DETUNING, _DETUNINGS = 1.7, 12
+_GAIN_MARGIN = 1.5
+_SEPARATION = 3.0  # how much slower a loop is than the one whose setpoint it moves
+
+
+def tuned_plan(layer: Layer, plan: Plan, pace: float) -> Plan:
+    """The plan tuned in order, with all closed-loop time constants multiplied by `pace`."""
+    points, done = list(layer.anchors), list[Loop]()
+    for loop in plan.loops:
+        own = [point for point in points if point.region in loop.regions]
+        if not own:  # a guard, which takes over from whatever else has its slot
+            own = [layer.anchors[0]]
+            for other in (k for k in done if k.slot != loop.slot and own[0].region in k.regions):
+                own = [closed(own[0], other)]
+        inner = [k.tau_c for k in layer.loops if k.slot == loop.slot]
+        inner += [k.tau_c / pace / 2 for k in done if k.limit and not loop.limit]
+        slowest = max(loop.slowest, _SEPARATION * max(inner, default=layer.survey.dt))
+        done.append(loop := tuned(layer, replace(loop, slowest=slowest), own, pace))
+        points = [closed(p, loop) if p.region in loop.regions else p for p in points]
+    return replace(plan, loops=tuple(done))
+
+
+def settling(layer: Layer, plan: Plan) -> float:
+    """The slowest closed-loop time constant at any point. All must be stable, with a margin."""
+    survey, slowest = layer.survey, 0.0
+    for factor, start in ((f, point) for f in (1.0, _GAIN_MARGIN) for point in layer.points):
+        point = start
+        for loop in (loop for loop in plan.loops if start.region in loop.regions):
+            point = closed(point, loop, factor)
+        if math.isinf(time_constant := point.sampled.time_constant(survey.dt)):
+            how = "are unstable" if factor == 1 else "have too small a gain margin"
+            raise Unfit(f"its loops together {how} at {survey.box.describe(start.optimum.d)}")
+        slowest = max(slowest, time_constant * (factor == 1))
+    return slowest
+
+
+def tuned(layer: Layer, loop: Loop, points: Sequence[Point], pace: float) -> Loop:
+    """The loop with the most cautious of its settings at `points`."""
+    pair = f"{layer.name(loop.slot)} on {loop.reading.signal}"
+    try:
+        tunings = [_simc(layer, loop, point, pace) for point in points]
+    except SolveError as error:
+        raise Unfit(f"the loop of {pair} cannot be tuned: {str(error).split(';')[0]}") from None
+    if len({tuning.gain > 0 for tuning in tunings}) > 1:
+        raise Unfit(f"the effect of {pair} changes its sign between regions")
+    best = min(tunings, key=lambda tuning: abs(tuning.gain / tuning.integral_time))
+    return replace(
+        loop, gain=rounded(best.gain), integral_time=rounded(best.integral_time), tau_c=best.tau_c
+    )
+
+
+def _simc(layer: Layer, loop: Loop, point: Point, pace: float) -> Tuning:
+    survey, weights = layer.survey, loop.reading.slopes(point.optimum)
+    process = point.system.process(loop.slot, weights, survey.dt)
+    tuning = simc(process, loop.slowest or None)
+    wanted = max(tuning.tau_c, tuning.model.default_tau_c(survey.dt))
+    if tuning.model.growth:  # a slower loop on an unstable process is no safer
+        return tuning
+    noise = math.hypot(*(weights.get(s.name, 0.0) * s.noise for s in survey.plant.sensors))
+    allowed = _NOISE_SHARE * layer.reach[point.system.inputs.index(loop.slot)]
+    jitter = abs(tuning.gain) * tuning.tau_c / wanted * noise / allowed
+    for count in range(_DETUNINGS):
+        tau_c = wanted * pace * min(max(jitter, 1.0), _MOST_CALMING) * _DETUNING**count
+        tuning = tuning if tau_c == tuning.tau_c else simc(process, tau_c)
+        if tuning.peak <= _HIGHEST_PEAK:
+            break
+    return tuning

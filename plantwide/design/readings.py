@@ -1,0 +1,123 @@
+"""How controllers can tell where each constraint stands."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from plantwide.design.loops import Limit, Reading, combined, direct, rounded
+from plantwide.design.survey import Point, Survey
+from plantwide.design.systems import Weights
+from plantwide.errors import InputError
+from plantwide.model.plant import Constraint, sizes
+from plantwide.model.symbolic import Array
+from plantwide.study.feasibility import default_tolerances
+
+_SHARE_OF_TOLERANCE = 0.3  # what the mean violation from a bias may use up
+_EXACT = 1e-7  # of a constraint's slopes: what the signals that stand for it may leave over
+
+
+def find_limits(survey: Survey) -> dict[str, Limit]:
+    """The input bounds that are ever active, and all constraints that the sensors can tell."""
+    active, limits = {name for region in survey.shares for name in region}, {}
+    for constraint in survey.plant.constraints:
+        advice = f'add a sensor, as in m.measure("{constraint.name}_sensor", <its expression>)'
+        advice = advice.replace(f'"{constraint.name}_', f'"{constraint.name.replace(".", "_")}_')
+        if (limit := _measured(survey, constraint)) is not None:
+            limits[constraint.name] = limit
+        elif constraint.name in active:
+            raise InputError(
+                f"constraint {constraint.name!r} is active at the optimum, but nothing measures "
+                f"it, and it does not follow from the sensors and the inputs; {advice}"
+            )
+        else:
+            survey.notes.append(
+                f"nothing measures constraint {constraint.name!r}, which is never active at the "
+                f"optimum, so no loop guards it; {advice}"
+            )
+    for variable in survey.plant.inputs:
+        for side, sign in (("lower", -1.0), ("upper", 1.0)):
+            if (name := f"{variable.name}.{side}") in active:
+                reading, value = direct(f"applied.{variable.name}"), getattr(variable, side)
+                limits[name] = Limit(name, reading, value, sign, bounds=variable.name)
+    return limits
+
+
+def backed_off(survey: Survey, limits: Mapping[str, Limit]) -> dict[str, Limit]:
+    """The limits with as much back-off as keeps a sensor's bias from making a run infeasible."""
+    point, found = survey.anchors[0], dict(limits)
+    tolerances = default_tolerances(survey.nominal, survey.corners)
+    for constraint in (c for c in survey.plant.constraints if c.name in limits and not c.equality):
+        limit = limits[constraint.name]
+        signals = list(limit.reading.slopes(point.optimum))
+        weights = _weights(survey, point, constraint, signals)[0]
+        bias = math.hypot(*(weights.get(s.name, 0.0) * s.bias for s in survey.plant.sensors))
+        z = np.arange(0, 3, 0.25)
+        excess = bias * (np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
+        needed = z[min(np.sum(excess > _SHARE_OF_TOLERANCE * tolerances[limit.name]), len(z) - 1)]
+        per_unit = abs(weights[signals[0]] / limit.reading.slopes(point.optimum)[signals[0]])
+        found[limit.name] = replace(limit, back_off=rounded(needed * bias / per_unit, 3))
+    return found
+
+
+def _measured(survey: Survey, constraint: Constraint) -> Limit | None:
+    """The constraint as a limit on one signal, on a sum of several, or on a value computed."""
+    name, equality = constraint.name, constraint.equality
+    signals = _sources(survey, constraint)
+    if not signals:
+        return None
+    weights = [_weights(survey, point, constraint, signals)[0] for point in survey.points]
+    slopes = np.array([list(w.values()) for w in weights])
+    if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0.0):
+        at = survey.measured(survey.nominal)
+        level = (
+            sum(weights[0][s] * at[s] for s in signals) - survey.nominal.signals[constraint.signal]
+        )
+        if len(signals) == 1:
+            value, sign = rounded(level / slopes[0, 0], 10), float(np.sign(slopes[0, 0]))
+            return Limit(name, direct(signals[0]), value, sign, equality)
+        short = {signal: rounded(weight, 10) for signal, weight in weights[0].items()}
+        return Limit(name, combined(f"sum.{name}", short), rounded(level, 10), 1.0, equality)
+    sensors = [signal for signal in signals if not signal.startswith("applied.")]
+    table = {"block": "constraint-value", "constraint": name, "sensors": sensors}
+    by_optimum = {point.optimum: w for point, w in zip(survey.points, weights, strict=True)}
+    reading = Reading(
+        f"value.{name}", by_optimum.__getitem__, (table | {"output": f"value.{name}"},)
+    )
+    return Limit(name, reading, 0.0, 1.0, equality)
+
+
+def _sources(survey: Survey, constraint: Constraint) -> list[str]:
+    """The fewest signals that fix the constraint's value, or none if all together do not."""
+
+    def fix(signals: list[str]) -> bool:
+        return all(_weights(survey, p, constraint, signals)[1] < _EXACT for p in survey.points)
+
+    # An input is known without noise or delay, and so is a sensor that reads sooner.
+    delays = survey.anchors[0].system.delays
+    signals = sorted(survey.readable, key=lambda name: delays.get(name, -1.0))
+    if single := next(([signal] for signal in signals if fix([signal])), None):
+        return single
+    if not fix(signals):
+        return []
+    for signal in signals[::-1]:
+        if fix(rest := [other for other in signals if other != signal]):
+            signals = rest
+    return signals
+
+
+def _weights(
+    survey: Survey, point: Point, constraint: Constraint, signals: list[str]
+) -> tuple[Weights, float]:
+    """The signals' weights in the constraint's slopes, and the share that they leave over."""
+    system, plant = point.system, survey.plant
+    moving = [survey.room[name] > 0 for name in system.inputs]
+    slopes: Array = np.c_[system.C, system.D * sizes(plant.inputs + plant.disturbances) * moving]
+    wanted = slopes[system.outputs[f"true.{constraint.signal}"]]
+    rows = slopes[[system.outputs[signal] for signal in signals]]
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    weights = np.linalg.lstsq((rows / lengths[:, None]).T, wanted)[0] / lengths
+    left = np.linalg.norm(wanted - weights @ rows) / max(float(np.linalg.norm(wanted)), 1e-300)
+    return dict(zip(signals, weights.tolist(), strict=True)), float(left)

@@ -1,0 +1,117 @@
+"""A design in plain words."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from plantwide.design.candidates import Search
+from plantwide.design.gradient_loops import visible
+from plantwide.design.loops import Loop, listed
+from plantwide.design.scoring import TARGET, Candidate
+from plantwide.model.plant import names
+
+_KINDS = {
+    "hold": "Only the loops needed for stability. All other inputs stay where they start.",
+    "constraints": "The constraints are held too, and whatever freedom is left stays unused.",
+    "single": "The freedom that the constraints leave holds the best single measurements.",
+    "combination": "The freedom that the constraints leave holds the best sums of measurements.",
+    "gradient": "The freedom that the constraints leave drives estimated gradients to zero.",
+    "primal-dual": "Multipliers keep the constraints, and all inputs drive the Lagrangian's "
+    "estimated gradient to zero. It needs no pairing.",
+}
+_LIMITATIONS = {
+    "constraints": "the inputs that hold no constraint do not follow the optimum",
+    "single": "no single measurement stays near enough to constant at the optimum",
+    "combination": "no linear sum of the signals stays near enough to constant at the optimum",
+}
+_NOT_OPTIMAL = "it comes to rest away from the optimum"
+
+
+def holds(loop: Loop) -> str:
+    """What a loop holds."""
+    return loop.limit.name if loop.limit else loop.reading.signal
+
+
+def comments(search: Search) -> dict[str, str]:
+    """What stands above each structure in the scenario file. A loop is explained once."""
+    found, told = {}, set[str]()
+    for candidate in search.kept:
+        loops = [f"- {mover(search, k)} holds {holds(k)}: {k.why}." for k in candidate.loops]
+        new, result = [text for text in loops if text not in told], outcome(search, candidate)
+        lines = [_KINDS[candidate.name], *new, f"{result[0].upper()}{result[1:]}."]
+        found[candidate.name] = "\n".join(lines)
+        told.update(new)
+    return found
+
+
+def outcome(search: Search, candidate: Candidate) -> str:
+    """How a candidate fared at steady state, with the reason if it falls short."""
+    yardstick = search.yardstick
+    if candidate is yardstick.baseline or candidate.name == "hold":
+        role = "it is the baseline" if candidate is yardstick.baseline else "it is not the baseline"
+        return f"{role}: {candidate.reason}" if candidate.reason else role
+    if not candidate.verified:
+        return candidate.reason
+    share, parts = yardstick.share(candidate), [candidate.note] * bool(candidate.note)
+    if share < TARGET:
+        parts.insert(0, _shortfall(search, candidate))
+    if share < 0:
+        return "; ".join([f"it loses more at rest than {yardstick.baseline.name}", *parts])
+    removed = f"it removes {percent(share)} of the steady-state loss of {yardstick.baseline.name}"
+    return "; ".join([removed, *parts])
+
+
+def conclusion(search: Search, best: Candidate | None, winner: Candidate) -> str:
+    """The verdict, given the candidate of least steady-state loss and the first in the ranking."""
+    yardstick = search.yardstick
+    if best is None:
+        reason = next(c.reason for c in search.found[::-1] if c.verdict or c.name == "hold")
+        return (
+            f"No structure settles within the constraints everywhere: {reason}. "
+            "Narrow the disturbance ranges, widen the input limits, or add an input or a sensor."
+        )
+    if best is yardstick.baseline and yardstick.suffices(best):
+        return f"{best.name} is optimal at every corner, which leaves no loss to remove."
+    chosen = winner if yardstick.suffices(winner) else best
+    if chosen is yardstick.baseline:
+        text = f"Nothing loses less at rest than {chosen.name}: {_shortfall(search, chosen)}."
+    else:
+        text = f"{chosen.name} {outcome(search, replace(chosen, note='')).removeprefix('it ')}."
+    if not yardstick.suffices(chosen):
+        dropped = [c for c in search.found if c.name == "gradient" and not c.verified]
+        text += "".join(f" Gradients would do better, but {c.reason}." for c in dropped)
+    if chosen is not winner:
+        text += f" With transients and noise counted, {winner.name} ranks first."
+    return text
+
+
+def percent(share: float) -> str:
+    """A share, which is never rounded up to the target or to all."""
+    return f"{np.floor(1000 * share + 1e-3) / 10:g} %"
+
+
+def _shortfall(search: Search, candidate: Candidate) -> str:
+    survey, trial = search.layer.survey, search.trial
+    worst = trial.stops[trial.corners[int(candidate.losses[trial.corners].argmax())]]
+    where = f"most of all at {survey.box.describe(worst.d)}"
+    seen = visible(search.layer)
+    if candidate.name in ("constraints", "single") and any(
+        map(search.yardstick.suffices, search.found)
+    ):
+        return f"{_LIMITATIONS[candidate.name]}, {where}"
+    if margins := [k.limit.name for k in candidate.loops if k.limit and k.limit.back_off]:
+        where += f"; the back-off from {listed(margins)} costs too, and less bias would shrink it"
+    if hidden := [name for name in names(survey.box.variables) if name not in seen]:
+        return (
+            f"the sensors cannot track {listed(hidden)} as well as {listed(seen)}, "
+            f"which costs {where}; add a sensor for {listed(hidden)}"
+        )
+    return f"{_LIMITATIONS.get(candidate.name, _NOT_OPTIMAL)}, {where}"
+
+
+def mover(search: Search, loop: Loop) -> str:
+    """What a loop moves: an input, or the setpoint of the loop under it."""
+    inner = list(search.layer.loops)
+    inner = inner[: inner.index(loop)] if loop in inner else inner
+    under = [k.reading.signal for k in inner if k.slot == loop.slot]
+    return f"the setpoint of {under[-1]}" if under else loop.slot

@@ -1,0 +1,251 @@
+"""`design_structures`: from a plant to verified control structures, compared under noise."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plantwide.design import reasons
+from plantwide.design.candidates import Search
+from plantwide.design.gradient_loops import visible
+from plantwide.design.layer import Layer
+from plantwide.design.loops import listed
+from plantwide.design.readings import backed_off, find_limits
+from plantwide.design.scoring import TARGET, Candidate
+from plantwide.design.stabilising import stabilised
+from plantwide.design.survey import Survey
+from plantwide.design.trial import Trial
+from plantwide.engine.simulator import Engine
+from plantwide.errors import InputError, SolveError, located
+from plantwide.model.plant import Plant, names
+from plantwide.registry import load_plant
+from plantwide.study.comparison import Comparison, plain
+from plantwide.study.monte_carlo import compare
+from plantwide.study.scenario import Scenario, load_scenario
+from plantwide.study.store import claim, write_csv, writing
+from plantwide.study.writing import write_scenario
+
+_RUNS, _RUNS_IF_LARGE = 48, 16
+_MOST_LAYERS = 3
+_FILE = "scenario.toml"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Control structures for a plant. Steady-state losses are in the cost's unit, without noise."""
+
+    comparison: Comparison
+    """The structures that were kept, ranked under noise."""
+    candidates: pd.DataFrame
+    """A row for each candidate: whether it is `verified` and `kept`, its `steady_loss` as the mean
+    over the corners, the share of the baseline's that is `removed`, and the `reason` in words."""
+    loops: pd.DataFrame
+    """A row for each loop of the structures kept: what it `moves` and `holds`, and `why`."""
+    corners: pd.DataFrame
+    """The steady-state `loss` of each structure kept, at each corner of the disturbance ranges."""
+    baseline: str
+    """`hold` or, if that breaks a constraint, `constraints`."""
+    conclusion: str
+    notes: tuple[str, ...]
+    scenario: Scenario
+
+    def __repr__(self) -> str:
+        return f"{self.comparison!r}\n{self.conclusion}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """That of the comparison, with `removed` for each structure, and the key `design`."""
+        data, rows = self.comparison.to_dict(), self.candidates.set_index("structure")
+        for structure in data["structures"]:
+            structure |= {k: rows.loc[structure["name"], k] for k in ("steady_loss", "removed")}
+        tables = {"candidates": self.candidates, "loops": self.loops, "corners": self.corners}
+        data["design"] = {"baseline": self.baseline, "conclusion": self.conclusion}
+        data["design"] |= {name: table.to_dict("records") for name, table in tables.items()}
+        data["notes"] = [*self.notes, *data["notes"]]
+        return dict(plain(data))
+
+
+def design_structures(
+    plant: str | Path | Plant,
+    values: Mapping[str, float] | None = None,
+    *,
+    runs: int | None = None,
+    seed: int | None = None,
+    noise: float = 1.0,
+    engine: Engine = "compiled",
+    threads: int | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> Design:
+    """Build, tune and verify control structures for a plant, and compare them under noise.
+
+    `values` sets parameters and nominal disturbances. The folder `out` gets `scenario.toml` and
+    the results; for that, `plant` must be a name or a file. The other arguments are `compare`'s,
+    and do not affect the structures.
+    """
+    model, tell = load_plant(plant).with_values(values or {}), progress or (lambda share: None)
+    if out is not None and isinstance(plant, Plant):
+        raise InputError("out: a scenario file must name its plant; pass the plant's file instead")
+    keys: dict[str, Any] = {"plant": str(plant) if isinstance(plant, Path) else plant}
+    for table, group in (("parameters", model.parameters), ("disturbances", model.disturbances)):
+        given = {name: v for name, v in (values or {}).items() if name in names(group)}
+        keys |= {table: given} if given else {}
+    stages = (0.7 * (1 - 0.75**count) for count in itertools.count(1))
+    with located(model.name if isinstance(plant, Plant) else plant):
+        search = _searched(Survey(model), keys, engine, lambda: tell(next(stages)))
+    survey, kept = search.layer.survey, search.kept
+    keys = search.trial.keys(max(c.verdict.stay for c in kept if c.verdict))
+    keys |= {"runs": runs or (_RUNS_IF_LARGE if survey.large else _RUNS)}
+    keys |= {} if seed is None else {"seed": seed}
+    keys["structures"] = {candidate.name: list(candidate.tables) for candidate in kept}
+    name = re.sub(r"[^\w-]", "_", f"{model.name}-design")
+    scenario = replace(load_scenario(keys), name=name)
+    folder = None if out is None else _written(search, keys, name, out, (noise, engine), overwrite)
+    if folder is not None:
+        scenario = replace(load_scenario(folder / _FILE), name=name)
+    comparison = compare(
+        scenario,
+        runs=runs,
+        noise=noise,
+        engine=engine,
+        threads=threads,
+        out=folder,
+        overwrite=overwrite,
+        progress=lambda share: tell(0.7 + 0.3 * share),
+    )
+    return _reported(search, scenario, comparison)
+
+
+def _searched(
+    survey: Survey, keys: Mapping[str, Any], engine: Engine, tell: Callable[[], None]
+) -> Search:
+    """The first search that reaches the target, else the best: other layers, and gentler moves."""
+    layers = stabilised(survey)
+    first = next(layers)
+    _check_worth_designing(first)
+    limits, searches = find_limits(survey), []
+    cautious = backed_off(survey, limits)
+    margins = [cautious, limits] if any(k.back_off for k in cautious.values()) else [limits]
+    steps, ramps = (Trial(survey, keys, engine, ramps) for ramps in (False, True))
+    for layer in itertools.chain([first], itertools.islice(layers, _MOST_LAYERS - 1)):
+        for margin, trial in itertools.product(margins, (steps, ramps)):
+            # Ramps are only for a plant that a step throws out of control.
+            if trial is ramps and (survey.large or searches[-1].withstands):
+                continue
+            searches.append(search := Search(layer, margin, trial, tell))
+            if search.share >= TARGET and search.found[0].settles:
+                return search
+    if not (running := [search for search in searches if search.found[0].verdict]):
+        raise SolveError(f"the baseline cannot be run: {searches[0].found[0].reason}")
+    return max(running, key=lambda s: (round(min(s.share, TARGET), 2), s.found[0].settles))
+
+
+def _check_worth_designing(layer: Layer) -> None:
+    survey = layer.survey
+    if not layer.room:
+        used = [f"{loop.slot} must hold {loop.reading.signal}" for loop in layer.loops]
+        fixed = [f"{name} has equal limits" for name, room in survey.room.items() if not room]
+        raise InputError(
+            f"no freedom is left to optimise: {listed(used or fixed)}, and nothing that remains "
+            "affects the cost at steady state; add an input, with m.input"
+        )
+    moves = np.ptp([optimum.u for optimum in survey.corners], axis=0)
+    room = [survey.room[name] for name in names(survey.plant.inputs)]
+    if not visible(layer) and np.any(moves > 1e-6 * np.array(room)):
+        varying = names(survey.box.variables)
+        raise InputError(
+            f"the plant is unobservable: the optimum moves with {listed(varying)}, but no sensor "
+            f'does; add one, as in m.measure("{varying[0]}", {varying[0]})'
+        )
+
+
+def _written(
+    search: Search,
+    keys: Mapping[str, Any],
+    name: str,
+    out: str | Path,
+    options: tuple[float, str],
+    overwrite: bool,
+) -> Path:
+    """Write the scenario, but not over one that differs: it may hold someone's edits."""
+    digest = hashlib.sha256(json.dumps(plain([dict(keys), options])).encode()).hexdigest()
+    folder = claim(out, f"{name}-{digest[:8]}", overwrite=True)
+    dropped = [f"- {c.name}: {c.reason}." for c in search.found if c not in search.kept]
+    heading = [
+        f"Control structures designed for {search.layer.survey.plant.name}.",
+        "The script visits the corners of the disturbance ranges, and every region of active "
+        "constraints. Edit what you like, and run it again with `plantwide compare`.",
+        *(["Dropped:", *dropped] if dropped else []),
+    ]
+    comments = reasons.comments(search)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        draft, path = folder / f".{_FILE}.draft", folder / _FILE
+        write_scenario(keys, draft, heading="\n".join(heading), comments=comments)
+        if path.exists() and not overwrite and path.read_bytes() != draft.read_bytes():
+            draft.unlink()
+            raise InputError(
+                f"{path} is another scenario; choose another --out, or pass --overwrite"
+            )
+        draft.replace(path)
+    return folder
+
+
+def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Design:
+    survey, yardstick, trial = search.layer.survey, search.yardstick, search.trial
+    candidates = pd.DataFrame(
+        {
+            "structure": c.name,
+            "verified": c.verified,
+            "kept": c in search.kept,
+            "steady_loss": yardstick.loss(c),
+            "removed": yardstick.share(c) if c.verified else np.nan,
+            "reason": reasons.outcome(search, c),
+        }
+        for c in search.found
+    )
+    loops = pd.DataFrame(
+        [
+            (c.name, reasons.mover(search, k), reasons.holds(k), k.why)
+            for c in search.kept
+            for k in c.loops
+        ],
+        columns=["structure", "moves", "holds", "why"],
+    )
+    varying = list(zip(names(survey.box.variables), survey.box.indices, strict=True))
+    corners = pd.DataFrame(
+        {"structure": c.name, **{n: trial.stops[k].d[i] for n, i in varying}, "loss": c.losses[k]}
+        for c in search.kept
+        for k in trial.corners
+    )
+    verified: list[Candidate] = [c for c in search.found if c.verified]
+    winner = next(c for c in search.kept if c.name == comparison.summary["structure"].iloc[0])
+    conclusion = reasons.conclusion(
+        search, max(verified, key=yardstick.share, default=None), winner
+    )
+    if comparison.folder is not None:
+        with writing(comparison.folder):
+            for name, table in {
+                "candidates": candidates,
+                "loops": loops,
+                "corners": corners,
+            }.items():
+                write_csv(table, comparison.folder / f"{name}.csv")
+    notes = [*survey.notes, *["the script ramps, as steps were too harsh"] * trial.ramps]
+    return Design(
+        comparison,
+        candidates,
+        loops,
+        corners,
+        yardstick.baseline.name,
+        conclusion,
+        tuple(notes),
+        scenario,
+    )

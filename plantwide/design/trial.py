@@ -1,0 +1,186 @@
+"""The script that visits every corner and region, and noise-free runs that verify a structure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from plantwide.design.loops import Table, Unfit, rounded
+from plantwide.design.survey import Survey
+from plantwide.engine.simulator import Engine, Simulator, Watch
+from plantwide.errors import PlantwideError
+from plantwide.model.plant import names
+from plantwide.model.point import Optimum
+from plantwide.model.symbolic import Array
+from plantwide.model.times import seconds_in
+from plantwide.study.blocks import make_block
+from plantwide.study.scenario import load_scenario
+from plantwide.study.setup import Setup
+from plantwide.study.tuning import complete
+
+_TIME_CONSTANTS = 12  # of the slowest mode, at each stop
+_SHORTEST_STAY = 250  # samples
+_LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
+_TAIL_ROWS = 40
+_AT_REST = 5e-3  # of how far a signal moves in the whole run
+_SHARE_OF_TOLERANCE = 0.25
+_KAPPA = 2.0
+
+Trouble = Literal["", "fails", "oscillates", "creeps", "breaks"]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """How a structure ends each stay of `stay` samples. `losses` are rates, one for each stop."""
+
+    stay: int
+    losses: Array
+    trouble: Trouble
+    reason: str
+    broken: tuple[str, ...]
+
+
+class Trial:
+    """Takes a plant through its `stops`: the corners, and the regions that hold no corner."""
+
+    def __init__(self, survey: Survey, keys: Mapping[str, Any], engine: Engine, ramps: bool):
+        self.survey, self._keys, self._engine, self.ramps = survey, keys, engine, ramps
+        visited = {optimum.active for optimum in survey.corners}
+        inside = [p.optimum for p in survey.anchors if p.region not in visited]
+        self.stops = _tour(survey, list(dict.fromkeys([*survey.corners, *inside])))
+        self.corners = [self.stops.index(corner) for corner in survey.corners]
+        self.longest = max(_stay(survey.most_samples / len(self.stops)), _SHORTEST_STAY)
+        self._setups: dict[int, Setup] = {}
+
+    def stay(self, time_constant: float) -> int:
+        """The samples at each stop, for a closed loop to come to rest."""
+        wanted = _TIME_CONSTANTS * time_constant / self.survey.dt * (1 + _RAMP * self.ramps)
+        return _stay(min(max(wanted, _SHORTEST_STAY), self.longest))
+
+    def keys(self, stay: int) -> dict[str, Any]:
+        """A scenario without its structures."""
+        survey, script = self.survey, dict[str, Any]()
+        for index, name in enumerate(names(survey.plant.disturbances)):
+            events, level = [], survey.nominal.d[index]
+            if name in self._keys.get("disturbances", {}):
+                events.append({"at": 0, "step_to": level})
+            for number, stop in enumerate(self.stops):
+                if stop.d[index] != level:
+                    level, at = stop.d[index], self._time((_LEAD_IN + number) * stay)
+                    ramp = {"ramp_to": rounded(level, 10), "over": self._time(_RAMP * stay)}
+                    events.append(
+                        {"at": at} | (ramp if self.ramps else {"step_to": ramp["ramp_to"]})
+                    )
+            script |= {name: events} if events else {}
+        duration = self._time((_LEAD_IN + len(self.stops)) * stay)
+        return {
+            **self._keys,
+            "duration": duration,
+            "sample_time": self._time(1),
+            "disturbances": script,
+        }
+
+    def verdict(self, tables: Sequence[Table], time_constant: float) -> Verdict:
+        """Run a structure, for longer if it is still creeping at the end of a stay."""
+        verdict = self._run(tables, self.stay(time_constant))
+        while verdict.trouble == "creeps" and verdict.stay < self.longest:
+            verdict = self._run(tables, min(_stay(3 * verdict.stay), self.longest))
+        return verdict
+
+    def _run(self, tables: Sequence[Table], stay: int) -> Verdict:
+        if stay not in self._setups:
+            self._setups[stay] = Setup(
+                load_scenario(self.keys(stay) | {"structures": {"hold": []}})
+            )
+        setup, plant = self._setups[stay], self.survey.plant
+        try:
+            blocks = [make_block(table, plant.time_unit, Path()) for table in tables]
+            blocks = complete(blocks, setup.design_point, setup.rig)
+            simulator = Simulator(setup.rig, blocks, setup.integrator, self._engine)
+        except PlantwideError as error:
+            raise Unfit(str(error)) from None
+        ends = np.round((_LEAD_IN + 1 + np.arange(len(self.stops))) * stay) - 1
+        # Unevenly spaced, so that no oscillation hides between them.
+        back = np.unique(np.round(_TAIL * stay * np.linspace(0, 1, _TAIL_ROWS) ** 1.5))[::-1]
+        rows = setup.rig.timeline.rows[(ends[:, None] - back).astype(int).ravel()]
+        signals = list(dict.fromkeys([*names(plant.inputs + plant.states), "cost"]))
+        # With its noise set to zero, this is the very kernel that the comparison will use.
+        quiet = {f"noise.{name}": np.zeros(1) for name in names(plant.sensors)}
+        watch = Watch(rows=rows, signals=signals)
+        outcome = simulator.simulate(0, np.zeros(1, dtype=int), quiet, watch)
+        tails = outcome.recorded[0].reshape(len(self.stops), len(back), -1)
+        tolerances = dict(zip(names(setup.plant.constraints), setup.rig.tolerances, strict=True))
+        losses, excess = self._at_rest(tails[:, -1], tolerances)
+        broken = tuple(c.name for c, e in zip(plant.constraints, excess.T, strict=True) if e.any())
+        if failure := outcome.failures.get(0):
+            stop = int(np.isnan(losses).argmax())
+            reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
+            return Verdict(stay, losses, "fails", reason, broken)
+        return Verdict(stay, losses, *self._trouble(tails, excess), broken)
+
+    def _at_rest(self, ends: Array, tolerances: Mapping[str, float]) -> tuple[Array, Array]:
+        """The loss rate at each stop, and how far each constraint is broken, if by too much."""
+        plant, n_u = self.survey.plant, len(self.survey.plant.inputs)
+        equality = np.array([c.equality for c in plant.constraints], dtype=bool)
+        allowed = [
+            tolerances.get(c.name, math.inf) * _SHARE_OF_TOLERANCE for c in plant.constraints
+        ]
+        losses, excess = [], []
+        for stop, end in zip(self.stops, ends, strict=True):
+            g = plant.equations(end[n_u:-1], end[:n_u], stop.d).constraints.full().ravel()
+            over = np.where(equality, np.abs(g), np.maximum(g, 0))
+            losses.append(end[-1] - stop.cost + _KAPPA * np.abs(stop.prices) @ over)
+            excess.append(np.where(over > allowed, over, 0.0))
+        return np.array(losses), np.reshape(excess, (len(ends), -1))
+
+    def _trouble(self, tails: Array, excess: Array) -> tuple[Trouble, str]:
+        plant, tails = self.survey.plant, tails[..., :-1]
+        variables, optima = plant.inputs + plant.states, [np.r_[s.u, s.x] for s in self.stops]
+        moved = np.maximum(np.ptp(tails, axis=(0, 1)), np.ptp(optima, axis=0))
+        unrest = np.ptp(tails, axis=1) / (moved + 1e-2 * np.array([v.size for v in variables]))
+        stop, signal = np.unravel_index(unrest.argmax(), unrest.shape)
+        if unrest.max() > _AT_REST:
+            tail, where = tails[stop, :, signal], f"at {self._at(int(stop))}"
+            if np.abs(np.diff(tail)).sum() > 2.5 * np.ptp(tail):
+                return "oscillates", f"{variables[signal].name} keeps oscillating {where}"
+            return "creeps", f"{variables[signal].name} does not come to rest {where}"
+        if excess.any():
+            stop, index = np.argwhere(excess)[0]
+            return "breaks", (
+                f"it settles {excess[stop, index]:.3g} past the limit of "
+                f"{plant.constraints[index].name} at {self._at(stop)}"
+            )
+        return "", ""
+
+    def _at(self, stop: int) -> str:
+        return self.survey.box.describe(self.stops[stop].d)
+
+    def _time(self, samples: float) -> str:
+        seconds = round(samples) * self.survey.dt * seconds_in(self.survey.plant.time_unit)
+        unit = next(
+            (
+                u
+                for u in ("h", "min")
+                if round(seconds / seconds_in(u), 6) % 1 == 0 < seconds / 30 - 1
+            ),
+            "s",
+        )
+        return f"{seconds / seconds_in(unit):.12g} {unit}"
+
+
+def _tour(survey: Survey, stops: list[Optimum]) -> list[Optimum]:
+    """The stops in an order of short steps: always the nearest that is left."""
+    tour, box = [survey.nominal], survey.box
+    while stops:
+        steps = [np.linalg.norm(box.position(s.d) - box.position(tour[-1].d)) for s in stops]
+        tour.append(stops.pop(int(np.round(steps, 6).argmin())))
+    return tour[1:]
+
+
+def _stay(samples: float) -> int:
+    """The next round number of samples, so that few lengths of script are ever set up."""
+    decade = 10 ** math.floor(math.log10(samples))
+    return next(int(k * decade) for k in (1, 1.5, 2.5, 4, 6, 10) if k * decade >= samples)
