@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import combinations
+from random import Random
 from statistics import fmean
 
 PORT_PITCH = 20.0
 _GAP = 14.0
-_SORTING_SWEEPS, _SWEEPS = 3, 8
+_SWEEPS = 8
+_EFFORT = 2000  # orders tried, times nodes
 
 
 @dataclass(eq=False)
@@ -51,39 +53,56 @@ def connect(source: Node | None, target: Node, nodes: list[Node]) -> list[Link]:
 
 
 def arrange(nodes: Sequence[Node]) -> None:
-    """Set each node's `y` so that none overlap, and links are as level as can be."""
-    order = _depth_first(nodes)
-    columns: list[list[Node]] = [[] for _ in range(1 + max(node.column for node in nodes))]
-    for node in sorted(nodes, key=order.__getitem__):
-        columns[node.column].append(node)
+    """Set each node's `y` so that none overlap, few links cross, and all are as level as can be."""
+    columns = _ordered(nodes)
     for column in columns:
         _pack(column)
     for sweep in range(_SWEEPS + 1):
         backward = sweep % 2 == 0
         for column in reversed(columns) if backward else columns:
             for node in column:
-                links = node.outgoing if backward else [k for k in node.incoming if k.source]
-                if 0 < sweep <= _SORTING_SWEEPS and not backward:
-                    _untangle(node)
-                if links:
+                _untangle(node)
+                if links := node.outgoing if backward else [k for k in node.incoming if k.source]:
                     node.y += (1 if backward else -1) * fmean(link.slope for link in links)
-            if 1 < sweep <= _SORTING_SWEEPS and backward:
-                column.sort(key=lambda node: node.y)
             _pack(column)
+
+
+def _ordered(nodes: Sequence[Node]) -> list[list[Node]]:
+    """The columns from top to bottom: the order with the fewest crossings among some tried."""
+    ends, random = [node for node in nodes if not node.outgoing], Random(0)
+    tried = []
+    for _ in range(max(1, _EFFORT // len(nodes))):
+        columns: list[list[Node]] = [[] for _ in range(1 + max(node.column for node in nodes))]
+        for node in _depth_first(ends):
+            columns[node.column].append(node)
+        ports = {node: list(node.incoming) for node in nodes}
+        tried.append((sum(map(_crossings, columns, columns[1:])), columns, ports))
+        if not tried[-1][0]:
+            break
+        random.shuffle(ends)
+        for node in nodes:
+            random.shuffle(node.incoming)
+    _, columns, ports = min(tried, key=lambda attempt: attempt[0])
     for node in nodes:
-        _untangle(node)
+        node.incoming = ports[node]
+    return columns
 
 
-def _depth_first(nodes: Sequence[Node]) -> dict[Node, int]:
+def _crossings(left: list[Node], right: list[Node]) -> int:
+    place = {node: index for index, node in enumerate(right)}
+    links = [(i, place[link.target]) for i, node in enumerate(left) for link in node.outgoing]
+    return sum((a - c) * (b - d) < 0 for (a, b), (c, d) in combinations(links, 2))
+
+
+def _depth_first(ends: Sequence[Node]) -> list[Node]:
     """An order from the ends of the wires backward, in which a tree has no crossings."""
-    order: dict[Node, int] = {}
-    numbers = count()
-    waiting = [node for node in reversed(nodes) if not node.outgoing]
+    order: dict[Node, None] = {}
+    waiting = list(reversed(ends))
     while waiting:
         if (node := waiting.pop()) not in order:
-            order[node] = next(numbers)
+            order[node] = None
             waiting += [link.source for link in reversed(node.incoming) if link.source]
-    return order
+    return list(order)
 
 
 def _untangle(node: Node) -> None:

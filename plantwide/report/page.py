@@ -9,11 +9,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from plantwide.model.times import readable_unit
 from plantwide.report.diagram import Diagram
 from plantwide.report.style import line_style
 from plantwide.report.verdict import verdict
-from plantwide.report.words import number, span
+from plantwide.report.words import number, span, spans
 from plantwide.study.comparison import Comparison
 
 _MOST_SEGMENTS = 200
@@ -24,7 +23,6 @@ _STROKES = {"-": "solid", "--": "dashed", "-.": "dotted"}
 def page(result: Comparison, pictures: Mapping[str, bytes], brief: bool = False) -> str:
     """The HTML around the figures' PNG `pictures`. `brief` gives a part of it, for a notebook."""
     about = result.about
-    unit, size = readable_unit(about["duration"], about["time_unit"])
     structures = _structures(result)
     template = _templates().get_template("summary.html" if brief else "report.html")
     return template.render(
@@ -40,10 +38,7 @@ def page(result: Comparison, pictures: Mapping[str, bytes], brief: bool = False)
             for name, row in structure["violation"].items()
             if row["share"]
         ],
-        segments=[
-            f"{number(segment['start'] / size)}–{number(segment['end'] / size)} {unit}"
-            for segment in structures[0]["segments"][:_MOST_SEGMENTS]
-        ],
+        segments=spans(structures[0]["segments"][:_MOST_SEGMENTS], about["time_unit"]),
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
     )
 

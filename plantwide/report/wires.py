@@ -26,7 +26,7 @@ def wires_of(wiring: Wiring, sensors: Sequence[str], inputs: Sequence[str]) -> l
     writers = {name: index for index, block in enumerate(wiring) for name in block["writes"]}
     bundles: dict[tuple[int | None, int | None, Kind], list[str]] = {}
     for index, block in enumerate(wiring):
-        for name in dict.fromkeys(block["reads"]):
+        for name in sorted(dict.fromkeys(block["reads"]), key=lambda n: n.startswith(DELAYED)):
             signal = name.partition(".")[2] if name.startswith(DELAYED) else name
             is_applied = name.startswith("applied.")
             if name.startswith("fresh.") or (is_applied and writers.get(signal) == index):

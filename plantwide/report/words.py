@@ -26,8 +26,14 @@ def named(name: str, unit: str) -> str:
 
 def span(about: Mapping[str, Any]) -> str:
     """The duration of a study, with a unit."""
-    unit, size = readable_unit(about["duration"], about["time_unit"])
+    unit, size = _round_unit([about["duration"]], about["time_unit"])
     return f"{number(about['duration'] / size)} {unit}"
+
+
+def spans(segments: Sequence[Mapping[str, float]], time_unit: str) -> list[str]:
+    """From when to when each segment lasts."""
+    unit, size = _round_unit([segment["end"] for segment in segments], time_unit)
+    return [f"{number(s['start'] / size)}–{number(s['end'] / size)} {unit}" for s in segments]
 
 
 def listed(names: Sequence[str]) -> str:
@@ -49,6 +55,13 @@ def shortened(text: str, ems: float) -> str:
     while width(short) > ems and keep > 0:
         short, keep = f"{text[:keep]}…{text[-keep:]}", keep - 1
     return short
+
+
+def _round_unit(times: Sequence[float], unit: str) -> tuple[str, float]:
+    """A longer unit, if it makes the times short and leaves them round."""
+    longer, size = readable_unit(max(times), unit)
+    is_round = all(math.isclose(time / size, round(time / size, 2)) for time in times)
+    return (longer, size) if is_round else (unit, 1.0)
 
 
 def _letter_width(letter: str) -> float:

@@ -179,6 +179,14 @@ def test_an_optimum_and_a_figure_in_a_notebook():
     assert pw.panels(1)[0]._repr_png_().startswith(b"\x89PNG")
 
 
+def test_wires_that_need_not_cross_do_not():
+    links = [(["y1"], ["u2"]), (["y2"], ["a", "b"]), (["a"], ["u1"]), (["b"], ["u3"])]
+    wiring = [{"block": "PI", "reads": reads, "writes": writes} for reads, writes in links]
+    arrows = Diagram(wiring, ["y1", "y2"], ["u1", "u2", "u3"]).arrows
+    y = {arrow.text: arrow.y for arrow in arrows}
+    assert (y["u2"] < y["u1"]) == (y["u2"] < y["u3"]) == (y["y1"] < y["y2"])
+
+
 @given(st.lists(st.sets(st.integers(0, 13), max_size=4), min_size=1, max_size=14))
 def test_in_any_wiring_each_signal_is_drawn_and_no_boxes_meet(sources):
     def signal(reader, n):
