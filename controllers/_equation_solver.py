@@ -7,6 +7,7 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.controllers._algebra import Newton, clip, column, finite, value_at
+from plantwide.controllers._inventories import gradient_function
 from plantwide.controllers._problem import Problem
 
 _ITERATIONS = 3  # in each sample; the next sample goes on from there
@@ -31,7 +32,7 @@ class EquationSolver:
         a = ca.jacobian(rates, x)
         lu = pw.SparseLU(a, value_at(optimum, symbols, a))
         self._to_rest = ca.Function("rest", symbols, [-lu.solve(rates)])
-        gains = pw.steady_gains(optimum, ["cost", *(c.signal for c in plant.constraints)])(*symbols)
+        gains = gradient_function(optimum)(*symbols)
         (slope, g_u), follow = problem.reduced(gains), problem.follow(gains)
         response = -lu.solve(ca.mtimes(ca.jacobian(rates, u), follow))
         prices = ca.SX.sym("prices", len(problem.rows))

@@ -29,6 +29,7 @@ class Optimizing(pw.Block):
     inputs: tuple[str, ...] | None = None
     constraints: tuple[str, ...] | None = None
     held: dict[str, str] = field(default_factory=dict)
+    inventories: dict[str, str] = field(default_factory=dict)
     measured: dict[str, str] = field(default_factory=dict)
     tau: pw.Time | None = None
     tau_c: pw.Time | None = None
@@ -41,7 +42,9 @@ class Optimizing(pw.Block):
             raise pw.InputError(f"separation is {self.separation:g}; give 1 or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        problem = Problem(optimum, self.inputs, self.constraints, self.held, self.measured)
+        problem = Problem(
+            optimum, self.inputs, self.constraints, self.held, self.inventories, self.measured, dt
+        )
         names = {"inputs": tuple(problem.inputs), "constraints": tuple(problem.constraints)}
         block = replace(self, _problem=problem, **names)._designed()  # type: ignore[arg-type]
         if self.tau is not None:

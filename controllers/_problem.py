@@ -10,7 +10,8 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array, column, positions
 from plantwide.controllers._readings import reading
-from plantwide.controllers._survey import Site, gradient_table, survey
+from plantwide.controllers._survey import Site, survey
+from plantwide.controllers.gradients import gradient_table
 
 _FLAT = 1e-6  # a curvature or a gain, relative to the largest
 _AT_LIMIT = 1e-9  # of an input's span
@@ -50,7 +51,7 @@ class Local:
 
 
 class Problem:
-    """A block's own `inputs` and `constraints`, while other loops keep the constraints `held`."""
+    """A block's own `inputs` and `constraints`, while other loops keep the rest."""
 
     def __init__(
         self,
@@ -58,9 +59,12 @@ class Problem:
         inputs: Sequence[str] | None,
         constraints: Sequence[str] | None,
         held: Mapping[str, str],
+        inventories: Mapping[str, str],
         measured: Mapping[str, str],
+        dt: float,
     ) -> None:
-        self.optimum, plant = optimum, optimum.plant
+        plant, sites = optimum.plant, survey(optimum, tuple(inventories.items()), dt)
+        self.optimum = sites[0].optimum
         for index in np.flatnonzero(optimum.bound_prices[: len(plant.states)]):
             raise pw.InputError(
                 f"a bound of {plant.states[index].name!r} holds the optimum back, and has no "
@@ -69,7 +73,7 @@ class Problem:
         all_inputs, known = [v.name for v in plant.inputs], [c.name for c in plant.constraints]
         self._holders = positions("input", held.values(), all_inputs, "held")
         self._held = positions("constraint", held, known, "held")
-        left = [name for name in all_inputs if name not in held.values()]
+        left = [name for name in all_inputs if name not in (*held.values(), *inventories.values())]
         self.inputs = list(left if inputs is None else inputs)
         if not positions("input", self.inputs, left, "inputs"):
             raise pw.InputError("inputs: there is none to optimize; name one or more")
@@ -79,7 +83,7 @@ class Problem:
         span = self.upper - self.lower
         self.span = np.where((span > 0) & (span < np.inf), span, size)
 
-        sites, left = survey(optimum), [name for name in known if name not in held]
+        left = [name for name in known if name not in held]
         if constraints is None:
             moves = [np.abs(site.gradients[1:] @ self._follow_at(site)) for site in sites]
             constraints = [n for n in left if np.max(moves, axis=0)[known.index(n)].any()]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import casadi as ca
@@ -10,8 +10,9 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.controllers._algebra import Array, Linear, Lineariser, column, entries
+from plantwide.controllers._inventories import gradient_function, with_level_loops
 from plantwide.controllers.estimation import estimate_signals
-from plantwide.controllers.gradients import gradient_signals
+from plantwide.controllers.gradients import gradient_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +36,12 @@ class Site:
         return Linear(whole.A, whole.B[:, :n_u], whole.C[rows], whole.D[rows, :n_u])
 
 
-def gradient_table(plant: pw.Plant) -> list[list[str]]:
-    """The gradients' signals: a row for the cost, then one for each constraint."""
-    return [gradient_signals(of, plant) for of in ("cost", *(c.name for c in plant.constraints))]
-
-
 @lru_cache(maxsize=2)
-def survey(optimum: pw.Optimum) -> list[Site]:
+def survey(optimum: pw.Optimum, inventories: tuple[tuple[str, str], ...], dt: float) -> list[Site]:
     """`optimum` first, then those with one or all disturbances at an end, or all in the middle."""
-    plant, symbols = optimum.plant, optimum.plant.symbols()
-    gains = pw.steady_gains(optimum, ["cost", *(c.signal for c in plant.constraints)])
+    plant, symbols = with_level_loops(optimum, dict(inventories), dt), optimum.plant.symbols()
+    gains = gradient_function(replace(optimum, plant=plant))
+    kept = [state.name in dict(inventories) for state in plant.states]
     table, truth = gradient_table(plant), plant.signals(*symbols)
     groups = [*table, *estimate_signals(plant)]
     values = entries(column([ca.vec(gains(*symbols).T), *symbols]))
@@ -55,6 +52,7 @@ def survey(optimum: pw.Optimum) -> list[Site]:
     linearise, evaluate = Lineariser(plant, symbols, outputs), ca.Function("y", symbols, [outputs])
 
     def site(point: pw.Optimum) -> Site:
+        point = replace(point, plant=plant, x=np.where(kept, optimum.x, point.x))
         numbers = evaluate(point.x, point.u, point.d, point.p).full().ravel()
         linear, n_u = linearise(point), len(point.u)
         count = len(table) * n_u
@@ -68,7 +66,7 @@ def survey(optimum: pw.Optimum) -> list[Site]:
         # An extreme at which the plant cannot run at all has nothing to say about tunings.
         with suppress(pw.SolveError, np.linalg.LinAlgError):
             changes = {v.name: value for v, value in zip(plant.disturbances, d, strict=True)}
-            sites.append(site(pw.optimize(plant.with_values(changes))))
+            sites.append(site(pw.optimize(optimum.plant.with_values(changes))))
     return [found for found in sites if np.isfinite(found.hessian).all()]
 
 

@@ -31,9 +31,10 @@ class GradientSelectors(Optimizing):
     disturbances' ranges. The PI loops are `separation` times faster, unless `tau_c` is given.
 
     `inputs` and `constraints` default to all; where two conflict, the earlier constraint wins.
-    `held` names the constraints that other loops keep, each with its input. `measured` names a
-    signal for a constraint, which is otherwise read from the sensors, or else from the estimate.
-    A sample at which the gradients are dependent is skipped, and counted as `inputs_held`.
+    `held` names the constraints that other loops keep, each with its input, and `inventories` the
+    levels. `measured` names a signal for a constraint, which is otherwise read from the sensors,
+    or else from the estimate. A sample at which the gradients are dependent is skipped, and
+    counted as `inputs_held`.
     """
 
     pairing: dict[str, str] = field(default_factory=dict)

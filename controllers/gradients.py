@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 import plantwide as pw
 from plantwide.controllers._algebra import column, entries, finite
+from plantwide.controllers._inventories import gradient_function, with_level_loops
 from plantwide.controllers.estimation import estimate_signals
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
@@ -23,6 +24,11 @@ _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 def gradient_signals(of: str, plant: pw.Plant) -> list[str]:
     """The signals of the gradient of the cost or of a constraint, one for each input."""
     return [f"gradient.{of}.{variable.name}" for variable in plant.inputs]
+
+
+def gradient_table(plant: pw.Plant) -> list[list[str]]:
+    """The signals of all gradients: a row for the cost, then one for each constraint."""
+    return [gradient_signals(of, plant) for of in ("cost", *(c.name for c in plant.constraints))]
 
 
 def null_space(gradients: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -39,8 +45,12 @@ class ModelGradient(pw.Block):
     controllers' model, linearised at the estimate and the applied inputs. They need no steady
     state, and are exact at rest if the model is. Where A is singular the last gradients are held,
     which is counted as `gradient_held`.
+
+    The table `inventories` names each integrating state, such as a level, with the input by which
+    another loop keeps it. The gradients then include that input's response.
     """
 
+    inventories: dict[str, str] = field(default_factory=dict)
     _arguments: tuple[tuple[float | str, ...], ...] = ()
     _outputs: tuple[str, ...] = ()
     _gains: Any = field(default=None, repr=False, compare=False)
@@ -48,12 +58,17 @@ class ModelGradient(pw.Block):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant = optimum.plant
-        signals = {"cost": "cost", **{c.name: c.signal for c in plant.constraints}}
-        gains = pw.steady_gains(optimum, list(signals.values()))
+        closed = with_level_loops(optimum, self.inventories, dt)
+        gains, (x, *others) = (
+            gradient_function(replace(optimum, plant=closed)),
+            self._sources(optimum),
+        )
+        states = zip(plant.states, optimum.x.tolist(), x, strict=True)
+        x = [kept if state.name in self.inventories else read for state, kept, read in states]
         return replace(
             self,
-            _arguments=tuple(map(tuple, self._sources(optimum))),
-            _outputs=tuple(signal for name in signals for signal in gradient_signals(name, plant)),
+            _arguments=tuple(map(tuple, (x, *others))),
+            _outputs=tuple(signal for row in gradient_table(plant) for signal in row),
             _gains=gains,
             _at_optimum=tuple(gains(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()),
         )
@@ -77,6 +92,9 @@ class ModelGradient(pw.Block):
         gradients = ca.if_else(good, found, state["gradients"])
         outputs = zip(self.writes(), [*entries(gradients), 1 - good], strict=True)
         return {"gradients": gradients}, dict(outputs)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() if self.inventories else {}
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         """The signals or numbers that stand for x, u, d and p."""

@@ -13,6 +13,7 @@ class IdealGradient(ModelGradient):
 
     It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`. They come from the
     controllers' model, linearised where the plant is now, and are exact at rest if that model is.
+    `inventories` is as in `model-gradient`.
     """
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:

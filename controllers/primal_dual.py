@@ -150,8 +150,9 @@ class PrimalDual(_Multipliers):
     whose gradient it controls), `dual_gains` (∂g/∂λ) and `dual_tau` (by constraint).
 
     `inputs` and `constraints` default to all. `held` names the constraints that other loops keep,
-    each with its input. `measured` names a signal for a constraint, which is otherwise read from
-    the sensors, or else from the estimate. A skipped sample is counted as `inputs_held`.
+    each with its input, and `inventories` the levels. `measured` names a signal for a constraint,
+    which is otherwise read from the sensors, or else from the estimate. A sample without a finite
+    move is skipped, and counted as `inputs_held`.
     """
 
     gains: dict[str, float] = field(default_factory=dict)
@@ -199,7 +200,7 @@ class PrimalDualSolver(_Multipliers):
     Until the solver converges the inputs stay where they are, which is counted as `inputs_held`.
 
     `augmented`, `decouple`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`,
-    `held` and `measured` are as in `primal-dual`.
+    `held`, `inventories` and `measured` are as in `primal-dual`.
     """
 
     rates: dict[str, float] = field(default_factory=dict)
