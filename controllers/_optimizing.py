@@ -54,6 +54,10 @@ class Optimizing(pw.Block):
         first = max(problem.locals[0].site.linear.time_constant / 2, max(_DELAYS, delays) * delay)
         return shortest_damped(lambda tau: block._with_tau(tau, dt), first, problem, dt)
 
+    def needs_tuning(self) -> bool:
+        # Waiting its turn keeps this slow loop open while those listed before it are tuned.
+        return True
+
     def reads(self) -> Sequence[str]:
         problem: Problem = self._problem
         readings = (name for reading in problem.readings for name in reading.signals)
