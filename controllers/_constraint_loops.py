@@ -91,16 +91,18 @@ def paired(
         problem.constraints.index(name): positions("input", [mv], problem.inputs, key)[0]
         for name, mv in given.items()
     }
-    waiting = sorted((i for i in rows if i not in chosen), key=lambda i: -active[:, i].sum())
-    while waiting:
-        clashes = np.zeros_like(cost)
+    open_rows = sorted((i for i in rows if i not in chosen), key=lambda i: -active[:, i].sum())
+    # The most active constraints get an input each. Then each may move, if sharing is better.
+    first = open_rows[: len(problem.inputs)]
+    weights = np.where(active.any(axis=0), 1.0, 0.01)[:, None]
+    for row, j in zip(*linear_sum_assignment((weights * cost)[first]), strict=True):
+        chosen[first[row]] = int(j)
+    for i in open_rows:
+        clashes = np.zeros(len(problem.inputs))
         for other, j in chosen.items():
-            clashes[:, j] += _UNFIT * (0.5 + 2 * (active & active[:, [other]]).any(axis=0))
-        # One that is never active must not take the best input from one that is.
-        weights = np.where(active.any(axis=0), 1.0, 0.01)[:, None]
-        group, waiting = waiting[: len(problem.inputs)], waiting[len(problem.inputs) :]
-        for row, j in zip(*linear_sum_assignment((weights * (cost + clashes))[group]), strict=True):
-            chosen[group[row]] = int(j)
+            together = (active[:, i] & active[:, other]).any()
+            clashes[j] += _UNFIT * (other != i) * (2.0 if together else 0.5 * weights[other, 0])
+        chosen[i] = int(np.argmin(cost[i] + clashes))
     _check(problem, chosen, gains[0], key)
     order = sorted(rows, key=lambda i: not problem.equality[i])
     return {problem.constraints[i]: problem.inputs[chosen[i]] for i in order}

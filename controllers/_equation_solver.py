@@ -40,41 +40,54 @@ class EquationSolver:
         hessian = ca.jtimes(gradient, column([x, u]), along)
         self._slopes = ca.Function("slopes", symbols, [slope, g_u, response, follow], {"cse": True})
         self._hessian = ca.Function("hessian", [*symbols, prices], [hessian], {"cse": True})
+        self._g = ca.Function(
+            "g", symbols, [plant.equations(*symbols).constraints[problem.rows, :]]
+        )
         self._sizes = np.array([state.size for state in plant.states])
 
     def initial(self, estimate: Sequence[pw.Expr]) -> dict[str, pw.Expr]:
         """The search's state, given the estimate (x, u, d, p)."""
-        return {"x": estimate[0], "target": estimate[1][self._problem.own], "misses": 0.0}
+        x, u = estimate[:2]
+        return {"x": x, "x_now": x, "target": u[self._problem.own], "misses": 0.0}
 
     def solve(
         self, state: pw.State, estimate: Sequence[pw.Expr], prices: pw.Expr
     ) -> tuple[dict[str, pw.Expr], pw.Expr, pw.Expr]:
         """The next state, whether its `target` is a root, and G there.
 
-        `prices` is λ + ρ g at the applied inputs, before the max selector.
+        `prices` is λ + ρ g at the applied inputs, before the max selector. The model only
+        adds how g changes from there, so its own error in g leaves no offset.
         """
         problem, (_, applied, d, p) = self._problem, estimate
         x, target, now = state["x"], state["target"], applied[problem.own]
         follow = self._slopes(*estimate)[3]
+        x_now = self._settled(state["x_now"], applied, d, p)[0] if self._penalties.nnz() else x
+        g_now = self._g(x_now, applied, d, p)
         for _ in range(_ITERATIONS):
             u = applied + ca.mtimes(follow, target - now)
-            room = _STATE_STEP * ca.fmax(ca.fabs(x), self._sizes)
-            settling = self._to_rest(x, u, d, p)
-            unrest = _largest(settling / room)
-            x = x + settling / ca.fmax(unrest, 1)
+            x, unrest = self._settled(x, u, d, p)
             slope, gains, response, _ = self._slopes(x, u, d, p)
-            ahead = prices + self._penalties * ca.mtimes(gains, target - now)
+            ahead = prices + self._penalties * (self._g(x, u, d, p) - g_now)
             step = self._step((x, u, d, p), slope, gains, ahead)
-            shares = column([step / (_INPUT_STEP * problem.span), ca.mtimes(response, step) / room])
-            length = _largest(shares)
+            pushed = ca.mtimes(response, step) / self._room(x)
+            length = _largest(column([step / (_INPUT_STEP * problem.span), pushed]))
             moved = clip(target + step / ca.fmax(length, 1), problem.lower, problem.upper)
             x, target = x + ca.mtimes(response, moved - target), moved
         sound = finite(x, step)
         found = ca.logic_and(sound, ca.fmax(length, unrest) < _CONVERGED)
         misses = (state["misses"] + 1) * (1 - found)
         go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
-        after = {"x": x, "target": target, "misses": misses}
+        after = {"x": x, "x_now": x_now, "target": target, "misses": misses}
         return {k: ca.if_else(go_on, v, fresh[k]) for k, v in after.items()}, found, gains
+
+    def _settled(self, x: pw.Expr, *fixed: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
+        """x one Newton step nearer to rest, and that step's share of the longest allowed."""
+        step = self._to_rest(x, *fixed)
+        length = _largest(step / self._room(x))
+        return x + step / ca.fmax(length, 1), length
+
+    def _room(self, x: pw.Expr) -> pw.Expr:
+        return _STATE_STEP * ca.fmax(ca.fabs(x), self._sizes)
 
     def _step(
         self, at: Sequence[pw.Expr], slope: pw.Expr, gains: pw.Expr, prices: pw.Expr

@@ -37,8 +37,8 @@ class _Multipliers(Optimizing):
         super().__post_init__()
         _check_table("dual_gains", self.dual_gains, signed=True)
         _check_table("dual_tau", self.dual_tau, signed=False)
-        if self.dual_gains and self.decouple:
-            raise pw.InputError("dual_gains tunes single loops; remove it or decouple")
+        if self._by_hand and self.decouple:
+            raise pw.InputError("decouple: gains given by hand are for single loops; remove one")
 
     def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
         return super().resting(local, signals) | {"prices": column(local.prices.tolist())}
@@ -53,6 +53,10 @@ class _Multipliers(Optimizing):
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
     ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
         """The way to ∇L = 0 at `prices`, whether it was found, the layer's own state, and G."""
+
+    @property
+    def _by_hand(self) -> bool:
+        return bool(self.dual_gains)
 
     @property
     def _penalties(self) -> Array:
@@ -72,7 +76,7 @@ class _Multipliers(Optimizing):
         override = paired(problem, list(self.override), given, "override")
         if self.tau_c is not None and not override:
             raise pw.InputError("tau_c has no effect without override; remove it")
-        decouple = self.decouple is not False and not self.dual_gains
+        decouple = self.decouple is not False and not self._by_hand
         return replace(self, augmented=augmented, override=override, decouple=decouple)
 
     def _pairs(self) -> Mapping[str, str]:
@@ -161,8 +165,10 @@ class PrimalDual(_Multipliers):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_table("gains", self.gains, signed=True)
-        if self.gains and self.decouple:
-            raise pw.InputError("gains tunes single loops; remove it or decouple")
+
+    @property
+    def _by_hand(self) -> bool:
+        return bool(self.gains or self.dual_gains)
 
     def _designed(self) -> Self:
         block, inputs = super()._designed(), self._problem.inputs
@@ -172,7 +178,7 @@ class PrimalDual(_Multipliers):
         by_hand = self.gains or self.pairing or not (block.augmented or self._problem.convex)
         if by_hand and len(self.gains) < len(inputs):
             raise pw.InputError(f"gains: give one with its sign for each of {', '.join(inputs)}")
-        return replace(block, decouple=block.decouple and not self.gains)
+        return block
 
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
