@@ -1,7 +1,7 @@
 """The best measurement subset: the search beside enumeration and beside the thesis's MIQP."""
 
-import math
 import io
+import math
 import time
 from contextlib import redirect_stdout
 from itertools import combinations, islice

@@ -25,14 +25,16 @@ class Reading:
         return self.function(column(signals[name] for name in self.signals))
 
 
-def reading(optimum: pw.Optimum, index: int, signal: str | None) -> Reading:
-    """How a block reads constraint `index`: from sensors, else from the estimate.
+def reading(optimum: pw.Optimum, index: int | None, signal: str | None) -> Reading:
+    """How a block reads constraint `index`, or the cost for None: from sensors, else the estimate.
 
     A `signal` that the user names is g itself, unless it is one of the plant's own.
     """
     plant, (x, u, d, p) = optimum.plant, optimum.plant.symbols()
-    truth, name = plant.signals(x, u, d, optimum.p), plant.constraints[index].name
-    g, sources = truth[plant.constraints[index].signal], estimate_signals(plant)
+    truth, sources = plant.signals(x, u, d, optimum.p), estimate_signals(plant)
+    name = "cost" if index is None else plant.constraints[index].name
+    key = "cost" if index is None else plant.constraints[index].signal
+    g = truth[key]
     inputs = dict(zip(sources[1], entries(u), strict=True))
     # Of sensors that read the same, the fastest is used, and then the most accurate.
     ranked = sorted(plant.sensors, key=lambda s: (s.delay + (s.period or 0), s.bias, s.noise))
@@ -46,11 +48,11 @@ def reading(optimum: pw.Optimum, index: int, signal: str | None) -> Reading:
     found = _substituted(g, inputs | sensors) or _fitted(g, inputs, sensors, optimum, [x, u, d])
     if found is None and signal is not None:
         raise pw.InputError(
-            f"measured.{name}: {signal!r} and the inputs do not determine the constraint; "
-            "name another sensor, or a block's output that holds the constraint's value"
+            f"measured.{name}: {signal!r} and the inputs do not determine it; "
+            "name another sensor, or a block's output that holds its value"
         )
     estimates = dict(zip(chain(*sources), entries(column([x, u, d, p])), strict=True))
-    return found or _of(estimates, plant.equations(x, u, d, p).constraints[index])
+    return found or _of(estimates, plant.signals(x, u, d, p)[key])
 
 
 def _of(symbols: Mapping[str, pw.Expr], g: pw.Expr) -> Reading:

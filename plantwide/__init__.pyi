@@ -13,6 +13,8 @@ from .analysis.selection.result import Selection as Selection
 from .analysis.selection.select import select as select
 from .analysis.simc import simc as simc
 from .analysis.steady import steady_state as steady_state
+from .design.step_test import StepFit as StepFit
+from .design.step_test import fit_step_test as fit_step_test
 from .design.tune import Tuned as Tuned
 from .design.tune import tune as tune
 from .errors import InputError as InputError
@@ -42,8 +44,10 @@ from .report.publication import Check as Check
 from .report.publication import Reproduction as Reproduction
 from .report.publication import figures as figures
 from .report.selection import save_selection as save_selection
+from .report.starter import new_study as new_study
 from .report.style import panels as panels
 from .study.comparison import Comparison as Comparison
+from .study.json_schema import scenario_schema as scenario_schema
 from .study.monte_carlo import compare as compare
 from .study.monte_carlo import run as run
 from .study.scenario import Scenario as Scenario

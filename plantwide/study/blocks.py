@@ -20,6 +20,8 @@ from plantwide.study.schema import with_known_keys
 
 def make_block(table: object, time_unit: str, folder: Path) -> Block:
     """The block that a table describes. A `Block` made in Python has its fields checked alike."""
+    if hasattr(table, "input_labels"):  # a python-control system
+        table = {"block": "linear", "system": table}
     if isinstance(table, Block):
         kind = type(table)
         given = {f.name: getattr(table, f.name) for f in fields(table) if f.init}
