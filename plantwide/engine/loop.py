@@ -230,6 +230,8 @@ class ClosedLoop:
         for name in (name for name in written if name.startswith("event.")):
             count = program.slot(name)
             updates.append((count, count + written[name]))
+            if name in given:  # a host block's event counts once, not for as long as it is held
+                updates.append((given[name], ca.SX(0)))
 
         # Limits and selectors hide NaN, so each output is checked before it reaches them.
         culprit = ca.SX(-1)

@@ -64,6 +64,11 @@ def test_the_same_code_runs_traced_and_in_python_between_other_blocks(own, engin
     assert result.about["events"]["Block"] == {"pushed": 40}
 
 
+def test_a_host_blocks_events_count_once_a_call(own):
+    result = pw.run(scenario(lags(), [own("HostBlock", period="2 s")]))
+    assert result.about["events"]["only"] == {"pushed": 10}
+
+
 def test_a_host_block_holds_its_output_between_calls(own):
     u = trace(lags(), [own("HostBlock", period="2 s")], disturbances=step(at=1))["u"]
     assert u[[1.5, 2.0, 3.5, 4.0]].tolist() == pytest.approx([0, -0.6, -0.6, -0.84])
