@@ -36,7 +36,7 @@ class Examiner:
         loop, dynamics = self._loop, self._loop.dynamics
         time, fault = (slots[loop.program.index[name]] for name in ("failed_at", "fault"))
         if fault >= 0:
-            return Failure(time, loop.watched[int(fault)], "a block's output is not finite")
+            return Failure(time, loop.control.checked[int(fault)], "a block's output is not finite")
         x, origin = slots[self._x], slots[self._origin]
         moved = np.abs(x - origin) / np.maximum(np.abs(origin), dynamics.size)
         if fault == Fault.DIVERGED or moved.max(initial=0.0) > 1e3:

@@ -13,9 +13,10 @@ from plantwide.engine.compiled import CompiledMachine
 from plantwide.engine.failure import Examiner, Failure
 from plantwide.engine.hosts import Host
 from plantwide.engine.integrate import Integrator
-from plantwide.engine.loop import ClosedLoop, Rig
+from plantwide.engine.loop import ClosedLoop
 from plantwide.engine.machine import Machine, Sink, aligned
 from plantwide.engine.reference import ReferenceMachine, integrate_with_sundials
+from plantwide.engine.rig import Rig
 from plantwide.model.block import Block
 from plantwide.model.symbolic import Array
 

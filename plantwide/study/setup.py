@@ -11,7 +11,7 @@ from plantwide.analysis.optimum import Optimizer
 from plantwide.analysis.steady import Settler
 from plantwide.engine import noise
 from plantwide.engine.integrate import Integrator
-from plantwide.engine.loop import Actuator, Rig
+from plantwide.engine.rig import Actuator, Rig
 from plantwide.engine.simulator import Engine, Simulator
 from plantwide.engine.timeline import Sticking, Timeline, capture_times, sample_times
 from plantwide.errors import InputError, located

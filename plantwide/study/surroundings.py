@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from plantwide.analysis.optimum import Optimizer
-from plantwide.engine.loop import Conditions
 from plantwide.engine.program import Program
+from plantwide.engine.rig import Conditions
 from plantwide.engine.timeline import Timeline
 from plantwide.errors import SolveError
 from plantwide.model.plant import names, values

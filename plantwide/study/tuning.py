@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from plantwide.analysis.linear import state_space
-from plantwide.engine.loop import Rig
+from plantwide.engine.rig import Rig
 from plantwide.errors import InputError, SolveError, located
 from plantwide.model.block import Block, Process, Signals
 from plantwide.model.calls import source_of
