@@ -9,7 +9,7 @@ from plantwide.engine import reference
 
 SAMPLE_TIME = "30 s"
 # The plant, a structure of its scenario, and the runs that the kernel is timed on.
-CASES = [("column-a", "best-2", 1024), ("kaibel", "best-4", 64)]
+CASES = [("column-a", "best-2", 1024), ("kaibel", "best-4", 128)]
 # The reference engine's relative tolerance: its own, then looser ones in search of equal accuracy.
 TOLERANCES = (1e-9, 1e-7, 1e-6, 1e-5, 1e-4)
 

@@ -19,13 +19,17 @@ _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
 _TICKS_PER_UPKEEP = 8
 _GAUSS = 12**-0.5  # from the middle of a unit step
-_FEW_STATES, _MOST_LENIENT = 8, 100.0
+_FEW_STATES = 8
+_MOST_LENIENT_EXPLICIT, _MOST_LENIENT_IMPLICIT = 100.0, 1000.0  # only the latter damps its errors
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-10
 
 
 @dataclass(frozen=True)
 class Integrator:
-    """`tolerance` bounds each step's error as a share of how far the state has moved in the run."""
+    """`tolerance` bounds each step's error as a share of how far the state has moved in the run.
+
+    A plant of more than eight states is allowed more; see `_leniency`.
+    """
 
     method: Literal["auto", "explicit", "implicit"] = "auto"
     tolerance: float = 1e-4
@@ -43,7 +47,7 @@ class Integrator:
         s, pending = program.slot("tick_done"), program.slot("tick_pending")
         budget = program.slot("step_budget", _SPARE_STEPS)
         tolerance = program.slot("tolerance", self.tolerance)
-        weights = _error_weights(dynamics, tolerance, 1 if implicit else _TICKS_PER_UPKEEP)
+        weights = _error_weights(dynamics, tolerance, implicit)
         program.assign([(s, 0), (pending, ledger.alive), (budget, budget + _STEPS_PER_TICK)])
 
         (share, end), length = pacing.step(s), program.column(timeline.lengths)
@@ -119,18 +123,20 @@ def settle(dynamics: Dynamics, name: str, when: Array) -> None:
     )
 
 
-def _error_weights(dynamics: Dynamics, tolerance: Expr, period: int) -> Expr:
+def _error_weights(dynamics: Dynamics, tolerance: Expr, implicit: bool) -> Expr:
     """Slots with one over each state's allowed error. Their upkeep also watches for divergence."""
     program, timeline, origin = dynamics.program, dynamics.timeline, dynamics.origin
     zeros = {str(i): 0.0 for i in range(origin.numel())}
     farthest, weights = program.slots("farthest", zeros), program.slots("weight", zeros)
+    period = 1 if implicit else _TICKS_PER_UPKEEP
+    allowed = tolerance * _leniency(dynamics, implicit)
     moved = ca.fmax(ca.fabs(dynamics.x - origin), farthest)
     least = 1e-3 * ca.fmax(ca.fabs(origin), 1e-3 * dynamics.size)
     diverged = largest(moved - DIVERGED * ca.fmax(ca.fabs(origin), dynamics.size), -1) > 0
     program.assign(
         [
             (farthest, moved),
-            (weights, 1 / (tolerance * _leniency(dynamics) * ca.fmax(moved, least))),
+            (weights, 1 / (allowed * ca.fmax(moved, least))),
             *dynamics.ledger.fail(diverged, program.column(timeline.times), Fault.DIVERGED),
         ],
         (np.arange(len(timeline)) % period == 0) | (timeline.lengths == 0),
@@ -138,16 +144,17 @@ def _error_weights(dynamics: Dynamics, tolerance: Expr, period: int) -> Expr:
     return weights
 
 
-def _leniency(dynamics: Dynamics) -> Array:
+def _leniency(dynamics: Dynamics, implicit: bool) -> Array:
     """How many times the tolerance each state may be off.
 
     In a plant of many states the errors of neighbours are waves that cancel and die out long
-    before they reach the loss. So only the states in the cost and constraints are held tightly.
+    before they reach the loss. States in the cost or a constraint get only the root of this.
     """
     now = dynamics.at(dynamics.x, 0)
     judged = ca.which_depends(ca.vertcat(now.excess_cost, now.constraints), dynamics.x, 1, False)
-    hidden = np.clip((len(dynamics.size) / _FEW_STATES) ** 2, 1.0, _MOST_LENIENT)
-    return np.where(judged, 1.0, hidden)
+    most = _MOST_LENIENT_IMPLICIT if implicit else _MOST_LENIENT_EXPLICIT
+    hidden = np.clip((len(dynamics.size) / _FEW_STATES) ** 2, 1.0, most)
+    return np.asarray(np.where(judged, np.sqrt(hidden), hidden))
 
 
 def _totals(

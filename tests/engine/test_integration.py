@@ -195,3 +195,26 @@ def test_the_reference_engine_lets_a_state_die_out_and_fails_in_silence(capfd):
     )
     assert np.isnan(loss(draining(lambda h: h**2 - 1), disturbances=step(2.0), engine="reference"))
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("method", ["explicit", "implicit"])
+def test_a_few_fast_states_among_hundreds_are_still_followed(method):
+    def crowded(bystanders):
+        m = pw.Model("crowded")
+        measured, costly = m.state("measured", 0.0), m.state("costly", 0.0)
+        for number in range(bystanders):
+            x = m.state(f"x{number}", 1.0)
+            m.derivative(x, 1 - x)
+        tau = m.parameter("tau", 1.0)
+        m.derivative(measured, (m.input("u", 0.0) - measured) / tau)
+        m.derivative(costly, (measured - costly) / tau)
+        m.measure("y", measured, noise=0.1)
+        m.minimize(costly**2)
+        return m.build()
+
+    crowd, alone, blocks = crowded(260), crowded(0), [pi(gain=0.4, integral_time=1.0)]
+    for tau in (0.5, 0.15, 0.04):
+        keys = {"parameters": {"tau": tau}, "integrator": {"method": method}}
+        assert loss(crowd, blocks, **keys) == pytest.approx(
+            loss(alone, blocks, **keys, engine="reference"), rel=1e-3
+        )
