@@ -48,7 +48,7 @@ class Actuator:
 
 @dataclass(frozen=True)
 class Rig:
-    """What every structure of a study is mounted on. `start` is a typical start of the true plant."""
+    """What each structure of a study is mounted on. `start` is a typical start of the plant."""
 
     start: SteadyState
     timeline: Timeline
