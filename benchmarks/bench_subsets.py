@@ -12,8 +12,8 @@ import numpy as np
 import plantwide as pw
 from benchmarks.timing import best_seconds, one_core, report
 
-CASES = [("column-a", 4), ("column-a", 10), *(("kaibel", size) for size in (4, 5, 6))]
-MIQP_LIMIT_S = 20
+CASES = [("evaporator", 4), ("column-a", 4), ("column-a", 10), *(("kaibel", n) for n in (4, 5, 6))]
+MIQP_LIMIT_S = 10
 MOST_ENUMERATED = 1_000_000
 
 
@@ -89,6 +89,7 @@ def compared(name, local, size):
 
 def main():
     models = {name: pw.local_model(pw.optimize(pw.load_plant(name))) for name in dict(CASES)}
+    models["evaporator"] = models["evaporator"].only(models["evaporator"].measurements[:10])
     headings = ["plant", "size", "search s", "enumeration s", "", "ratio", "MIQP s", ""]
     report(
         f"The proven best subset, on one core (the MIQP on Bonmin, for {MIQP_LIMIT_S} s at most)",

@@ -126,6 +126,7 @@ def _figure_5_5(optimum: pw.Optimum, layers: list[list[str]]) -> Figure:
         panel.set(title=title, ylabel="Δx [mol/mol]")
     for panel in axes[-2:]:
         panel.set_xlabel("stage, from the reboiler")
+    figure.suptitle("Column A: drift by the linear model")
     legend = axes[-1].get_legend_handles_labels()
     figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -63,7 +63,8 @@ def table(selections: Iterable[pw.Selection], **labels: object) -> pd.DataFrame:
 
     def spelt(H: pd.DataFrame) -> str:
         rows = (" ".join(f"{w:+.5g} {y}" for y, w in c[c != 0].items()) for _, c in H.iterrows())
-        return "; ".join(rows) if len(H.columns) <= 10 else ""
+        texts = (f"c{i} = {row.removeprefix('+')}" for i, row in enumerate(rows, start=1))
+        return "; ".join(texts) if len(H.columns) <= 10 else ""
 
     rows = pd.concat(s.subsets.assign(c=[spelt(H) for H in s.H]) for s in selections)
     rows = rows.assign(measurements=rows["measurements"].map(", ".join)).drop(columns="rank")

@@ -164,6 +164,7 @@ def _figure_5_9(optimum: pw.Optimum, layers: list[list[str]]) -> Figure:
     for panel in axes[-2:]:
         panel.set_xticks([nodes.index(node) for node in ticks], [str(node) for node in ticks])
         panel.set_xlabel("stage, top down: product side | feed side")
+    figure.suptitle("Kaibel column: drift by the linear model")
     legend = axes[-1].get_legend_handles_labels()
     figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False)
     return figure

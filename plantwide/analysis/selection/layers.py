@@ -62,7 +62,8 @@ def layer(
     allowed = allowed.taking("constant valves", held.tolist(), len(held), len(held))
     found = []
     for choice in method.choose(_with_constant(local, held), allowed, sizes, deadline):
-        H = np.vstack([choice.H, held[:, None] == choice.subset])
+        constants = held[:, None] == choice.subset
+        H = np.vstack([choice.H * ~constants.any(axis=0), constants])
         found.append(Choice(choice.subset, H, proven=False, gap=math.nan))
     return sorted(found, key=lambda choice: local.loss(choice.table(local)))
 

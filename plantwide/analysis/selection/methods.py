@@ -21,7 +21,6 @@ _CONVEX = {"convex-1": 1, "convex-2": 2, "convex-3": 3}
 _METHODS = ("exact", "null-space", "singular-value", *_CONVEX)
 _RANDOM_STARTS = 3
 _SHORTLIST = 3  # subsets that each convex method hands on to be polished
-_HEAD_START = 1.0  # seconds at most for the best full H, from which an exchange search starts
 
 
 @dataclass(frozen=True)
@@ -96,8 +95,9 @@ class Method:
             sized = allowed.sized(size, size)
             if _enumerated(rule, sized, size, podium, deadline):
                 continue
-            proven, soon = False, min(deadline, time.monotonic() + _HEAD_START)
-            for _, start in best_subsets(information, allowed, (size, size), 1, soon).entries:
+            proven = False
+            # The first guess of the search for a full H is a good start.
+            for _, start in best_subsets(information, allowed, (size, size), 1, -math.inf).entries:
                 exchange(np.array(start), rule.scores, sized, podium, deadline)
         gap = 0.0 if proven else math.nan
         return [

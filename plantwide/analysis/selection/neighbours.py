@@ -70,6 +70,6 @@ def exchange(
             [score(swaps[i : i + _BATCH]) for i in range(0, len(swaps), _BATCH)]
         )
         podium.offer(swaps, scores)
-        if not scores.min() < least[0] - 1e-9 * abs(least[0]):
+        if not scores.min() + 1e-9 * abs(scores.min()) < least[0]:
             return
         current, least = swaps[scores.argmin()], scores.min(keepdims=True)

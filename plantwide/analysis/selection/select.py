@@ -82,11 +82,8 @@ def select(
     pattern = None if rows is None else _pattern(rows, known, n_u)
     allowed = restrictions(known, require, exclude, groups or {})
     with located("candidates" if only is None else "only"):
-        given = candidates if only is None else only
-        pool = (
-            _useful(problem.local, require, pattern) if given is None else positions(given, known)
-        )
-    allowed = allowed.taking("the candidates", np.setdiff1d(range(len(known)), pool).tolist(), 0, 0)
+        pool = _pool(problem.local, candidates if only is None else only, require, pattern)
+    allowed = _confined(allowed, pool, pattern)
     if budget is not None and not prices:
         raise InputError("a budget needs prices; give one for each candidate")
     costs = price_list(known, prices, allowed) if prices else None
@@ -125,12 +122,26 @@ def _check_numbers(best: int, samples: int, seed: int, time_limit: float | None)
         raise InputError(f"the time limit is {time_limit:g}; give seconds, zero or more")
 
 
-def _useful(local: LocalModel, require: Names, pattern: Mask | None) -> list[int]:
-    """The default candidates: those in H's rows, else all but the sensors of held variables."""
+def _pool(
+    local: LocalModel, given: Names | None, require: Names, pattern: Mask | None
+) -> list[int]:
+    """The candidates: as given, else those in H's rows, else all but sensors of held variables."""
+    if given is not None:
+        return positions(given, local.measurements)
     if pattern is not None:
         return [int(i) for i in np.flatnonzero(pattern.any(axis=0))]
     moving = np.flatnonzero(np.hstack([local.Gy, local.Gyd]).any(axis=1))
     return sorted({*map(int, moving), *positions(require, local.measurements)})
+
+
+def _confined(allowed: Restrictions, pool: Sequence[int], pattern: Mask | None) -> Restrictions:
+    """The restrictions, with subsets drawn from `pool` and no row of H left empty."""
+    others = np.setdiff1d(range(allowed.n_y), pool).tolist()
+    allowed = allowed.taking("the candidates", others, 0, 0)
+    for number, row in enumerate(() if pattern is None else pattern, start=1):
+        among = np.flatnonzero(row).tolist()
+        allowed = allowed.taking(f"a measurement in row {number}", among, 1, allowed.n_y)
+    return allowed
 
 
 def _pattern(rows: Sequence[Names], known: Sequence[str], n_u: int) -> Mask:
