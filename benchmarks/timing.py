@@ -8,8 +8,6 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-import plantwide as pw
-
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     """The shortest of several timings, which is the least disturbed by other processes."""
@@ -21,10 +19,14 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return min(timings)
 
 
-def seconds_per_step(scenario: pw.Scenario, repeats: int = 5, **options: object) -> float:
-    """plantwide's best time per run and sample: noise, loss, bands and all, but not compiling."""
-    timings = (pw.compare(scenario, **options).about["timing"] for _ in range(repeats))
-    return min(timing["simulate_s"] / timing["steps"] for timing in timings)
+def processor_seconds(work: Callable[[], object], budget: float = 1.0) -> float:
+    """The least processor time, of all threads, in as many repeats as fit in `budget` seconds."""
+    timings: list[float] = []
+    while sum(timings) < budget:
+        started = time.process_time()
+        work()
+        timings.append(time.process_time() - started)
+    return min(timings)
 
 
 @contextmanager

@@ -1,0 +1,109 @@
+"""The same closed loops on plantwide and on its peers, at equal accuracy, on one core.
+
+`python -m benchmarks.bench_peers CASE ...` runs only the loops that are named.
+"""
+
+import importlib
+import sys
+from functools import partial
+
+import numpy as np
+
+from benchmarks import command, hardware
+from benchmarks.peers.case import ACCURACY, CASES, Case
+from benchmarks.peers.entry import Entry, Unsuited
+from benchmarks.timing import cold_cache, one_core, processor_seconds, report
+from plantwide.engine.simulator import Watch
+from plantwide.study.chunks import Runner
+
+C = "CasADi's generated C"
+PEERS = {
+    "JAX": "with_jax.measure",
+    "Numba": "with_numba.measure",
+    C: "with_c.measure",
+    "Python loop around SUNDIALS": "with_python.measure_sundials",
+    "python-control": "with_python.measure_control",
+    "do-mpc": "with_python.measure_do_mpc",
+}
+RUNS = {"williams-otto": 8192, "cstr-economou": 2048, "column-a": 1024, "kaibel": 256}
+
+
+def study(case, runs):
+    runner = case.runner
+    return Runner(runner.setup, runner.simulators, runner.seed, range(runs))
+
+
+def with_plantwide(case):
+    """A study's chunks, with all that `compare` keeps of them: totals, bands and whole runs."""
+    runner = study(case, RUNS[case.name])
+    seconds = processor_seconds(lambda: [runner(c, lambda _: None) for c in runner.chunks], 3.0)
+    return Entry("default", case.error(*case.on_engine("compiled")), seconds / len(runner.runs))
+
+
+def with_peer(peer, case):
+    module, function = PEERS[peer].split(".")
+    try:
+        entry = getattr(importlib.import_module(f"benchmarks.peers.{module}"), function)(case)
+    except ModuleNotFoundError as error:
+        raise Unsuited(f"{error.name} is not installed") from None
+    if not entry.error < ACCURACY:
+        raise Unsuited(f"its error is {entry.error:.2g}")
+    return entry
+
+
+def race(case):
+    """Print the case's table, and return the entries by name."""
+    entries, skipped, samples = {"plantwide": with_plantwide(case)}, [], len(case.rows)
+    ours = entries["plantwide"]
+    if not ours.error < ACCURACY:
+        sys.exit(f"plantwide misses the accuracy on {case.name}: {ours.error:.2g}")
+    for peer in PEERS:
+        try:
+            entries[peer] = with_peer(peer, case)
+        except Unsuited as reason:
+            skipped.append(f"{peer} is skipped: {reason}")
+    report(
+        f"{case.name}, {case.structure}: {len(case.plant.states)} states, {samples} samples",
+        ["", "method", "error", "ns per run and sample", "times plantwide's"],
+        [
+            [name, e.method, f"{e.error:.0e}", 1e9 * e.seconds / samples, e.seconds / ours.seconds]
+            for name, e in entries.items()
+        ],
+    )
+    print(*skipped, sep="\n", end="\n" if skipped else "", flush=True)
+    return entries
+
+
+def single_run(case):
+    """Seconds for the loss of one run, when no neighbours fill the lanes."""
+    runs, seed = np.arange(1), case.runner.seed
+    own = case.runner.setup.own_values(seed, runs)
+    return processor_seconds(partial(case.simulator.simulate, seed, runs, own, Watch()), 0.5)
+
+
+def main():
+    alone, rates, compiling, peak = [], [], [], hardware.peak_rate()
+    for name in sys.argv[1:] or CASES:
+        with cold_cache(), one_core():
+            case = Case(name)
+            entries = race(case)
+            warm = case.runner.setup.simulator(case.structure).compile_seconds
+            compiling.append([name, case.simulator.compile_seconds, warm])
+            rate = hardware.kernel_rate(case.runner, case.simulator)
+            rates.append([name, rate / 1e9, 100 * rate / peak])
+            if C in entries:
+                ours, theirs = single_run(case), entries[C].seconds
+                alone.append([name, 1e3 * ours, 1e3 * theirs, theirs / ours])
+        rates[-1].append(hardware.two_threads(study(case, RUNS[name])))
+    report("A single run", ["", "plantwide, ms", f"{C}, ms", "times plantwide's"], alone)
+    report(
+        f"The kernel on a core whose peak is {peak / 1e9:.1f} GFLOP/s",
+        ["", "GFLOP/s", "% of the peak", "two threads against one"],
+        rates,
+    )
+    report("Tracing and compiling", ["", "cold, s", "from the cache, s"], compiling)
+    command.main()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,134 @@
+"""A built-in closed loop, stripped to what a peer needs in order to find its loss."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.engine import noise
+from plantwide.engine.program import Program
+from plantwide.model.plant import names
+from plantwide.model.structure import Structure
+from plantwide.model.symbolic import column, entries
+from plantwide.study.plan import Plan
+
+ACCURACY = 1e-3
+CASES = {
+    "williams-otto": "constraints-only",
+    "cstr-economou": "primal-dual",
+    "column-a": "best-2",
+    "kaibel": "mid-sections",
+}
+
+
+class Case:
+    """One structure of a scenario as two CasADi functions, with all numbers compiled in.
+
+        control(y, memory, row, normals) -> u, memory        at each sample
+        slope(y, u, row, s) -> dy/dt                         at the share s of the sample
+
+    y holds the states and then the loss; the residuals stand in for the slopes of algebraic states.
+    The sensors' biases lead the memory. `rows` has the script's numbers for each sample.
+    """
+
+    def __init__(self, name):
+        self.name, self.structure = name, CASES[name]
+        self.runner = Plan(pw.load_scenario(name), [self.structure]).prepare()
+        self.simulator = self.runner.simulators[self.structure]
+        rig = self._rig = self.runner.setup.rig
+        plant, program = rig.plant, Program(len(rig.timeline))
+        self.plant, self.dt = plant, rig.timeline.sample_time
+        self.conditions = rig.surroundings.attach(program, rig.start.p)
+        self.rows = np.ascontiguousarray(program.table()[:-1])
+        self.y0 = np.r_[rig.start.x, 0.0]
+        self.algebraic = np.arange(plant.n_differential, len(plant.states))
+        self.row = program.function(ca.SX(0)).sx_in(1)
+        self.control, self.slope = self._control(), self._slope()
+
+    @property
+    def script(self):
+        """(row, s) -> the disturbances, and the optimal cost."""
+        s = ca.SX.sym("s")
+        return ca.Function("script", [self.row, s], [*map(ca.densify, self.conditions(s)[:2])])
+
+    def draw(self, generator, runs):
+        """The memories at the start, shape (memory, runs), and the white noise."""
+        normals = generator.standard_normal((len(self.rows), len(self._noisy), runs), np.float32)
+        return self.memories(generator.standard_normal((len(self._biased), runs))), normals
+
+    def memories(self, normals):
+        """The memories at the start, given a normal number for each bias and run."""
+        return np.vstack([normals, np.tile(self._memory0, normals.shape[1])])
+
+    @cached_property
+    def first_run(self):
+        """As `draw`, but plantwide's own numbers for run 0."""
+
+        def normal(stream, counter=0):
+            return noise.normal(noise.keys(self.runner.seed, np.zeros(1), stream), counter)
+
+        biases = np.reshape([normal(f"bias.{name}") for name in self._biased], (-1, 1))
+        normals = [[normal(f"noise.{n}", k) for n in self._noisy] for k in range(len(self.rows))]
+        return self.memories(biases), np.array(normals, dtype=np.float32)
+
+    def on_engine(self, engine):
+        """The loss of run 0 in plantwide, and its inputs, shape (samples, inputs)."""
+        result = pw.run(self.name, self.structure, engine=engine)
+        return result.summary["loss"][0], result.trajectory()[names(self.plant.inputs)].values[:-1]
+
+    @cached_property
+    def _exact(self):
+        return self.on_engine("reference")
+
+    def error(self, loss, inputs=None):
+        """The relative error of run 0's loss, or that of an input in its range if it is worse."""
+        exact_loss, exact = self._exact
+        misses = [] if inputs is None else np.abs(inputs - exact).max(0) / np.ptp(exact, axis=0)
+        return np.max([abs(loss / exact_loss - 1), *misses])
+
+    def _control(self):
+        plant, start, now = self.plant, self._rig.start, self.conditions(0)
+        structure = Structure(plant, self.simulator.loop.blocks)
+        sensors = [sensor for sensor in plant.sensors if sensor.name in structure.sensors]
+        self._noisy = [sensor.name for sensor in sensors if sensor.noise]
+        self._biased = [sensor.name for sensor in sensors if sensor.bias]
+        y = ca.SX.sym("y", len(self.y0))
+        normals, biases = ca.SX.sym("w", len(self._noisy)), ca.SX.sym("b", len(self._biased))
+        white = dict(zip(self._noisy, entries(normals), strict=True))
+        steady = dict(zip(self._biased, entries(biases), strict=True))
+
+        truth = plant.signals(y[:-1], start.u, now.d, start.p)
+        exact = {s.name: truth[s.name] for s in sensors} | {f"fresh.{s.name}": 1 for s in sensors}
+        initial = structure.start(
+            exact, dict(zip(names(plant.inputs), map(ca.SX, start.u), strict=True)), {}, self.dt
+        )
+        at_start = ca.Function("start", [y, self.row], [column(map(ca.vec, initial.values()))])
+        self._memory0 = at_start(self.y0, self.rows[0]).full()
+        memory = {name: ca.SX.sym("m", *value.shape) for name, value in initial.items()}
+        readings = exact | {
+            s.name: exact[s.name] + s.noise * white.get(s.name, 0) + s.bias * steady.get(s.name, 0)
+            for s in sensors
+        }
+        limits = {v.name: (v.lower, v.upper) for v in plant.inputs}
+
+        def actuate(name, command):
+            return ca.fmin(ca.fmax(command, limits[name][0]), limits[name][1])
+
+        after = structure.step(memory, readings, {}, self.dt, actuate)[0]
+        u = column(after[f"applied.{name}"] for name in limits)
+        old, new = (
+            column([biases, *(ca.vec(m[name]) for name in memory)]) for m in (memory, after)
+        )
+        outputs = [ca.densify(u), ca.densify(new)]
+        return ca.Function("control", [y, old, self.row, normals], outputs, {"cse": True})
+
+    def _slope(self):
+        plant, rig, s = self.plant, self._rig, ca.SX.sym("s")
+        y, u = ca.SX.sym("y", len(self.y0)), ca.SX.sym("u", len(plant.inputs))
+        now = self.conditions(s)
+        equations = plant.equations(y[:-1], u, now.d, rig.start.p)
+        charge = ca.dot(now.prices, ca.fmax(equations.constraints, 0))
+        loss = plant.cost_scale * (equations.cost - now.optimal_cost + rig.kappa * charge)
+        slopes = ca.densify(column([equations.rates, loss]))
+        return ca.Function("slope", [y, u, self.row, s], [slopes], {"cse": True})
