@@ -81,6 +81,8 @@ class Setup:
     def design_point(self) -> Optimum:
         """The optimum of the controllers' model at the start, where blocks are tuned."""
         model = self.scenario.plant
+        if self.document.settles:  # then all of the model's equations hold at every sample
+            model = replace(model, n_differential=0)
         if not self._script.true_parameters and model.constraints == self.plant.constraints:
             return replace(self._typical, plant=model)
         with located("the controllers' model"):

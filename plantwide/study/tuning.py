@@ -91,8 +91,6 @@ class _Loops:
         after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
 
         a, b, c, d = state_space(self._optimum, list(self._sources.values()))
-        if self._rig.settles:
-            a, b, c, d = a[:0, :0], b[:0], c[:, :0], d - c @ np.linalg.solve(a, b)
         n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(a)), _flat(m)
         lags = self._rig.lags
         commands, lagged = column(after[f"applied.{n}"] for n in self._inputs), ca.SX.sym("u", n_u)
