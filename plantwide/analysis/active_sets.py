@@ -22,7 +22,7 @@ Label: TypeAlias = tuple[str, ...] | str
 _HALVINGS_ON_A_LINE, _HALVINGS, _HALVINGS_WITHOUT_OPTIMUM = 24, 8, 4
 _POINTS_PER_CROSSING = 3
 _MOST_CORNERS = 64
-_NUDGE = 1e-6
+_NUDGE = 2e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class ActiveSets:
         self.samples: list[Sample] = []
         self.crossings: list[tuple[Sample, Sample]] = []
         self._solved: list[Sample] = []
+        self._real: set[Label] = set()
         self.nominal = self.at(self.box.nominal)
         self.even = self._outwards(self.box.spread(count))
         self.corners = self._outwards(self.box.corners(min(_MOST_CORNERS, max(count // 4, 2))))
@@ -63,17 +64,17 @@ class ActiveSets:
             near = self._solved[int(distances.argmin())]
             if distances.min() == 0:
                 return near
-        try:
-            optimum = self._solve(position, near)
-            if len(optimum.active) > len(optimum.u):
-                # Exactly on a boundary, the constraints of both sides can be active at once.
-                position = position + _NUDGE * (self.box.nominal - position)
-                optimum = self._solve(position, near)
-            sample = Sample(position, optimum.active, optimum)
-            self._solved.append(sample)
-        except SolveError as error:
-            label = "infeasible" if "infeasible" in str(error) else "unsolved"
-            sample = Sample(position, label, None, str(error))
+        sample = self._solve(position, near)
+        if sample.optimum and sample.label not in self._real:
+            # Exactly on a boundary, a set can be active that has no region of its own.
+            step = _NUDGE * np.sqrt(np.arange(1, len(self.box) + 1) / len(self.box))
+            step *= np.where(position > 0.5, -1, 1)
+            beside = [self._solve(position + side * step, sample) for side in (1, -1)]
+            inside = [s for s in beside if s.optimum and np.all(np.abs(s.position - 0.5) <= 0.5)]
+            if inside and all(other.label != sample.label for other in inside):
+                sample = inside[0]
+            self._real.add(sample.label)
+        self._solved += [sample] * bool(sample.optimum)
         self.samples.append(sample)
         return sample
 
@@ -102,9 +103,14 @@ class ActiveSets:
             off_centre[clearance < 0.4 * clearance.max()] = np.inf
         return own[int(off_centre.round(9).argmin())]
 
-    def _solve(self, position: Array, near: Sample | None) -> Optimum:
+    def _solve(self, position: Array, near: Sample | None) -> Sample:
         d, p = self.box.disturbances(position), values(self.plant.parameters)
-        return self._optimizer.solve(d, p, near.optimum if near else None)
+        try:
+            optimum = self._optimizer.solve(d, p, near.optimum if near else None)
+        except SolveError as error:
+            label = "infeasible" if "infeasible" in str(error) else "unsolved"
+            return Sample(position, label, None, str(error))
+        return Sample(position, optimum.active, optimum)
 
     def _outwards(self, positions: Array) -> list[Sample]:
         order = np.argsort(np.linalg.norm(positions - self.box.nominal, axis=1), kind="stable")

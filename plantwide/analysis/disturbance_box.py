@@ -39,7 +39,7 @@ class Box:
         """The plant's whole vector d at a position."""
         d = self._nominal.copy()
         d[self.indices] = (1 - position) * self._lower + position * self._upper
-        return d
+        return self._nominal.copy() if np.array_equal(position, self.nominal) else d
 
     def position(self, d: Array) -> Array:
         """Where the plant's vector d lies."""

@@ -22,9 +22,9 @@ from plantwide.design.trial import Trial
 
 _Variants: TypeAlias = Callable[[Frame], Iterable[Plan]]
 
-_PACES = (1.0, 2.5, 6.0, 15.0)
+_PACES, _HASTE = (1.0, 2.5, 6.0, 15.0), 0.25
 _MOST_PAIRINGS = 3
-_MOST_RUNS, _MOST_RUNS_IF_LARGE = 7, 2  # for one kind of structure
+_MOST_RUNS, _MOST_RUNS_IF_LARGE = 7, 3  # for one kind of structure
 
 
 class Search:
@@ -97,27 +97,30 @@ class Search:
         for frame in self.frames:
             try:
                 for economic in variants(frame):
-                    yield from self._slower_and_slower(name, frame, economic)
+                    yield from self._paced(name, frame, economic)
             except Unfit as error:
                 yield Candidate(name, reason=str(error))
             except np.linalg.LinAlgError:
                 yield Candidate(name, reason="the constraints that it holds are dependent")
 
-    def _slower_and_slower(self, name: str, frame: Frame, economic: Plan) -> Iterator[Candidate]:
+    def _paced(self, name: str, frame: Frame, economic: Plan) -> Iterator[Candidate]:
+        """A plan with ever slower loops while it is unstable, or faster ones if it creeps."""
         paces = list(_PACES)
         while paces:
-            changes = [f"its loops were made {paces[0]:g} times slower"] * (paces[0] > 1)
+            pace, factor = paces[0], max(paces[0], 1 / paces[0])
+            speed = f"its loops were made {factor:g} times {'slower' if pace > 1 else 'faster'}"
+            changes = [speed] * (pace != 1)
             changes += ["its constraints were paired otherwise"] * (frame is not self.frames[0])
             try:
-                plan = tuned_plan(self.layer, frame.plan(economic, self._guards), paces[0])
+                plan = tuned_plan(self.layer, frame.plan(economic, self._guards), pace)
             except Unfit as error:
                 yield Candidate(name, reason=str(error))
                 return
             yield (candidate := self._run(name, plan, " and ".join(changes)))
-            if not self._guarding(candidate):
-                if candidate.settles:
-                    return  # slower loops would come to the same end, later
-                paces.pop(0)
+            if self._guarding(candidate):
+                continue
+            creeps = candidate.verdict is not None and candidate.verdict.trouble == "creeps"
+            paces = [_HASTE] * (creeps and pace == 1) if candidate.settles else paces[1:]
 
     def _primal_dual(self) -> Iterator[Candidate]:
         try:

@@ -74,8 +74,9 @@ def _simc(layer: Layer, loop: Loop, point: Point, pace: float) -> Tuning:
     noise = math.hypot(*(weights.get(s.name, 0.0) * s.noise for s in survey.plant.sensors))
     allowed = _NOISE_SHARE * layer.reach[point.system.inputs.index(loop.slot)]
     jitter = abs(tuning.gain) * tuning.tau_c / wanted * noise / allowed
+    calm = wanted * min(max(jitter, 1.0), _MOST_CALMING)
     for count in range(_DETUNINGS):
-        tau_c = wanted * pace * min(max(jitter, 1.0), _MOST_CALMING) * _DETUNING**count
+        tau_c = max(calm * pace, survey.dt) * _DETUNING**count
         tuning = tuning if tau_c == tuning.tau_c else simc(process, tau_c)
         if tuning.peak <= _HIGHEST_PEAK:
             break

@@ -11,7 +11,7 @@ from plantwide.design.loops import Limit, Reading, combined, direct, rounded
 from plantwide.design.survey import Point, Survey
 from plantwide.design.systems import Weights
 from plantwide.errors import InputError
-from plantwide.model.plant import Constraint, sizes
+from plantwide.model.plant import Constraint
 from plantwide.model.symbolic import Array
 from plantwide.study.feasibility import default_tolerances
 
@@ -112,9 +112,9 @@ def _weights(
     survey: Survey, point: Point, constraint: Constraint, signals: list[str]
 ) -> tuple[Weights, float]:
     """The signals' weights in the constraint's slopes, and the share that they leave over."""
-    system, plant = point.system, survey.plant
+    system = point.system
     moving = [survey.room[name] > 0 for name in system.inputs]
-    slopes: Array = np.c_[system.C, system.D * sizes(plant.inputs + plant.disturbances) * moving]
+    slopes: Array = np.c_[system.C, system.D * system.sizes * moving]
     wanted = slopes[system.outputs[f"true.{constraint.signal}"]]
     rows = slopes[[system.outputs[signal] for signal in signals]]
     lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)

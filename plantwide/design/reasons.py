@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from plantwide.design.candidates import Search
 from plantwide.design.gradient_loops import visible
@@ -61,11 +62,13 @@ def outcome(search: Search, candidate: Candidate) -> str:
     return "; ".join([removed, *parts])
 
 
-def conclusion(search: Search, best: Candidate | None, winner: Candidate) -> str:
-    """The verdict, given the candidate of least steady-state loss and the first in the ranking."""
-    yardstick = search.yardstick
+def conclusion(search: Search, summary: pd.DataFrame) -> str:
+    """The verdict, given the ranking under noise."""
+    yardstick, ranking = search.yardstick, summary.set_index("structure")
+    winner = next(c for c in search.kept if c.name == ranking.index[0])
+    best = max((c for c in search.found if c.verified), key=yardstick.share, default=None)
     if best is None:
-        reason = next(c.reason for c in search.found[::-1] if c.verdict or c.name == "hold")
+        reason = next(c.reason for c in search.found[::-1] if c.verdict)
         return (
             f"No structure settles within the constraints everywhere: {reason}. "
             "Narrow the disturbance ranges, widen the input limits, or add an input or a sensor."
@@ -80,6 +83,8 @@ def conclusion(search: Search, best: Candidate | None, winner: Candidate) -> str
     if not yardstick.suffices(chosen):
         dropped = [c for c in search.found if c.name == "gradient" and not c.verified]
         text += "".join(f" Gradients would do better, but {c.reason}." for c in dropped)
+    if noisy := ranking.loc[chosen.name, "reason"]:
+        text += f" Under noise, however, {noisy}."
     if chosen is not winner:
         text += f" With transients and noise counted, {winner.name} ranks first."
     return text

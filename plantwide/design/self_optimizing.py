@@ -24,6 +24,7 @@ _AVERAGED = 0.3  # what a loop leaves of white noise
 _LEAST_ERROR, _INPUT_ERROR = 1e-3, 1e-2  # of a signal's spread
 _BISECTED = 0.02  # the weight of a sample at a boundary
 _WORTH_KEEPING = 1.15  # a signal stays if the loss would rise by this factor without it
+_SPARE_SIGNALS = 3  # in a sum, beyond one for each input and disturbance
 _MOST_ENUMERATED = 3000
 
 
@@ -180,17 +181,17 @@ def best_combination(evidence: Evidence, group: Sequence[str], inputs: bool) -> 
         if math.isinf(least) or not (wrong := _misleading(evidence, group, h, mean) & ~mask).any():
             break
         mask = mask | wrong
+    most = len(along) + len(frame.survey.box) + _SPARE_SIGNALS
     while math.isfinite(least) and len(picks) > len(along):
-        fewer = min(
-            ([i for i in picks if i != j] for j in picks[::-1]), key=lambda p: fitted(p, spread)[0]
-        )
+        options = ([i for i in picks if i != left_out] for left_out in picks[::-1])
+        fewer = min(options, key=lambda option: fitted(option, spread)[0])
         loss, sparser = fitted(fewer, spread)
-        if (
+        if len(picks) <= most and (
             loss > _WORTH_KEEPING * least
             or (_misleading(evidence, group, sparser, mean) & ~mask).any()
         ):
             break
-        picks, h = fewer, sparser
+        picks, h, least = fewer, sparser, loss if len(picks) > most else least
     return h
 
 

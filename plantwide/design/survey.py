@@ -9,7 +9,7 @@ import numpy as np
 from plantwide.analysis.active_sets import ActiveSets, Sample, default_count
 from plantwide.design.systems import System, linear_system
 from plantwide.errors import SolveError
-from plantwide.model.plant import Plant, names, sizes
+from plantwide.model.plant import Plant, names
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array
 from plantwide.model.times import seconds_in
@@ -134,8 +134,8 @@ class Survey:
 
 def typical_size(survey: Survey, signal: str) -> float:
     """The magnitude of a sensor's reading, from the sizes of what it depends on."""
-    system, plant = survey.anchors[0].system, survey.plant
-    direct = np.abs(system.D[system.outputs[signal]]) @ sizes(plant.inputs + plant.disturbances)
+    system = survey.anchors[0].system
+    direct = np.abs(system.D[system.outputs[signal]]) @ system.sizes
     return float(np.abs(system.C[system.outputs[signal]]).sum() + direct) or 1.0
 
 

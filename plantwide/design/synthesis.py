@@ -18,7 +18,7 @@ from plantwide.design.gradient_loops import visible
 from plantwide.design.layer import Layer
 from plantwide.design.loops import listed
 from plantwide.design.readings import backed_off, find_limits
-from plantwide.design.scoring import TARGET, Candidate
+from plantwide.design.scoring import TARGET
 from plantwide.design.stabilising import stabilised
 from plantwide.design.survey import Survey
 from plantwide.design.trial import Trial
@@ -130,7 +130,7 @@ def _searched(
     layers = stabilised(survey)
     first = next(layers)
     _check_worth_designing(first)
-    limits, searches = find_limits(survey), []
+    limits, searches = find_limits(survey), list[Search]()
     cautious = backed_off(survey, limits)
     margins = [cautious, limits] if any(k.back_off for k in cautious.values()) else [limits]
     steps, ramps = (Trial(survey, keys, engine, ramps) for ramps in (False, True))
@@ -225,11 +225,7 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
         for c in search.kept
         for k in trial.corners
     )
-    verified: list[Candidate] = [c for c in search.found if c.verified]
-    winner = next(c for c in search.kept if c.name == comparison.summary["structure"].iloc[0])
-    conclusion = reasons.conclusion(
-        search, max(verified, key=yardstick.share, default=None), winner
-    )
+    conclusion = reasons.conclusion(search, comparison.summary)
     if comparison.folder is not None:
         with writing(comparison.folder):
             for name, table in {

@@ -38,6 +38,8 @@ class System:
     inputs: Sequence[str]
     outputs: Mapping[str, int]
     delays: Mapping[str, float]
+    sizes: Array
+    """Of the inputs. States that hold an input are divided by it, so that A is free of units."""
 
     def row(self, weights: Weights, matrix: Array) -> Array:
         """The weighted sum of the rows of a matrix that has one for each output."""
@@ -53,11 +55,12 @@ class System:
         driven = plant[:, n + 1 + j].copy()
         plant[:, n + 1 + j] = 0.0
         error, direct = setpoint - self.row(weights, plant[n:]), self.row(weights, driven[n:])
-        move = (integral + gain * error) / (1 + gain * direct)
-        rate = gain / integral_time * (error - direct * move)
+        move = (self.sizes[j] * integral + gain * error) / (1 + gain * direct)
+        rate = gain / integral_time * (error - direct * move) / self.sizes[j]
         whole = np.insert(plant + np.outer(driven, move), n, rate, axis=0)
         (a, b), (c, d) = (np.hsplit(part, [n + 1]) for part in np.vsplit(whole, [n + 1]))
-        return replace(self, A=a, B=b, C=c, D=d)
+        resized = self.sizes / np.where(np.arange(len(self.sizes)) == j, abs(gain), 1.0)
+        return replace(self, A=a, B=b, C=c, D=d, sizes=resized)
 
     def process(self, column: str, weights: Weights, dt: float) -> Process:
         """What a loop from the weighted sum to the input `column` has to control."""
@@ -84,10 +87,10 @@ class System:
     def sampled(self, dt: float) -> Self:
         """As controllers meet it: sensors see the last sample's inputs, after their dead time."""
         n, m = self.B.shape
-        step = scipy.linalg.expm(np.block([[self.A, self.B], [np.zeros((m, n + m))]]) * dt)
-        a, b = step.copy(), step[:, n:]
+        step = scipy.linalg.expm(np.block([[self.A, self.B * self.sizes], [np.zeros((m, n + m))]]) * dt)
+        a, b = step.copy(), step[:, n:] / self.sizes
         a[:, n:] = 0.0
-        c = np.c_[self.C, self.D]
+        c = np.c_[self.C, self.D * self.sizes]
         for name, delay in ((name, delay) for name, delay in self.delays.items() if delay):
             for _ in range(2):  # two all-pass filters, each for half the dead time
                 row, pole = self.outputs[name], (delay / 2 - dt) / (delay / 2 + dt)
@@ -125,6 +128,7 @@ def linear_system(point: SteadyState) -> System:
         names(plant.inputs + plant.disturbances),
         {name: row for row, name in enumerate(signals)},
         {sensor.name: sensor.delay + (sensor.period or 0.0) / 2 for sensor in plant.sensors},
+        sizes(plant.inputs + plant.disturbances),
     )
 
 

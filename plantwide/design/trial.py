@@ -25,7 +25,8 @@ _TIME_CONSTANTS = 12  # of the slowest mode, at each stop
 _SHORTEST_STAY = 250  # samples
 _LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
 _TAIL_ROWS = 40
-_AT_REST = 5e-3  # of how far a signal moves in the whole run
+_HALFWAY = 0.37  # the row in the middle of the tail, as a share of its rows
+_AT_REST, _NEARLY_AT_REST = 5e-3, 5e-2  # of how far a signal moves in the whole run
 _SHARE_OF_TOLERANCE = 0.25
 _KAPPA = 2.0
 
@@ -66,7 +67,7 @@ class Trial:
         for index, name in enumerate(names(survey.plant.disturbances)):
             events, level = [], survey.nominal.d[index]
             if name in self._keys.get("disturbances", {}):
-                events.append({"at": 0, "step_to": level})
+                events.append({"at": 0, "step_to": rounded(level, 12)})
             for number, stop in enumerate(self.stops):
                 if stop.d[index] != level:
                     level, at = stop.d[index], self._time((_LEAD_IN + number) * stay)
@@ -119,7 +120,7 @@ class Trial:
             stop = int(np.isnan(losses).argmax())
             reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
             return Verdict(stay, losses, "fails", reason, broken)
-        return Verdict(stay, losses, *self._trouble(tails, excess), broken)
+        return Verdict(stay, losses, *self._trouble(tails, excess, stay), broken)
 
     def _at_rest(self, ends: Array, tolerances: Mapping[str, float]) -> tuple[Array, Array]:
         """The loss rate at each stop, and how far each constraint is broken, if by too much."""
@@ -136,7 +137,7 @@ class Trial:
             excess.append(np.where(over > allowed, over, 0.0))
         return np.array(losses), np.reshape(excess, (len(ends), -1))
 
-    def _trouble(self, tails: Array, excess: Array) -> tuple[Trouble, str]:
+    def _trouble(self, tails: Array, excess: Array, stay: int) -> tuple[Trouble, str]:
         plant, tails = self.survey.plant, tails[..., :-1]
         variables, optima = plant.inputs + plant.states, [np.r_[s.u, s.x] for s in self.stops]
         moved = np.maximum(np.ptp(tails, axis=(0, 1)), np.ptp(optima, axis=0))
@@ -146,7 +147,10 @@ class Trial:
             tail, where = tails[stop, :, signal], f"at {self._at(int(stop))}"
             if np.abs(np.diff(tail)).sum() > 2.5 * np.ptp(tail):
                 return "oscillates", f"{variables[signal].name} keeps oscillating {where}"
-            return "creeps", f"{variables[signal].name} does not come to rest {where}"
+            # Where no longer stay can be afforded, a small drift that is dying out will do.
+            early, late = np.abs(np.diff(tail[[0, round(len(tail) * _HALFWAY), -1]]))
+            if stay < self.longest or unrest.max() > _NEARLY_AT_REST or late > 0.85 * early:
+                return "creeps", f"{variables[signal].name} does not come to rest {where}"
         if excess.any():
             stop, index = np.argwhere(excess)[0]
             return "breaks", (

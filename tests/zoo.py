@@ -68,12 +68,12 @@ def two_heaters():
 def bottleneck():
     """Throughput is worth most, until the pump that holds the level is at its limit."""
     m = pw.Model("bottleneck", time_unit="min")
-    feed, pump = m.input("feed", 1.0, lower=0, upper=4), m.input("pump", 1.0, lower=0, upper=1.5)
-    side = m.disturbance("side", 0.3, lower=0.1, upper=0.8)
+    feed, pump = m.input("feed", 1.0, lower=0, upper=1.3), m.input("pump", 1.0, lower=0, upper=1.5)
+    side = m.disturbance("side", 0.15, lower=0.1, upper=0.8)
     level = m.state("level", 2.0)
     m.derivative(level, (feed + side - pump) / 5)
     m.measure("level", level, noise=0.002)
-    m.minimize((feed - 1) ** 2)
+    m.minimize(-feed)
     return m.build()
 
 

@@ -1,0 +1,195 @@
+"""Designs for the examples, the quick built-ins and plants that each pose one difficulty."""
+
+import tomllib
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import plantwide as pw
+import zoo
+from plantwide.design.synthesis import design_structures
+from plantwide.design.systems import linear_system
+from samples import TANK_FILE
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
+QUICK = ["williams-otto", "cstr-gros", "cstr-srinivasan", "cstr-economou", "evaporator"]
+
+
+@cache
+def designed(plant):
+    return design_structures(plant, runs=8)
+
+
+def loops(design, structure):
+    own = design.loops[design.loops["structure"] == structure]
+    return set(zip(own["moves"], own["holds"], strict=True))
+
+
+def removed(design):
+    return design.candidates.set_index("structure")["removed"]
+
+
+def losses_at_corners(design, structure):
+    """From the scenario alone: a run's last row at each corner, against IPOPT's optimum there."""
+    plant = design.scenario.plant
+    run = pw.run(design.scenario, structure, noise=0).trajectory()
+    ends = run.groupby([v.name for v in plant.disturbances], as_index=False).last()
+    losses, worst = [], -np.inf
+    for row in ends.to_dict("records"):
+        optimum = pw.optimize(plant.with_values({v.name: row[v.name] for v in plant.disturbances}))
+        g = np.array([row[constraint.signal] for constraint in plant.constraints])
+        tolerances = design.comparison.violations.groupby("constraint", sort=False)["tolerance"]
+        worst = max([worst, *(g / tolerances.first().to_numpy())])
+        if all(row[v.name] in (v.lower, v.upper) for v in plant.disturbances):
+            losses.append(row["cost"] - optimum.cost + 2 * optimum.prices @ np.maximum(g, 0))
+    assert len(losses) == 2 ** len(plant.disturbances)
+    return np.mean(losses), worst
+
+
+@pytest.mark.parametrize("plant", [*EXAMPLES, *QUICK], ids=lambda plant: Path(plant).stem)
+def test_the_winner_keeps_the_constraints_and_removes_nine_tenths_of_the_loss(plant):
+    design = designed(plant)
+    winner = design.comparison.summary.iloc[0]
+    assert winner["feasible"]
+    loss, violation = losses_at_corners(design, winner["structure"])
+    share = 1 - loss / losses_at_corners(design, design.baseline)[0]
+    assert violation < 0.25
+    assert share >= 0.9
+    assert removed(design)[winner["structure"]] == pytest.approx(share, abs=0.01)
+
+
+def in_other_units(plant):
+    """The same plant with each signal and the cost in another unit."""
+    rng = np.random.default_rng(1)
+    groups = ("states", "inputs", "disturbances", "sensors", "constraints")
+    factor = {item.name: 10.0 ** rng.integers(-5, 6) for g in groups for item in getattr(plant, g)}
+    fx, fu, fd, fy, fg = (ca.DM([factor[i.name] for i in getattr(plant, g)]) for g in groups)
+    x, u, d, p = plant.symbols()
+    at = plant.equations(x / fx, u / fu, d / fd, p)
+    results = [at.rates * fx, at.measurements * fy, at.outputs, at.constraints * fg, at.cost * 1e4]
+
+    def scaled(group, *fields):
+        return tuple(
+            replace(item, **{key: getattr(item, key) * factor[item.name] for key in fields})
+            for item in getattr(plant, group)
+        )
+
+    return replace(
+        plant,
+        **{group: scaled(group, "value", "lower", "upper") for group in groups[:3]},
+        sensors=scaled("sensors", "noise", "bias"),
+        function=ca.Function("plant", [x, u, d, p], results, list("xudp"), list("fyogJ")),
+    )
+
+
+@pytest.mark.parametrize("plant", [*EXAMPLES, "williams-otto"], ids=lambda plant: Path(plant).stem)
+def test_units_do_not_change_the_structures(plant):
+    usual, other = designed(plant), design_structures(in_other_units(pw.load_plant(plant)), runs=1)
+    assert other.loops.drop(columns="why").equals(usual.loops.drop(columns="why"))
+    assert removed(other).to_numpy() == pytest.approx(removed(usual), abs=0.01, nan_ok=True)
+    for one, two in zip(
+        *(d.scenario.source["structures"].values() for d in (usual, other)), strict=True
+    ):
+        assert [b["inputs"] for b in one if "H" in b] == [b["inputs"] for b in two if "H" in b]
+
+
+def test_hold_closes_only_the_loops_that_stability_needs():
+    hold = {path.stem: loops(designed(path), "hold") for path in EXAMPLES}
+    assert hold == {
+        "flash_drum": set(),
+        "recycle": {("F", "M"), ("D", "MD")},
+        "runaway_reactor": {("Tc", "T")},
+        "surge_reactor": {("pump", "level")},
+    }
+
+
+@pytest.mark.parametrize(
+    ("plant", "structure", "expected"),
+    [
+        (zoo.inverse_response, "constraints", {("direct", "high")}),
+        (zoo.two_heaters, "constraints", {("cheap", "warm"), ("dear", "cheap.upper")}),
+        (zoo.bottleneck, "constraints", {("pump", "level"), ("feed", "pump.upper")}),
+        (zoo.product_limit, "constraints", {("q", "emission")}),
+        (zoo.state_bound, "constraints", {("u", "x.upper")}),
+        (zoo.static, "constraints", {("u", "capacity")}),
+        (zoo.crowded, "constraints", {("u", "high"), ("u", "low")}),
+        (zoo.cart, "hold", {("u", "v"), ("the setpoint of v", "x")}),
+        (zoo.oscillator, "hold", {("u", "x")}),
+        (zoo.conserved, "hold", set()),
+        (lambda: zoo.tank(upper=0.6), "single", {("q", "level")}),
+        (lambda: zoo.tank(high=2.2), "single", {("q", "level"), ("q", "overflow")}),
+    ],
+)
+def test_awkward_plants(plant, structure, expected):
+    design = design_structures(plant(), runs=1)
+    assert loops(design, structure) == expected
+    assert removed(design).max() > 0.99
+
+
+def test_a_shortfall_is_explained():
+    design = design_structures(zoo.hidden_price(), runs=1)
+    # Holding x removes the variance of d, 0.25, and leaves that of 2 × price, 1.
+    assert removed(design).max() == pytest.approx(0.2, abs=0.005)
+    assert "add a sensor for price" in design.conclusion
+
+
+@pytest.mark.parametrize(
+    ("plant", "message"),
+    [
+        (lambda: zoo.tank(sensor=False), r'unobservable.*m\.measure\("f", f\)'),
+        (lambda: zoo.levels(sensor=False), r"state 'second' integrates, and no sensor sees it"),
+        (lambda: zoo.levels(spare=False), r"no freedom is left.*m\.input"),
+        (
+            lambda: zoo.static(measured=False),
+            r"'capacity' is active.*nothing measures it.*m\.measure",
+        ),
+    ],
+)
+def test_what_is_missing_is_named(plant, message):
+    with pytest.raises(pw.InputError, match=message):
+        design_structures(plant())
+
+
+def test_closing_a_loop_agrees_with_python_control():
+    import control
+
+    optimum = pw.optimize(zoo.product_limit())
+    closed = linear_system(optimum).closed("q", {"c": 2.0, "applied.q": 0.5}, 1.5, 4.0)
+    process = 2.0 * control.tf(pw.linearize(optimum)["c", "q"]) + 0.5
+    expected = control.feedback(control.tf([1.5 * 4.0, 1.5], [4.0, 0]) * process).poles()
+    assert np.sort_complex(closed.poles) == pytest.approx(np.sort_complex(expected))
+
+
+def test_the_command_writes_a_scenario_that_runs_again_from_anywhere(cli, tmp_path, monkeypatch):
+    (tmp_path / "tank.py").write_text(TANK_FILE)
+    arguments = (
+        "design",
+        "tank.py",
+        "--set",
+        "k=0.4",
+        "--set",
+        "f=0.3",
+        "--runs",
+        8,
+        "--out",
+        "a/b",
+    )
+    first, path = cli(*arguments, "--json").json, tmp_path / "a" / "b" / "scenario.toml"
+    text = path.read_text("utf-8")
+    assert tomllib.loads(text)["structures"]["hold"] == []
+    assert "# - q holds level: " in text
+    assert first["structures"][0]["removed"] > 0.99
+
+    path.write_text(text + "# mine\n", "utf-8")
+    refused = cli(*arguments)
+    assert (refused.code, "--overwrite" in refused.err) == (2, True)
+    assert path.read_text("utf-8").endswith("# mine\n")
+
+    monkeypatch.chdir(tmp_path / "a")
+    again = pw.compare(path)
+    assert list(again.summary["loss"]) == [s["loss"] for s in first["structures"]]
+    assert again.trajectory("hold")["f"].iloc[0] == 0.3
