@@ -1,0 +1,95 @@
+"""Economic nonlinear model predictive control, on an estimator's states and disturbances.
+
+The terminal cost prices what is left in the plant by the steady-state multipliers, as in Zanon and
+Faulwasser, "Economic MPC without terminal constraints: gradient-correcting end penalties enforce
+asymptotic stability", Journal of Process Control 63, 2018.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._horizon import Horizon
+from plantwide.controllers._layer import Layer
+from plantwide.controllers._meters import read
+from plantwide.controllers._solving import OnEstimate, Run
+from plantwide.controllers.estimation import estimate_signals
+
+_TIME_CONSTANTS = 4.0  # in the default horizon
+_GROWTH = 0.25  # of an unstable mode, in one default period
+
+
+@dataclass(frozen=True, kw_only=True)
+class EconomicMPC(OnEstimate):
+    """Plans the inputs for the least cost over a horizon, and applies the plan's first move.
+
+    It needs a block such as `ekf`. Once a `period` it finds the steady-state optimum, and then the
+    best way there: `intervals` moves over `horizon`, the first a period long and the others ever
+    longer. A violation costs twice its shadow price, and more as it grows. Inputs are drawn toward
+    their steady optimum by `damping` times the least weight with which no cycling pays, so 1 is
+    the edge of that, and much more gives `hybrid-rto`.
+
+    By default the period is a quarter of the plant's time constant, but 5 to 20 samples, and less
+    if the plant is unstable; the horizon is four time constants. It can hold a level or an
+    unstable plant by itself. A loop in `setpoints` is given the reading that the plan expects.
+
+    `inputs`, `setpoints`, `held`, `offset_free`, `offset_time` and the counts are as for
+    `hybrid-rto`.
+    """
+
+    horizon: pw.Time | None = None
+    intervals: int = 6
+    damping: float = 2.0
+    _horizon: Any = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 2 <= self.intervals <= 200:
+            raise pw.InputError(f"intervals is {self.intervals}; give 2 to 200")
+        if not 0 <= self.damping < np.inf:
+            raise pw.InputError(f"damping is {self.damping:g}; give 0 or more")
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
+        layer = self._layer_at(optimum, dt)
+        usual = layer.samples(layer.time_constant / 4, 5, 20)
+        alone = layer.growth * usual > _GROWTH and not layer.looped
+        period = self.period or (layer.samples(_GROWTH / layer.growth) if alone else usual)
+        shortest = self.intervals * period
+        if self.horizon is not None and self.horizon < shortest:
+            raise pw.InputError(
+                f"horizon is {self.horizon:g}; give {shortest:g} or more: a period an interval"
+            )
+        horizon = self.horizon or max(_TIME_CONSTANTS * layer.time_constant, 2 * shortest)
+        plan = Horizon(layer, _lengths(period, horizon, self.intervals), self.damping)
+        return self._completed(layer, period=period, horizon=horizon, _horizon=plan)
+
+    def _watched(self) -> Sequence[str]:
+        return [*estimate_signals(self._layer.plant)[0], *super()._watched()]
+
+    def _act(self, run: Run, signals: pw.Signals) -> None:
+        layer: Layer = self._layer
+        model = self._model(signals)
+        if not (run.calls and (target := self._target(run, signals, *model))):
+            return
+        x = read(signals, estimate_signals(layer.plant)[0])
+        if found := self._horizon.solve(run.memory, x, target, *model):
+            run.handles, run.memory = found
+        else:
+            run.events.add("solve_failed")
+            run.memory = None
+
+
+def _lengths(first: float, total: float, count: int) -> list[float]:
+    """Intervals that grow by one ratio."""
+    from scipy.optimize import brentq
+
+    powers = np.arange(count)
+    most = (total / first) ** (1 / (count - 1))
+    ratio = brentq(lambda ratio: first * np.sum(ratio**powers) - total, 0.5, most)
+    return list(first * ratio**powers)
+
+
+BLOCKS = {"economic-mpc": EconomicMPC}

@@ -1,0 +1,164 @@
+"""Modifier adaptation: experiments on the plant correct the model's values and slopes.
+
+Source: Marchetti, Chachuat and Bonvin, Industrial & Engineering Chemistry Research 48, 2009.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Array
+from plantwide.controllers._layer import Layer
+from plantwide.controllers._meters import Meter, Totals, read
+from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
+from plantwide.controllers._solving import Run, Solving
+from plantwide.controllers._steady_problem import Corrections, SteadyProblem
+
+_PERIODS = 4  # in an experiment: the plant settles, and the last one is averaged
+_SHORTCUTS = 2  # steps in a row on old slopes
+_NEW_SLOPES = 0.5  # the weight of one cycle's, against all earlier ones
+_SURE = 0.2  # of a probe's effect: a drift that cannot have caused it
+_DEVIATIONS = 5.0  # of noise, beyond which a repeated experiment has given another result
+
+
+@dataclass
+class _Cycle:
+    """The experiments around `base` so far: the handles, and what the model missed in each."""
+
+    base: Array
+    slopes: Array
+    totals: Array
+    steps: Array
+    shortcuts: int = 0
+    missed: list[Array] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModifierAdaptation(Solving):
+    """Corrects a fixed model by experiments, and so reaches the plant's optimum if it is wrong.
+
+    A cycle holds the handles, probes each in turn, and holds them again. What the model misses of
+    the cost and the constraints gives an offset and a slope for each. The handles then move by
+    `gain` times the way to the corrected model's optimum. If the first and last experiments
+    disagree, a disturbance has come between: the old slopes stay, counted as `cycle_disturbed`.
+    If the first experiment alone calls for a step longer than a probe, that ends the cycle.
+
+    An experiment takes four times `period`, and the last is averaged; by default the first three
+    let the plant settle. The table `probes` gives the size of each probe, by default from the
+    sensors' noise. The cost and the constraints are read from the sensors, or else from an
+    estimator's `estimate.NAME`; the table `measured` names a signal for `cost` or a constraint.
+
+    `inputs`, `setpoints`, `held` and the other counts are as for `hybrid-rto`.
+    """
+
+    gain: float = 0.8
+    probes: dict[str, float] = field(default_factory=dict)
+    measured: dict[str, str] = field(default_factory=dict)
+    _meter: Any = field(default=None, repr=False, compare=False)
+    _totals: Any = field(default=None, repr=False, compare=False)
+    _noise: Any = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not 0 < self.gain <= 1:
+            raise pw.InputError(f"gain is {self.gain:g}; give more than 0, and at most 1")
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
+        layer = self._layer_at(optimum, dt)
+        layer.check_settles()
+        meter = Meter.of(layer, self.measured)
+        totals, problem = Totals.of(layer, meter.writes()), SteadyProblem(layer)
+        block = replace(self, _layer=layer, _problem=problem, _meter=meter, _totals=totals)
+        return [meter, totals, block]
+
+    def needs_tuning(self) -> bool:
+        return self._noise is None
+
+    def tune(self, loops: pw.Loops) -> pw.Block:
+        layer: Layer = self._layer
+        period = self.period or layer.samples(self._meter.settling_time(loops) / (_PERIODS - 1), 2)
+        noise = self._meter.noise() * np.sqrt(layer.dt / period)
+        probes = probe_sizes(layer, noise, self.probes, "probes")
+        return replace(self, period=period, probes=probes, _noise=noise)
+
+    def _watched(self) -> Sequence[str]:
+        return list(self._totals.writes())
+
+    def _events(self) -> Sequence[str]:
+        return (*super()._events(), "cycle_disturbed")
+
+    def _act(self, run: Run, signals: pw.Signals) -> None:
+        layer: Layer = self._layer
+        totals, none = read(signals, self._watched()), Corrections.none(layer)
+        if run.memory is None:
+            run.memory = _Cycle(run.handles, none.slopes, totals, np.zeros(len(run.handles)))
+            return
+        cycle: _Cycle = run.memory
+        means, cycle.totals = (totals - cycle.totals) * layer.dt / (self.period or 0.0), totals
+        if run.calls % _PERIODS:
+            return
+        model = self._target(run, signals, layer.given, none, (run.handles, run.handles))
+        run.events.discard("constraints_relaxed")  # nothing was free to meet them
+        if model is None:
+            cycle.missed, run.handles = [], cycle.base
+            return
+        cycle.missed.append(means - model.values)
+        if len(cycle.missed) == 1:
+            cycle.steps = self._steps(cycle.base, means[1:])
+            # Slopes found far from where the offsets alone lead would be of no use there.
+            move = self._move(run, signals, cycle.missed[0])
+            far = np.any(np.abs(move) > np.abs(cycle.steps)) and cycle.shortcuts < _SHORTCUTS
+            cycle.shortcuts = cycle.shortcuts + 1 if far else 0
+            if far:
+                cycle.base, cycle.missed = cycle.base + move, []
+        elif len(cycle.missed) == len(cycle.base) + 2:
+            self._learn_slopes(run)
+            cycle.base, cycle.missed = cycle.base + self._move(run, signals, cycle.missed[-1]), []
+        probing = np.arange(len(cycle.base)) == len(cycle.missed) - 1
+        run.handles = cycle.base + cycle.steps * probing
+
+    def _steps(self, base: Array, constraints: Array) -> Array:
+        """Each probe, to the side that has room and that is the safer for the constraints."""
+        layer: Layer = self._layer
+        sizes, (lower, upper) = read(self.probes, layer.handles), layer.limits
+        effects = layer.gains[1:] * sizes
+        scale = np.maximum(np.abs(effects).max(axis=1, keepdims=True), 1e-300)
+        up, down = (
+            (np.maximum(constraints[:, None] + side * effects, 0) / scale * effects.astype(bool))
+            for side in (1, -1)
+        )
+        rising = (up.sum(axis=0) <= down.sum(axis=0)) | (base - sizes < lower)
+        return np.where(rising & (base + sizes <= upper), sizes, -sizes)
+
+    def _learn_slopes(self, run: Run) -> None:
+        layer: Layer = self._layer
+        cycle: _Cycle = run.memory
+        first, *probed, last = cycle.missed
+        # A steady drift is taken out by the line through the first and last experiments.
+        drift = np.outer(last - first, np.arange(1, len(probed) + 1) / (len(probed) + 1))
+        effects = np.transpose(probed) - first[:, None] - drift
+        least = layer.reach * np.min(np.abs(cycle.steps) / layer.reach)
+        slopes = np.maximum(np.abs(layer.gains), _SURE * np.abs(effects / cycle.steps))
+        expected = (slopes * least).max(axis=1)
+        expected[0] += np.max(np.diag(layer.curvature) * least**2)
+        allowed = expected + _DEVIATIONS * self._noise
+        if np.any((np.abs(last - first) > allowed) & np.r_[True, layer.gains[1:].any(axis=1)]):
+            run.events.add("cycle_disturbed")
+        else:
+            cycle.slopes = cycle.slopes + _NEW_SLOPES * (effects / cycle.steps - cycle.slopes)
+
+    def _move(self, run: Run, signals: pw.Signals, missed: Array) -> Array:
+        """The step from the base, at which the model has `missed` so much."""
+        layer: Layer = self._layer
+        cycle: _Cycle = run.memory
+        offsets = missed - cycle.slopes @ cycle.base
+        corrections = replace(Corrections.none(layer), values=offsets, slopes=cycle.slopes)
+        moves = np.outer([-LONGEST_MOVE, LONGEST_MOVE], layer.reach)
+        least, most = np.clip(cycle.base + moves, *layer.limits)
+        target = self._target(run, signals, layer.given, corrections, (least, most))
+        return np.asarray(self.gain * ((target.handles if target else cycle.base) - cycle.base))
+
+
+BLOCKS = {"modifier-adaptation": ModifierAdaptation}

@@ -1,0 +1,141 @@
+"""Real-time optimization: update a steady-state model, solve it, and apply the optimum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Array, positions
+from plantwide.controllers._layer import Layer
+from plantwide.controllers._meters import Totals, read
+from plantwide.controllers._readings import reading
+from plantwide.controllers._solving import OnEstimate, Run, Solving
+from plantwide.controllers._steady_fit import SteadyFit
+from plantwide.controllers._steady_problem import Solution, SteadyProblem
+
+
+@dataclass(frozen=True, kw_only=True)
+class HybridRTO(OnEstimate):
+    """Solves the steady-state problem at an estimator's disturbances, without waiting for rest.
+
+    It needs a block such as `ekf`, and solves once a `period`: by default a quarter of the plant's
+    time constant, but 5 to 20 samples. With `offset_free`, the default if there are constraints,
+    what the model misses is filtered with the time constant `offset_time` and added to it, so
+    that measured constraints are met at rest even if the model is wrong.
+
+    It drives `inputs`, by default all that have no loop. `setpoints` and `held` name the loops
+    beneath it, each as SENSOR = "INPUT": it writes `setpoint.SENSOR` for the first kind, and takes
+    the second to stay at the design value. It counts `solve_failed`, when it holds its outputs,
+    and `constraints_relaxed`, when it can only make the violation least.
+
+    Source: Krishnamoorthy, Foss and Skogestad, Computers & Chemical Engineering 115, 2018.
+    """
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
+        layer = self._layer_at(optimum, dt)
+        layer.check_settles()
+        period = self.period or layer.samples(layer.time_constant / 4, 5, 20)
+        return self._completed(layer, period=period)
+
+    def _act(self, run: Run, signals: pw.Signals) -> None:
+        if run.calls and (target := self._target(run, signals, *self._model(signals))):
+            run.handles = target.handles
+
+
+@dataclass
+class _Windows:
+    """The running sums at the last call, the means of the window before, and the last fit."""
+
+    totals: Array
+    fit: Solution
+    means: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteadyStateRTO(Solving):
+    """Waits for rest, fits the steady-state model to the mean readings, and applies its optimum.
+
+    It needs no estimator. Readings are averaged over each `period`, by default the plant's time
+    constant and at least 10 samples. The plant is at rest if no sensor's mean has changed since
+    the period before by more than its noise explains, plus `tolerance` times how far the
+    disturbances can move it. The fit is for `estimate`, by default all disturbances; what it
+    leaves unexplained of a measured constraint is added to the model as an offset.
+
+    `inputs`, `setpoints`, `held` and the counts are as for `hybrid-rto`. It also counts `updates`.
+    """
+
+    estimate: tuple[str, ...] | None = None
+    tolerance: float = 0.02
+    _fit: Any = field(default=None, repr=False, compare=False)
+    _totals: Any = field(default=None, repr=False, compare=False)
+    _readings: Any = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not self.tolerance >= 0:
+            raise pw.InputError(f"tolerance is {self.tolerance:g}; give 0 or more")
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
+        layer, plant = self._layer_at(optimum, dt), optimum.plant
+        layer.check_settles()
+        if not plant.sensors:
+            raise pw.InputError("the plant has no sensor to fit the model to; add m.measure")
+        quantities = [variable.name for variable in plant.disturbances + plant.parameters]
+        estimate = tuple(quantities[: len(optimum.d)]) if self.estimate is None else self.estimate
+        estimated = positions("disturbance or parameter", estimate, quantities, "estimate")
+        period = self.period or layer.samples(layer.time_constant, 10)
+        inputs = [f"applied.{variable.name}" for variable in plant.inputs]
+        totals = Totals.of(layer, [*(sensor.name for sensor in plant.sensors), *inputs])
+        block = replace(
+            self,
+            period=period,
+            estimate=estimate,
+            _layer=layer,
+            _problem=SteadyProblem(layer),
+            _fit=SteadyFit(layer, estimated, period / dt),
+            _totals=totals,
+            _readings=[reading(optimum, index, None) for index in range(len(plant.constraints))],
+        )
+        return [totals, block]
+
+    def _watched(self) -> Sequence[str]:
+        return list(self._totals.writes())
+
+    def _events(self) -> Sequence[str]:
+        return (*super()._events(), "updates")
+
+    def _act(self, run: Run, signals: pw.Signals) -> None:
+        layer: Layer = self._layer
+        totals = read(signals, self._watched())
+        if run.memory is None:
+            run.memory = _Windows(totals, self._fit.start)
+            return
+        windows, n_y = run.memory, len(layer.plant.sensors)
+        before, means = windows.means, (totals - windows.totals) * layer.dt / (self.period or 0.0)
+        windows.totals, windows.means = totals, means
+        if before is not None and self._fit.steady(before[:n_y], means[:n_y], self.tolerance):
+            # A window with a move in it is no evidence of rest.
+            windows.means = None
+            self._update(run, signals, means)
+
+    def _update(self, run: Run, signals: pw.Signals, means: Array) -> None:
+        layer: Layer = self._layer
+        fit = self._fit.solve(run.memory.fit, *np.split(means, [len(layer.plant.sensors)]))
+        if fit is None:
+            run.events.add("solve_failed")
+            return
+        run.memory.fit, seen = fit, dict(zip(self._totals.signals, means, strict=True))
+        values = [
+            float(measure.function(read(seen, measure.signals)))
+            if set(measure.signals) <= set(seen)
+            else np.nan
+            for measure in self._readings
+        ]
+        model = self._fit.model(fit, np.array(values), read(seen, layer.looped))
+        if target := self._target(run, signals, *model):
+            run.handles = target.handles
+            run.events.add("updates")
+
+
+BLOCKS = {"hybrid-rto": HybridRTO, "steady-state-rto": SteadyStateRTO}
