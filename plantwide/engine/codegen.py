@@ -25,7 +25,7 @@ from plantwide.engine.program import Assign, Delay, Draw, Program, Record, Stage
 from plantwide.engine.routine import Routine
 from plantwide.engine.tape import LEAVES, Pace, Tape
 
-_PIECE = 1000  # operations in one function; LLVM's time grows faster than a function's length
+_PIECE = 5000  # operations in one function; LLVM's time grows faster than a function's length
 
 Values: TypeAlias = ca.Function | Routine | None
 """How a stage's values are computed, if it has any."""

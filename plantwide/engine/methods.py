@@ -40,10 +40,10 @@ def runge_kutta(dynamics: Dynamics, s: Expr, share: Expr, h: Expr) -> Trial:
     k2 = slope(x + half * k1, 0.5)
     k3 = slope(x + half * k2, 0.5)
     k4 = slope(x + h * k3, 1.0)
-    early = k1 + k2 + k3
-    rise = sixth * (early + k2 + (k3 + k4))
-    error = (h * (1 / 18)) * ((k4 - k3) + (k1 - k3))
-    return Trial(x + rise, x + sixth * early, rise, error, order=4)
+    outer, inner = k1 + k4, k2 + k3
+    total = outer + 2 * inner
+    error = (h * (1 / 18)) * (outer - 2 * k3)
+    return Trial(x + sixth * total, x + sixth * (k1 + inner), sixth * total, error, order=4)
 
 
 # RODAS (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4), in the form

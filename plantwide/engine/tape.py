@@ -111,6 +111,8 @@ class Tape:
         operation, arguments, _ = old[index]
         if operation == "sq":
             return self._add("mul", [new[arguments[0]]] * 2)
+        if operation == "twice":  # as a product, it can be fused
+            return self._add("mul", [new[arguments[0]], self._add("const", (), 2.0)])
         if operation == "div":
             a, b = arguments
             if self._old_paces[b] < self._old_paces[a] or self._divisors[b] > 1:

@@ -149,7 +149,6 @@ _ON_NUMBERS: dict[str, Callable[..., Lanes]] = {
     "div": operator.truediv,
     "fabs": abs,
     "inv": lambda a: 1.0 / a,
-    "twice": lambda a: a + a,
     "fma": Lanes.fma,
     "fms": lambda a, b, c: a.fma(b, -c),
     "fnma": lambda a, b, c: (-a).fma(b, c),
