@@ -15,6 +15,8 @@ from .analysis.simc import simc as simc
 from .analysis.steady import steady_state as steady_state
 from .design.step_test import StepFit as StepFit
 from .design.step_test import fit_step_test as fit_step_test
+from .design.synthesis import Design as Design
+from .design.synthesis import design_structures as design_structures
 from .design.tune import Tuned as Tuned
 from .design.tune import tune as tune
 from .errors import InputError as InputError

@@ -85,6 +85,18 @@ class Optimizer:
         self._idle = np.array(
             [not used for used in ca.which_depends(ca.vertcat(at.rates, at.cost), w, 1, False)]
         ) & (np.arange(len(variables)) < self._n_x)
+        # A holdup that only divides balances would grow until they hold whatever the rest does.
+        anywhere = moved * np.random.default_rng(0).uniform(0.99, 1.01, len(moved))
+        at_values = (anywhere, values(plant.disturbances), values(plant.parameters))
+        level = ca.Function("rows", [w, d, p], [rows])(*at_values).full() * self._scale[:, None]
+        pushes = slopes(*at_values).full() * anywhere
+        divides = (pushes == 0) | np.isclose(pushes, -level, rtol=1e-9, atol=0.0)
+        # Its own rate does not depend on it.
+        own = np.zeros(len(variables), bool)
+        own[: plant.n_differential] = np.diag(pushes)[: plant.n_differential] == 0
+        self._holdups = own & divides[: self._n_x].all(axis=0) & (pushes[-1] == 0)
+        self._holdups &= pushes[: self._n_x].any(axis=0)
+        self._idle |= self._holdups
 
     def solve(self, d: Array, p: Array, near: Optimum | None = None) -> Optimum:
         """The optimum at disturbances `d` and parameters `p`, continued from `near` if given."""
@@ -146,8 +158,8 @@ class Optimizer:
             np.sign(bounds),
         )
         for _ in range(_ACTIVE_SET_CHANGES):
-            limit = np.select([side > 0, side < 0], [self._upper, self._lower])
-            solved = self._newton(point, np.r_[d, p, active, np.abs(side), limit])
+            limit = np.select([side > 0, side < 0], [self._upper, self._lower], point[: len(w)])
+            solved = self._newton(point, np.r_[d, p, active, (side != 0) | self._holdups, limit])
             if solved is None:
                 return None
             w, prices, bounds, rows = np.split(solved, np.cumsum([len(w), len(prices), len(w)]))

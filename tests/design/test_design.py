@@ -8,12 +8,12 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
+import zoo
+from samples import TANK_FILE
 
 import plantwide as pw
-import zoo
 from plantwide.design.synthesis import design_structures
 from plantwide.design.systems import linear_system
-from samples import TANK_FILE
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
 QUICK = ["williams-otto", "cstr-gros", "cstr-srinivasan", "cstr-economou", "evaporator"]
