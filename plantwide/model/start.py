@@ -56,9 +56,12 @@ class Resting(Mapping[str, Expr]):
                 signals = {key: self[key] for key in block.reads()}
             else:
                 return 0.0
-            return checked_step(block, block.initial(reads_of(block, signals)), signals, self._dt)[
-                1
-            ][name]
+            state = block.initial(reads_of(block, signals))
+            outputs = checked_step(block, state, signals, self._dt)[1]
+        # An estimator has many outputs, and one step gives them all.
+        others = outputs.keys() - self._known.keys() - self._given.keys()
+        self._known |= {key: outputs[key] for key in others if self._relay_of(key) is None}
+        return outputs[name]
 
     def _backward(self, name: str, relay: int) -> Expr:
         with self._structure.blame(relay) as block:
