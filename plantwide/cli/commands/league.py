@@ -1,0 +1,56 @@
+"""`plantwide league`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import plantwide as pw
+from plantwide.cli import options
+from plantwide.cli.output import print_frame, print_json, progress_bar, say
+
+
+def command(
+    plants: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PLANT]...",
+            help="Built-in plants or scenario files; else all built-in plants.",
+            autocompletion=options.completing("scenario"),
+        ),
+    ] = None,
+    runs: Annotated[int | None, typer.Option(help="Paired runs; else 3, or 2 if large.")] = None,
+    thorough: Annotated[
+        bool, typer.Option("--thorough", help="Also what takes minutes on a large plant.")
+    ] = False,
+    out: options.Out = "results/league",
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+    format: options.Format = options.FormatName.png,
+    as_json: options.Json = False,
+) -> None:
+    """Rank every method that applies, RTO and MPC included, on every plant."""
+    from plantwide.study.comparison import plain
+    from plantwide.study.store import writing
+
+    with writing(Path(out)):  # before minutes of work
+        Path(out).mkdir(parents=True, exist_ok=True)
+    with progress_bar("Running the league") as progress:
+        table = pw.league(
+            plants or (),
+            runs=runs,
+            thorough=thorough,
+            seed=seed,
+            threads=threads,
+            progress=progress,
+        )
+    pw.save_league(table, out, format=format.value)
+    cells = table.astype(object).where(table.notna(), None)
+    if as_json:
+        print_json({"league": plain(cells.to_dict("records"))})
+    else:
+        for plant, rows in cells.groupby("plant", sort=False):
+            unit, runs = rows["unit"].iloc[0] or "cost", rows["runs"].iloc[0]
+            title = f"{plant}: loss [{unit}], paired runs: {runs}"
+            print_frame(title, rows[["rank", "structure", "kind", "loss", "status"]])
+    say(f"league.md, with the reason for each status, league.csv and the picture are in {out}")
