@@ -18,8 +18,8 @@ from .design.step_test import StepFit as StepFit
 from .design.step_test import fit_step_test as fit_step_test
 from .design.synthesis import Design as Design
 from .design.synthesis import design_structures as design_structures
-from .design.tune import Tuned as Tuned
 from .design.tune import tune as tune
+from .design.tuned import Tuned as Tuned
 from .errors import InputError as InputError
 from .errors import PlantwideError as PlantwideError
 from .errors import SolveError as SolveError
@@ -57,7 +57,7 @@ from .study.monte_carlo import run as run
 from .study.scenario import Scenario as Scenario
 from .study.scenario import load_scenario as load_scenario
 from .study.store import load_results as load_results
-from .study.sweep import Sweep as Sweep
 from .study.sweep import sweep as sweep
+from .study.sweep_result import Sweep as Sweep
 
 __version__: str

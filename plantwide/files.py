@@ -6,13 +6,14 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from plantwide.errors import InputError, unknown
 
+MOST_BYTES = 2**30
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +38,11 @@ class Decoded(NamedTuple):
 
 def read_text(path: Path) -> str:
     """A file's text with plain line ends, whatever its encoding."""
+    with suppress(OSError):  # Reading it reports that.
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(
+                f"{path} is over {MOST_BYTES / 2**30:g} GiB; check that it is the file"
+            )
     return decode(read_bytes(path), path).text
 
 

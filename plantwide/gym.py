@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import gymnasium
 import numpy as np
+from gymnasium.utils import EzPickle
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -40,7 +41,7 @@ class _Shared:
         return self._episodes.start(seed, count)
 
 
-class ScenarioEnv(_Shared, gymnasium.Env[Array, Array]):
+class ScenarioEnv(_Shared, gymnasium.Env[Array, Array], EzPickle):
     """One run of a scenario an episode. The reward is minus the loss of each step.
 
     The action holds `inputs`, scaled from their limits to -1..1; by default all that the blocks
@@ -49,7 +50,7 @@ class ScenarioEnv(_Shared, gymnasium.Env[Array, Array]):
 
     After `reset(seed=s)` the episodes are runs 0, 1, 2, ... of `compare(seed=s)`. An episode is
     truncated at the duration and never ends early: a run that fails sets `info["failed"]`, and
-    is charged its worst step for each step that is left.
+    is charged its worst step, or at least the size of the optimal cost, for each step that is left.
     """
 
     def __init__(
@@ -61,7 +62,12 @@ class ScenarioEnv(_Shared, gymnasium.Env[Array, Array]):
         observations: Sequence[str] | None = None,
         period: float | str | None = None,
         noise: float = 1.0,
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:  # Learning libraries try again without one after a TypeError.
+            raise TypeError("render_mode: there is nothing to render; leave it out")
+        keys = {"inputs": inputs, "observations": observations, "period": period, "noise": noise}
+        EzPickle.__init__(self, scenario, structure=structure, **keys)
         self._episodes = Episodes(scenario, structure, inputs, observations, period, noise)
         self.observation_space, self.action_space = self._spaces()
 

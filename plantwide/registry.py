@@ -10,9 +10,9 @@ import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -50,8 +50,19 @@ def entries(kind: Kind) -> dict[str, Entry]:
     }[kind]()
     for point in entry_points(group=f"plantwide.{kind}s") if kind in ("plant", "block") else ():
         package = point.dist.name if point.dist else point.module
-        found.setdefault(point.name, Entry(f"From the package {package}.", point.load))
+        found.setdefault(
+            point.name, Entry(f"From the package {package}.", partial(_plugged_in, point))
+        )
     return dict(sorted(found.items()))
+
+
+def _plugged_in(point: EntryPoint) -> Any:
+    try:
+        return point.load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"{point.name} cannot be loaded from {point.value}: {error}; reinstall its package"
+        ) from None
 
 
 def lookup(kind: Kind, name: str) -> Any:
@@ -79,7 +90,7 @@ def load_plant(source: "str | Path | Plant", /, **arguments: Any) -> "Plant":
     if isinstance(source, Plant):
         return source
     file = Path(source).resolve() if is_file_name(source) else None
-    if file and file.suffix != ".py":
+    if file and file.suffix.casefold() != ".py":
         raise InputError(
             f"{source} is not a plant; give a built-in name, or a .py file with plant()"
         )

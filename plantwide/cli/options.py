@@ -69,13 +69,15 @@ Settings = Annotated[
 ]
 
 
-def parse_settings(settings: list[str] | None) -> dict[str, float]:
-    """The values of --set by name."""
+def parse_settings(settings: list[str] | None, option: str = "--set") -> dict[str, float]:
+    """The values of an option such as --set, by name."""
     values = {}
     for setting in settings or ():
         name, _, text = setting.partition("=")
         try:
             values[name.strip()] = float(text)
         except ValueError:
-            raise InputError(f"--set {setting}: write NAME=NUMBER, as in --set F_A=1.3") from None
+            raise InputError(
+                f"{option} {setting}: write NAME=NUMBER, as in {option} x=1.3"
+            ) from None
     return values

@@ -85,6 +85,16 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, total=1.0, completed=share)
 
 
+@contextmanager
+def resumable() -> Iterator[None]:
+    """Say on Ctrl-C that the work is not lost."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("Stopped. The same command resumes from the runs that are done.")
+        raise
+
+
 def importing_plots(progress: Callable[[float], None]) -> Callable[[float], None]:
     """`progress`, which also starts to import Matplotlib: by then the kernel leaves Python idle."""
     importer = threading.Thread(target=import_module, args=("plantwide.report.plots",))

@@ -4,20 +4,22 @@ import plantwide as pw
 from plantwide.cli.output import cell, print_json, print_table, say
 from plantwide.errors import InputError
 
-_MOST_VALUES = 1000
-
 
 def parse_sweep(text: str) -> tuple[str, list[float | str]]:
     """The key and the values of KEY=A,B,C or KEY=FIRST:LAST:COUNT."""
+    from plantwide.study.plan import check_range
+    from plantwide.study.sweep import MOST_VALUES
+
     key, _, values = (part.strip() for part in text.partition("="))
+    if key and values and ":" not in values:
+        return key, list(values.split(","))
     try:
-        if ":" not in values:
-            return key, list(values.split(",")) if values else [float(values)]
-        first, last, count = map(float, values.split(":"))
-        steps = range(int(min(count, _MOST_VALUES + 1)))
-        return key, [float(f"{first + (last - first) * i / (count - 1):.12g}") for i in steps]
-    except (ValueError, ZeroDivisionError):
+        start, end, number = values.split(":")
+        first, last, count = float(start), float(end), int(number)
+    except ValueError:
         raise InputError(f"--sweep {text}: write KEY=A,B,C or KEY=FIRST:LAST:COUNT") from None
+    check_range("the number of values", count, 2, MOST_VALUES)
+    return key, [float(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(count)]
 
 
 def present_sweep(sweep: "pw.Sweep", as_json: bool, format: str) -> None:
@@ -39,9 +41,7 @@ def present_sweep(sweep: "pw.Sweep", as_json: bool, format: str) -> None:
             print(f"Between {after:g} and {by:g}, the lead passes from {old} to {new}.")
         if sweep.flips.empty:
             print("The lead does not change.")
-    from plantwide.report.style import save
-    from plantwide.report.sweep_plot import plot_sweep
-
-    assert sweep.folder
-    save(plot_sweep(sweep), sweep.folder / f"sweep.{format}")
+    for note in sweep.notes:
+        say(f"note: {note}")
+    pw.plot(sweep, sweep.folder, format=format)
     say(f"sweep.csv and its plot are in {sweep.folder}")

@@ -39,7 +39,7 @@ class Search:
         """How many have been tried."""
 
     def best(
-        self, generations: int, threads: int | None, progress: Callable[[float], None]
+        self, generations: int, threads: int | None, progress: Callable[[float], None] | None
     ) -> Array:
         """The positions of the best candidate, by differential evolution from the given tunings."""
         rng, n = np.random.default_rng(self._seed), len(self._knobs)
@@ -53,7 +53,8 @@ class Search:
             parts = np.array_split(positions.T, min(jobs, positions.shape[1]))
             loss, excess = np.concatenate(map_on_threads(self._judged, parts, threads)).T
             self.candidates += len(loss)
-            progress(min(self.candidates / (count * (generations + 1)), 1.0))
+            if progress is not None:
+                progress(min(self.candidates / (count * (generations + 1)), 1.0))
             # Any loss maps below 1, and so any candidate within the limits beats any beyond them.
             return np.asarray(np.where(excess > 0, 1 + excess, np.arctan(loss / scale) * 2 / np.pi))
 

@@ -1,5 +1,6 @@
 """The numbers of a structure that a search may move, and how far."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -41,6 +42,11 @@ class Knob:
             return np.asarray(self.value * _FACTOR**position)
         # The best setpoint is mostly close by, so small moves get most of the range.
         return np.asarray(self.value + self.reach * position**3)
+
+    def rounded_at(self, position: float) -> float:
+        """Its value at a position, to four digits of itself or of its reach."""
+        value = float(self.at(np.asarray(position)))
+        return round(value, 4 - math.ceil(math.log10(self.reach or abs(value))))
 
 
 def knobs(loop: ClosedLoop, trajectory: Array, only: Sequence[str] | None) -> list[Knob]:

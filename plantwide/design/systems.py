@@ -87,7 +87,9 @@ class System:
     def sampled(self, dt: float) -> Self:
         """As controllers meet it: sensors see the last sample's inputs, after their dead time."""
         n, m = self.B.shape
-        step = scipy.linalg.expm(np.block([[self.A, self.B * self.sizes], [np.zeros((m, n + m))]]) * dt)
+        step = scipy.linalg.expm(
+            np.block([[self.A, self.B * self.sizes], [np.zeros((m, n + m))]]) * dt
+        )
         a, b = step.copy(), step[:, n:] / self.sizes
         a[:, n:] = 0.0
         c = np.c_[self.C, self.D * self.sizes]

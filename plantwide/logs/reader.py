@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from plantwide.errors import InputError, located
-from plantwide.files import decode, read_bytes
+from plantwide.files import MOST_BYTES, decode, read_bytes
 from plantwide.logs.cells import Cells, Floats, Mask, Notes, tidy
 from plantwide.logs.columns import Contents, Signal, contents_of, read_signal
 from plantwide.logs.delimited import read_delimited
@@ -21,7 +21,6 @@ from plantwide.logs.timing import TimeOptions, Timing, read_timing
 from plantwide.logs.workbook import open_workbook, unpacked_size
 from plantwide.model.times import seconds_in
 
-_MOST_BYTES = 2**30
 _ZIP_MARK = b"PK\x03\x04"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
@@ -145,9 +144,9 @@ def _open_text(path: Path, column: str, encoding: str | None, notes: Notes) -> I
 
 
 def _check_size(size: int) -> None:
-    if size > _MOST_BYTES:
+    if size > MOST_BYTES:
         raise InputError(
-            f"it holds {size / 2**30:.1f} GiB, and the limit is {_MOST_BYTES / 2**30:g} GiB; "
+            f"it holds {size / 2**30:.1f} GiB, and the limit is {MOST_BYTES / 2**30:g} GiB; "
             "export fewer tags or a shorter period"
         )
 

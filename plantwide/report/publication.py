@@ -1,6 +1,7 @@
 """Regenerating a publication: its figures and tables, and its numbers checked against print."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,9 +11,11 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from plantwide import registry
+from plantwide.errors import InputError
 from plantwide.report.style import check_format, save
 from plantwide.study.store import read_csv, write_csv, writing
 
+_CHECKS = "checks.csv"
 _COLUMNS = ["publication", "item", "printed", "recomputed", "status", "note"]
 
 
@@ -67,6 +70,7 @@ def figures(
     out, rows = Path(out), []
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
+        _earlier_checks(out / _CHECKS)  # A file of the user's is refused before the work is done.
     for done, (given, reproduce) in enumerate(zip(chosen, recipes, strict=True), start=1):
         name, made = registry.canonical(given), reproduce()
         with writing(out):
@@ -74,26 +78,34 @@ def figures(
                 save(figure, out / name / f"{title}.{format}")
             for title, table in made.tables.items():
                 write_csv(table, out / name / f"{title}.csv")
-        for check in made.checks:
-            status = "matches" if check.matches else "differs"
-            rows.append(
-                (
-                    name,
-                    check.item,
-                    _text(check.printed),
-                    _text(check.recomputed),
-                    status,
-                    check.note,
-                )
-            )
+        rows += [_row(name, check) for check in made.checks]
         if progress is not None:
             progress(done / len(chosen))
-    checks, path = pd.DataFrame(rows, columns=_COLUMNS), out / "checks.csv"
-    earlier = read_csv(path, _COLUMNS).reindex(columns=_COLUMNS) if path.is_file() else checks
-    kept = earlier[~earlier["publication"].isin(checks["publication"])]
+    checks = pd.DataFrame(rows, columns=_COLUMNS)
     with writing(out):
-        write_csv(pd.concat([kept, checks]).sort_values("publication", kind="stable"), path)
+        earlier = _earlier_checks(out / _CHECKS)
+        kept = earlier[~earlier["publication"].isin(checks["publication"])]
+        write_csv(
+            pd.concat([kept, checks]).sort_values("publication", kind="stable"), out / _CHECKS
+        )
     return checks
+
+
+def _earlier_checks(path: Path) -> pd.DataFrame:
+    if not path.exists():
+        return pd.DataFrame(columns=_COLUMNS)
+    with suppress(ValueError):
+        if list(table := read_csv(path, _COLUMNS)) == _COLUMNS:
+            return table
+    raise InputError(
+        f"{path} is not a table of plantwide's checks; move it, or choose another --out"
+    )
+
+
+def _row(publication: str, check: Check) -> tuple[str, ...]:
+    status = "matches" if check.matches else "differs"
+    printed, recomputed = _text(check.printed), _text(check.recomputed)
+    return publication, check.item, printed, recomputed, status, check.note
 
 
 def _text(value: ArrayLike | str) -> str:

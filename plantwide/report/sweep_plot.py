@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from plantwide.report.style import label, line_style, panels
-from plantwide.study.sweep import Sweep
+from plantwide.study.sweep_result import Sweep
 
 _WIDE_RANGE = 30
 
@@ -15,7 +15,7 @@ def plot_sweep(sweep: Sweep) -> Figure:
     table, lines, names = sweep.table, [], []
     for index, (name, rows) in enumerate(table.groupby("structure", sort=False)):
         colour, dashes = line_style(index)
-        value, loss, low, high = rows[["value", "loss", "loss_low", "loss_high"]].to_numpy().T
+        value, loss, low, high = rows[["value", "loss", "loss_low", "loss_high"]].to_numpy(float).T
         panel.fill_between(value, low, high, color=colour, alpha=0.2, linewidth=0)
         lines += panel.plot(value, loss, color=colour, ls=dashes)
         fill = np.where(rows["feasible"], colour, "white")

@@ -11,12 +11,12 @@ from plantwide.engine.hosts import Host
 from plantwide.engine.simulator import Batch
 from plantwide.errors import InputError, unknown
 from plantwide.model.block import HostBlock, Signals, State
-from plantwide.model.plant import names
+from plantwide.model.plant import Plant, names
 from plantwide.model.symbolic import Array
 from plantwide.model.times import parse_span
 from plantwide.study.monte_carlo import Source
 from plantwide.study.plan import Plan
-from plantwide.study.scenario import load_scenario
+from plantwide.study.scenario import Scenario, load_scenario
 
 _NOTHING = np.zeros(0, dtype=np.int64)
 _LARGEST = float(np.finfo(np.float32).max)
@@ -57,6 +57,33 @@ def observed(values: Array) -> Array:
     return np.asarray(np.clip(np.nan_to_num(values), -_LARGEST, _LARGEST), dtype=np.float32)
 
 
+def _free_inputs(scenario: Scenario, structure: str | None) -> list[str]:
+    inputs = names(scenario.plant.inputs)
+    if structure is None:
+        return inputs
+    beneath = Plan(scenario, [structure]).prepare().simulators[structure].loop.structure
+    return [name for name in inputs if name not in beneath.writers]
+
+
+def _agent(
+    plant: Plant,
+    inputs: Sequence[str],
+    observations: Sequence[str] | None,
+    period: float | str | None,
+) -> Policy:
+    limits = {variable.name: (variable.lower, variable.upper) for variable in plant.inputs}
+    for name in inputs:
+        if name not in limits:
+            raise unknown("input", name, limits)
+        if not math.isfinite(limits[name][1] - limits[name][0]):
+            raise InputError(f"input {name!r} needs a lower and an upper limit to be an action")
+    seen = tuple(names(plant.sensors) if observations is None else observations)
+    if not (inputs and seen):
+        raise InputError("the agent needs at least one free input and one sensor")
+    span = None if period is None else parse_span(period, plant.time_unit)
+    return Policy(seen, tuple(inputs), tuple(limits[name] for name in inputs), period=span)
+
+
 class Episodes:
     """Batches of consecutive runs. See `plantwide.gym.ScenarioEnv` for the arguments."""
 
@@ -69,30 +96,16 @@ class Episodes:
         period: float | str | None,
         noise: float,
     ) -> None:
+        for key, given in {"inputs": inputs, "observations": observations}.items():
+            if isinstance(given, str):
+                raise InputError(f"{key}: give a list, as in [{given!r}]")
         scenario = load_scenario(source)
         self._blocks = (
             [] if structure is None else scenario.structures[scenario.structure_named(structure)]
         )
-        plant, limits = scenario.plant, {v.name: (v.lower, v.upper) for v in scenario.plant.inputs}
-        if inputs is None:
-            beneath = (
-                Plan(scenario, [structure]).prepare().simulators[structure] if structure else None
-            )
-            inputs = [
-                name for name in limits if not (beneath and name in beneath.loop.structure.writers)
-            ]
-        for name in inputs:
-            if name not in limits:
-                raise unknown("input", name, limits)
-            if not math.isfinite(limits[name][1] - limits[name][0]):
-                raise InputError(f"input {name!r} needs a lower and an upper limit to be an action")
-        seen = tuple(names(plant.sensors) if observations is None else observations)
-        if not (inputs and seen):
-            raise InputError("the agent needs at least one free input and one sensor")
-        span = None if period is None else parse_span(period, plant.time_unit)
-        self.agent = Policy(
-            seen, tuple(inputs), tuple(limits[name] for name in inputs), period=span
-        )
+        plant = scenario.plant
+        inputs = _free_inputs(scenario, structure) if inputs is None else inputs
+        self.agent = _agent(plant, inputs, observations, period)
         scenario = load_scenario(scenario, structures={"agent": [*self._blocks, self.agent]})
         runner = Plan(scenario, noise=noise).prepare()
         self._setup, self._simulator = runner.setup, runner.simulators["agent"]
@@ -105,6 +118,10 @@ class Episodes:
         self._stops = np.r_[np.flatnonzero(self._host.due[:-1]), len(loop.rig.timeline) - 1]
         self._totals = [loop.program.index[name] for name in ("raw_loss", "charge", "failed_at")]
         self._weights = plant.cost_scale * np.array([1.0, loop.rig.kappa])
+        # Without a least charge, a run that fails at once would have no loss at all.
+        largest = max(abs(optimum.cost) for optimum in self._setup.surroundings.optima) or 1.0
+        step = loop.rig.timeline.duration / (len(self._stops) - 1)
+        self._least_charge = plant.cost_scale * largest * step
         self._seed: int | None = None
         self._next_run, self._place = 0, len(self._stops) - 1
 
@@ -129,7 +146,7 @@ class Episodes:
         runs, seed = self._next_run + np.arange(count), self._seed or 0
         self._batch = Batch(self._simulator, seed, runs, self._setup.own_values(seed, runs))
         self._next_run, self._place = self._next_run + count, 0
-        self._loss, self._worst = np.zeros(count), np.zeros(count)
+        self._loss, self._worst = np.zeros(count), np.full(count, self._least_charge)
         return observed(self._batch.peek(self._host, 0))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unicodedata import category
 
 from plantwide import registry
 from plantwide.errors import InputError, located, unknown
@@ -92,7 +93,7 @@ def load_scenario(source: str | Path | Mapping[str, Any] | Scenario, /, **change
 
 
 def _read(path: Path) -> dict[str, Any]:
-    if path.suffix == ".py":
+    if path.suffix.casefold() == ".py":
         raise InputError(f'{path} is not a scenario; write a TOML file with plant = "{path.name}"')
     text = read_text(path)
     # Word processors and web pages swap in these look-alikes.
@@ -184,6 +185,8 @@ def _limited(variable: Variable, document: Document) -> Variable:
 def _structures(document: Document, plant: Plant, folder: Path) -> dict[str, tuple[Block, ...]]:
     structures = {}
     for name, tables in document.structures.items():
+        if not name.strip() or any(category(letter) == "Cc" for letter in name):
+            raise InputError(f"structures: {name!r} cannot be a name; give one line of text")
         blocks = []
         for number, table in enumerate(tables, start=1):
             with located(f"structures.{name}, block {number}"):

@@ -16,6 +16,7 @@ from plantwide.study.schema import Document, Event, LogFile, Random
 # Within a tick a signal is a parabola, and the loss is summed by a two-point rule.
 _TICKS_PER_SINE, _TICKS_PER_RAMP = 64, 16
 _MOST_SINE_TICKS = 2_000_000
+_FINEST = 1e-12  # of a sample
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,9 @@ class Signal:
         spans = [(e.at, e.at + e.over, e.over / _TICKS_PER_RAMP) for e in self.events if e.over]
         spans += [(e.at, e.until, e.period / _TICKS_PER_SINE) for e in self.sines if e.period]
         parts: list[Array] = [np.zeros(0)]
-        for start, end, longest in spans:
+        for start, end, longest in (span for span in spans if span[0] < self._duration):
             # Whole fractions of a sample keep the added ticks on the samples' own grid.
-            step = sample_time / math.ceil(sample_time / longest)
+            step = sample_time / math.ceil(sample_time / max(longest, _FINEST * sample_time))
             first, last = math.ceil(start / step), math.floor(min(end, self._duration) / step)
             if last - first > _MOST_SINE_TICKS and step < sample_time:
                 raise InputError(

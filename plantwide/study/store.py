@@ -19,55 +19,82 @@ from plantwide.errors import InputError
 from plantwide.files import atomically, read_text, write_atomically
 from plantwide.model.plant import Plant
 from plantwide.study.comparison import Comparison, plain
+from plantwide.study.sweep_result import Sweep
 
 FORMAT = 1
 _MANIFEST = "result.json"
-_CSV_TABLES, _ARRAY_TABLES = (
-    ("summary", "runs", "pairs", "violations", "segments"),
-    ("bands", "trajectories"),
+_CSV_TABLES = ("summary", "runs", "pairs", "violations", "segments")
+_ARRAY_TABLES = ("bands", "trajectories")
+_FIGURES = ("trajectories", "accumulated-loss", "losses", "sweep", "step-test")
+_OUTPUTS = (
+    *(f"{table}.csv" for table in (*_CSV_TABLES, "trajectory", "sweep")),
+    *(f"{table}.npz" for table in _ARRAY_TABLES),
+    *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
+    "report.html",
 )
 _TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
+_WAY_OUT = "choose another --out, or pass --overwrite"
 _ROWS_AT_ONCE = 100_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
 
 
-def identify(name: str, data: Any, plant: Plant) -> str:
+def identify(name: str, data: Any, plant: Plant | None = None) -> str:
     """A name for a folder that changes with `data`, the plant's equations and the release."""
-    text = json.dumps([plantwide.__version__, plain(data), plant.function.serialize()])
+    text = json.dumps([plantwide.__version__, plain(data), plant and plant.function.serialize()])
     stem = re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
     return f"{stem}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
-def claim(out: str | Path, study_id: str, overwrite: bool) -> Path:
-    """The folder for a study, made sure of before the work is done."""
+def claim(out: str | Path, study_id: str, overwrite: bool, also: Sequence[str] = ()) -> Path:
+    """The folder for a study, made sure of before the work is done.
+
+    It must hold no file of a name that studies write, or among `also`, unless this study wrote it.
+    """
     folder = Path(str(out).replace("{id}", study_id))
     with writing(folder):
         nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
         tempfile.TemporaryFile(dir=nearest).close()
-    try:
-        same = json.loads((folder / _MANIFEST).read_bytes())["id"] == study_id
-    except (OSError, ValueError, KeyError, TypeError):
-        same = False
-    taken = [_MANIFEST, "trajectory.csv", "sweep.csv", *(f"{table}.csv" for table in _CSV_TABLES)]
-    if not (same or overwrite) and any((folder / name).exists() for name in taken):
-        raise InputError(f"{folder} holds other results; choose another --out, or pass --overwrite")
+    if not overwrite and owner(folder) != study_id:
+        for name in (name for name in (_MANIFEST, *_OUTPUTS, *also) if (folder / name).exists()):
+            raise InputError(f"{folder} holds other results, such as {name}; {_WAY_OUT}")
     return folder
 
 
-def save(result: Comparison, folder: Path) -> None:
-    """Write a comparison."""
+def owner(folder: Path) -> str | None:
+    """The id of the study that is stored in a folder, if one is."""
+    try:
+        return str(json.loads((folder / _MANIFEST).read_bytes())["id"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
+    """Write files by name. If one is there with other content, none is, without `overwrite`."""
+    with writing(folder):
+        for name, content in files.items():
+            if not overwrite and (path := folder / name).exists() and path.read_bytes() != content:
+                raise InputError(f"{path} would be replaced; {_WAY_OUT}")
+        for name, content in files.items():
+            write_atomically(folder / name, content)
+
+
+def save(result: Comparison, folder: Path, **more: pd.DataFrame) -> None:
+    """Write a comparison, and `more` tables beside it."""
     tables = {name: getattr(result, name) for name in (*_CSV_TABLES, *_ARRAY_TABLES)}
     if len(result.runs) == 1:
         tables["trajectory"] = result.trajectory()
-    save_tables(folder, tables, result.about)
+    save_tables(folder, tables | more, result.about)
 
 
 def save_tables(folder: Path, tables: Mapping[str, pd.DataFrame], about: dict[str, Any]) -> None:
     """Write tables in place of any study's. The manifest says that they are whole once they are."""
     with writing(folder):
+        if (earlier := owner(folder)) not in (None, about["id"]):
+            # What is left of the other study would pass for part of this one.
+            write_atomically(folder / _MANIFEST, json.dumps({"id": earlier}).encode())
+            for name in _OUTPUTS:
+                (folder / name).unlink(missing_ok=True)
         write_atomically(folder / _MANIFEST, json.dumps({"id": about["id"]}).encode())
-        for name in {*_CSV_TABLES, "trajectory", "sweep"} - tables.keys():
-            (folder / f"{name}.csv").unlink(missing_ok=True)
         for name, table in tables.items():
             if name in _ARRAY_TABLES:
                 write_atomically(folder / f"{name}.npz", _packed(table))
@@ -76,16 +103,20 @@ def save_tables(folder: Path, tables: Mapping[str, pd.DataFrame], about: dict[st
         write_atomically(folder / _MANIFEST, json.dumps(about, indent=1).encode())
 
 
-def load_results(folder: str | Path) -> Comparison:
-    """The comparison that was stored in `folder`. No plant or block file is run."""
+def load_results(folder: str | Path) -> Comparison | Sweep:
+    """The comparison or the sweep that was stored in `folder`. No plant or block file is run."""
     folder = Path(folder)
     try:
         about = json.loads(read_text(folder / _MANIFEST))
         if about["format"] > FORMAT:
             raise InputError(f"its format, {about['format']}, is newer than this plantwide reads")
+        if "sweep" in about:
+            return Sweep(about["key"], read_csv(folder / "sweep.csv"), about, folder)
+        if "fit" in about:
+            raise InputError(f"it holds a step test, whose fit is all in {_MANIFEST}")
         found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
         found |= {name: _unpacked(folder / f"{name}.npz") for name in _ARRAY_TABLES}
-    except (OSError, ValueError, KeyError, TypeError, BadZipFile) as error:
+    except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
         raise InputError(f"{folder} does not hold whole results: {reason}") from None
     return Comparison(**found, about=about, folder=folder)
@@ -106,7 +137,11 @@ def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
     """A table that `write_csv` wrote, with the columns `texts` as text."""
     numbers = {str(name): [""] for name in pd.read_csv(path, nrows=0) if name not in texts}
     table = pd.read_csv(
-        path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=numbers
+        path,
+        dtype=dict.fromkeys(texts, str),
+        keep_default_na=False,
+        na_values=numbers,
+        float_precision="round_trip",
     )
     return table.assign(
         **{name: _each_text(table[name], "^'", "") for name in texts if name in table}

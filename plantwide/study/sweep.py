@@ -1,54 +1,30 @@
 """The ranking as one number of a scenario is varied."""
 
+import json
+import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from plantwide.errors import InputError, located, unknown
+from plantwide.files import write_atomically
 from plantwide.model.times import parse_time
 from plantwide.study import store
 from plantwide.study.comparison import Comparison, plain
+from plantwide.study.executors import interruptibly
 from plantwide.study.monte_carlo import Progress, Source, compare
-from plantwide.study.plan import check_range
-from plantwide.study.scenario import Scenario, load_scenario
+from plantwide.study.plan import Plan, check_range
+from plantwide.study.scenario import load_scenario
+from plantwide.study.sweep_result import Sweep
 
-_MOST_VALUES = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """`table` has the summary of each comparison, with the swept `value` in front."""
-
-    key: str
-    table: pd.DataFrame
-    about: dict[str, Any]
-    folder: Path | None = None
-
-    @property
-    def flips(self) -> pd.DataFrame:
-        """Where the lead changes hands between two values. Ideal references do not count."""
-        real = self.table if self.table["ideal"].all() else self.table[~self.table["ideal"]]
-        leaders = [
-            (value, list(rows.loc[rows["rank"] == rows["rank"].min(), "structure"]))
-            for value, rows in real.groupby("value")
-        ]
-        flips, (since, leader) = [], (leaders[0][0], leaders[0][1][0])
-        for _, (value, best) in pairwise(leaders):
-            if leader not in best:
-                flips.append((since, value, leader, best[0]))
-                leader = best[0]
-            since = value if len(best) == 1 or leader != best[0] else since
-        return pd.DataFrame(flips, columns=["after", "by", "from", "to"])
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON: a ranking for each value, and the flips."""
-        return dict(
-            plain({**self.about, "flips": self.flips.to_dict("records"), "folder": self.folder})
-        )
+MOST_VALUES = 1000
+_PLANNED = ("structures", "runs", "seed", "noise", "engine")  # the options that shape a result
+_SHARED = ("format", "name", "seed", "loss_unit", "versions")
 
 
 def sweep(
@@ -65,60 +41,104 @@ def sweep(
 
     `key` is the number's dotted path in the scenario, with lists counted from 1: "mismatch.k",
     "noise.level", "structures.simc.1.tau_c". "noise" alone is the scale of all noise.
+    A sweep that was stopped resumes from the values that it left in `out`.
     """
-    check_range("the number of values", len(values), 2, _MOST_VALUES)
-    base = load_scenario(scenario)
+    check_range("the number of values", len(values), 2, MOST_VALUES)
+    base = Plan(load_scenario(scenario), **{k: options.pop(k) for k in _PLANNED if k in options})
     with located(f"sweep of {key}"):
-        points = sorted(parse_time(value, base.plant.time_unit) for value in values)
-        scenarios = [base if key == "noise" else _changed(base, key, value) for value in points]
-    study_id = store.identify(
-        f"{base.name}-sweep",
-        [dict(base.source), key, points, {**options, "threads": 0}],
-        base.plant,
-    )
-    folder = None if out is None else store.claim(out, study_id, overwrite)
+        _check_has_effect(base, key)
+        numbers = sorted({_number(value, base.scenario.plant.time_unit) for value in values})
+        check_range("the number of different values", len(numbers), 2, MOST_VALUES)
+        plans = {number: _changed(base, key, number) for number in numbers}
+    with located(f"{key} = {numbers[0]:g}"):
+        about = _about(base, key, plans)
+    folder = None if out is None else store.claim(out, about["id"], overwrite)
+    kept = folder / f".points-{about['id']}" if folder and base.identifiable else None
 
-    rankings, tables = [], []
-    for done, (value, changed) in enumerate(zip(points, scenarios, strict=True)):
+    points = []
+    for done, (number, plan) in enumerate(plans.items()):
 
-        def told(share: float, done: int = done) -> None:
+        def tell(share: float, done: int = done) -> None:
             if progress is not None:
-                progress((done + share) / len(points))
+                progress((done + share) / len(plans))
 
-        if key == "noise":
-            options["noise"] = value
-        with located(f"{key} = {value:g}"):
-            result = compare(changed, **options, progress=told)
-        tables.append(result.summary.assign(value=value)[["value", *result.summary]])
-        rankings.append({"value": value, **_ranking(result)})
-    shared = {
-        name: result.about[name] for name in ("format", "name", "seed", "loss_unit", "versions")
-    }
-    about = {
-        **shared,
-        "id": study_id,
-        "scenario": plain(dict(base.source)),
-        "key": key,
-        "sweep": rankings,
-    }
-    made = Sweep(key, pd.concat(tables, ignore_index=True), about, folder)
+        if (point := _Point.found(kept, done)) is None:
+            planned = {name: getattr(plan, name) for name in _PLANNED}
+            with located(f"{key} = {number:g}"):
+                result = compare(plan.scenario, **planned, **options, progress=tell)
+            (point := _Point.of(number, result)).keep(kept, done)
+        points.append(point)
+    about["sweep"] = [point.ranking for point in points]
+    table = pd.concat([point.summary for point in points], ignore_index=True)
     if folder is not None:
-        store.save_tables(folder, {"sweep": made.table}, about)
-    return made
+        store.save_tables(folder, {"sweep": table}, about)
+    if kept is not None:
+        shutil.rmtree(kept, ignore_errors=True)
+    return Sweep(key, table, about, folder)
 
 
-def _ranking(result: Comparison) -> dict[str, Any]:
-    return {
-        key: value
-        for key, value in result.to_dict().items()
-        if key in ("structures", "notes", "timing")
+class _Point(NamedTuple):
+    """What a sweep needs of one comparison. It is kept on disk until the sweep is done."""
+
+    summary: pd.DataFrame
+    ranking: dict[str, Any]
+
+    @classmethod
+    def of(cls, value: float, result: Comparison) -> "_Point":
+        data = result.to_dict()
+        ranking = {"value": value} | {key: data[key] for key in ("structures", "notes", "timing")}
+        return cls(result.summary.assign(value=value)[["value", *result.summary]], ranking)
+
+    @classmethod
+    def found(cls, folder: Path | None, index: int) -> "_Point | None":
+        if folder is not None:
+            with suppress(OSError, ValueError):
+                ranking = json.loads((folder / f"{index}.json").read_bytes())
+                return cls(store.read_csv(folder / f"{index}.csv"), ranking)
+        return None
+
+    def keep(self, folder: Path | None, index: int) -> None:
+        if folder is not None:
+            with store.writing(folder.parent):
+                store.write_csv(self.summary, folder / f"{index}.csv")
+                write_atomically(folder / f"{index}.json", json.dumps(self.ranking).encode())
+
+
+def _about(base: Plan, key: str, plans: Mapping[float, Plan]) -> dict[str, Any]:
+    """The first comparison's id stands for what the text does not show, such as logged data."""
+    plan = next(iter(plans.values()))
+    first = plan.about(interruptibly(plan.prepare))
+    return {name: first[name] for name in _SHARED} | {
+        "id": store.identify(f"{first['name']}-sweep", [first["id"], key, list(plans), base.runs]),
+        "scenario": plain(dict(base.scenario.source)),
+        "key": key,
     }
 
 
-def _changed(scenario: Scenario, key: str, value: float) -> Scenario:
+def _check_has_effect(plan: Plan, key: str) -> None:
+    top, _, rest = key.partition(".")
+    given = {"runs": plan.runs is not None, "seed": plan.seed is not None, "noise": plan.noise != 1}
+    if given.get(key.casefold()):
+        raise InputError(f"the option {key} is given too; leave it out")
+    compared = plan.structures or plan.scenario.structures
+    if top.casefold() == "structures" and not any(rest.startswith(f"{n}.") for n in compared):
+        raise InputError(f"it is in none of the structures compared: {', '.join(compared)}")
+
+
+def _number(value: object, time_unit: str) -> float:
+    try:
+        return parse_time(float(value) if isinstance(value, Real) else value, time_unit)
+    except InputError:
+        raise InputError(f'got {value!r}; give a number, or a time such as "5 min"') from None
+
+
+def _changed(plan: Plan, key: str, value: float) -> Plan:
+    if key.casefold() == "noise":
+        return replace(plan, noise=value)
     top, *path = key.split(".")
     number = int(value) if value.is_integer() else value  # whole numbers stay fit for counts
-    return load_scenario(scenario, **{top: _with(scenario.source.get(top, {}), path, number)})
+    part = _with(plan.scenario.source.get(top.casefold(), {}), path, number)
+    return replace(plan, scenario=load_scenario(plan.scenario, **{top: part}))
 
 
 def _with(part: Any, path: list[str], value: float) -> Any:

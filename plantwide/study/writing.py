@@ -28,7 +28,21 @@ def write_scenario(
 
     `heading` and, for each structure, `comments` become comments.
     """
-    keys = _relocated(dict(keys), folder, path.parent)
+    text = scenario_text(keys, path.parent, folder=folder, heading=heading, comments=comments)
+    with writing(path.parent):
+        write_atomically(path, text.encode())
+
+
+def scenario_text(
+    keys: Mapping[str, Any],
+    destination: Path,
+    *,
+    folder: Path = Path(),
+    heading: str = "",
+    comments: Mapping[str, str] | None = None,
+) -> str:
+    """What `write_scenario` writes to a file in the folder `destination`."""
+    keys = _relocated(dict(keys), folder, destination)
     tables = {name: table for name, table in keys.items() if isinstance(table, Mapping)}
     lines = [*_comment(heading), *(_line(k, v) for k, v in keys.items() if k not in tables)]
     for name, table in ((name, table) for name, table in tables.items() if table):
@@ -37,8 +51,7 @@ def write_scenario(
             if name == "structures":
                 lines += [*[""] * bool(position), *_comment((comments or {}).get(key, ""))]
             lines.append(_line(key, value))
-    with writing(path.parent):
-        write_atomically(path, "\n".join([*lines, ""]).encode())
+    return "\n".join([*lines, ""])
 
 
 def _comment(text: str) -> list[str]:
@@ -75,6 +88,8 @@ def _relocated(value: Any, old: Path, new: Path, key: str = "") -> Any:
         }
     if isinstance(value, list | tuple):
         return [_relocated(item, old, new) for item in value]
+    if key in ("file", "plant") and isinstance(value, str):
+        value = value.replace("\\", "/")  # as the scenario's reader does
     if key == "file" or (
         key == "plant" and isinstance(value, str | Path) and registry.is_file_name(value)
     ):

@@ -142,3 +142,10 @@ def test_the_command(cli, tmp_path):
     assert found["units"] == {"input": "%", "output": "K", "time": "min"}
     assert found["tunings"][0]["gain"] == pytest.approx(50 / 2 / 25, rel=1e-3)
     assert (tmp_path / found["plot"]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_another_fit_is_not_replaced_unasked(cli):
+    logged([50, 1]).to_csv("test.csv", index=False)
+    command = ("simc", "test.csv", "--model", "first-order", "--out", "o")
+    assert cli(*command).code == 0
+    assert "holds other results" in cli(*command, "--tau-c", 99).err

@@ -79,3 +79,23 @@ def test_the_command_writes_a_scenario_that_runs_from_anywhere(cli, tmp_path):
 def test_bad_input(tmp_path, keys, message):
     with pytest.raises(pw.InputError, match=message):
         pw.tune(write_tank(tmp_path), **{"structure": "simc", **keys})
+
+
+def test_a_scenario_of_the_users_is_never_replaced_unasked(tmp_path):
+    def tune(out, **keys):
+        return pw.tune(source, "simc", generations=1, search_runs=1, runs=2, out=out, **keys)
+
+    source = write_tank(tmp_path).rename(tmp_path / "scenario.toml")
+    with pytest.raises(pw.InputError, match=r"such as scenario\.toml"):
+        tune(tmp_path, progress=pytest.fail)
+    for _ in range(2):
+        written = tune(tmp_path / "o").comparison.folder / "scenario.toml"
+    assert str(written) in pw.load_results(written.parent).about["command"]
+    written.write_text("# edited")
+    with pytest.raises(pw.InputError, match="would be replaced"):
+        tune(tmp_path / "o")
+
+
+def test_a_gain_of_the_wrong_sign_is_pointed_out():
+    case = scenario(lags(2.0), [pi(gain=-0.1, integral_time=2.0)], disturbances=step())
+    assert any("check the gain's sign" in note for note in pw.tune(case, generations=1).notes)

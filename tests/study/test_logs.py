@@ -256,7 +256,7 @@ def test_a_code_page_can_be_given(read):
 
 
 def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(reader, "_MOST_BYTES", 10)
+    monkeypatch.setattr(reader, "MOST_BYTES", 10)
     with pytest.raises(InputError, match="the limit is"):
         read(timed(0, 1))
 

@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 from samples import lags, pi, scenario, step, write_tank
 
@@ -54,3 +56,50 @@ def test_the_command(cli, tmp_path):
     }.items():
         outcome = cli("compare", "tank.toml", "--sweep", sweep)
         assert outcome.code == 2 and message in outcome.err
+
+
+def test_a_tie_does_not_take_the_lead():
+    def flips(*ranks):
+        rows = [
+            (v, n, r, False)
+            for v, pair in enumerate(ranks)
+            for n, r in zip("ab", pair, strict=True)
+        ]
+        table = pd.DataFrame(rows, columns=["value", "structure", "rank", "ideal"])
+        return pw.Sweep("k", table, {}).flips.to_numpy().tolist()
+
+    assert flips((1, 1), (2, 1)) == []
+    assert flips((2, 1), (1, 1), (1, 2)) == [[0, 2, "b", "a"]]
+
+
+def test_a_stopped_sweep_resumes_and_loads_again(tmp_path):
+    def stop(share):
+        if share > 0.5:
+            raise KeyboardInterrupt
+
+    def swept(progress):
+        return pw.sweep(CASE, "noise", np.arange(2), runs=3, out=tmp_path, progress=progress)
+
+    with pytest.raises(KeyboardInterrupt):
+        swept(stop)
+    shares = []
+    resumed, loaded = swept(shares.append), pw.load_results(tmp_path)
+    assert min(shares) >= 0.5
+    pd.testing.assert_frame_equal(resumed.table, pw.sweep(CASE, "noise", [0, 1], runs=3).table)
+    pd.testing.assert_frame_equal(loaded.table, resumed.table)
+    assert loaded.to_dict() == resumed.to_dict() and "control" in repr(loaded)
+    assert loaded._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "options", "message"),
+    [
+        ("seed", [1, 2], {"seed": 3}, "given too"),
+        ("structures.control.1.gain", [1, 2], {"structures": ["hold"]}, "none of the structures"),
+        ("noise", [1, 1], {}, "different values"),
+        ("noise", [1, "a"], {}, "give a number"),
+    ],
+)
+def test_a_sweep_that_could_show_nothing_is_refused(key, values, options, message):
+    with pytest.raises(pw.InputError, match=message):
+        pw.sweep(CASE, key, values, **options)

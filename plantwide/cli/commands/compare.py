@@ -6,7 +6,7 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import importing_plots, progress_bar, say
+from plantwide.cli.output import importing_plots, progress_bar, resumable
 from plantwide.cli.ranking import present
 from plantwide.cli.sweep_view import parse_sweep, present_sweep
 
@@ -48,14 +48,10 @@ def command(
         "overwrite": overwrite,
     }
     if sweep is None:
-        try:
-            with progress_bar("Comparing") as progress:
-                result = pw.compare(scenario, **keys, progress=importing_plots(progress))
-        except KeyboardInterrupt:
-            say("Stopped. The same command resumes from the runs that are done.")
-            raise
+        with resumable(), progress_bar("Comparing") as progress:
+            result = pw.compare(scenario, **keys, progress=importing_plots(progress))
         present(result, as_json, format.value)
     else:
-        with progress_bar("Sweeping") as progress:
+        with resumable(), progress_bar("Sweeping") as progress:
             swept = pw.sweep(scenario, *parse_sweep(sweep), **keys, progress=progress)
         present_sweep(swept, as_json, format.value)

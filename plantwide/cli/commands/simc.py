@@ -36,7 +36,8 @@ def command(
     timezone: Annotated[str | None, _text("ZONE", "Of timestamps, such as Europe/Oslo.")] = None,
     encoding: Annotated[str | None, _text("NAME", "Of the text, such as cp1250.")] = None,
     sheet: Annotated[str | None, _text("NAME", "Of the workbook.")] = None,
-    out: options.Out = "results/runs/simc-{name}",
+    out: options.Out = options.DEFAULT_OUT,
+    overwrite: options.Overwrite = False,
     format: options.Format = options.FormatName.png,
     as_json: options.Json = False,
 ) -> None:
@@ -59,7 +60,7 @@ def command(
         encoding=encoding,
         sheet=sheet,
     )
-    folder = Path(out.replace("{name}", file.stem))
+    folder = _stored(fit, f"simc-{file.stem}", out, overwrite)
     pw.plot(fit, folder, format=format.value)
     picture = folder / f"step-test.{format.value}"
     if as_json:
@@ -69,6 +70,15 @@ def command(
     for note in fit.notes:
         say(f"note: {note}")
     say(f"The plot of the fit is {picture}")
+
+
+def _stored(fit: "StepFit", name: str, out: str, overwrite: bool) -> Path:
+    from plantwide.study import store
+
+    study_id = store.identify(name, fit.to_dict())
+    folder = store.claim(out, study_id, overwrite)
+    store.save_tables(folder, {}, {"format": store.FORMAT, "id": study_id, "fit": fit.to_dict()})
+    return folder
 
 
 def _print(fit: "StepFit") -> None:

@@ -31,6 +31,7 @@ def command(
     seed: options.Seed = None,
     threads: options.Threads = None,
     noise: options.Noise = 1.0,
+    format: options.Format = options.FormatName.png,
     as_json: options.Json = False,
 ) -> None:
     """Search a structure's tunings and setpoints for the least loss."""
@@ -38,7 +39,7 @@ def command(
         tuned = pw.tune(
             scenario,
             structure,
-            max_violation=options.parse_settings(max_violation),
+            max_violation=options.parse_settings(max_violation, "--max-violation"),
             only=only,
             generations=generations,
             search_runs=search_runs,
@@ -62,5 +63,5 @@ def command(
         print(f"On fresh runs, tuning saves {gain} (95 %: {low} to {high}).")
     for note in data["notes"]:
         say(f"note: {note}")
-    write_report(tuned.comparison)
+    write_report(tuned.comparison, format.value)
     say(f"The tuned scenario is {data['folder']}/scenario.toml")

@@ -1,0 +1,50 @@
+"""What belongs to the user or to another study is left alone, and odd input is refused."""
+
+import pytest
+from samples import lags, scenario
+
+import plantwide as pw
+from plantwide import files
+
+CASE = scenario(lags(1.0), [])
+
+
+@pytest.mark.parametrize("name", ["report.html", "losses.pdf", "bands.npz"])
+def test_a_file_of_the_users_is_not_replaced(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(pw.InputError, match=f"such as {name}"):
+        pw.compare(CASE, out=tmp_path)
+
+
+def test_two_studies_never_share_a_folder(tmp_path):
+    first = pw.compare(CASE, out=tmp_path)
+    (tmp_path / "report.html").write_text("of the first")
+    pw.compare(CASE, seed=1, out=tmp_path, overwrite=True)
+    assert not (tmp_path / "report.html").exists()
+    with pytest.raises(pw.InputError, match="another study"):
+        pw.plot(first, tmp_path)
+
+
+def test_figures_leaves_a_foreign_table_of_checks_alone(tmp_path):
+    (tmp_path / "checks.csv").write_text("date,amount\n1,2\n")
+    with pytest.raises(pw.InputError, match="not a table of plantwide's checks"):
+        pw.figures("explicit-rto", out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"structures": {"a\rb": []}}, "one line of text"),
+        ({"disturbances": {"d": {"sine": 1.0, "period": 1e-320}}}, "far too short"),
+    ],
+)
+def test_what_could_not_be_run_or_stored_is_refused(changes, message):
+    with pytest.raises(pw.InputError, match=message):
+        pw.compare(CASE | changes)
+
+
+def test_a_huge_scenario_is_not_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "MOST_BYTES", 3)
+    (tmp_path / "a.toml").write_text("# long")
+    with pytest.raises(pw.InputError, match="GiB"):
+        pw.load_scenario(tmp_path / "a.toml")
