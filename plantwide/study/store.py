@@ -137,11 +137,7 @@ def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
     """A table that `write_csv` wrote, with the columns `texts` as text."""
     numbers = {str(name): [""] for name in pd.read_csv(path, nrows=0) if name not in texts}
     table = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(texts, str),
-        keep_default_na=False,
-        na_values=numbers,
-        float_precision="round_trip",
+        path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=numbers
     )
     return table.assign(
         **{name: _each_text(table[name], "^'", "") for name in texts if name in table}

@@ -1,3 +1,5 @@
+import copy
+
 import gymnasium
 import numpy as np
 import pytest
@@ -53,6 +55,13 @@ def test_an_agent_can_sit_on_top_of_a_structure():
     for _ in range(5):
         observation, *_ = env.step(np.array([1.0]))
     assert observation[0] == 8.0 and observation[1] != first[1]
+
+
+def test_failing_at_once_is_not_free():
+    env = copy.deepcopy(ScenarioEnv(scenario(lags(1.0)), render_mode=None))
+    env.reset(seed=0)
+    _, reward, *_, info = env.step(np.array([np.nan]))
+    assert info["failed"] and reward < 0
 
 
 def test_failing_does_not_pay():
