@@ -142,4 +142,4 @@ def test_files_of_format_1_still_open():
     assert stored.trajectory()["h"].to_numpy() == pytest.approx(
         again.trajectory()["h"].to_numpy(), rel=1e-3
     )
-    assert set(pw.plot(stored)) == {"trajectories", "losses"}
+    assert set(pw.plot(stored)) == {"trajectories", "accumulated-loss", "losses"}
