@@ -14,6 +14,7 @@ import plantwide as pw
 from plantwide.controllers._algebra import Array, clip, column, entries, finite, positions
 from plantwide.controllers._filter_design import FilterDesign
 from plantwide.controllers._filter_model import FilterModel, substeps_for
+from plantwide.controllers._sensor_delays import with_sensor_delays
 
 _MOST_STATES = 20  # past this, the covariance update is too long a tape
 _DRIFT_TIME = 100  # time constants of the plant
@@ -29,8 +30,12 @@ def estimate_signals(plant: pw.Plant) -> list[list[str]]:
 
 @dataclass(frozen=True, eq=False)
 class _Filter:
-    """All that an `EKF` derives. z is (x, θ), and w is z without the algebraic states."""
+    """All that an `EKF` derives. z is (x, θ), and w is z without the algebraic states.
 
+    In `point`, the states of `plant` come after those that stand for the sensors' delays.
+    """
+
+    plant: pw.Plant
     point: pw.SteadyState
     model: FilterModel
     design: FilterDesign
@@ -52,7 +57,7 @@ class EKF(pw.Block):
     These are disturbances or parameters, by default all disturbances, and are taken to be random
     walks. It writes `estimate.NAME` for every state, disturbance and parameter; what is not
     estimated keeps the model's value. It reads `sensors`, by default all, each only when it has
-    a new sample. A delayed reading is taken as current.
+    a new sample. A sensor's delay is part of its model.
 
     `drift_time` is the time in which a quantity is expected to wander by half its range, or by a
     tenth of its value if it has none: shorter follows faster, and passes more noise. By default it
@@ -87,6 +92,7 @@ class EKF(pw.Block):
             raise pw.InputError("sensors: there is none to estimate from; name or declare one")
         estimated = positions("disturbance or parameter", estimate, quantities, "estimate")
         read = positions("sensor", sensors, known, "sensors")
+        optimum = with_sensor_delays(optimum, read, dt)
         design = FilterDesign(optimum, estimated, read, dt)
         if not design.names:
             raise pw.InputError("estimate: the plant has no dynamics; name a quantity to estimate")
@@ -101,6 +107,7 @@ class EKF(pw.Block):
         model, substeps = FilterModel(optimum, estimated, read), substeps_for(design.linear.A, dt)
         lower, upper = _physical_bounds(optimum, len(estimated))
         derived = _Filter(
+            plant=plant,
             point=optimum,
             model=model,
             design=design,
@@ -125,11 +132,11 @@ class EKF(pw.Block):
         )
 
     def reads(self) -> Sequence[str]:
-        sensors, inputs = self.sensors or (), estimate_signals(self._filter.point.plant)[1]
+        sensors, inputs = self.sensors or (), estimate_signals(self._filter.plant)[1]
         return (*inputs, *sensors, *(f"fresh.{name}" for name in sensors))
 
     def writes(self) -> Sequence[str]:
-        x, _, d, p = estimate_signals(self._filter.point.plant)
+        x, _, d, p = estimate_signals(self._filter.plant)
         return (*x, *d, *p, _EVENT)
 
     def initial(self, signals: pw.Signals) -> pw.State:
@@ -161,7 +168,8 @@ class EKF(pw.Block):
         after["z"] = clip(after["z"], f.lower, f.upper)
         after = {name: ca.if_else(good, value, state[name]) for name, value in after.items()}
         x, theta = self._split(after["z"])
-        outputs = entries(column([x, f.model.given(theta), 1 - good]))
+        own = entries(x)[x.numel() - len(f.plant.states) :]
+        outputs = entries(column([*own, f.model.given(theta), 1 - good]))
         return after, dict(zip(self.writes(), outputs, strict=True))
 
     def settings(self) -> dict[str, Any]:
