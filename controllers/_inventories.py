@@ -19,9 +19,7 @@ def with_level_loops(optimum: pw.Optimum, inventories: Mapping[str, str], dt: fl
     plant, symbols = optimum.plant, optimum.plant.symbols()
     if not inventories:
         return plant
-    levels = [state.name for state in plant.states[: plant.n_differential]]
-    rows = positions("state", inventories, levels, "inventories")
-    flows = positions("input", inventories.values(), list(optimum.inputs.index), "inventories")
+    rows, flows = _positions(plant, inventories)
     slopes = value_at(optimum, symbols, ca.jacobian(plant.equations(*symbols).rates, symbols[1]))
     x, u = entries(symbols[0]), entries(symbols[1])
     for (name, mv), i, j in zip(inventories.items(), rows, flows, strict=True):
@@ -34,12 +32,27 @@ def with_level_loops(optimum: pw.Optimum, inventories: Mapping[str, str], dt: fl
     return replace(plant, function=ca.Function("plant", symbols, closed, *names))
 
 
-def gradient_function(optimum: pw.Optimum) -> ca.Function:
+def gradient_function(
+    optimum: pw.Optimum, inventories: Mapping[str, str] | None = None
+) -> ca.Function:
     """(x, u, d, p) -> the gradients of the cost and then of each constraint, as rows."""
+    _positions(optimum.plant, inventories or {})
+    signals = ["cost", *(c.signal for c in optimum.plant.constraints)]
     try:
-        return pw.steady_gains(optimum, ["cost", *(c.signal for c in optimum.plant.constraints)])
-    except pw.SolveError:
+        return pw.steady_gains(optimum, signals, held=inventories)
+    except pw.SolveError as error:
+        if inventories:
+            raise pw.InputError(f"inventories: {error}".replace(" in `held`", " here")) from None
         raise pw.InputError(
             "inventories: a state integrates, so the plant has no steady-state gains; name each "
             'such state with the input that keeps it, as in inventories = { level = "outflow" }'
         ) from None
+
+
+def _positions(plant: pw.Plant, inventories: Mapping[str, str]) -> tuple[list[int], list[int]]:
+    """Where the levels stand in x, and the inputs that keep them in u."""
+    levels = [state.name for state in plant.states[: plant.n_differential]]
+    return (
+        positions("state", inventories, levels, "inventories"),
+        positions("input", inventories.values(), [v.name for v in plant.inputs], "inventories"),
+    )

@@ -11,14 +11,14 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries, finite
-from plantwide.controllers._inventories import gradient_function, with_level_loops
+from plantwide.controllers._algebra import Array, column, entries, finite
+from plantwide.controllers._inventories import gradient_function
 from plantwide.controllers.estimation import estimate_signals
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
+_ROUNDING = 1e-14  # of a vector's length
 
 
 def gradient_signals(of: str, plant: pw.Plant) -> list[str]:
@@ -31,7 +31,7 @@ def gradient_table(plant: pw.Plant) -> list[list[str]]:
     return [gradient_signals(of, plant) for of in ("cost", *(c.name for c in plant.constraints))]
 
 
-def null_space(gradients: NDArray[np.float64]) -> NDArray[np.float64]:
+def null_space(gradients: Array) -> Array:
     """An orthonormal N with gradients @ N = 0. The largest entry of each column is positive."""
     basis = np.linalg.qr(gradients.T, mode="complete").Q[:, len(gradients) :]
     return np.asarray(basis * np.sign(basis[np.abs(basis).argmax(axis=0), range(basis.shape[1])]))
@@ -57,17 +57,10 @@ class ModelGradient(pw.Block):
     _at_optimum: tuple[float, ...] = ()
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        plant = optimum.plant
-        closed = with_level_loops(optimum, self.inventories, dt)
-        gains, (x, *others) = (
-            gradient_function(replace(optimum, plant=closed)),
-            self._sources(optimum),
-        )
-        states = zip(plant.states, optimum.x.tolist(), x, strict=True)
-        x = [kept if state.name in self.inventories else read for state, kept, read in states]
+        plant, gains = optimum.plant, gradient_function(optimum, self.inventories)
         return replace(
             self,
-            _arguments=tuple(map(tuple, (x, *others))),
+            _arguments=tuple(map(tuple, self._sources(optimum))),
             _outputs=tuple(signal for row in gradient_table(plant) for signal in row),
             _gains=gains,
             _at_optimum=tuple(gains(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()),
@@ -83,10 +76,7 @@ class ModelGradient(pw.Block):
         return {"gradients": column(self._at_optimum)}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        arguments = (
-            column(signals[item] if isinstance(item, str) else item for item in group)
-            for group in self._arguments
-        )
+        arguments = (_vector(group, signals) for group in self._arguments)
         found = ca.vec(self._gains(*arguments).T)
         good = finite(found)
         gradients = ca.if_else(good, found, state["gradients"])
@@ -112,45 +102,48 @@ class GradientCombination(pw.Block):
 
     N has unit columns. At the optimum the largest entry of each is positive, and from there N
     turns smoothly with the plant, so that no loop gain changes sign. `update = false` freezes
-    it, at a loss.
+    it, at a loss. While the constraints' gradients are dependent the last outputs are held, which
+    is counted as `combination_held`. `inventories` is as in `model-gradient`.
     """
 
     outputs: tuple[str, ...]
     active: tuple[str, ...] | None = None
     update: bool = True
+    inventories: dict[str, str] = field(default_factory=dict)
     _cost: tuple[str, ...] = ()
     _rows: tuple[tuple[str | float, ...], ...] = ()
-    _basis: NDArray[np.float64] = field(default_factory=lambda: np.eye(0), compare=False)
+    _basis: Array = field(default_factory=lambda: np.eye(0), compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant = optimum.plant
         active = optimum.active if self.active is None else self.active
-        signals = {constraint.name: constraint.signal for constraint in plant.constraints}
-        gains = pw.steady_gains(optimum, list(signals.values()))
-        at_optimum = dict(
-            zip(signals, gains(optimum.x, optimum.u, optimum.d, optimum.p).full(), strict=True)
-        )
+        signals = [constraint.name for constraint in plant.constraints]
+        gains = gradient_function(optimum, self.inventories)
+        numbers = gains(optimum.x, optimum.u, optimum.d, optimum.p).full()
+        at_optimum = dict(zip(signals, numbers[1:], strict=True))
         for variable, unit_row in zip(plant.inputs, np.eye(len(plant.inputs)), strict=True):
             at_optimum |= {f"{variable.name}.{side}": unit_row for side in ("lower", "upper")}
         for name in (name for name in active if name not in at_optimum):
             raise pw.unknown("constraint", name, at_optimum)
 
-        free = len(plant.inputs) - len(active)
+        # An input that keeps a level is no more free than one at a limit.
+        taken = [*active, *(f"{name}.lower" for name in self.inventories.values())]
+        free = len(plant.inputs) - len(taken)
         if free < 1 or len(self.outputs) != free:
             raise pw.InputError(
-                f"outputs: {len(plant.inputs)} inputs less the active constraints "
+                f"outputs: {free + len(active)} inputs less the active constraints "
                 f"({', '.join(active) or 'none'}) leave {max(free, 0)} combination(s), not "
                 f"{len(self.outputs)}; change outputs, or name the region's constraints in active"
             )
-        matrix = np.reshape([at_optimum[name] for name in active], (-1, len(plant.inputs)))
+        matrix = np.reshape([at_optimum[name] for name in taken], (-1, len(plant.inputs)))
         scaled = matrix * [variable.size for variable in plant.inputs]
         scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
-        if np.linalg.matrix_rank(scaled, tol=_DEPENDENT) < len(active):
+        if np.linalg.matrix_rank(scaled, tol=_DEPENDENT) < len(taken):
             raise pw.InputError(
                 f"active: the gradients of {', '.join(active)} are dependent; drop one"
             )
         rows = (
-            gradient_signals(n, plant) if n in signals else at_optimum[n].tolist() for n in active
+            gradient_signals(n, plant) if n in signals else at_optimum[n].tolist() for n in taken
         )
         return replace(
             self,
@@ -164,23 +157,34 @@ class GradientCombination(pw.Block):
         return (*self._cost, *(item for row in self._rows for item in row if isinstance(item, str)))
 
     def writes(self) -> Sequence[str]:
-        return self.outputs
+        # Several of these blocks can share a structure, and no two may write one signal.
+        return (*self.outputs, f"event.combination_held.{self.outputs[0]}")
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        return {"c": ca.SX.zeros(len(self.outputs))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        def vector(items: Sequence[str | float]) -> pw.Expr:
-            return ca.vertcat(*(signals[item] if isinstance(item, str) else item for item in items))
-
         # Gram-Schmidt: what the constraints' gradients leave of the basis at the optimum.
         units: list[pw.Expr] = []
-        for direction in [*map(vector, self._rows), *map(ca.DM, self._basis.T)]:
+        good: pw.Expr = 1.0
+        for whole in [*(_vector(row, signals) for row in self._rows), *map(ca.DM, self._basis.T)]:
+            left = whole
             for unit in units:
-                direction = direction - ca.dot(unit, direction) * unit
-            units.append(direction / ca.norm_2(direction))
-        columns = zip(self.outputs, units[len(self._rows) :], strict=True)
-        return state, {name: ca.dot(unit, vector(self._cost)) for name, unit in columns}
+                left = left - ca.dot(unit, left) * unit
+            units.append(left / ca.norm_2(left))
+            good = good * (ca.norm_2(left) > _ROUNDING * ca.norm_2(whole))
+        found = ca.mtimes(ca.hcat(units[len(self._rows) :]).T, _vector(self._cost, signals))
+        c = ca.if_else(good, found, state["c"])
+        return {"c": c}, dict(zip(self.writes(), [*entries(c), 1 - good], strict=True))
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"N": self._basis.T.tolist()}
+        given = {key: value for key, value in super().settings().items() if value != {}}
+        return given | {"N": self._basis.T.tolist()}
+
+
+def _vector(items: Sequence[str | float], signals: pw.Signals) -> pw.Expr:
+    """A column of signals and numbers."""
+    return column(signals[item] if isinstance(item, str) else item for item in items)
 
 
 BLOCKS = {"model-gradient": ModelGradient, "gradient-combination": GradientCombination}

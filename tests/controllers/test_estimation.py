@@ -8,7 +8,7 @@ from samples import lags, scenario, step, trace
 
 import plantwide as pw
 from plantwide.controllers.estimation import EKF
-from plantwide.controllers.gradients import ModelGradient
+from plantwide.controllers.gradients import GradientCombination, ModelGradient
 
 
 def watching(name, **keys):
@@ -69,6 +69,19 @@ def test_it_finds_a_parameter_of_a_stiff_dae_with_a_slow_sensor_in_any_units(con
     assert estimates(1e6) == pytest.approx(estimates(1.0), rel=1e-4)
 
 
+@pytest.mark.parametrize("constant", [False, True])
+def test_a_late_reading_of_a_known_move_is_not_taken_for_a_disturbance(constant):
+    blocks = [
+        {"block": "ekf", "sensors": ["y"], "constant_gain": constant},
+        {"block": "pi", "cv": "estimate.x2", "mv": "u", "setpoint": 1.0, "gain": 0.5},
+    ]
+    blocks[1]["integral_time"] = 10
+    rows = trace(lags(8.0, 5.0, delay=6.0), blocks, duration=150, disturbances=step(at=60))
+    # Taken as current, the reading would put the estimate of d off by 0.3.
+    assert rows["x2"][60] > 0.8 and rows["estimate.d"][:60].abs().max() < 0.01
+    assert rows["estimate.d"].iloc[-1] == pytest.approx(1.0, abs=0.01)
+
+
 def test_a_long_plant_gets_a_constant_gain_and_starts_at_rest_off_the_optimum():
     plant, blocks = lags(*[1.0] * 21), watching("d", sensors=["x5", "y"])
     result = pw.run(scenario(plant, blocks, duration=2, start={"inputs": {"u": 3.0}}))
@@ -110,7 +123,6 @@ def stepped(block, optimum, **changes):
 
 
 def test_gradients_are_those_of_the_steady_state_and_bad_samples_are_held_and_counted():
-
     optimum = pw.optimize(pw.load_plant("cstr-economou"))
     good = stepped(ModelGradient(), optimum)
     for mv, value in optimum.inputs.items():
@@ -124,3 +136,13 @@ def test_gradients_are_those_of_the_steady_state_and_bad_samples_are_held_and_co
     assert held == pytest.approx(good | {"event.gradient_held": 1.0})
     held = stepped(EKF(), optimum, T=np.nan)
     assert (held["event.estimate_held"], held["estimate.T"]) == pytest.approx((1.0, 460.0))
+
+
+def test_a_combination_is_held_and_counted_while_a_constraints_gradient_vanishes():
+    optimum = pw.optimize(pw.load_plant("cstr-economou"))
+    block = GradientCombination(("c",), active=("CB",)).derive(optimum, 1.0)
+    signals = dict(zip(block.reads(), [3.0, 5.0, 0.0, 2.0], strict=True))
+    state, good = block.step(block.initial(signals), signals, 1.0)
+    _, held = block.step(state, dict.fromkeys(signals, 0.0), 1.0)
+    found = [float(ca.evalf(value)) for value in (*good.values(), *held.values())]
+    assert found == pytest.approx([3.0, 0.0, 3.0, 1.0])
