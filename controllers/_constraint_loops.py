@@ -85,7 +85,8 @@ def paired(
     active = np.array([local.active for local in problem.locals])
     free = np.array([local.free for local in problem.locals])
     unfit: Array = (active[:, :, None] & (~free[:, None, :] | (gains * gains[0] < 0))).any(axis=0)
-    cost = _UNFIT * unfit - np.log(np.maximum(np.abs(gains[0]), 1e-300))
+    barred = np.outer(active[0], ~free[0])  # at the design point, which `_check` would refuse
+    cost = _UNFIT * (unfit + 10 * barred) - np.log(np.maximum(np.abs(gains[0]), 1e-300))
 
     chosen = {
         problem.constraints.index(name): positions("input", [mv], problem.inputs, key)[0]

@@ -15,6 +15,7 @@ _INPUT_STEP = 0.1  # of an input's span
 _STATE_STEP = 0.25  # of a state's size
 _CONVERGED = 0.1  # of the longest step allowed
 _PATIENCE = 20  # samples without convergence, after which the search starts afresh
+_MILD = 0.1  # of the way to the ends of the disturbances' ranges
 
 
 class EquationSolver:
@@ -79,6 +80,28 @@ class EquationSolver:
         go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
         after = {"x": x, "x_now": x_now, "target": target, "misses": misses}
         return {k: ca.if_else(go_on, v, fresh[k]) for k, v in after.items()}, found, gains
+
+    def check_converges(self) -> None:
+        """Search after mild disturbances from the design point, as a run would."""
+        optimum, design = self._problem.optimum, self._problem.locals[0]
+        estimate = optimum.plant.symbols()
+        state = {k: ca.SX.sym(k, ca.SX(v).numel()) for k, v in self.initial(estimate).items()}
+        prices = design.prices + self._penalties * self._g(state["x_now"], *estimate[1:])
+        after, found, _ = self.solve(state, estimate, prices)
+        search = ca.Function("search", [*state.values(), *estimate], [*after.values(), found])
+        for local in self._problem.locals:
+            d = optimum.d + _MILD * (local.site.optimum.d - optimum.d)
+            point = (optimum.x, optimum.u, d, optimum.p)
+            now = list(self.initial(point).values())
+            for _ in range(_PATIENCE):
+                *now, found = search(*now, *point)
+            if not found:
+                pairs = zip(optimum.plant.disturbances, d, strict=True)
+                where = ", ".join(f"{v.name} = {value:.4g}" for v, value in pairs) or "the optimum"
+                raise pw.InputError(
+                    f"the equation solver does not converge at {where}; use primal-dual, or let "
+                    "other loops keep the constraints that are always active, and name them in held"
+                )
 
     def _settled(self, x: pw.Expr, *fixed: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
         """x one Newton step nearer to rest, and that step's share of the longest allowed."""

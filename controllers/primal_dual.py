@@ -204,6 +204,7 @@ class PrimalDualSolver(_Multipliers):
     `tau`, by default the shortest that is well damped across the disturbances' ranges. The table
     `rates` limits their change per time unit. The multipliers are `separation` times slower.
     Until the solver converges the inputs stay where they are, which is counted as `inputs_held`.
+    If it does not converge after a mild disturbance, that is an error before the run.
 
     `augmented`, `decouple`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`,
     `held`, `inventories` and `measured` are as in `primal-dual`.
@@ -223,6 +224,7 @@ class PrimalDualSolver(_Multipliers):
         block, problem = super()._designed(), self._problem
         positions("input", self.rates, problem.inputs, "rates")
         solver = EquationSolver(problem, block._penalties, block.augmented or problem.convex)
+        solver.check_converges()
         return replace(block, _solver=solver)
 
     def _model_signals(self) -> Sequence[str]:

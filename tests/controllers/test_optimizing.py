@@ -5,7 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from samples import scenario
+from samples import scenario, tunings
 
 import plantwide as pw
 from plantwide.controllers._readings import reading
@@ -118,11 +118,38 @@ def test_other_loops_may_keep_a_constraint_and_a_level():
     structures = {
         "gradient": [*loops, EKF, GRADIENT | levels, {"block": "primal-dual", **keys}],
         "solver": [*loops, EKF, {"block": "primal-dual-solver", **keys}],
+        "combination": [
+            *loops,
+            {"block": "ideal-gradient"} | levels,
+            {"block": "gradient-combination", "outputs": ["c"]} | levels,
+            {"block": "pi", "cv": "c", "mv": "feed", "setpoint": 0, "tau_c": 5},
+        ],
     }
     for optimum, rows in ends(plant, structures, "d", (1.0, 1.5), 200, 0.1):
         assert_optimal(optimum, rows)
     with pytest.raises(pw.InputError, match="inventories: a state integrates"):
         pw.run(scenario(plant, structure("primal-dual")))
+
+
+def test_the_default_pairing_passes_over_an_input_that_starts_at_a_limit():
+    m = pw.Model("fuels")
+    u, v = (m.input(name, 1.0, lower=0.0, upper=3.0) for name in "uv")
+    x = m.state("x", 1.0)
+    m.derivative(x, m.disturbance("d", 1.1, lower=0.5, upper=2.0) * u + v - x)
+    m.measure("x", x)
+    m.constrain("enough", 2.5 - x)
+    m.minimize(1.2 * u + v)
+    blocks = [{"block": "ideal-gradient"}, {"block": "gradient-selectors"}]
+    assert tunings(m.build(), blocks)[-1]["pairing"] == {"enough": "v"}
+
+
+def test_a_plant_that_settles_is_estimated_and_tuned_as_such():
+    keys = {"settles": True, "disturbances": {"CAin": [{"at": 2, "step_to": 0.4}]}}
+    blocks = structure("gradient-selectors")
+    rows = pw.run(scenario("cstr-economou", blocks, duration=60, **keys), noise=0).trajectory()
+    assert (rows["estimate.T"] - rows["T"]).abs().iloc[-50:].max() < 1e-3
+    best = pw.optimize(pw.load_plant("cstr-economou").with_values({"CAin": 0.4}))
+    assert_optimal(best, {"selectors": rows.iloc[-1]})
 
 
 def test_a_multiplier_does_not_wind_up_while_its_constraint_cannot_be_met():
@@ -199,10 +226,11 @@ def test_a_block_may_supply_a_constraints_value():
         ("cstr-economou", "gradient-selectors", {"pairing": {"T": "F", "CB": "F"}}, "both active"),
         (blend(), "gradient-selectors", {"pairing": {"a_high": "v"}}, "does not move 'a_high'"),
         (blend(), "primal-dual", {"held": {"a_high": "v"}}, "gain matrix .* is singular"),
-        (blend(), "primal-dual", {"measured": {"total": "a"}}, "do not determine the constraint"),
+        (blend(), "primal-dual", {"measured": {"total": "a"}}, "do not determine it"),
         (blend(), "primal-dual", {"override": ["totl"]}, "did you mean 'total'"),
         (blend(), "primal-dual", {"gains": {"u": 1.0}}, "gains: give one with its sign for each"),
         (blend(), "primal-dual-solver", {"rates": {"u": -1}}, "rates.u is -1"),
+        ("evaporator", "primal-dual-solver", {"inventories": {"L2": "F2"}}, "does not converge at"),
         (blend(), "primal-dual", {"separation": 0.5}, "separation is 0.5; give 1 or more"),
     ],
 )
