@@ -1,6 +1,6 @@
 """Small pieces of algebra that the model-based blocks share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -42,6 +42,15 @@ def positions(kind: str, chosen: Iterable[str], known: Sequence[str], key: str) 
         if chosen.count(name) > 1:
             raise pw.InputError(f"{key}: {name!r} is given twice; keep one")
     return [known.index(name) for name in chosen]
+
+
+def optimum_at(optimum: pw.Optimum, at: Mapping[str, float] | None) -> pw.Optimum:
+    """The model's optimum with the disturbances that a block's key `at` changes."""
+    if not at:
+        return optimum
+    now = {v.name: d for v, d in zip(optimum.plant.disturbances, optimum.d, strict=True)}
+    positions("disturbance", at, list(now), "at")
+    return pw.optimize(optimum.plant.with_values(now | dict(at)))
 
 
 def value_at(point: pw.SteadyState, symbols: Sequence[pw.Expr], expression: pw.Expr) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import plantwide as pw
+from plantwide.controllers._algebra import optimum_at
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,7 @@ class Invariants(pw.Block):
             raise pw.InputError("outputs: give a name for each invariant")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        if self.at:
-            now = {v.name: d for v, d in zip(optimum.plant.disturbances, optimum.d, strict=True)}
-            for name in (name for name in self.at if name not in now):
-                raise pw.InputError(f"at: {pw.unknown('disturbance', name, now)}")
-            optimum = pw.optimize(optimum.plant.with_values(now | self.at))
+        optimum = optimum_at(optimum, self.at)
         found = self._invariants_at(optimum)
         if len(found) != len(self.outputs):
             raise pw.InputError(

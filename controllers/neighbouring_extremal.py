@@ -8,15 +8,13 @@ Bonvin (2009), as they restate it.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 import plantwide as pw
-
-Array: TypeAlias = NDArray[np.float64]
+from plantwide.controllers._algebra import Array, optimum_at
 
 _NEGLIGIBLE = 1e-9  # in matrices that are scaled to one
 
@@ -27,8 +25,9 @@ class NeighbouringExtremal(pw.Block):
 
         Δd = H₁ (Δy − G Δu),    next Δu = −Juu⁻¹ Jud Δd = K_y Δy + K_u Δu
 
-    Δ is the deviation from the model's optimum, and G the steady-state gain from u to y. The law
-    is for a plant at rest. It is applied once a `period`, by default every sample.
+    Δ is the deviation from the model's optimum, with the disturbances in the table `at` if given,
+    and G the steady-state gain from u to y. The law is for a plant at rest. It is applied once a
+    `period`, by default every sample.
 
     u are the `inputs`: by default all or, if constraints are active, those that best span the
     freedom left. Other blocks must hold those constraints. `outputs` sends the moves to other
@@ -44,6 +43,7 @@ class NeighbouringExtremal(pw.Block):
     inputs: tuple[str, ...] | None = None
     outputs: tuple[str, ...] | None = None
     measurements: tuple[str, ...] | None = None
+    at: dict[str, float] | None = None
     period: pw.Time | None = None
     noise_optimal: bool = True
     disturbance_sd: dict[str, float] | None = None
@@ -61,6 +61,7 @@ class NeighbouringExtremal(pw.Block):
                 raise pw.InputError(f"{key}.{name} is {table[name]:g}; give zero or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
+        optimum = optimum_at(optimum, self.at)
         local = self._local_model(optimum)
         outputs = local.inputs if self.outputs is None else self.outputs
         if len(outputs) != len(local.inputs):
@@ -118,7 +119,7 @@ class NeighbouringExtremal(pw.Block):
         if not local.inputs:
             raise pw.InputError(
                 f"the active constraints ({', '.join(optimum.active)}) leave no input free; "
-                "control them, and remove this block"
+                "remove this block, or give disturbances of another region in at"
             )
         for name in (name for name in chosen if name in local.inputs and name not in sensors):
             raise pw.InputError(f"measurements: {name} is this block's own input; remove it")

@@ -13,7 +13,8 @@ import plantwide as pw
 POINTS = {"low": (0.28, 0.0253), "nominal": (0.35, 0.0373), "high": (0.42, 0.0493)}
 """CAin and CBin in mol/L. The ends are printed."""
 
-LIMITS = np.array([460.0, 0.14])
+_PLANT = pw.load_plant("cstr-economou")
+LIMITS = np.array([v.value for v in _PLANT.parameters if v.name in ("Tmax", "CBmin")])
 """Tmax and CBmin, by which the constraints are normalised."""
 
 
@@ -37,7 +38,7 @@ class Gains(NamedTuple):
 @cache
 def optimum_at(c_a_in: float, c_b_in: float) -> pw.Optimum:
     """The optimum for one feed."""
-    return pw.optimize(pw.load_plant("cstr-economou").with_values({"CAin": c_a_in, "CBin": c_b_in}))
+    return pw.optimize(_PLANT.with_values({"CAin": c_a_in, "CBin": c_b_in}))
 
 
 def gains(optimum: pw.Optimum) -> Gains:

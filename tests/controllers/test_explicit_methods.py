@@ -49,6 +49,12 @@ def test_a_local_method_leaves_an_input_error_of_second_order(plant, blocks):
     assert large / small == pytest.approx(4, rel=0.1)
 
 
+def test_it_may_be_designed_in_another_region_than_that_of_the_start():
+    local = extremal(at={"k1": 0.5}, inputs=["F_A"], period=30)
+    blocks = [holds("F", "F_B", 22, gain=0.9, integral_time=1), local]
+    assert input_error("cstr-srinivasan", blocks, {"k1": 0.75}, {"k1": 0.5}, 500) < 1e-6
+
+
 def test_exact_invariants_leave_none():
     blocks = [{"block": "invariants", "outputs": ["a", "b"]}, holds("a", "q_A"), holds("b", "q_B")]
     assert input_error("cstr-gros", blocks, GROS[1], {"k1": 0.4, "k2": 0.02}, 2000) < 1e-8
