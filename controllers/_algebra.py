@@ -107,7 +107,13 @@ class Lineariser:
         full = np.where(np.isfinite(full), full, 0.0)
         algebraic = np.arange(n, len(point.x))
         others = np.delete(full, algebraic, axis=1)
-        eliminated = np.linalg.solve(full[np.ix_(algebraic, algebraic)], others[algebraic])
+        try:
+            eliminated = np.linalg.solve(full[np.ix_(algebraic, algebraic)], others[algebraic])
+        except np.linalg.LinAlgError:
+            raise pw.SolveError(
+                "the model's algebraic equations are singular at the optimum; "
+                "with settles = true, no state may integrate"
+            ) from None
         reduced = np.delete(others - full[:, algebraic] @ eliminated, algebraic, axis=0)
         return Linear(reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:])
 

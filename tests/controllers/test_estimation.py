@@ -113,6 +113,11 @@ def test_an_unmeasured_integrator_is_named():
         pw.run(scenario(lags(1.0, float("inf")), blocks))
 
 
+def test_an_integrator_cannot_settle():
+    with pytest.raises(pw.SolveError, match="with settles = true, no state may integrate"):
+        pw.run(scenario(lags(float("inf")), watching("x1"), settles=True))
+
+
 def stepped(block, optimum, **changes):
     """One step from the design point's state, on signals of which some are changed."""
     block, plant = block.derive(optimum, 1.0), optimum.plant
