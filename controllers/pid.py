@@ -73,22 +73,9 @@ class PI(pw.Block):
     def tune(self, loops: pw.Loops) -> pw.Block:
         found: dict[str, Any] = {"setpoint": loops.value(self.cv)}
         if self._needs_simc():
-            try:
-                tuning = pw.simc(
-                    loops.process(self.mv, self.cv), self.tau_c, derivative=self._DERIVATIVE
-                )
-            except pw.SolveError as error:
-                raise pw.InputError(f"cannot tune {self.cv!r} with {self.mv!r}: {error}") from None
-            found |= {"gain": tuning.gain, "tau_c": tuning.tau_c}
-            found["integral_time"] = tuning.integral_time if self.integral else None
-            found["derivative_time"] = tuning.derivative_time or None
-            whole = self.integral and self.gain is None and self.integral_time is None
-            model = {
-                f"process_{name}": getattr(tuning.model, name) for name in ("gain", "lag", "delay")
-            }
-            found["_simc"] = model | ({"Ms": tuning.peak} if whole else {})
-        missing = {name: v for name, v in found.items() if getattr(self, name, 0) in (None, {})}
-        return replace(self, **missing)
+            found |= self._by_simc(loops)
+        left_out = {name for name, value in vars(self).items() if value in (None, {})}
+        return replace(self, **{name: found[name] for name in left_out & found.keys()})
 
     def relays(self) -> Sequence[str]:
         return (self.setpoint,) if isinstance(self.setpoint, str) else ()
@@ -105,6 +92,25 @@ class PI(pw.Block):
 
     def _needs_simc(self) -> bool:
         return self.gain is None or (self.integral and self.integral_time is None)
+
+    def _by_simc(self, loops: pw.Loops) -> dict[str, Any]:
+        """The fields as the SIMC rule would set them."""
+        try:
+            process = loops.process(self.mv, self.cv)
+            tuning = pw.simc(process, self.tau_c, derivative=self._DERIVATIVE)
+        except pw.SolveError as error:
+            raise pw.InputError(f"cannot tune {self.cv!r} with {self.mv!r}: {error}") from None
+        model = tuning.model
+        about = {"process_gain": model.gain, "process_lag": model.lag, "process_delay": model.delay}
+        if self.integral and self.gain is None and self.integral_time is None:
+            about["Ms"] = tuning.peak  # it holds only for the rule's settings together
+        return {
+            "gain": tuning.gain,
+            "integral_time": tuning.integral_time if self.integral else None,
+            "derivative_time": tuning.derivative_time or None,
+            "tau_c": tuning.tau_c,
+            "_simc": about,
+        }
 
     def _setpoint(self, signals: pw.Signals) -> pw.Expr:
         return signals[self.setpoint] if isinstance(self.setpoint, str) else self.setpoint

@@ -29,9 +29,8 @@ class _Selector(pw.Block):
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         candidates = [signals[item] if isinstance(item, str) else item for item in self.inputs]
-        return state, {
-            self.output: candidates[0] if len(set(self.inputs)) == 1 else self._select(candidates)
-        }
+        following_one = len(set(self.inputs)) == 1
+        return state, {self.output: candidates[0] if following_one else self._select(candidates)}
 
     def relays(self) -> Sequence[str]:
         return self.reads()
@@ -102,10 +101,8 @@ class SplitRange(pw.Block):
     _turn_at_optimum: int = 0
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        count, limits = (
-            len(self.outputs),
-            {v.name: (v.lower, v.upper) for v in optimum.plant.inputs},
-        )
+        count = len(self.outputs)
+        limits = {v.name: (v.lower, v.upper) for v in optimum.plant.inputs}
         if count < 2:
             raise pw.InputError("outputs: give two or more")
         ranges = self.ranges or tuple(limits.get(name, (0.0, np.inf)) for name in self.outputs)

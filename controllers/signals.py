@@ -134,12 +134,9 @@ class Combination(pw.Block):
         return self.outputs
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        return state, {
-            output: sum(
-                weight * signals[name] for weight, name in zip(row, self.inputs, strict=True)
-            )
-            for output, row in zip(self.outputs, self.H, strict=True)
-        }
+        y = [signals[name] for name in self.inputs]
+        c = [sum(weight * value for weight, value in zip(row, y, strict=True)) for row in self.H]
+        return state, dict(zip(self.outputs, c, strict=True))
 
 
 BLOCKS = {"filter": Filter, "rate-limiter": RateLimiter, "ratio": Ratio, "combination": Combination}

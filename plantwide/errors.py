@@ -1,6 +1,6 @@
 """The errors that plantwide raises, and help in wording them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -22,6 +22,13 @@ class SolveError(PlantwideError, RuntimeError):
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     return InputError(f"unknown {kind} {name!r}; {suggestion(name, known)}")
+
+
+def check_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of `names` that is not among `known`, and suggest the nearest that is."""
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

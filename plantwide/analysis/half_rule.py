@@ -69,24 +69,22 @@ def factorise(process: Process) -> Factors:
             "the process has several integrating or unstable modes, and SIMC covers one; "
             "close an inner loop first, or give the gains"
         )
-    growth = float(poles[drifting].real.sum())
+    settling, growth = poles[~drifting], float(poles[drifting].real.sum())
     growth = growth if growth * dt > _AT_ORIGIN else 0.0
 
     # Matching at one frequency gives the gain even where A is singular.
-    s = 0.3 * np.abs(np.r_[poles[~drifting], zeros, 1 / dt]).min() * np.exp(1.2j)
+    s = 0.3 * np.abs(np.r_[settling, zeros, 1 / dt]).min() * np.exp(1.2j)
     moved = np.linalg.solve(s * np.eye(len(process.B)) - process.A, process.B)
     response = process.C @ moved + process.D
     if abs(response) <= _NEGLIGIBLE * (np.abs(process.C) @ np.abs(moved) + abs(process.D)):
         raise SolveError("the input has no effect on the controlled variable; pair another")
-    shape = (
-        np.prod(1 - s / zeros) / np.prod(1 - s / poles[~drifting]) / np.prod(s - poles[drifting])
-    )
+    shape = np.prod(1 - s / zeros) / np.prod(1 - s / settling) / np.prod(s - poles[drifting])
     inverse = zeros.real > 0
     # What the input moves at once is still first seen a whole sample later.
     sampling = dt if len(zeros) == len(poles) else dt / 2
     return Factors(
         gain=float((response / shape).real),
-        lags=sorted([*(1 / np.abs(poles[~drifting])), *[math.inf] * drifting.sum()], reverse=True),
+        lags=sorted([*(1 / np.abs(settling)), *[math.inf] * drifting.sum()], reverse=True),
         leads=sorted(1 / np.abs(zeros[~inverse]), reverse=True),
         delay=process.delay + sampling + float((1 / zeros[inverse]).real.sum()),
         growth=growth,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import InputError, SolveError, unknown
+from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.plant import names
 from plantwide.model.point import SteadyState
 from plantwide.model.sparse import SparseLU
@@ -69,8 +69,7 @@ def steady_gains(
     whose state integrates needs it. Such an input follows the others, and its own column is zero.
     """
     held, inputs = dict(held or {}), names(point.plant.inputs)
-    for name in (name for name in held.values() if name not in inputs):
-        raise unknown("input", name, inputs)
+    check_known("input", held.values(), inputs)
     if len({*held.values()}) < len(held):
         raise InputError("held: one input cannot hold two signals; give each its own")
     x, u, d, p = point.plant.symbols()
@@ -101,6 +100,5 @@ def _why_no_gains(point: SteadyState, a: Array, held: Mapping[str, str]) -> str:
 
 def _selected(point: SteadyState, outputs: Sequence[str], *variables: Expr) -> Expr:
     signals = point.plant.signals(*variables)
-    for name in (name for name in outputs if name not in signals):
-        raise unknown("signal", name, signals)
+    check_known("signal", outputs, signals)
     return column(signals[name] for name in outputs)

@@ -93,9 +93,8 @@ class _SampledLoop:
         response = process.D / self._z
         if n:
             triangle, basis = scipy.linalg.schur(sampled[:, :n], output="complex")
-            response = response + process.C @ basis @ _resolvent(
-                triangle, basis.conj().T @ sampled[:, n], self._z
-            )
+            states = _resolvent(triangle, basis.conj().T @ sampled[:, n], self._z)
+            response = response + process.C @ basis @ states
         self._response = response * np.exp(-1j * angle * process.delay / dt)
 
     def peak(self, gain: float, integral_time: float, derivative_time: float) -> float:
@@ -106,9 +105,8 @@ class _SampledLoop:
         distance = 1 + controller * self._response
         phase = np.unwrap(np.angle(distance))
         # Each pole at z = 1 steepens the low end by one, and adds a quarter turn on the way.
-        integrators = -np.log(abs(distance[1] / distance[0])) / np.log(
-            np.angle(z[1]) / np.angle(z[0])
-        )
+        spacing = np.log(np.angle(z[1]) / np.angle(z[0]))
+        integrators = -np.log(abs(distance[1] / distance[0])) / spacing
         turns = (phase[-1] - phase[0]) / np.pi - round(integrators) / 2
         stable = round(turns) == self._unstable_poles
         return float(1 / np.abs(distance).min()) if stable else math.inf

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import InputError, SolveError, unknown
+from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.plant import Plant, names, sizes, values
 from plantwide.model.point import SteadyState
 from plantwide.model.symbolic import Array
@@ -25,9 +25,9 @@ def steady_state(
     the plant's guesses. Raises `SolveError` if no steady state is found.
     """
     u = values(plant.inputs) if near is None else near.u.copy()
-    for name, value in dict(inputs if inputs is not None else {}).items():
-        if name not in names(plant.inputs):
-            raise unknown("input", name, names(plant.inputs))
+    given = {} if inputs is None else dict(inputs)
+    check_known("input", given, names(plant.inputs))
+    for name, value in given.items():
         index = names(plant.inputs).index(name)
         lower, upper = plant.inputs[index].lower, plant.inputs[index].upper
         if not lower <= value <= upper:
@@ -46,10 +46,8 @@ class Settler:
         rates = plant.equations(x, u, d, p).rates
         self._plant, self._size = plant, sizes(plant.states)
         variables = ca.vertcat(x, u, d)
-        magnitudes = ca.fmax(
-            ca.fabs(variables), sizes(plant.states + plant.inputs + plant.disturbances)
-        )
-        terms = ca.mtimes(ca.fabs(ca.jacobian(rates, variables)), magnitudes)
+        typical = sizes(plant.states + plant.inputs + plant.disturbances)
+        terms = ca.fabs(ca.jacobian(rates, variables)) @ ca.fmax(ca.fabs(variables), typical)
         self._linearise = ca.Function("rest", [x, u, d, p], [rates, ca.jacobian(rates, x), terms])
         self._lower = np.array([state.lower for state in plant.states])
         self._upper = np.array([state.upper for state in plant.states])
@@ -62,17 +60,17 @@ class Settler:
             if np.all(residual <= _TOLERANCE):
                 return x
         worst = self._plant.states[int(np.argmax(np.nan_to_num(residual, nan=np.inf)))].name
-        inputs = ", ".join(
-            f"{n} = {v:g}" for n, v in zip(names(self._plant.inputs), u, strict=True)
-        )
+        settings = zip(names(self._plant.inputs), u, strict=True)
+        inputs = ", ".join(f"{name} = {value:g}" for name, value in settings)
         raise SolveError(
             f"no steady state found at {inputs}: {worst!r} does not come to rest within its "
             "bounds; check its equation and the guesses"
         )
 
     def _iterate(self, x: Array, fixed: tuple[Array, ...], marching: bool) -> tuple[Array, Array]:
+        """The last iterate, and each equation's residual as a share of its terms."""
         differential = np.diag(np.arange(len(x)) < self._plant.n_differential)
-        shift = None
+        shift = None  # one over the step in pseudo-time
         for _ in range(_MARCHING_STEPS if marching else _NEWTON_STEPS):
             rates, jacobian, terms = (np.asarray(m.full()) for m in self._linearise(x, *fixed))
             rates, terms = rates.ravel(), np.maximum(terms.ravel(), 1e-300)
@@ -81,7 +79,7 @@ class Settler:
             if np.all(residual <= _TOLERANCE) or not np.isfinite(residual + terms).all():
                 break
             if shift is None:
-                shift = marching * np.max(np.diag(differential) * terms / self._size)
+                shift = np.max(np.diag(differential) * terms / self._size) if marching else 0.0
             scaled = (shift * differential - jacobian) * self._size / terms[:, None]
             # Least squares leaves a state without steady-state effect, such as a level, alone.
             step = self._size * np.linalg.lstsq(scaled, rates / terms, rcond=1e-13)[0]

@@ -18,7 +18,10 @@ Time: TypeAlias = Annotated[float, "tunable", "time"]
 """A `Tunable` above zero in the plant's time unit. A scenario may write it as "2 min"."""
 
 Signals: TypeAlias = Mapping[str, Expr]
+"""Scalars by signal name: what a block reads, or what it writes."""
+
 State: TypeAlias = Mapping[str, Expr]
+"""What a block carries from one step to the next: scalars or matrices, under names of its own."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,7 @@ class Block(ABC):
 
     def settings(self) -> dict[str, Any]:
         """What results report about this block."""
-        given = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        given = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
         return {name: value for name, value in given.items() if value is not None}
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import casadi as ca
 
 from plantwide.errors import InputError, located
-from plantwide.model.plant import RESERVED, Constraint, Output, Plant, Sensor, Variable
+from plantwide.model.plant import RESERVED, Constraint, Output, Plant, Sensor, Variable, names
 from plantwide.model.symbolic import NAN_ADVICE, Expr, column, holds_nan, symbolic
 from plantwide.model.times import parse_span, parse_time, seconds_in
 
@@ -114,7 +114,7 @@ class Model:
             value = _scalar(value)
             variable = self._variable_behind(value)
             own_name = variable and variable.name == name
-            if not own_name or any(sensor.name == name for sensor in self._sensors):
+            if not own_name or name in names(self._sensors):
                 self._check_new(name)
             period = None if period is None else parse_span(period, self._time_unit)
             delay = parse_time(delay, self._time_unit)
@@ -134,7 +134,7 @@ class Model:
         """Keep `value` <= 0, or at 0 with `equality`. The name may be that of a variable."""
         with located(f"constraint {name!r}"):
             _check_spelling(name)
-            if any(constraint.name == name for constraint in self._constraints):
+            if name in names(self._constraints):
                 raise InputError("the name is used twice; give each constraint its own")
             value = _scalar(value)
             if any(value.is_op(test) for test in (ca.OP_LE, ca.OP_LT, ca.OP_EQ)):
@@ -153,8 +153,9 @@ class Model:
         """Check the declarations and freeze them."""
         differential, algebraic, inputs, disturbances, parameters = self._variables.values()
         for group, call in ((differential, "derivative"), (algebraic, "equation")):
-            for name in (v.name for v in group if v.name not in self._equations):
-                raise InputError(f"state {name!r} has no equation; add m.{call}({name}, ...)")
+            for name in names(group):
+                if name not in self._equations:
+                    raise InputError(f"state {name!r} has no equation; add m.{call}({name}, ...)")
         if not inputs:
             raise InputError("the plant has no input; add m.input(...)")
         if self._cost is None:
@@ -170,7 +171,13 @@ class Model:
         results = [rates, *others, cost]
         self._check_expressions(column(arguments), column(results), cost)
         _check_index(rates, arguments[0], algebraic)
+        function = ca.Function(
+            "plant", arguments, results, list("xudp"), list("fyogJ"), {"cse": True}
+        )
         taken = self._taken()
+        constraints = [
+            replace(c, signal=f"g({c.name})") if c.name in taken else c for c in self._constraints
+        ]
         return Plant(
             name=self._name,
             time_unit=self._time_unit,
@@ -181,15 +188,10 @@ class Model:
             parameters=tuple(parameters),
             sensors=tuple(self._sensors),
             outputs=tuple(self._outputs),
-            constraints=tuple(
-                replace(c, signal=f"g({c.name})") if c.name in taken else c
-                for c in self._constraints
-            ),
+            constraints=tuple(constraints),
             cost_unit=cost_unit,
             cost_per=cost_per,
-            function=ca.Function(
-                "plant", arguments, results, list("xudp"), list("fyogJ"), {"cse": True}
-            ),
+            function=function,
             description=self._description,
         )
 
@@ -224,7 +226,7 @@ class Model:
         return next(v for vs in self._variables.values() for v in vs if v.name == value.name())
 
     def _taken(self) -> set[str]:
-        return {*self._symbols, *(s.name for s in self._sensors), *(o.name for o in self._outputs)}
+        return {*self._symbols, *names(self._sensors), *names(self._outputs)}
 
     def _check_new(self, name: str) -> None:
         _check_spelling(name)
@@ -233,8 +235,9 @@ class Model:
 
     def _check_expressions(self, own: Expr, results: Expr, cost: Expr) -> None:
         known = {symbol.element_hash() for symbol in ca.symvar(own)}
-        for symbol in (s for s in ca.symvar(results) if s.element_hash() not in known):
-            raise InputError(f"symbol {symbol} is not declared in this model; declare it here")
+        for symbol in ca.symvar(results):
+            if symbol.element_hash() not in known:
+                raise InputError(f"symbol {symbol} is not declared in this model; declare it here")
         if holds_nan(results):
             labelled = {
                 **{f"the equation of {name!r}": e for name, e in self._equations.items()},

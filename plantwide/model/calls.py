@@ -36,13 +36,13 @@ def traced_step(block: Block, state: State, signals: Signals, dt: float) -> tupl
     after, outputs = checked_step(block, state, signals, dt)
     if not isinstance(after, Mapping) or set(after) != set(state):
         raise InputError(f"step must return a state with the keys of initial(): {list(state)}")
-    after, outputs = (
-        {k: ca.densify(symbolic(v)) for k, v in part.items()} for part in (after, outputs)
-    )
-    for name in (name for name in after if after[name].shape != state[name].shape):
-        raise InputError(f"step changes the shape of state {name!r} to {after[name].shape}")
-    for name in (name for name in outputs if outputs[name].shape != (1, 1)):
-        raise InputError(f"output {name!r} has shape {outputs[name].shape}; give a scalar")
+    after, outputs = _dense(after), _dense(outputs)
+    for name, value in after.items():
+        if value.shape != state[name].shape:
+            raise InputError(f"step changes the shape of state {name!r} to {value.shape}")
+    for name, value in outputs.items():
+        if value.shape != (1, 1):
+            raise InputError(f"output {name!r} has shape {value.shape}; give a scalar")
     return after, outputs
 
 
@@ -51,9 +51,8 @@ def back_calculated(
 ) -> dict[str, Expr]:
     """The `free` reads that give the `wanted` outputs: the least change, to first order."""
     now, symbols = column(signals[name] for name in free), ca.SX.sym("free", len(free))
-    trial = {name: signals[name] for name in block.reads()} | dict(
-        zip(free, entries(symbols), strict=True)
-    )
+    trial = {name: signals[name] for name in block.reads()}
+    trial.update(zip(free, entries(symbols), strict=True))
     outputs = checked_step(block, state, trial, dt)[1]
     miss = column(value - outputs[name] for name, value in wanted.items())
     slopes, miss = ca.substitute([-ca.jacobian(miss, symbols), miss], [symbols], [now])
@@ -69,3 +68,7 @@ def source_of(block: Block) -> Path | None:
     if type(block).__module__.startswith("plantwide."):
         return None
     return Path(inspect.unwrap(type(block).step).__code__.co_filename)
+
+
+def _dense(values: Signals) -> Signals:
+    return {name: ca.densify(symbolic(value)) for name, value in values.items()}

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import InputError, unknown
+from plantwide.errors import InputError, check_known
 from plantwide.model.symbolic import Array, Expr, entries
 from plantwide.model.times import seconds_in
 
@@ -141,9 +141,8 @@ class Plant:
     def with_values(self, changes: Mapping[str, float]) -> Self:
         """The same plant with other nominal disturbances or other parameters."""
         settable = names(self.disturbances + self.parameters)
+        check_known("disturbance or parameter", changes, settable)
         for name, value in changes.items():
-            if name not in settable:
-                raise unknown("disturbance or parameter", name, settable)
             if not math.isfinite(value):
                 raise InputError(f"{name} is {value}; give a finite number")
 

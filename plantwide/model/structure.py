@@ -137,9 +137,8 @@ class Structure:
                     seen |= {f"applied.{name}": value for name, value in took.items()}
                     found = {name: symbolic(block.track(name, seen)) for name in free}
                 else:
-                    found = back_calculated(
-                        block, _state_of(index, memory), signals, free, took, dt
-                    )
+                    state = _state_of(index, memory)
+                    found = back_calculated(block, state, signals, free, took, dt)
             applied |= {name: value for name, value in found.items() if name not in applied}
 
 

@@ -49,7 +49,6 @@ def parse_span(value: object, unit: str) -> float:
 def readable_unit(duration: float, unit: str) -> tuple[str, float]:
     """The unit in which to show times up to `duration`, and how many of `unit` make one of it."""
     longer = [name for name in (unit, "min", "h") if seconds_in(name) >= seconds_in(unit)]
-    chosen = next(
-        (n for n in longer if duration * seconds_in(unit) / seconds_in(n) <= 600), longer[-1]
-    )
+    seconds = duration * seconds_in(unit)
+    chosen = next((name for name in longer if seconds / seconds_in(name) <= 600), longer[-1])
     return chosen, seconds_in(chosen) / seconds_in(unit)

@@ -1,6 +1,6 @@
 """Checking how blocks are wired by signal name, and putting them in order."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
@@ -20,33 +20,8 @@ def label(index: int, block: Block) -> str:
 
 def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
     """The blocks' indices, each after those that it reads from. Bad wiring is an error."""
-    writers = _writers(plant, blocks)
-    sensors, inputs = names(plant.sensors), names(plant.inputs)
-    plain = [*sensors, *writers, *inputs, "time"]
-    readable = [
-        *plain,
-        *(f"previous.{name}" for name in plain),
-        *(f"applied.{name}" for name in [*writers, *inputs]),
-        *(f"fresh.{name}" for name in sensors),
-        *(f"true.{name}" for name in plant.units),
-        *(f"optimal.{name}" for name in inputs),
-    ]
-    for index, block in enumerate(blocks):
-        with located(label(index, block)):
-            for name in block.reads():
-                if name in plant.units and name not in readable:
-                    raise InputError(
-                        f"{name!r} is not measured; read a sensor ({', '.join(sensors[:8])}), add "
-                        f"m.measure to the plant, or read 'true.{name}' for an ideal reference"
-                    )
-                if name not in readable and "." in name and not name.startswith(_PREFIXES):
-                    raise InputError(
-                        f"no block writes {name!r}; add one that does, such as an estimator or a "
-                        "gradient block (see `plantwide list`), or check the spelling"
-                    )
-                if name not in readable:
-                    raise unknown("signal", name, readable if "." in name else plain)
-
+    writers, sensors = _writers(plant, blocks), names(plant.sensors)
+    _check_reads(plant, blocks, writers)
     sorter: TopologicalSorter[int] = TopologicalSorter()
     for index, block in enumerate(blocks):
         sorter.add(index, *(writers[n] for n in block.reads() if n in writers and n not in sensors))
@@ -62,6 +37,35 @@ def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
             f"algebraic loop {' -> '.join([*links, links[0]])}; "
             f"break it by reading 'previous.{links[0]}'"
         ) from None
+
+
+def _check_reads(plant: Plant, blocks: Sequence[Block], writers: Collection[str]) -> None:
+    sensors, inputs = names(plant.sensors), names(plant.inputs)
+    plain = [*sensors, *writers, *inputs, "time"]
+    readable = [
+        *plain,
+        *(f"previous.{name}" for name in plain),
+        *(f"applied.{name}" for name in [*writers, *inputs]),
+        *(f"fresh.{name}" for name in sensors),
+        *(f"true.{name}" for name in plant.units),
+        *(f"optimal.{name}" for name in inputs),
+    ]
+    for index, block in enumerate(blocks):
+        with located(label(index, block)):
+            for name in block.reads():
+                if name in readable:
+                    continue
+                if name in plant.units:
+                    raise InputError(
+                        f"{name!r} is not measured; read a sensor ({', '.join(sensors[:8])}), add "
+                        f"m.measure to the plant, or read 'true.{name}' for an ideal reference"
+                    )
+                if "." in name and not name.startswith(_PREFIXES):
+                    raise InputError(
+                        f"no block writes {name!r}; add one that does, such as an estimator or a "
+                        "gradient block (see `plantwide list`), or check the spelling"
+                    )
+                raise unknown("signal", name, readable if "." in name else plain)
 
 
 def _writers(plant: Plant, blocks: Sequence[Block]) -> dict[str, int]:
