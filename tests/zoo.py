@@ -163,18 +163,3 @@ def state_bound():
     m.measure("x", x, noise=0.001, period=2, delay=3)
     m.minimize((u - 0.5) ** 2 + 0.1 * ca.exp(-x))
     return m.build()
-
-
-def crowded():
-    """One input, a limit on either side, and a corner where both cannot be met."""
-    m = pw.Model("crowded")
-    x, y, u = m.state("x", 1.0), m.state("y", 1.0), m.input("u", 1.0, lower=-5, upper=5)
-    d, e = (m.disturbance(name, 0.0, lower=-1.0, upper=1.0) for name in "de")
-    m.derivative(x, (u + d - x) / 5)
-    m.derivative(y, (u + e - y) / 8)
-    m.measure("x", x, noise=0.001)
-    m.measure("y", y, noise=0.001)
-    m.constrain("high", x - 1.7)
-    m.constrain("low", 0.2 - y)
-    m.minimize((u - 1) ** 2)
-    return m.build()

@@ -35,7 +35,7 @@ def on_singles(evidence: Evidence) -> Iterator[Plan]:
 
 def on_combinations(evidence: Evidence) -> Iterator[Plan]:
     """Each free slot holds a weighted sum of signals. The variants differ in their dynamics."""
-    groups, seen = _groups(evidence), []
+    layer, groups, seen = evidence.frame.layer, _groups(evidence), []
     for inputs, decoupled in itertools.product((True, False), (False, True)):
         matrices = [best_combination(evidence, group, inputs) for group in groups]
         if not all(h.size for h in matrices):
@@ -46,11 +46,15 @@ def on_combinations(evidence: Evidence) -> Iterator[Plan]:
                 loops += [_loop(evidence, slot, row) for slot, row in zip(group, h, strict=True)]
             else:
                 # Any mix of the rows has the same zeros. One signal of its own makes each direct.
-                leading = scipy.linalg.qr(h.round(9), pivoting=True)[2][: len(h)]
+                rows = h / np.linalg.norm(h, axis=1, keepdims=True)
+                leading = scipy.linalg.qr(rows.round(6), pivoting=True)[2][: len(h)]
                 loops += _paired(evidence, group, np.linalg.solve(h[:, leading], h))
         if (blocks := [(k.slot, k.reading.blocks) for k in loops]) not in seen:
             seen.append(blocks)
-            yield Plan(tuple(replace(k, why=_why(evidence, k) + k.why) for k in loops))
+            # A sum that is only the slot's own signal needs no loop.
+            own = {k.slot: k.setpoint for k in loops if k.reading.signal == layer.signal(k.slot)}
+            loops = [replace(k, why=_why(evidence, k) + k.why) for k in loops if k.slot not in own]
+            yield Plan(tuple(loops), own)
 
 
 def _why(evidence: Evidence, loop: Loop) -> str:

@@ -83,7 +83,7 @@ def conclusion(search: Search, summary: pd.DataFrame) -> str:
     if not yardstick.suffices(chosen):
         dropped = [c for c in search.found if c.name == "gradient" and not c.verified]
         text += "".join(f" Gradients would do better, but {c.reason}." for c in dropped)
-    if noisy := ranking.loc[chosen.name, "reason"]:
+    if noisy := str(ranking.loc[chosen.name, "reason"]):
         text += f" Under noise, however, {noisy}."
     if chosen is not winner:
         text += f" With transients and noise counted, {winner.name} ranks first."

@@ -14,16 +14,11 @@ import pandas as pd
 
 from plantwide.design import reasons
 from plantwide.design.candidates import Search
-from plantwide.design.gradient_loops import visible
-from plantwide.design.layer import Layer
-from plantwide.design.loops import listed
-from plantwide.design.readings import backed_off, find_limits
-from plantwide.design.scoring import TARGET
-from plantwide.design.stabilising import stabilised
+from plantwide.design.fallbacks import best_search
 from plantwide.design.survey import Survey
-from plantwide.design.trial import Trial
 from plantwide.engine.simulator import Engine
-from plantwide.errors import InputError, SolveError, located
+from plantwide.errors import InputError, located
+from plantwide.files import write_atomically
 from plantwide.model.plant import Plant, names
 from plantwide.registry import load_plant
 from plantwide.study.comparison import Comparison, plain
@@ -33,7 +28,6 @@ from plantwide.study.store import claim, write_csv, writing
 from plantwide.study.writing import write_scenario
 
 _RUNS, _RUNS_IF_LARGE = 48, 16
-_MOST_LAYERS = 3
 _FILE = "scenario.toml"
 
 
@@ -99,9 +93,10 @@ def design_structures(
         keys |= {table: given} if given else {}
     stages = (0.7 * (1 - 0.75**count) for count in itertools.count(1))
     with located(model.name if isinstance(plant, Plant) else plant):
-        search = _searched(Survey(model), keys, engine, lambda: tell(next(stages)))
+        search = best_search(Survey(model), keys, engine, lambda: tell(next(stages)))
     survey, kept = search.layer.survey, search.kept
-    keys = search.trial.keys(max(c.verdict.stay for c in kept if c.verdict))
+    verdicts = [candidate.verdict for candidate in kept if candidate.verdict]
+    keys = search.trial.keys(max(v.stay for v in [v for v in verdicts if v.rests] or verdicts))
     keys |= {"runs": runs or (_RUNS_IF_LARGE if survey.large else _RUNS)}
     keys |= {} if seed is None else {"seed": seed}
     keys["structures"] = {candidate.name: list(candidate.tables) for candidate in kept}
@@ -121,49 +116,6 @@ def design_structures(
         progress=lambda share: tell(0.7 + 0.3 * share),
     )
     return _reported(search, scenario, comparison)
-
-
-def _searched(
-    survey: Survey, keys: Mapping[str, Any], engine: Engine, tell: Callable[[], None]
-) -> Search:
-    """The first search that reaches the target, else the best: other layers, and gentler moves."""
-    layers = stabilised(survey)
-    first = next(layers)
-    _check_worth_designing(first)
-    limits, searches = find_limits(survey), list[Search]()
-    cautious = backed_off(survey, limits)
-    margins = [cautious, limits] if any(k.back_off for k in cautious.values()) else [limits]
-    steps, ramps = (Trial(survey, keys, engine, ramps) for ramps in (False, True))
-    for layer in itertools.chain([first], itertools.islice(layers, _MOST_LAYERS - 1)):
-        for margin, trial in itertools.product(margins, (steps, ramps)):
-            # Ramps are only for a plant that a step throws out of control.
-            if trial is ramps and (survey.large or searches[-1].withstands):
-                continue
-            searches.append(search := Search(layer, margin, trial, tell))
-            if search.share >= TARGET and search.found[0].settles:
-                return search
-    if not (running := [search for search in searches if search.found[0].verdict]):
-        raise SolveError(f"the baseline cannot be run: {searches[0].found[0].reason}")
-    return max(running, key=lambda s: (round(min(s.share, TARGET), 2), s.found[0].settles))
-
-
-def _check_worth_designing(layer: Layer) -> None:
-    survey = layer.survey
-    if not layer.room:
-        used = [f"{loop.slot} must hold {loop.reading.signal}" for loop in layer.loops]
-        fixed = [f"{name} has equal limits" for name, room in survey.room.items() if not room]
-        raise InputError(
-            f"no freedom is left to optimise: {listed(used or fixed)}, and nothing that remains "
-            "affects the cost at steady state; add an input, with m.input"
-        )
-    moves = np.ptp([optimum.u for optimum in survey.corners], axis=0)
-    room = [survey.room[name] for name in names(survey.plant.inputs)]
-    if not visible(layer) and np.any(moves > 1e-6 * np.array(room)):
-        varying = names(survey.box.variables)
-        raise InputError(
-            f"the plant is unobservable: the optimum moves with {listed(varying)}, but no sensor "
-            f'does; add one, as in m.measure("{varying[0]}", {varying[0]})'
-        )
 
 
 def _written(
@@ -189,12 +141,13 @@ def _written(
         folder.mkdir(parents=True, exist_ok=True)
         draft, path = folder / f".{_FILE}.draft", folder / _FILE
         write_scenario(keys, draft, heading="\n".join(heading), comments=comments)
-        if path.exists() and not overwrite and path.read_bytes() != draft.read_bytes():
-            draft.unlink()
-            raise InputError(
-                f"{path} is another scenario; choose another --out, or pass --overwrite"
-            )
-        draft.replace(path)
+        text = draft.read_bytes()
+        draft.unlink()
+        if not (overwrite or (path.exists() and path.read_bytes() == text)):
+            if path.exists():
+                raise InputError(f"{path} differs; choose another --out, or pass --overwrite")
+            claim(folder, "", overwrite=False)
+        write_atomically(path, text)
     return folder
 
 
@@ -235,6 +188,11 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
             }.items():
                 write_csv(table, comparison.folder / f"{name}.csv")
     notes = [*survey.notes, *["the script ramps, as steps were too harsh"] * trial.ramps]
+    notes += [
+        f"in {c.name}, {c.reason}, so its rank means little"
+        for c in search.kept
+        if c.verdict and c.verdict.trouble == "creeps"
+    ]
     return Design(
         comparison,
         candidates,

@@ -24,6 +24,7 @@ from plantwide.study.tuning import complete
 _TIME_CONSTANTS = 12  # of the slowest mode, at each stop
 _SHORTEST_STAY = 250  # samples
 _LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
+_RAMPING = 1600  # samples in all ramps together
 _TAIL_ROWS = 40
 _HALFWAY = 0.37  # the row in the middle of the tail, as a share of its rows
 _AT_REST, _NEARLY_AT_REST = 5e-3, 5e-2  # of how far a signal moves in the whole run
@@ -43,6 +44,11 @@ class Verdict:
     reason: str
     broken: tuple[str, ...]
 
+    @property
+    def rests(self) -> bool:
+        """Whether it comes to rest at every stop, within the constraints or not."""
+        return self.trouble in ("", "breaks")
+
 
 class Trial:
     """Takes a plant through its `stops`: the corners, and the regions that hold no corner."""
@@ -58,20 +64,22 @@ class Trial:
 
     def stay(self, time_constant: float) -> int:
         """The samples at each stop, for a closed loop to come to rest."""
-        wanted = _TIME_CONSTANTS * time_constant / self.survey.dt * (1 + _RAMP * self.ramps)
+        # The optimum is solved all along a ramp, which is too slow to do for several scripts.
+        wanted = math.inf if self.ramps else _TIME_CONSTANTS * time_constant / self.survey.dt
         return _stay(min(max(wanted, _SHORTEST_STAY), self.longest))
 
     def keys(self, stay: int) -> dict[str, Any]:
         """A scenario without its structures."""
         survey, script = self.survey, dict[str, Any]()
+        ramp_samples = min(_RAMP * stay, _RAMPING / len(self.stops))
         for index, name in enumerate(names(survey.plant.disturbances)):
-            events, level = [], survey.nominal.d[index]
+            events, level = list[dict[str, Any]](), survey.nominal.d[index]
             if name in self._keys.get("disturbances", {}):
                 events.append({"at": 0, "step_to": rounded(level, 12)})
             for number, stop in enumerate(self.stops):
                 if stop.d[index] != level:
                     level, at = stop.d[index], self._time((_LEAD_IN + number) * stay)
-                    ramp = {"ramp_to": rounded(level, 10), "over": self._time(_RAMP * stay)}
+                    ramp = {"ramp_to": rounded(level, 10), "over": self._time(ramp_samples)}
                     events.append(
                         {"at": at} | (ramp if self.ramps else {"step_to": ramp["ramp_to"]})
                     )

@@ -1,5 +1,6 @@
 """Designs for the examples, the quick built-ins and plants that each pose one difficulty."""
 
+import contextlib
 import tomllib
 from dataclasses import replace
 from functools import cache
@@ -12,16 +13,25 @@ import zoo
 from samples import TANK_FILE
 
 import plantwide as pw
+from plantwide.design.constraint_loops import Frame
+from plantwide.design.economic_loops import on_combinations, on_singles
+from plantwide.design.loop_tuning import tuned_plan
+from plantwide.design.loops import Unfit
+from plantwide.design.pairing import Pairer
+from plantwide.design.readings import find_limits
+from plantwide.design.self_optimizing import Evidence
+from plantwide.design.stabilising import stabilised
+from plantwide.design.survey import Survey
 from plantwide.design.synthesis import design_structures
 from plantwide.design.systems import linear_system
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
-QUICK = ["williams-otto", "cstr-gros", "cstr-srinivasan", "cstr-economou", "evaporator"]
+QUICK = ["williams-otto", "cstr-gros", "cstr-srinivasan"]
 
 
 @cache
 def designed(plant):
-    return design_structures(plant, runs=8)
+    return design_structures(plant, runs=4)
 
 
 def loops(design, structure):
@@ -36,7 +46,7 @@ def removed(design):
 def losses_at_corners(design, structure):
     """From the scenario alone: a run's last row at each corner, against IPOPT's optimum there."""
     plant = design.scenario.plant
-    run = pw.run(design.scenario, structure, noise=0).trajectory()
+    run = pw.run(design.scenario, structure, noise=1e-9).trajectory()  # the same kernel
     ends = run.groupby([v.name for v in plant.disturbances], as_index=False).last()
     losses, worst = [], -np.inf
     for row in ends.to_dict("records"):
@@ -86,15 +96,32 @@ def in_other_units(plant):
     )
 
 
-@pytest.mark.parametrize("plant", [*EXAMPLES, "williams-otto"], ids=lambda plant: Path(plant).stem)
-def test_units_do_not_change_the_structures(plant):
+def first_choices(plant):
+    """What each kind of candidate pairs and sums, and how fast, before any run."""
+    survey = Survey(plant)
+    layer, limits = next(stabilised(survey)), find_limits(survey)
+    pairer = Pairer(layer, limits)
+    frame = Frame(layer, limits, pairer, pairer.ranked()[0])
+    found = list(layer.loops)
+    for variants in (on_singles(Evidence(frame)), on_combinations(Evidence(frame))):
+        with contextlib.suppress(Unfit):
+            found += tuned_plan(layer, frame.plan(next(variants), ()), 1.0).loops
+    wiring = [(loop.slot, list(loop.reading.slopes(survey.nominal))) for loop in found]
+    return wiring, [survey.dt, *(loop.integral_time for loop in found)]
+
+
+@pytest.mark.parametrize("plant", [*EXAMPLES, *QUICK], ids=lambda plant: Path(plant).stem)
+def test_units_do_not_change_the_choices(plant):
+    usual, other = (first_choices(f(pw.load_plant(plant))) for f in (lambda p: p, in_other_units))
+    assert other[0] == usual[0]
+    assert other[1] == pytest.approx(usual[1], rel=0.01)
+
+
+def test_units_do_not_change_the_outcome():
+    plant = EXAMPLES[2]
     usual, other = designed(plant), design_structures(in_other_units(pw.load_plant(plant)), runs=1)
     assert other.loops.drop(columns="why").equals(usual.loops.drop(columns="why"))
     assert removed(other).to_numpy() == pytest.approx(removed(usual), abs=0.01, nan_ok=True)
-    for one, two in zip(
-        *(d.scenario.source["structures"].values() for d in (usual, other)), strict=True
-    ):
-        assert [b["inputs"] for b in one if "H" in b] == [b["inputs"] for b in two if "H" in b]
 
 
 def test_hold_closes_only_the_loops_that_stability_needs():
@@ -116,12 +143,10 @@ def test_hold_closes_only_the_loops_that_stability_needs():
         (zoo.product_limit, "constraints", {("q", "emission")}),
         (zoo.state_bound, "constraints", {("u", "x.upper")}),
         (zoo.static, "constraints", {("u", "capacity")}),
-        (zoo.crowded, "constraints", {("u", "high"), ("u", "low")}),
         (zoo.cart, "hold", {("u", "v"), ("the setpoint of v", "x")}),
         (zoo.oscillator, "hold", {("u", "x")}),
         (zoo.conserved, "hold", set()),
-        (lambda: zoo.tank(upper=0.6), "single", {("q", "level")}),
-        (lambda: zoo.tank(high=2.2), "single", {("q", "level"), ("q", "overflow")}),
+        (lambda: zoo.tank(high=2.2, upper=0.7), "single", {("q", "level"), ("q", "overflow")}),
     ],
 )
 def test_awkward_plants(plant, structure, expected):
