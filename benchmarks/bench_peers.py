@@ -37,7 +37,8 @@ def with_plantwide(case):
     """A study's chunks, with all that `compare` keeps of them: totals, bands and whole runs."""
     runner = study(case, RUNS[case.name])
     seconds = processor_seconds(lambda: [runner(c, lambda _: None) for c in runner.chunks], 3.0)
-    return Entry("default", case.error(*case.on_engine("compiled")), seconds / len(runner.runs))
+    loss, inputs, _ = case.on_engine("compiled")
+    return Entry("default", case.error(loss, inputs), seconds / len(runner.runs))
 
 
 def with_peer(peer, case):
@@ -62,6 +63,7 @@ def race(case):
             entries[peer] = with_peer(peer, case)
         except Unsuited as reason:
             skipped.append(f"{peer} is skipped: {reason}")
+    entries["plantwide's reference engine"] = Entry("1e-09", 0.0, case.reference[2])
     report(
         f"{case.name}, {case.structure}: {len(case.plant.states)} states, {samples} samples",
         ["", "method", "error", "ns per run and sample", "times plantwide's"],
@@ -78,7 +80,8 @@ def single_run(case):
     """Seconds for the loss of one run, when no neighbours fill the lanes."""
     runs, seed = np.arange(1), case.runner.seed
     own = case.runner.setup.own_values(seed, runs)
-    return processor_seconds(partial(case.simulator.simulate, seed, runs, own, Watch()), 0.5)
+    simulator = case.runner.setup.simulator(case.structure, alone=True)
+    return processor_seconds(partial(simulator.simulate, seed, runs, own, Watch()), 0.5)
 
 
 def main():

@@ -1,5 +1,6 @@
 """A built-in closed loop, stripped to what a peer needs in order to find its loss."""
 
+import time
 from functools import cached_property
 
 import casadi as ca
@@ -8,10 +9,12 @@ import numpy as np
 import plantwide as pw
 from plantwide.engine import noise
 from plantwide.engine.program import Program
+from plantwide.engine.simulator import Simulator, Watch
 from plantwide.model.plant import names
 from plantwide.model.structure import Structure
 from plantwide.model.symbolic import column, entries
 from plantwide.study.plan import Plan
+from plantwide.study.scores import score
 
 ACCURACY = 1e-3
 CASES = {
@@ -73,17 +76,22 @@ class Case:
         return self.memories(biases), np.array(normals, dtype=np.float32)
 
     def on_engine(self, engine):
-        """The loss of run 0 in plantwide, and its inputs, shape (samples, inputs)."""
-        result = pw.run(self.name, self.structure, engine=engine)
-        return result.summary["loss"][0], result.trajectory()[names(self.plant.inputs)].values[:-1]
+        """Run 0 in plantwide: its loss, its inputs, shape (samples, inputs), and processor time."""
+        setup, seed, runs = self.runner.setup, self.runner.seed, np.arange(1)
+        simulator = Simulator(setup.rig, self.simulator.loop.blocks, setup.integrator, engine)
+        keep = Watch(rows=setup.rig.timeline.rows[:-1], signals=names(self.plant.inputs))
+        started = time.process_time()
+        scores = score(setup, simulator, seed, runs, setup.own_values(seed, runs), keep)
+        return scores.columns["loss"][0], scores.outcome.recorded[0], time.process_time() - started
 
     @cached_property
-    def _exact(self):
+    def reference(self):
+        """`on_engine` for the reference engine, against which all errors are measured."""
         return self.on_engine("reference")
 
     def error(self, loss, inputs=None):
         """The relative error of run 0's loss, or that of an input in its range if it is worse."""
-        exact_loss, exact = self._exact
+        exact_loss, exact, _ = self.reference
         misses = [] if inputs is None else np.abs(inputs - exact).max(0) / np.ptp(exact, axis=0)
         return np.max([abs(loss / exact_loss - 1), *misses])
 

@@ -103,7 +103,7 @@ class _Writer:
     def _plan(self, stage: Stage, function: ca.Function, ticking: set[int]) -> _Plan:
         repeats = isinstance(stage, Assign) and stage.while_slot is not None
         tape = Tape(function, ticking, set(_written(stage)) if repeats else set())
-        computed = [i for i in sorted(tape.uses()) if tape.nodes[i].operation not in LEAVES]
+        computed = [i for i in tape.uses() if tape.nodes[i].operation not in LEAVES]
         pieces = {}
         for pace in Pace:
             nodes = [i for i in computed if tape.paces[i] == pace]

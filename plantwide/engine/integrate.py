@@ -19,7 +19,7 @@ _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
 _TICKS_PER_UPKEEP = 8
 _GAUSS = 12**-0.5  # from the middle of a unit step
-_FEW_STATES = 8
+_FEW_STATES, _MANY_STATES = 8, 50
 _MOST_LENIENT_EXPLICIT, _MOST_LENIENT_IMPLICIT = 100.0, 1000.0  # only the latter damps its errors
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-10
 
@@ -43,7 +43,8 @@ class Integrator:
         poles = _poles(dynamics)
         implicit = self._implicit(dynamics, poles)
         widest = _widest_share(poles, timeline.sample_time, timeline.duration, self.tolerance)
-        pacing: Pacing = (Proportioning if implicit else Halving)(program, widest)
+        costly = implicit or len(dynamics.size) > _MANY_STATES
+        pacing: Pacing = (Proportioning if costly else Halving)(program, widest)
         s, pending = program.slot("tick_done"), program.slot("tick_pending")
         budget = program.slot("step_budget", _SPARE_STEPS)
         tolerance = program.slot("tolerance", self.tolerance)

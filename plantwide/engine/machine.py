@@ -1,5 +1,6 @@
 """What both engines offer: running a program's ticks on the slots of some runs."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -40,7 +41,7 @@ class Machine(Protocol):
 
 def aligned(*shape: int) -> Array:
     """An array of doubles, not yet filled, that a kernel can load as vectors."""
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     raw = np.empty(count + _ALIGNMENT // 8)
     start = -raw.ctypes.data % _ALIGNMENT // 8
     return raw[start : start + count].reshape(shape)

@@ -119,7 +119,8 @@ class Program:
         curve = 2 * ((start - middle) + (end - middle))
         curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
         a, b, c = (self.column(v) if v.any() else 0.0 for v in (start, end - start - curve, curve))
-        return lambda s: a + s * (b + s * c)
+        steady = not (curve.any() or (end - start).any())
+        return lambda s: a if steady else a + s * (b + s * c)
 
     def normal(self, stream: str, counter: Array, when: Array) -> Expr:
         """A standard normal number, drawn anew where `when` holds; see `noise`."""

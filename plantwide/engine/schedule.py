@@ -66,7 +66,7 @@ def _trees(tape: Tape) -> dict[int, _Tree]:
     """The trees by their roots. A value that is used only once stays inside its user's tree."""
     nodes, uses = tape.nodes, tape.uses()
     sizes, inside = dict[int, int](), set[int]()
-    for index in sorted(uses):
+    for index in uses:
         operation, arguments, _ = nodes[index]
         if operation not in LEAVES:
             sizes[index] = 1

@@ -189,5 +189,5 @@ class Batch:
         )
 
     def _by_run(self, grouped: Array) -> Array:
-        by_lane = np.moveaxis(grouped, -1, 1)
+        by_lane = grouped.transpose(0, -1, *range(1, grouped.ndim - 1))
         return by_lane.reshape(self._run_in_lane.size, *by_lane.shape[2:])[: self._count]

@@ -49,36 +49,45 @@ class Tape:
             self._divisors = Counter(nodes[i].arguments[1] for i in uses if nodes[i][0] == "div")
             self._old, self._old_paces, self._uses = nodes, paces, uses
             self._new: dict[int, int] = {}
-            for index in sorted(uses):
+            for index in uses:
                 self._new[index] = rewrite(index)
             self.results = [self._new[index] for index in self.results]
 
-    def uses(self) -> Counter[int]:
-        """How often each node that the results depend on is used."""
-        uses = Counter(self.results)
-        for index in range(len(self.nodes) - 1, -1, -1):
-            if index in uses:
-                uses.update(self.nodes[index].arguments)
-        return uses
+    def uses(self) -> dict[int, int]:
+        """How often each node that the results depend on is used, in their order."""
+        uses = [0] * len(self.nodes)
+        for index in self.results:
+            uses[index] += 1
+        for index in reversed(range(len(uses))):
+            for argument in self.nodes[index].arguments if uses[index] else ():
+                uses[argument] += 1
+        return {index: count for index, count in enumerate(uses) if count}
 
     def _reset(self) -> None:
         self.nodes: list[Node] = []
         self.paces: list[Pace] = []
-        self._known: dict[tuple[str, tuple[int, ...], str], int] = {}
+        self._known: dict[tuple[str, tuple[int, ...] | str], int] = {}
 
-    def _add(self, operation: str, arguments: Sequence[int] = (), detail: float = 0) -> int:
-        arguments = tuple(sorted(arguments) if operation in ("add", "mul") else arguments)
-        key = (operation, arguments, repr(detail))  # repr tells 0.0 from -0.0
+    def _leaf(self, operation: str, detail: float) -> int:
+        key = (operation, repr(detail))  # repr tells 0.0 from -0.0
         if key not in self._known:
             self._known[key] = len(self.nodes)
-            self.nodes.append(Node(operation, arguments, detail))
+            self.nodes.append(Node(operation, (), detail))
             if operation == "slot" and detail in self._repeating:
                 self.paces.append(Pace.ROUND)
             elif operation == "column" or (operation == "slot" and detail in self._ticking):
                 self.paces.append(Pace.TICK)
             else:
-                self.paces.append(max((self.paces[a] for a in arguments), default=Pace.RUN))
+                self.paces.append(Pace.RUN)
         return self._known[key]
+
+    def _add(self, operation: str, operands: Sequence[int]) -> int:
+        arguments = tuple(sorted(operands) if operation in ("add", "mul") else operands)
+        index = self._known.setdefault((operation, arguments), len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(Node(operation, arguments))
+            self.paces.append(max(map(self.paces.__getitem__, arguments)))
+        return index
 
     def _read(self, function: ca.Function) -> list[int]:
         work: dict[int, int] = {}
@@ -89,9 +98,9 @@ class Tape:
             if operation == "output":
                 results[outputs[1]] = work[inputs[0]]
             elif operation == "input":
-                work[outputs[0]] = self._add(("slot", "column")[inputs[0]], (), inputs[1])
+                work[outputs[0]] = self._leaf(("slot", "column")[inputs[0]], inputs[1])
             elif operation == "const":
-                work[outputs[0]] = self._add("const", (), function.instruction_constant(k))
+                work[outputs[0]] = self._leaf("const", function.instruction_constant(k))
             elif operation == "call":
                 name = function.instructions_sx()[k].which_function().name()
                 raise InputError(
@@ -104,7 +113,9 @@ class Tape:
 
     def _copied(self, index: int) -> int:
         operation, arguments, detail = self._old[index]
-        return self._add(operation, [self._new[a] for a in arguments], detail)
+        if not arguments:
+            return self._leaf(operation, detail)
+        return self._add(operation, [self._new[a] for a in arguments])
 
     def _simplified(self, index: int) -> int:
         old, new = self._old, self._new
@@ -112,7 +123,7 @@ class Tape:
         if operation == "sq":
             return self._add("mul", [new[arguments[0]]] * 2)
         if operation == "twice":  # as a product, it can be fused
-            return self._add("mul", [new[arguments[0]], self._add("const", (), 2.0)])
+            return self._add("mul", [new[arguments[0]], self._leaf("const", 2.0)])
         if operation == "div":
             a, b = arguments
             if self._old_paces[b] < self._old_paces[a] or self._divisors[b] > 1:

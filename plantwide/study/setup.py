@@ -24,6 +24,8 @@ from plantwide.study.scenario import Scenario
 from plantwide.study.surroundings import FixedSurroundings, RandomSurroundings, mean_disturbances
 from plantwide.study.tuning import complete
 
+_QUICK_TO_COMPILE = 100  # states; past this, a second kernel costs more time than it saves
+
 
 class Setup:
     """A scenario made ready to run, with the instruments' errors scaled by `noise_scale`."""
@@ -93,10 +95,13 @@ class Setup:
         blocks = self.scenario.structures[structure]
         return complete(blocks, self.design_point, self.rig) if blocks else []
 
-    def simulator(self, structure: str, engine: Engine = "compiled") -> Simulator:
-        """A structure, tuned and compiled."""
+    def simulator(
+        self, structure: str, engine: Engine = "compiled", *, alone: bool = False
+    ) -> Simulator:
+        """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane."""
+        lanes = 1 if alone and len(self.plant.states) <= _QUICK_TO_COMPILE else None
         with located(f"structures.{structure}"):
-            return Simulator(self.rig, self.blocks(structure), self.integrator, engine)
+            return Simulator(self.rig, self.blocks(structure), self.integrator, engine, lanes)
 
     def is_random(self, simulators: Iterable[Simulator]) -> bool:
         """Whether two runs of these structures can differ."""
