@@ -28,6 +28,8 @@ def plot_sweep(sweep: Sweep) -> Figure:
     for column, set_scale in (("value", panel.set_xscale), ("loss", panel.set_yscale)):
         if table[column].max() > _WIDE_RANGE * table[column].min() > 1e-6 * table[column].max():
             set_scale("log")
+    if panel.get_xscale() == "log":
+        panel.xaxis.set_major_formatter("{x:g}")
     key = "scale of the noise" if sweep.key == "noise" else sweep.key
     panel.set(xlabel=label(key), ylabel=label("mean loss", sweep.about["loss_unit"]))
     hollow = "" if table["feasible"].all() else " (hollow: infeasible or failed)"
