@@ -48,6 +48,10 @@ class SelfOptimizing(pw.Block):
     def __post_init__(self) -> None:
         if (self.size is None) == (self.measurements is None):
             raise pw.InputError("give either size, for the best so many, or the measurements")
+        if self.measurements is not None and self.candidates is not None:
+            raise pw.InputError(
+                "candidates go with size; leave them out when measurements are named"
+            )
         if self.outputs is not None and len(self.outputs) != len(self.mv):
             raise pw.InputError(f"outputs: give {len(self.mv)} name(s), one for each of mv")
         if self.outputs is not None and self.tau_c is not None:

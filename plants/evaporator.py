@@ -19,15 +19,15 @@ _PRINTED = "printed"
 _FLOW = "kg/min"
 _NOISE_PER_BIAS = 0.1
 
-# The operating point of the thesis's table B.1: the guesses, and what relative biases refer to.
+# The nominal optimum, printed with three decimals in table B.1. Relative biases refer to it.
 _DESIGN = {
-    "P2": 51.412,
-    "F1": 9.469,
-    "F2": 1.334,
-    "F3": 24.721,
-    "F5": 8.135,
-    "F100": 9.434,
-    "F200": 217.738,
+    "P2": 51.41174,
+    "F1": 9.468998,
+    "F2": 1.333662,
+    "F3": 24.72106,
+    "F5": 8.135336,
+    "F100": 9.434194,
+    "F200": 217.7393,
 }
 
 

@@ -25,7 +25,7 @@ GAINS = {"single": (-0.5449, 0.60), "combined": (-0.5933, -0.7249), "drift": (-0
 _BLOCKS = common.combinations({"T30": 0.63, "T31": 0.6229}, {"T12": 0.9675})
 _DRIFT = common.combinations({"T27": 1.0}, {"T15": 1.0})
 _PRINTED_SINGLE_GAINS = (-0.5449, -11.5129)
-_INTEGRAL_TIME, _TAU_C, _SAMPLE_TIME = 8.0, 2.0, 0.05
+_INTEGRAL_TIME, _TAU_C, _SAMPLE_TIME = 8.0, 2.0, 0.02
 _STEPS = {"F": 1.2, "zF": 0.6, "qF": 1.1}
 _LABELS = {
     "c1": "c1 [K]",
@@ -67,7 +67,7 @@ def reproduce() -> pw.Reproduction:
     numbers = iter(range(6, 12))
     for name, H in {"single": SINGLE, "combined": COMBINED}.items():
         for disturbance, value in _STEPS.items():
-            run = closed_loop(plant, H, GAINS[name], {disturbance: 10.0}, 500.0)
+            run = closed_loop(plant, H, GAINS[name], {disturbance: 10.0}, 200.0)
             title = f"{name.capitalize()} temperatures: {disturbance} steps to {value}"
             figures[key := f"figure-6.{next(numbers)}"] = _draw(title, run, list(_LABELS)[:-1])
             costs.append((key, run["cost"].max(), run["cost"].iloc[-1]))
@@ -128,7 +128,12 @@ def _draw(title: str, run: pd.DataFrame, signals: Sequence[str]) -> Figure:
     for panel, signal in zip(axes, signals, strict=True):
         panel.plot(run["time"], run[signal])
         panel.set_ylabel(_LABELS[signal])
-    for panel in axes[-2:]:
+    if len(axes) % 2:  # the last signal, which is the cost, takes the whole width
+        grid = axes[0].get_gridspec()
+        assert grid is not None
+        axes[-1].set_subplotspec(grid[-1, :])
+    for panel in axes[-3:]:
+        panel.tick_params(labelbottom=True)
         panel.set_xlabel("time [min]")
     figure.suptitle(title)
     return figure

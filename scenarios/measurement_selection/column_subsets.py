@@ -30,10 +30,11 @@ def reproduce(sizes: Sequence[int] = range(2, 42)) -> pw.Reproduction:
         key: common.table(found.values(), design=f"{key[0]}, method {key[1]}")
         for key, found in designs.items()
     }
-    figures = {"figure-3.8": common.loss_plot("Column A", _UNIT, {"": best.subsets}, log=False)}
+    figures = {"figure-3.8": common.loss_plot("Column A", _UNIT, {"": best.subsets})}
     for name, pattern in zip(("figure-4.6", "figure-4.8"), _PATTERNS, strict=True):
         curves = {f"{pattern}, method {method}": tables[pattern, method] for method in (1, 2)}
-        figures[name] = common.loss_plot("Column A", _UNIT, {"full H": best.subsets} | curves, True)
+        title = f"Column A: full and {pattern} H"
+        figures[name] = common.loss_plot(title, _UNIT, {"full H": best.subsets} | curves)
     return pw.Reproduction(
         checks=[*_table_3_2(best), *_table_4_5(local, designs)],
         figures=figures,

@@ -72,14 +72,17 @@ def table(selections: Iterable[pw.Selection], **labels: object) -> pd.DataFrame:
     return pd.DataFrame(labels, index=rows.index).join(rows)
 
 
-def loss_plot(title: str, unit: str, curves: Mapping[str, pd.DataFrame], log: bool) -> Figure:
+def loss_plot(
+    title: str, unit: str, curves: Mapping[str, pd.DataFrame], *, log: bool = False
+) -> Figure:
     """Loss against the number of measurements, a curve for each table."""
     figure, (panel,) = pw.panels(1, size=(6.6, 3.4))
     for (name, rows), (marker, dashes) in zip(curves.items(), _MARKERS, strict=False):
         panel.plot(rows["size"], rows["loss"], marker=marker, ls=dashes, ms=4, lw=1.2, label=name)
     panel.set(title=title, xlabel="number of measurements", ylabel=f"average loss [{unit}]")
     panel.set_yscale("log" if log else "linear")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set_ylim(bottom=None if log else 0)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if len(curves) > 1:
         panel.legend(frameon=False)
     return figure
@@ -91,7 +94,8 @@ def loss_bars(title: str, layers: pd.DataFrame, loops: Sequence[int]) -> Figure:
     for panel, count in zip(axes, loops, strict=True):
         rows = layers[layers["loops"] == count]
         panel.bar_label(panel.bar(rows["size"].map(str), rows["loss"], 0.55), fmt="%.4g")
-        panel.set(title=f"{title}: {count} loop(s) closed", ylabel="drift loss [(mol/mol)²]")
+        closed = "one loop" if count == 1 else f"{count} loops"
+        panel.set(title=f"{title}: {closed} closed", ylabel="drift loss [(mol/mol)²]")
         panel.margins(y=0.15)
     axes[-1].set_xlabel("number of measurements")
     return figure

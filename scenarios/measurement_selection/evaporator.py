@@ -60,12 +60,8 @@ def reproduce() -> pw.Reproduction:
             *_table_4_4(*(by_unit["rounded", design] for design in _DESIGNS)),
         ],
         figures={
-            "figure-3.6": common.loss_plot(
-                "Evaporator", r"\$/h", {"": best["exact"].subsets}, False
-            ),
-            "figure-4.4": common.loss_plot(
-                "Evaporator, half from each unit", r"\$/h", curves, False
-            ),
+            "figure-3.6": common.loss_plot("Evaporator", r"\$/h", {"": best["exact"].subsets}),
+            "figure-4.4": common.loss_plot("Evaporator, half from each unit", r"\$/h", curves),
         },
         tables={
             "table-3.1": pd.concat(common.table([s], variant=name) for name, s in best.items()),

@@ -71,6 +71,7 @@ def reproduce() -> pw.Reproduction:
     local = pw.local_model(optimum, measurements=[f"T{stage}" for stage in range(1, 72)])
     economic, every_size = table_3_3(local), pw.select(local)
     drift, least = _table_5_2(optimum)
+    proven = every_size.subsets["proven"]
     layers = {
         loops: drift.loc[(drift["loops"] == loops) & (drift["size"] == 4), "measurements"].iloc[0]
         for loops in (2, 3, 4)
@@ -79,7 +80,9 @@ def reproduce() -> pw.Reproduction:
         checks=list(_checks(economic, drift, least)),
         figures={
             "kaibel-every-size": common.loss_plot(
-                "Kaibel column: each size proven", "mol/min", {"": every_size.subsets}, log=False
+                f"Kaibel column: {proven.sum()} of {len(proven)} sizes proven",
+                "mol/min",
+                {"": every_size.subsets},
             ),
             "figure-5.9": _figure_5_9(optimum, [names.split(", ") for names in layers.values()]),
             "figure-5.10": common.loss_bars("Kaibel column", drift, (1, 2)),

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy.optimize import minimize
 
 import plantwide as pw
 from plantwide.scenarios.measurement_selection import common
@@ -14,6 +16,8 @@ RANDOM_CASES = 200
 
 _ROWS = ("y1..y3", "y4..y6")
 _METHODS = ("convex-1", "convex-2", "convex-3")
+_DESIGNS = (*_METHODS, "random guesses")
+_GUESSES = 10
 _PRINTED_CASE = {
     "Gy": np.transpose(
         [
@@ -74,23 +78,33 @@ def _toy_checks(toy: pw.Selection) -> Iterator[pw.Check]:
     )
 
 
-def _losses(case: dict[str, Any], polish: bool) -> list[float]:
-    chosen = (pw.select(case, 6, rows=_ROWS, method=name, polish=polish) for name in _METHODS)
-    return [common.loss(selection) for selection in chosen]
+def _losses(case: dict[str, Any], generator: np.random.Generator) -> NDArray[np.float64]:
+    """The loss of each of the four designs, shape (2, 4): as it comes, and polished."""
+    found = [
+        [pw.select(case, 6, rows=_ROWS, method=name, polish=polish) for name in _METHODS]
+        for polish in (False, True)
+    ]
+    convex = [[common.loss(selection) for selection in row] for row in found]
+    return np.column_stack([convex, _guessed(found[0][0].local, generator)])
+
+
+def _guessed(local: pw.LocalModel, generator: np.random.Generator) -> tuple[float, float]:
+    """The loss of the best of ten random H, and of the local minimum that it leads to."""
+    gains, errors = local.scaled_gains, np.hstack([local.F * local.Wd, np.diag(local.Wn)])
+    pattern = np.kron(np.eye(2), np.ones(3))
+
+    def log_loss(weights: NDArray[np.float64]) -> float:
+        H = pattern * weights
+        return float(np.log(np.sum(np.linalg.solve(H @ gains, H @ errors) ** 2) / 2))
+
+    guess = min(generator.normal(size=(_GUESSES, 6)), key=log_loss)
+    return np.exp(log_loss(guess)), np.exp(minimize(log_loss, guess).fun)
 
 
 def _table_4_1() -> pd.DataFrame:
     """‖M‖_F, which is what the thesis's table holds under the name of loss."""
-    best = pw.select(_PRINTED_CASE, 6, rows=_ROWS)
-    guesses = np.random.default_rng(0).normal(size=(10, 2, 6)) * np.kron(np.eye(2), np.ones(3))
-    guessed = min(best.local.loss(pd.DataFrame(H, columns=best.H[0].columns)) for H in guesses)
-    return pd.DataFrame(
-        {
-            "method": [*_METHODS, "random guesses"],
-            "norm": np.sqrt(2 * np.r_[_losses(_PRINTED_CASE, False), guessed]),
-            "norm_polished": np.sqrt(2 * np.r_[_losses(_PRINTED_CASE, True), common.loss(best)]),
-        }
-    )
+    before, after = np.sqrt(2 * _losses(_PRINTED_CASE, np.random.default_rng(0)))
+    return pd.DataFrame({"method": _DESIGNS, "norm": before, "norm_polished": after})
 
 
 def _one_case_checks(table: pd.DataFrame) -> Iterator[pw.Check]:
@@ -102,7 +116,7 @@ def _one_case_checks(table: pd.DataFrame) -> Iterator[pw.Check]:
     }
     for row, (printed, cause) in zip(table.to_dict("records"), causes.items(), strict=True):
         yield number(f"table 4.1: {row['method']}", printed, row["norm"], cause)
-        yield number(f"table 4.1: {row['method']}, polished", "0.1136", row["norm_polished"])
+        yield number(f"table 4.1: {row['method']}, polished", "0.1136", row["norm_polished"], cause)
 
 
 def _random_case(generator: np.random.Generator) -> dict[str, Any]:
@@ -116,15 +130,13 @@ def _random_case(generator: np.random.Generator) -> dict[str, Any]:
 def _table_4_2(count: int) -> pd.DataFrame:
     generator = np.random.default_rng(0)
     cases = [_random_case(generator) for _ in range(count)]
-    before, after = (
-        np.array([_losses(case, polish) for case in cases]) for polish in (False, True)
-    )
+    before, after = np.stack([_losses(case, generator) for case in cases], axis=1)
     least = after.min(axis=1, keepdims=True)
     winners = np.argmax(before <= before.min(axis=1, keepdims=True) * (1 + 1e-9), axis=1)
     return pd.DataFrame(
         {
-            "method": _METHODS,
-            "best_percent": 100 * np.bincount(winners, minlength=3) / count,
+            "method": _DESIGNS,
+            "best_percent": 100 * np.bincount(winners, minlength=len(_DESIGNS)) / count,
             "mean_excess": (before - least).mean(axis=0),
             "polished_best_percent": 100 * (after - least < 1e-3).mean(axis=0),
             "polished_mean_excess": (after - least).mean(axis=0),
@@ -135,10 +147,12 @@ def _table_4_2(count: int) -> pd.DataFrame:
 def _many_cases_checks(table: pd.DataFrame, count: int) -> Iterator[pw.Check]:
     cause = f"the thesis does not give the generator of its 1000 cases; these are {count} of ours"
     printed = {
-        "best_percent": ("% of cases in which it is best", "54 5 41"),
-        "mean_excess": ("mean excess loss", "5.9215 17.3463 6.5061"),
-        "polished_best_percent": ("% at the best minimum after polishing", "82 75 77"),
-        "polished_mean_excess": ("mean excess loss after polishing", "0.1800 0.2276 0.1926"),
+        "best_percent": ("% of cases in which it is best", "54 5 41 0"),
+        "mean_excess": ("mean excess loss", "5.9215 17.3463 6.5061 19.5423"),
+        "polished_best_percent": ("% at the best minimum after polishing", "82 75 77 12"),
+        "polished_mean_excess": ("mean excess loss after polishing", "0.1800 0.2276 0.1926 0.0172"),
     }
     for column, (item, numbers) in printed.items():
-        yield number(f"table 4.2, methods 1 to 3: {item}", numbers, table[column], cause)
+        yield number(
+            f"table 4.2, methods 1 to 3 and guesses: {item}", numbers, table[column], cause
+        )

@@ -28,12 +28,16 @@ def test_what_matches_print_and_that_each_difference_has_a_cause(reproduce, matc
     assert all(causes)
 
 
-def test_the_combined_temperatures_in_closed_loop():
+@pytest.mark.parametrize(
+    ("disturbance", "peak", "final"), [("F", 0.06244, 0), ("qF", 0.003932, 0.00076)]
+)
+def test_the_combined_temperatures_in_closed_loop(disturbance, peak, final):
     gains = column_dynamics.GAINS["combined"]
-    run = column_dynamics.closed_loop(
-        pw.load_plant("column-a"), column_dynamics.COMBINED, gains, {"F": 1.0}, 40.0
-    )
-    assert run["cost"].max() == pytest.approx(0.06244, rel=0.02)
+    cost = column_dynamics.closed_loop(
+        pw.load_plant("column-a"), column_dynamics.COMBINED, gains, {disturbance: 1.0}, 150.0
+    )["cost"]
+    assert cost.max() == pytest.approx(peak, rel=0.02)
+    assert cost.iloc[-1] == pytest.approx(final, rel=0.02, abs=1e-8)
 
 
 def test_every_case_of_the_kaibel_column_is_proven():

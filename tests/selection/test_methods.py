@@ -37,7 +37,8 @@ def first(source, *size, **options):
 )
 def test_known_losses(source, size, options, names, loss):
     row = first(source, size, **options)
-    assert row["loss"] == pytest.approx(loss, rel=6e-4)
+    last_digit = 10.0 ** -len(str(loss).partition(".")[2])
+    assert row["loss"] == pytest.approx(loss, abs=last_digit)
     assert names is None or row["measurements"] == tuple(names.split())
 
 
@@ -45,6 +46,7 @@ def test_the_worst_case_and_the_singular_value():
     assert first(COLUMN, 2)["worst_case"] == pytest.approx(0.2809, abs=1e-4)
     row = first(EVAPORATOR, method="singular-value")
     assert (row["measurements"], row["sigma_min"]) == (("P2", "F200"), pytest.approx(0.1022, 1e-3))
+    assert row["proven"] and np.isnan(row["gap"])  # F3 and F200 lose less
 
 
 def test_a_structured_h_keeps_its_zeros_and_knows_its_gap():
@@ -118,6 +120,26 @@ def two_tanks():
     return m.build()
 
 
+TANKS = pw.optimize(two_tanks())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time_limit": "3"}, "time_limit is '3'"),
+        ({"prices": [1, 2, 3], "budget": 5}, "prices is .1, 2, 3.; give numbers by name"),
+        ({"prices": {"*": 1}, "budget": "5"}, "budget is '5'"),
+        ({"require": 3}, "require: got 3; give names"),
+        ({"drift": {"x1": "a"}}, "drift: the weight of x1 is 'a'"),
+        ({"drift": "x1"}, "drift: some move of the free inputs .u1, u2. leaves these signals"),
+        ({"valves": "x1", "loops": [0, 1]}, "any allowed subset with loops = 0"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(pw.InputError, match=message):
+        pw.select(TANKS, **options)
+
+
 def closed(**keys):
     blocks = [{"block": "self-optimizing", "mv": ["u1", "u2"], **keys}]
     steps = {"d": [{"at": 1, "step_to": 1.0}]}
@@ -129,7 +151,7 @@ def closed(**keys):
     "keys", [{"size": 3}, {"size": 3, "decouple": True}, {"measurements": ["x1", "x2"]}]
 )
 def test_the_block_settles_where_the_nonlinear_check_says(keys):
-    result, expected = closed(**keys), pw.select(two_tanks(), 3 if "size" in keys else 2)
+    result, expected = closed(**keys), pw.select(TANKS, 3 if "size" in keys else 2)
     settings, end = result.about["tunings"]["s"][0], result.trajectory().iloc[-1]
     assert settings["local_loss"] == pytest.approx(expected.subsets["loss"].item())
     assert end["cost"] - end["optimal_cost"] == pytest.approx(expected.nonlinear["loss"][1], 1e-3)
@@ -142,6 +164,7 @@ def test_the_block_settles_where_the_nonlinear_check_says(keys):
         ({}, "either size"),
         ({"size": 1}, "size is 1; give 2 to 3"),
         ({"size": 2, "mv": ["u1"]}, "leave 2 free, not 1"),
+        ({"measurements": ["x1", "x2"], "candidates": ["x1"]}, "candidates go with size"),
         ({"size": 2, "outputs": ["c"]}, "outputs: give 2"),
     ],
 )

@@ -1,6 +1,7 @@
 """The search against enumeration with the textbook formula, on random cases."""
 
-from itertools import combinations
+import time
+from itertools import combinations, count
 
 import mpmath
 import numpy as np
@@ -132,6 +133,15 @@ def test_a_time_limit_gives_an_honest_gap(seed):
     (row,) = pw.select(case, 4, time_limit=0).subsets.to_dict("records")
     assert not row["proven"] and 0 < row["gap"] < 1
     assert row["loss"] * (1 - row["gap"]) <= ranked(case, [4])[0] <= row["loss"] * (1 + 1e-9)
+
+
+def test_hard_sizes_get_the_time_that_easy_ones_leave(monkeypatch):
+    case, clock = random_case(0, n_y=14, n_u=2, n_d=5), count()
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
+    pw.select(case, 4)
+    needed, sizes = next(clock), [4, 13, 14]
+    assert not pw.select(case, 4, time_limit=2 * needed / len(sizes)).subsets["proven"].item()
+    assert pw.select(case, sizes, time_limit=2 * needed).subsets["proven"].all()
 
 
 def test_exchange_takes_over_from_enumeration_and_proves_nothing():

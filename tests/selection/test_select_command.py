@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,8 @@ NAMES = ["z1", "z2", "u1", "u 2"]
         ("toy.npz", {"names": NAMES, "Wn": 0.01 * np.eye(4), "Wd": 1, "Gyd": [10, 10, 0, 0]}),
         ("toy.mat", {"names": NAMES}),
         ("toy.mat", {"names": np.array(NAMES, dtype=object), "Wn": 0.01 * np.eye(4)}),
+        ("toy.mat", {"names": NAMES, "Gyd": [10, 10, 0, 0], "Jud": [198, 180]}),
+        ("toy.npz", {"names": NAMES, "unused": np.array([None])}),
     ],
 )
 def test_a_users_own_matrices(cli, file, changes):
@@ -29,6 +33,55 @@ def test_a_users_own_matrices(cli, file, changes):
     assert (found["measurements"], found["proven"]) == (["z1", "u1", "u 2"], True)
     assert found["loss"] == pytest.approx(5.019e-4, 1e-3)
     assert np.array(found["H"]) @ [1, -9, 9] == pytest.approx([0, 0], abs=1e-2)  # near H F = 0
+
+
+@pytest.mark.parametrize(
+    ("variables", "loss"),
+    [
+        ({name.lower(): value for name, value in TOY.items()}, 1.0003),
+        ({"model": TOY, "options": {"tolerance": 1}}, 1.0003),
+        ({"Gy": [1, 2], "Gyd": [], "Juu": 2, "Jud": [], "Wd": [], "Wn": [1, 1]}, 0.25),
+        ({"Gy": [1, 2], "Gyd": [1, 0], "Juu": 2, "Jud": -2, "Wd": 1, "Wn": [0, 0]}, 1.0),
+        ({"Gy": 1, "Gyd": [1, 2], "Juu": 2, "Jud": [0, 0], "Wd": [1, 1], "Wn": 0}, 5.0),
+    ],
+    ids=["lower case", "struct", "no disturbance", "one input", "one measurement"],
+)
+def test_other_ways_to_save_in_matlab(cli, variables, loss):
+    savemat("own.mat", variables)
+    assert cli("select", "own.mat", "--json").json["subsets"][0]["loss"] == pytest.approx(
+        loss, 1e-4
+    )
+
+
+def matlab_object(name):
+    """A string array, as MATLAB writes one: its class, and a reference to data kept elsewhere."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    shape = element(5, struct.pack("<ii", 1, 1))
+    reference = matrix(13, shape, element(1, b""), element(6, bytes(4)))
+    return matrix(17, *(element(1, text) for text in (name, b"MCOS", b"string")), reference)
+
+
+def test_matlab_objects_are_refused_only_where_they_are_needed(cli, tmp_path):
+    savemat("toy.mat", TOY)
+    plain = (tmp_path / "toy.mat").read_bytes()
+    (tmp_path / "toy.mat").write_bytes(plain + matlab_object(b"title"))
+    assert cli("select", "toy.mat").code == 0
+    (tmp_path / "toy.mat").write_bytes(plain + matlab_object(b"names") + matlab_object(b"title"))
+    assert "names is a MATLAB object" in cli("select", "toy.mat").err
+    (tmp_path / "toy.mat").write_bytes(b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400))
+    assert "format 7.3; use save(..., '-v7')" in cli("select", "toy.mat").err
+
+
+def test_a_rule_says_what_it_has_not_proven(cli):
+    np.savez("toy.npz", **TOY)
+    assert "may lose less" in cli("select", "toy.npz", "--method", "singular-value").out
+    assert "may lose less" not in cli("select", "toy.npz").out
 
 
 def test_a_sensor_without_error_is_valid(cli):
@@ -41,7 +94,7 @@ def test_a_sensor_without_error_is_valid(cli):
     ("changes", "arguments", "message"),
     [
         ({"Gyd": np.ones((3, 1))}, "", "toy.npz: Gyd has shape (3, 1), but Gy has 4 measurement"),
-        ({"Jud": np.ones((1, 2))}, "", "Jud has shape (1, 2)"),
+        ({"Jud": np.ones((2, 2))}, "", "Jud has shape (2, 2)"),
         ({"Wn": np.ones(3)}, "", "Wn has shape (3,)"),
         ({"Wn": np.ones((4, 4))}, "", "Wn is not diagonal"),
         ({"Wd": [-1.0]}, "", "Wd holds -1"),
@@ -52,7 +105,9 @@ def test_a_sensor_without_error_is_valid(cli):
         ({"Gy": [[1, 2]], "Gyd": [[1]], "Wn": [1]}, "", "Gy has 1 measurement(s) for 2"),
         ({"Gy": np.ones((4, 2))}, "", "Gy has a rank below 2"),
         ({"Gy": np.array(["a"])}, "", "Gy is not a matrix of real numbers"),
-        ({"Jud": None}, "", "Jud missing"),
+        ({"Jud": None}, "", "Jud missing among Gy, Gyd, Juu, Wd, Wn"),
+        ({"Wd": None, "WD": 1, "wd": 2}, "", "both WD and wd could be Wd"),
+        ({"names": np.array(NAMES, dtype=object)}, "", "names holds Python objects"),
         ({"names": ["a", "b"]}, "", "names: give 4"),
         ({"names": ["a", "b", "a", "c"]}, "", "'a' is there twice"),
         ({}, "--size 1", "size is 1; give 2 to 4"),

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from plantwide.analysis.local import LocalModel, local_model
+from plantwide.analysis.local import LocalModel, independent, local_model
 from plantwide.analysis.selection.information import Indices
 from plantwide.analysis.selection.methods import Choice, Method
-from plantwide.analysis.selection.restrictions import Names, Restrictions, positions
+from plantwide.analysis.selection.restrictions import Names, Restrictions, amount, positions
 from plantwide.errors import InputError
 from plantwide.model.point import Optimum
 
@@ -21,13 +21,19 @@ def drift_model(optimum: Optimum, drift: Names | Mapping[str, float]) -> tuple[L
     """
     signals, weights = list(optimum.plant.units), dict[str, float]()
     for group, weight in drift.items() if isinstance(drift, Mapping) else [(drift, 1.0)]:
-        if not 0 <= weight < math.inf:
-            raise InputError(f"{group} has the weight {weight!r}; give a number, zero or more")
+        weight = amount(f"the weight of {group}", weight)
         weights |= {signals[i]: weight for i in positions(group, signals, "signal")}
     sensors = [sensor.name for sensor in optimum.plant.sensors]
     both = local_model(optimum, measurements=list(dict.fromkeys([*sensors, *weights])))
     states, W = both.only(list(weights)), np.array(list(weights.values()))[:, None]
     Gx, Gxd = W * states.Gy, W * states.Gyd
+    if both.inputs and not independent(
+        np.eye(len(Gx)), Gx / np.maximum(np.linalg.norm(Gx, axis=0), 1e-300)
+    ):
+        raise InputError(
+            f"some move of the free inputs ({', '.join(both.inputs)}) leaves these signals "
+            "unchanged at steady state; name more of them"
+        )
     left = Gxd - Gx @ np.linalg.lstsq(Gx, Gxd)[0]
     local = replace(both.only(sensors), Juu=2 * Gx.T @ Gx, Jud=2 * Gx.T @ Gxd)
     with np.errstate(invalid="ignore"):  # an infinite Wd is reported by the check that follows

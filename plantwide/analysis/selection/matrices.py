@@ -1,49 +1,36 @@
 """A user's own local model, from arrays or a file, and the checks that every one must pass."""
 
-import io
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from plantwide.analysis.local import LocalModel
+from plantwide.analysis.selection.archives import Opaque
 from plantwide.errors import InputError
-from plantwide.files import read_bytes
 from plantwide.model.symbolic import Array
-
-SUFFIXES = (".npz", ".mat")
 
 _MATRICES = ("Gy", "Gyd", "Juu", "Jud", "Wd", "Wn")
 _ASYMMETRY = 1e-2  # finite differences leave some
 _SINGULAR = 1e-13  # least eigenvalue of Juu with ones on its diagonal
 
 
-def read_matrices(path: Path) -> dict[str, Any]:
-    """The variables of a NumPy .npz or MATLAB .mat file. Nothing in it is run."""
-    data = io.BytesIO(read_bytes(path))
-    try:
-        if path.suffix.lower() == ".npz":
-            with np.load(data) as archive:
-                return {name: archive[name] for name in (*_MATRICES, "names") if name in archive}
-        from scipy.io import loadmat
-
-        return dict(loadmat(data, variable_names=[*_MATRICES, "names"]))
-    except Exception as error:  # these readers raise all kinds for a damaged file
-        advice = "write it with numpy.savez, with numbers or text in each array"
-        if path.suffix.lower() == ".mat":
-            advice = "write it with save(..., '-v7')"
-        raise InputError(f"cannot read {path} ({error}); {advice}") from None
-
-
 def from_matrices(given: Mapping[str, Any]) -> LocalModel:
-    """The model of Gy, Gyd, Juu, Jud, Wd, Wn and optional `names`, if their shapes agree."""
-    if missing := [name for name in _MATRICES if name not in given]:
-        raise InputError(f"{', '.join(missing)} missing; give all of {', '.join(_MATRICES)}")
-    Gy, Gyd, Juu, Jud, Wd, Wn = (_numbers(name, given[name]) for name in _MATRICES)
-    n_y, n_u = (len(Gy), 1) if Gy.ndim == 1 else np.atleast_2d(Gy).shape
-    n_d = Gyd.shape[1] if Gyd.ndim == 2 else 1
+    """The model of Gy, Gyd, Juu, Jud, Wd, Wn and optional `names`, if their shapes agree.
+
+    The keys may be in any letter case, and a matrix of one row or column may be any kind of vector.
+    """
+    found = {name: _variable(given, name) for name in _MATRICES}
+    if missing := [name for name, value in found.items() if value is None]:
+        raise InputError(
+            f"{', '.join(missing)} missing among {', '.join(map(str, given)) or 'nothing'}; "
+            f"give all of {', '.join(_MATRICES)}"
+        )
+    Gy, Gyd, Juu, Jud, Wd, Wn = (_numbers(name, value) for name, value in found.items())
+    n_y, n_u = (Gy.size, 1) if _is_vector(Gy) and Juu.size == 1 else np.atleast_2d(Gy).shape
+    n_d = Gyd.size if n_y == 1 or not Gyd.size else 1 if _is_vector(Gyd) else Gyd.shape[1]
     of_gy = f"Gy has {n_y} measurement(s) and {n_u} input(s)"
     of_gyd = f"Gyd has {n_d} disturbance(s)"
     return LocalModel(
@@ -53,7 +40,7 @@ def from_matrices(given: Mapping[str, Any]) -> LocalModel:
         Jud=_shaped("Jud", Jud, (n_u, n_d), f"{of_gy} and {of_gyd}"),
         Wd=_diagonal("Wd", Wd, n_d, of_gyd),
         Wn=_diagonal("Wn", Wn, n_y, of_gy),
-        measurements=_names(given.get("names"), n_y),
+        measurements=_names(_variable(given, "names"), n_y),
         inputs=tuple(f"u{i + 1}" for i in range(n_u)),
         disturbances=tuple(f"d{i + 1}" for i in range(n_d)),
     )
@@ -61,9 +48,7 @@ def from_matrices(given: Mapping[str, Any]) -> LocalModel:
 
 def checked(local: LocalModel) -> LocalModel:
     """The model with Juu exactly symmetric, if there is anything to select from it."""
-    for name in (
-        n for n, size in zip(local.disturbances, local.Wd, strict=False) if np.isinf(size)
-    ):
+    for name in compress(local.disturbances, np.isinf(local.Wd)):
         raise InputError(f"Wd: the disturbance {name!r} has no range; give it lower and upper")
     n_y, n_u = len(local.measurements), len(local.inputs)
     if not n_u:
@@ -84,6 +69,21 @@ def checked(local: LocalModel) -> LocalModel:
     return replace(made, Juu=Juu, inputs=local.inputs, disturbances=local.disturbances)
 
 
+def _variable(given: Mapping[str, Any], name: str) -> Any:
+    """The value under that name, else under its only other spelling, else None."""
+    keys = [name] if name in given else [key for key in given if str(key).lower() == name.lower()]
+    if len(keys) > 1:
+        raise InputError(f"both {keys[0]} and {keys[1]} could be {name}; keep one")
+    value = given[keys[0]] if keys else None
+    if isinstance(value, Opaque):
+        raise InputError(f"{keys[0]} {value}")
+    return value
+
+
+def _is_vector(array: Array) -> bool:
+    return array.ndim < 2 or min(array.shape) <= 1
+
+
 def _numbers(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -100,7 +100,7 @@ def _numbers(name: str, value: Any) -> Array:
 
 
 def _shaped(name: str, array: Array, shape: tuple[int, int], because: str) -> Array:
-    flat = array.ndim < 2 and min(shape) <= 1 and array.size == shape[0] * shape[1]
+    flat = _is_vector(array) and min(shape) <= 1 and array.size == shape[0] * shape[1]
     if not (flat or array.shape == shape):
         raise InputError(f"{name} has shape {array.shape}, but {because}; give it shape {shape}")
     return array.reshape(shape)
@@ -124,6 +124,8 @@ def _diagonal(name: str, array: Array, size: int, because: str) -> Array:
 def _names(given: Any, n_y: int) -> tuple[str, ...]:
     if given is None:
         return tuple(f"y{i + 1}" for i in range(n_y))
+    if isinstance(given, str):
+        given = given.split(",")
     # A MATLAB cell array nests each name in an array, and a character matrix pads with spaces.
     cells = (np.ravel(cell) for cell in np.ravel(np.asarray(given, dtype=object)))
     texts = [cell[0] if len(cell) == 1 else None for cell in cells]

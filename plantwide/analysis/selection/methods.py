@@ -99,7 +99,8 @@ class Method:
             # The first guess of the search for a full H is a good start.
             for _, start in best_subsets(information, allowed, (size, size), 1, -math.inf).entries:
                 exchange(np.array(start), rule.scores, sized, podium, deadline)
-        gap = 0.0 if proven else math.nan
+        # The other rules minimise a measure of their own, which bounds no loss.
+        gap = 0.0 if proven and self.name == "null-space" else math.nan
         return [
             Choice(np.array(subset), rule.combination(np.array(subset)), proven, gap, score)
             for score, subset in podium.entries

@@ -11,9 +11,10 @@ import numpy as np
 from plantwide import registry
 from plantwide.analysis.local import LocalModel, local_model
 from plantwide.analysis.optimum import optimize
+from plantwide.analysis.selection.archives import SUFFIXES, read_variables
 from plantwide.analysis.selection.information import Information
 from plantwide.analysis.selection.layers import drift_model
-from plantwide.analysis.selection.matrices import SUFFIXES, checked, from_matrices, read_matrices
+from plantwide.analysis.selection.matrices import checked, from_matrices
 from plantwide.analysis.selection.restrictions import Names
 from plantwide.errors import InputError, located
 from plantwide.model.plant import Plant
@@ -47,7 +48,7 @@ def load_problem(source: Source, drift: Names | Mapping[str, float] | None) -> P
     """The problem in anything that `select` takes. Errors name the file or the plant."""
     place = located(source) if isinstance(source, str | Path) else nullcontext()
     if isinstance(source, str | Path):
-        source = read_matrices(Path(source)) if holds_matrices(source) else _plant(source)
+        source = read_variables(Path(source)) if holds_matrices(source) else _plant(source)
     with place:
         if isinstance(source, Plant | Optimum):
             optimum, least_drift = optimize(source) if isinstance(source, Plant) else source, None
@@ -57,6 +58,8 @@ def load_problem(source: Source, drift: Names | Mapping[str, float] | None) -> P
                 with located("drift"):
                     local, least_drift = drift_model(optimum, drift)
             return Problem(_controllable(checked(local)), optimum, least_drift)
+        if not isinstance(source, LocalModel | Mapping):
+            raise InputError(f"got a {type(source).__name__}; give a plant, or matrices by name")
         if drift is not None:
             raise InputError("drift needs a plant; with matrices, put the drift in Juu and Jud")
         local = source if isinstance(source, LocalModel) else from_matrices(source)

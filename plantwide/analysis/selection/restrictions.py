@@ -1,7 +1,7 @@
 """Which subsets may be chosen: linear restrictions on the choices σ_j, each 0 or 1."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from numbers import Integral, Real
@@ -25,6 +25,8 @@ _SLACK = 1e-9  # so that prices which sum to the budget, but for rounding, are w
 
 def positions(given: Names, known: Sequence[str], kind: str = "measurement") -> list[int]:
     """Where the `given` names stand among the `known` ones, each once and in the order given."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"got {given!r}; give names, in a list or between commas")
     if not isinstance(given, str):
         found = [i for item in given for i in positions(str(item), known, kind)]
         return list(dict.fromkeys(found))
@@ -33,12 +35,19 @@ def positions(given: Names, known: Sequence[str], kind: str = "measurement") -> 
     if "," in given or given != given.strip():
         return positions([item.strip() for item in given.split(",") if item.strip()], known, kind)
     first, dots, last = given.partition("..")
-    if dots:
+    if dots and first and last:
         ends = positions([first, last], known, kind)
         return list(range(min(ends), max(ends) + 1))
     if matching := [i for i, name in enumerate(known) if fnmatchcase(name, given)]:
         return matching
     raise unknown(kind, given, known)
+
+
+def amount(field: str, value: object) -> float:
+    """`value`, if it is a finite number that is not negative."""
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{field} is {value!r}; give a finite number, zero or more")
+    return float(value)
 
 
 @dataclass(frozen=True)
@@ -161,9 +170,7 @@ def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restr
     listed = np.where(allowed.matrix[allowed.upper == 0].any(axis=0), 0.0, np.nan)
     with located("prices"):
         for group, price in prices.items():
-            if not (isinstance(price, Real) and 0 <= price < math.inf):
-                raise InputError(f"{group} costs {price!r}; give a finite number, zero or more")
-            listed[positions(group, names)] = price
+            listed[positions(group, names)] = amount(f"the price of {group}", price)
         if np.isnan(listed).any():
             raise InputError(
                 f"{names[int(np.isnan(listed).argmax())]!r} has none; give each candidate a price, "
@@ -174,7 +181,5 @@ def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restr
 
 def within_budget(allowed: Restrictions, prices: Array, budget: float) -> Restrictions:
     """These restrictions, and a total price of at most `budget`."""
-    if not 0 <= budget < math.inf:
-        raise InputError(f"budget is {budget:g}; give a finite number, zero or more")
-    unit = budget or prices[prices > 0].min(initial=1.0)
+    unit = amount("budget", budget) or prices[prices > 0].min(initial=1.0)
     return allowed.with_row(f"the budget of {budget:g}", prices / unit, 0.0, budget / unit)

@@ -18,6 +18,7 @@ from plantwide.analysis.selection.restrictions import (
     Mask,
     Names,
     Restrictions,
+    amount,
     positions,
     price_list,
     restrictions,
@@ -25,6 +26,8 @@ from plantwide.analysis.selection.restrictions import (
 )
 from plantwide.analysis.selection.result import Found, Selection, tabulated, with_check
 from plantwide.errors import InputError, located
+
+_RETRY = 1.5  # a search starts afresh only with this many times the seconds that it had
 
 
 def select(
@@ -71,7 +74,8 @@ def select(
 
     The methods are those of Yelchuru's thesis (NTNU, 2012), chapters 3 to 5.
     """
-    _check_numbers(best, samples, seed, time_limit)
+    _check_kinds(best, samples, seed, groups=groups, prices=prices)
+    seconds = math.inf if time_limit in (None, math.inf) else amount("time_limit", time_limit)
     problem = load_problem(source, drift)
     checkable = check and problem.optimum is not None and drift is None
     if samples and not checkable:
@@ -103,23 +107,27 @@ def select(
 
     how = Method(method, pattern, polish, best, seed)
     tasks = [(count, span) for count in counts for span in spans]
-    found = _search(problem.local, how, allowed, tasks, held, time_limit)
-    empty = [span for span in spans if span not in {span for _, span, _ in found}]
-    if not found or (empty and size is not None and not held):
-        subset = [known[i] for i in pool] if only is not None else None
-        raise _nothing_found(how, subset, empty[0], bool(held))
+    found = _search(problem.local, how, allowed, tasks, held, seconds)
+    subset = None if only is None else [known[i] for i in pool]
+    for span in spans if size is not None or not found else ():
+        if all(span != other.span for other in found):
+            raise _nothing_found(how, subset, f"size {span[0]}", bool(held))
+    for count in counts if loops is not None else ():
+        if all(count != other.loops for other in found):
+            raise _nothing_found(how, subset, f"loops = {count}", layered=True)
     selection = tabulated(problem, how, found, costs, pool if only is not None else None)
     if checkable and problem.optimum is not None:
         return with_check(selection, Check(problem.optimum, problem.local, samples, seed))
     return selection
 
 
-def _check_numbers(best: int, samples: int, seed: int, time_limit: float | None) -> None:
+def _check_kinds(best: int, samples: int, seed: int, **mappings: object) -> None:
     for name, value, least in (("best", best, 1), ("samples", samples, 0), ("seed", seed, 0)):
         if not (isinstance(value, Integral) and value >= least):
             raise InputError(f"{name} is {value!r}; give a whole number, {least} or more")
-    if time_limit is not None and not time_limit >= 0:
-        raise InputError(f"the time limit is {time_limit:g}; give seconds, zero or more")
+    for name, given in mappings.items():
+        if not (given is None or isinstance(given, Mapping)):
+            raise InputError(f"{name} is {given!r}; give numbers by name, such as {{'T*': 2}}")
 
 
 def _pool(
@@ -194,26 +202,36 @@ def _search(
     allowed: Restrictions,
     tasks: Sequence[tuple[int, tuple[int, int]]],
     valves: Sequence[int],
-    time_limit: float | None,
+    seconds: float,
 ) -> list[Found]:
-    """The structures for each number of loops and span of sizes that has any."""
-    end, found = time.monotonic() + (math.inf if time_limit is None else time_limit), []
-    for done, (loops, span) in enumerate(tasks):
-        now = time.monotonic()
-        deadline = now + (end - now) / (len(tasks) - done)
-        if valves:
-            choices = layer(local, how, allowed, span, valves, loops, deadline)
-        else:
-            choices = how.choose(local, allowed, span, deadline)
-        if choices:
-            found.append(Found(loops if valves else None, span, choices))
-    return found
+    """The structures for each number of loops and span of sizes that has any.
+
+    The searches share the time equally. Those that ran out of it then share what the others left.
+    """
+    end, found = time.monotonic() + seconds, dict[tuple[int, tuple[int, int]], Found]()
+    waiting = dict.fromkeys(tasks, -math.inf)  # with the seconds that proved too few
+    while waiting:
+        late = {}
+        for done, ((loops, span), too_few) in enumerate(waiting.items()):
+            now = time.monotonic()
+            share = (end - now) / (len(waiting) - done)
+            if share <= _RETRY * too_few:
+                continue
+            if valves:
+                choices = layer(local, how, allowed, span, valves, loops, now + share)
+            else:
+                choices = how.choose(local, allowed, span, now + share)
+            found[loops, span] = Found(loops if valves else None, span, choices)
+            if time.monotonic() > now + share and not all(choice.proven for choice in choices):
+                late[loops, span] = max(share, 0.0)
+        waiting = late
+    return [entry for entry in found.values() if entry.choices]
 
 
 def _nothing_found(
-    how: Method, subset: Sequence[str] | None, span: tuple[int, int], layered: bool
+    how: Method, subset: Sequence[str] | None, asked: str, layered: bool
 ) -> InputError:
-    what = ", ".join(subset) if subset else f"any allowed subset of size {span[0]}"
+    what = ", ".join(subset) if subset else f"any allowed subset with {asked}"
     if how.name == "null-space":
         why = "H F = 0 needs one measurement for each input and each independent disturbance"
     elif how.pattern is not None:

@@ -143,10 +143,12 @@ def _as_data(selection: "pw.Selection") -> dict[str, Any]:
 def _show(selection: "pw.Selection") -> None:
     table = selection.subsets.copy()
     table["measurements"] = table.pop("measurements").map(", ".join)
-    dull = {"rank": table["rank"].max() == 1, "gap": table["proven"].all()}
+    dull = {"rank": table["rank"].max() == 1, "gap": not (table["gap"] > 0).any()}
     table = table.drop(columns=[name for name, dropped in dull.items() if dropped])
     title = f"Average and worst-case loss [{selection.unit}]" if selection.unit else ""
     print_frame(title, table.rename(columns=lambda name: name.replace("_", " ")))
+    if (selection.subsets["proven"] & selection.subsets["gap"].isna()).any():
+        print("Proven best by this method's own measure; another subset may lose less.\n")
     for H in selection.H if len(selection.H) <= _MOST_SHOWN else ():
         for name, row in H.iterrows():
             terms = (f"{cell(weight, 4)} {y}" for y, weight in row[row != 0].items())
