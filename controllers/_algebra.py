@@ -99,10 +99,8 @@ class Lineariser:
         self._slopes = ca.Function("slopes", list(symbols), [ca.jacobian(rows, column(symbols))])
 
     def __call__(self, point: pw.SteadyState) -> Linear:
-        full, n = (
-            self._slopes(point.x, point.u, point.d, point.p).full(),
-            point.plant.n_differential,
-        )
+        full = self._slopes(point.x, point.u, point.d, point.p).full()
+        n = point.plant.n_differential
         # A slope that is infinite, as that of x**p to p at x = 0, says nothing about the response.
         full = np.where(np.isfinite(full), full, 0.0)
         algebraic = np.arange(n, len(point.x))

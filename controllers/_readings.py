@@ -41,10 +41,12 @@ def reading(optimum: pw.Optimum, index: int | None, signal: str | None) -> Readi
     sensors = {sensor.name: truth[sensor.name] for sensor in ranked}
     if signal is not None:
         if signal not in sensors and not signal.startswith("true."):
-            return _of({signal: (value := ca.SX.sym("g"))}, value)
-        if signal.removeprefix("true.") not in truth:
-            raise pw.InputError(f"measured.{name}: {pw.unknown('signal', signal[5:], truth)}")
-        sensors = {signal: truth[signal.removeprefix("true.")]}
+            value = ca.SX.sym("g")
+            return _of({signal: value}, value)
+        name_read = signal.removeprefix("true.")
+        if name_read not in truth:
+            raise pw.InputError(f"measured.{name}: {pw.unknown('signal', name_read, truth)}")
+        sensors = {signal: truth[name_read]}
     found = _substituted(g, inputs | sensors) or _fitted(g, inputs, sensors, optimum, [x, u, d])
     if found is None and signal is not None:
         raise pw.InputError(
@@ -76,8 +78,9 @@ def _substituted(g: pw.Expr, known: Mapping[str, pw.Expr]) -> Reading | None:
         if missing := [part for part in parts if part.element_hash() not in done]:
             waiting += missing
             continue
-        rebuild = (lambda _, constant=node: constant, ca.SX.unary, ca.SX.binary)[len(parts)]
-        done[node.element_hash()] = rebuild(node.op(), *(done[p.element_hash()] for p in parts))
+        operands = [done[part.element_hash()] for part in parts]
+        rebuild = ca.SX.binary if len(parts) == 2 else ca.SX.unary
+        done[node.element_hash()] = rebuild(node.op(), *operands) if parts else node
     return _of(symbols, done[g.element_hash()])
 
 

@@ -79,8 +79,9 @@ class EKF(pw.Block):
 
     def __post_init__(self) -> None:
         for key, table in {"Q": self.Q, "R": self.R}.items():
-            for name in (name for name, value in table.items() if not 0 < value < np.inf):
-                raise pw.InputError(f"{key}.{name} is {table[name]:g}; give a variance above zero")
+            for name, value in table.items():
+                if not 0 < value < np.inf:
+                    raise pw.InputError(f"{key}.{name} is {value:g}; give a variance above zero")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant = optimum.plant

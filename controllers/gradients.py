@@ -123,8 +123,9 @@ class GradientCombination(pw.Block):
         at_optimum = dict(zip(signals, numbers[1:], strict=True))
         for variable, unit_row in zip(plant.inputs, np.eye(len(plant.inputs)), strict=True):
             at_optimum |= {f"{variable.name}.{side}": unit_row for side in ("lower", "upper")}
-        for name in (name for name in active if name not in at_optimum):
-            raise pw.unknown("constraint", name, at_optimum)
+        for name in active:
+            if name not in at_optimum:
+                raise pw.unknown("constraint", name, at_optimum)
 
         # An input that keeps a level is no more free than one at a limit.
         taken = [*active, *(f"{name}.lower" for name in self.inventories.values())]

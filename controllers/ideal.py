@@ -34,8 +34,9 @@ class IdealRTO(pw.Block):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         known = list(optimum.inputs.index)
-        for name in (name for name in self.inputs if name not in known):
-            raise pw.unknown("input", name, known)
+        for name in self.inputs:
+            if name not in known:
+                raise pw.unknown("input", name, known)
         return replace(self, inputs=self.inputs or tuple(known))
 
     def reads(self) -> Sequence[str]:

@@ -57,8 +57,9 @@ class NeighbouringExtremal(pw.Block):
             table = getattr(self, key) or {}
             if table and not self.noise_optimal:
                 raise pw.InputError(f"{key} has no effect with noise_optimal = false; remove one")
-            for name in (name for name, sd in table.items() if not 0 <= sd < math.inf):
-                raise pw.InputError(f"{key}.{name} is {table[name]:g}; give zero or more")
+            for name, sd in table.items():
+                if not 0 <= sd < math.inf:
+                    raise pw.InputError(f"{key}.{name} is {sd:g}; give zero or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         optimum = optimum_at(optimum, self.at)
@@ -111,8 +112,9 @@ class NeighbouringExtremal(pw.Block):
         plant = optimum.plant
         sensors = [sensor.name for sensor in plant.sensors]
         chosen = sensors if self.measurements is None else list(dict.fromkeys(self.measurements))
-        for name in (n for n in chosen if n not in sensors and n not in optimum.inputs):
-            raise pw.unknown("sensor", name, sensors)
+        for name in chosen:
+            if name not in sensors and name not in optimum.inputs:
+                raise pw.unknown("sensor", name, sensors)
         if not chosen or not plant.disturbances:
             raise pw.InputError("the method needs a measurement and a disturbance; add what lacks")
         local = pw.local_model(optimum, inputs=self.inputs, measurements=chosen)
@@ -121,8 +123,9 @@ class NeighbouringExtremal(pw.Block):
                 f"the active constraints ({', '.join(optimum.active)}) leave no input free; "
                 "remove this block, or give disturbances of another region in at"
             )
-        for name in (name for name in chosen if name in local.inputs and name not in sensors):
-            raise pw.InputError(f"measurements: {name} is this block's own input; remove it")
+        for name in chosen:
+            if name in local.inputs and name not in sensors:
+                raise pw.InputError(f"measurements: {name} is this block's own input; remove it")
         return local
 
     def _estimator(self, optimum: pw.Optimum, local: pw.LocalModel) -> Array:
@@ -166,13 +169,15 @@ def _sensitivity(local: pw.LocalModel) -> Array:
 
 def _deviations(kind: str, usual: Mapping[str, float], given: Mapping[str, float] | None) -> Array:
     """A diagonal matrix of standard deviations."""
-    for name in (name for name in given or () if name not in usual):
-        raise pw.InputError(f"{kind}_sd: {pw.unknown(kind, name, usual)}")
+    for name in given or ():
+        if name not in usual:
+            raise pw.InputError(f"{kind}_sd: {pw.unknown(kind, name, usual)}")
     chosen = {**usual, **(given or {})}
-    for name in (name for name, sd in chosen.items() if math.isinf(sd)):
-        raise pw.InputError(
-            f"{name} has no range; give it lower and upper in the plant, or a {kind}_sd"
-        )
+    for name, sd in chosen.items():
+        if math.isinf(sd):
+            raise pw.InputError(
+                f"{name} has no range; give it lower and upper in the plant, or a {kind}_sd"
+            )
     return np.diag(list(chosen.values()))
 
 

@@ -40,10 +40,12 @@ class RegionTracker(pw.Block):
     def __post_init__(self) -> None:
         if not self.regions or not self.outputs:
             raise pw.InputError("give at least one of outputs, and one of regions")
-        for name in (n for n, row in self.regions.items() if len(row) != len(self.outputs)):
-            raise pw.InputError(
-                f"regions.{name}: give a signal or a number for each of {', '.join(self.outputs)}"
-            )
+        for name, row in self.regions.items():
+            if len(row) != len(self.outputs):
+                listed = ", ".join(self.outputs)
+                raise pw.InputError(
+                    f"regions.{name}: give a signal or a number for each of {listed}"
+                )
         if self.start is not None and self.start not in self.regions:
             raise pw.InputError(f"start: {pw.unknown('region', self.start, self.regions)}")
         for number, switch in enumerate(self.switches, start=1):
@@ -103,8 +105,9 @@ class RegionTracker(pw.Block):
 
     def _problem_with(self, switch: Mapping[str, Any]) -> str:
         keys = ["from", "to", *_SIDES]
-        for key in (key for key in switch if key not in keys):
-            return str(pw.unknown("key", key, keys))
+        for key in switch:
+            if key not in keys:
+                return str(pw.unknown("key", key, keys))
         for key in ("from", "to"):
             if not isinstance(switch.get(key), str):
                 return f"give the name of a region as {key}"
@@ -116,33 +119,6 @@ class RegionTracker(pw.Block):
         return ""
 
 
-@dataclass(frozen=True)
-class Remainder(pw.Block):
-    """`output` = `total` − `part`, so that one controller sets a total flow and another a share.
-
-    `total` is another block's output, which then follows what was applied.
-    """
-
-    total: str
-    part: str
-    output: str
-
-    def reads(self) -> Sequence[str]:
-        return (self.total, self.part)
-
-    def writes(self) -> Sequence[str]:
-        return (self.output,)
-
-    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        return state, {self.output: signals[self.total] - signals[self.part]}
-
-    def relays(self) -> Sequence[str]:
-        return (self.total,)
-
-    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
-        return signals[f"applied.{self.output}"] + signals[self.part]
-
-
 def _is_table_of_numbers(table: object) -> bool:
     return isinstance(table, Mapping) and all(
         isinstance(limit, int | float) and not isinstance(limit, bool) and math.isfinite(limit)
@@ -150,4 +126,4 @@ def _is_table_of_numbers(table: object) -> bool:
     )
 
 
-BLOCKS = {"region-tracker": RegionTracker, "remainder": Remainder}
+BLOCKS = {"region-tracker": RegionTracker}

@@ -107,6 +107,33 @@ class Ratio(pw.Block):
 
 
 @dataclass(frozen=True)
+class Remainder(pw.Block):
+    """`output` = `total` − `part`, so that one controller sets a total flow and another a share.
+
+    `total` is another block's output, which then follows what was applied.
+    """
+
+    total: str
+    part: str
+    output: str
+
+    def reads(self) -> Sequence[str]:
+        return (self.total, self.part)
+
+    def writes(self) -> Sequence[str]:
+        return (self.output,)
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        return state, {self.output: signals[self.total] - signals[self.part]}
+
+    def relays(self) -> Sequence[str]:
+        return (self.total,)
+
+    def track(self, name: str, signals: pw.Signals) -> pw.Expr:
+        return signals[f"applied.{self.output}"] + signals[self.part]
+
+
+@dataclass(frozen=True)
 class Combination(pw.Block):
     """Linear combinations c = H y of the signals `inputs`.
 
@@ -139,4 +166,10 @@ class Combination(pw.Block):
         return state, dict(zip(self.outputs, c, strict=True))
 
 
-BLOCKS = {"filter": Filter, "rate-limiter": RateLimiter, "ratio": Ratio, "combination": Combination}
+BLOCKS = {
+    "filter": Filter,
+    "rate-limiter": RateLimiter,
+    "ratio": Ratio,
+    "remainder": Remainder,
+    "combination": Combination,
+}

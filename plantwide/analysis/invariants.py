@@ -131,8 +131,9 @@ def _local_model(
 ) -> LocalModel:
     """The local model whose measurements are all that a controller knows."""
     sensors, known = names(optimum.plant.sensors), names(optimum.plant.inputs)
-    for name in (name for name in measurements or () if name not in sensors + known):
-        raise errors.unknown("sensor", name, sensors)
+    for name in measurements or ():
+        if name not in sensors + known:
+            raise errors.unknown("sensor", name, sensors)
     known += sensors if measurements is None else measurements
     local = local_model(optimum, inputs=inputs, measurements=list(dict.fromkeys(known)))
     if _singular(local.Juu):

@@ -39,8 +39,7 @@ def eliminated(
 def _problem(optimum: Optimum, local: LocalModel, unknown: Sequence[str]) -> dict[str, Any]:
     """The keys that elimination.py reads."""
     plant, parameters = optimum.plant, names(optimum.plant.parameters)
-    for name in (name for name in unknown if name not in parameters):
-        raise errors.unknown("parameter", name, parameters)
+    errors.check_known("parameter", unknown, parameters)
     variables = plant.states + plant.inputs + plant.disturbances
     variables += tuple(v for v in plant.parameters if v.name in unknown)
     point = _generic_neighbour(optimum, np.isin(parameters, unknown))
