@@ -168,6 +168,14 @@ class Layer:
         return value_at(optimum, self.symbols, ca.hessian(lagrangian, z)[0])
 
     @cached_property
+    def quadratic(self) -> bool:
+        """Whether the states move the cost only to second order, which no linear model shows."""
+        n_x = len(self.optimum.x)
+        slopes = np.abs(self.slopes[1][0] * self.size)[:n_x]
+        bends = np.abs(self.hessian * np.outer(self.size, self.size))[:n_x, :n_x]
+        return bool(slopes.max(initial=0.0) < 1e-6 * bends.max(initial=0.0))
+
+    @cached_property
     def curvature(self) -> Array:
         """The Hessian of the Lagrangian in the handles, turned upward and nowhere flat."""
         scale = np.outer(self.reach, self.reach)

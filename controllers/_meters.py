@@ -16,6 +16,7 @@ from plantwide.controllers.estimation import estimate_signals
 
 _SETTLED = 0.01  # of a step response's largest value
 _RESPONSE_TIMES = 80
+_MOST_STATES = 20  # past this, linearising an estimator too takes minutes
 
 
 def read(signals: pw.Signals, names: Sequence[str]) -> Array:
@@ -99,10 +100,20 @@ class Meter(pw.Block):
     def settling_time(self, loops: pw.Loops) -> float:
         """How long the outputs take to settle after a step of any handle, with the loops closed."""
         layer = self._layer
-        moved = [name for name, row in zip(self.writes(), layer.gains, strict=True) if row.any()]
-        watched = dict.fromkeys([self.writes()[0], *moved])
-        pairs = ((mv, cv) for mv in layer.handles for cv in watched)
-        return max(_settling_time(loops.process(*pair), layer.time_constant) for pair in pairs)
+        rows = [i for i, gains in enumerate(layer.gains) if i == 0 or gains.any()]
+        if len(layer.optimum.x) > _MOST_STATES and not (layer.looped or layer.fixed):
+            processes = [_open_loop(layer, index, row) for index in layer.own for row in rows]
+        else:
+            processes = [loops.process(mv, self.writes()[i]) for mv in layer.handles for i in rows]
+        unseen = -float(np.log(_SETTLED)) * layer.time_constant * layer.quadratic
+        return max(unseen, *(_settling_time(p, layer.time_constant) for p in processes))
+
+
+def _open_loop(layer: Layer, index: int, row: int) -> pw.Process:
+    """The plant alone, from an input in z to the cost or a constraint."""
+    linear, slopes, j = layer.linear, layer.slopes[1][row], index - len(layer.optimum.x)
+    direct = float(slopes @ linear.D[:, j])
+    return pw.Process(linear.A, linear.B[:, j], slopes @ linear.C, direct, 0.0, layer.dt)
 
 
 def _settling_time(process: pw.Process, time_constant: float) -> float:

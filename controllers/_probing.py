@@ -9,6 +9,7 @@ from plantwide.controllers._algebra import Array, positions
 from plantwide.controllers._layer import Layer
 
 LONGEST_MOVE = 0.2  # of a handle's reach, in one update
+_BLIND_PROBE = 0.01  # of a handle's reach
 _PROBES = (0.002, 0.05)  # the least and the most, of a handle's reach
 
 
@@ -30,5 +31,7 @@ def probe_sizes(
     bends, slopes = np.diag(layer.curvature), np.maximum(np.abs(layer.gains[0]), 1e-100)
     # A probe loses to second order, and at an active constraint to first order as well.
     sizes = np.minimum((misled / bends) ** 0.25, np.cbrt(misled / slopes))
+    if layer.quadratic:  # its noise does not show at the optimum
+        sizes = np.maximum(sizes, _BLIND_PROBE * layer.reach)
     sizes = np.clip(sizes, *np.outer(_PROBES, layer.reach))
     return dict(zip(layer.handles, sizes.tolist(), strict=True)) | dict(given)

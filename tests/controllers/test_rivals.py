@@ -5,7 +5,7 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
-from samples import lags, scenario
+from samples import lags, scenario, tunings
 
 import plantwide as pw
 
@@ -161,6 +161,11 @@ def test_on_the_economou_script_hybrid_rto_loses_far_less_than_waiting_for_rest(
     study = pw.load_scenario("cstr-economou", structures=structures, mismatch={})
     loss = pw.compare(study, noise=0).summary.set_index("structure")["loss"]
     assert 0 < loss["hybrid"] < loss["waiting"] / 5
+
+
+def test_the_pause_lets_a_cost_settle_that_has_no_slope_at_the_optimum():
+    found = tunings(lags(10.0), [{"block": "extremum-seeking"}])[-1]
+    assert found["pause"] == pytest.approx(10 * np.log(100), abs=0.5)
 
 
 def test_steady_state_rto_waits_while_a_disturbance_ramps():
