@@ -59,7 +59,7 @@ class Plan:
         with located(self.scenario._origin):
             setup = Setup(self.scenario, self.noise)
             simulators = {
-                name: setup.simulator(name, self.engine)
+                name: setup.simulator(name, self.engine, alone=self.number is not None)
                 for name in self.structures or self.scenario.structures
             }
         if self.number is not None:
