@@ -13,6 +13,7 @@ from .analysis.selection.result import Selection as Selection
 from .analysis.selection.select import select as select
 from .analysis.simc import simc as simc
 from .analysis.steady import steady_state as steady_state
+from .design.league import League as League
 from .design.league import league as league
 from .design.step_test import StepFit as StepFit
 from .design.step_test import fit_step_test as fit_step_test
@@ -41,13 +42,11 @@ from .model.symbolic import Expr as Expr
 from .registry import load_plant as load_plant
 from .report.catalogue import catalogue as catalogue
 from .report.catalogue import describe as describe
-from .report.league import save_league as save_league
 from .report.plots import plot as plot
 from .report.plots import to_html as to_html
 from .report.publication import Check as Check
 from .report.publication import Reproduction as Reproduction
 from .report.publication import figures as figures
-from .report.selection import save_selection as save_selection
 from .report.starter import new_study as new_study
 from .report.style import panels as panels
 from .study.comparison import Comparison as Comparison

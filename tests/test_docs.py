@@ -36,3 +36,9 @@ def test_links(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_architecture_lists_exactly_the_public_names():
+    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    table = text.partition("| to | use |")[2].partition("\n\n")[0]
+    assert sorted(re.findall(r"`(\w+)`", table)) == sorted(pw.__all__)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,21 @@ _COLUMNS = [
 ]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class League:
+    """The ranking on each plant. `table` has a row for each plant and structure, best first.
+
+    `kind` is "own", "feedback", "rival" or "ideal". `status` is "feasible", "infeasible", "failed",
+    "does not apply" or "left out", and `reason` says why. The losses and their 95 % intervals are
+    those of `compare`, in `unit`.
+    """
+
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return self.table[["plant", "rank", "structure", "loss", "status"]].to_string(index=False)
+
+
 def league(
     plants: Sequence[Source] = (),
     *,
@@ -32,16 +48,12 @@ def league(
     seed: int | None = None,
     threads: int | None = None,
     progress: Callable[[float], None] | None = None,
-) -> pd.DataFrame:
+) -> League:
     """Rank each scenario's own structures and the general methods, with their default settings.
 
     `plants` are built-in plants, by default all, each with the scenario of its name; a scenario
     may stand in for one. `runs` defaults to 3, or 2 past 20 states. Methods that take minutes to
     set up on a large plant are left out there, unless `thorough`.
-
-    There is a row for each plant and structure, best first. `kind` is "own", "feedback", "rival"
-    or "ideal". `status` is "feasible", "infeasible", "failed", "does not apply" or "left out", and
-    `reason` says why. The losses and their 95 % intervals are those of `compare`, in `unit`.
     """
     if isinstance(plants, str):
         raise InputError(f"plants: give a list, as in [{plants!r}]")
@@ -62,7 +74,7 @@ def league(
         rows += _division(
             scenario, thorough, runs=count, seed=seed, threads=threads, progress=partial(tell, done)
         )
-    return pd.DataFrame(rows, columns=_COLUMNS).astype({"rank": "Int64", "runs": "Int64"})
+    return League(pd.DataFrame(rows, columns=_COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
 
 
 def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[str, Any]]:

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+import plantwide as pw
 from plantwide.files import write_atomically
-from plantwide.report.style import check_format, label, line_style, panels, save
+from plantwide.report.style import label, line_style, panels
 from plantwide.report.words import number, shortened
-from plantwide.study.store import write_csv, writing
+from plantwide.study.store import write_csv
 
 _KINDS = {
     "own": "the scenario's own",
@@ -29,14 +30,10 @@ _LEGEND = (
 )
 
 
-def save_league(table: pd.DataFrame, out: str | Path, *, format: str = "png") -> None:
-    """Write what `league` returns into the folder `out`: league.csv, league.md and a picture."""
-    check_format(format)
-    folder, picture = Path(out), f"league.{format}"
-    with writing(folder):
-        write_csv(table, folder / "league.csv")
-        write_atomically(folder / "league.md", "\n".join(_page(table, picture)).encode())
-        save(_picture(table), folder / picture)
+def write_tables(league: "pw.League", folder: Path, picture: str) -> None:
+    """league.csv, and league.md, which shows the file `picture`."""
+    write_csv(league.table, folder / "league.csv")
+    write_atomically(folder / "league.md", "\n".join(_page(league.table, picture)).encode())
 
 
 def _page(table: pd.DataFrame, picture: str) -> Iterator[str]:
@@ -84,8 +81,9 @@ def _text(value: object) -> str:
     return re.sub(r"([\\|*`<\[$]|(?<!\w)_)", r"\\\1", " ".join(str(value).split()))
 
 
-def _picture(table: pd.DataFrame) -> Figure:
-    divisions = list(table.dropna(subset="loss").groupby("plant", sort=False))
+def plot_league(league: "pw.League") -> Figure:
+    """A panel for each plant, with a bar for each structure's loss."""
+    divisions = list(league.table.dropna(subset="loss").groupby("plant", sort=False))
     height = 0.9 + 0.2 * max((len(rows) for _, rows in divisions), default=1)
     count = max(len(divisions), 1)
     figure, axes = panels(count, min(count, 2), size=(6.0, height))

@@ -1,32 +1,40 @@
-"""Writing the figures and the page of a comparison."""
+"""Drawing any result, and writing its figures with the page or the tables that go with them."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 from matplotlib.figure import Figure
 
+import plantwide as pw
 from plantwide.errors import InputError
+from plantwide.report import league, region_picture, selection
 from plantwide.report.charts import charts
 from plantwide.report.page import page
 from plantwide.report.step_chart import step_chart
 from plantwide.report.style import check_format, rendered
 from plantwide.report.sweep_plot import plot_sweep
 from plantwide.study.comparison import Comparison
-from plantwide.study.store import owner, write_files
+from plantwide.study.store import owner, write_files, writing
 from plantwide.study.sweep_result import Sweep
 
-if TYPE_CHECKING:
-    from plantwide.design.step_test import StepFit
+_Result: TypeAlias = "Comparison | Sweep | pw.StepFit | pw.Regions | pw.Selection | pw.League"
 
 
 def plot(
-    result: "Comparison | Sweep | StepFit", out: str | Path | None = None, *, format: str = "png"
+    result: _Result, out: str | Path | None = None, *, format: str = "png"
 ) -> dict[str, Figure]:
-    """The figures "trajectories", "accumulated-loss" and, for more than one run, "losses".
+    """The figures of a result, by name.
 
-    The folder `out` gets them in the `format` "png", "pdf" or "svg", and gets report.html. It must
-    not be another study's. A sweep has the one figure "sweep" and a fitted step test the one
-    figure "step-test"; neither has a page.
+    The folder `out`, which must not be another study's, gets them in the `format` "png", "pdf" or
+    "svg", and the files that go with them:
+
+        result      figures                                 beside them
+        Comparison  trajectories, accumulated-loss, losses  report.html
+        Sweep       sweep
+        StepFit     step-test
+        Regions     regions                                 regions.csv, points.csv, boundaries.csv
+        Selection   loss                                    subsets.csv, H.csv, nonlinear.csv
+        League      league                                  league.csv, league.md
     """
     check_format(format)
     figures = _figures(result)
@@ -36,21 +44,39 @@ def plot(
     if isinstance(result, Comparison | Sweep) and owner(folder) not in (None, result.about["id"]):
         raise InputError(f"{folder} holds another study; choose another folder for the figures")
     files = {f"{name}.{format}": rendered(figure, format) for name, figure in figures.items()}
-    if isinstance(result, Comparison):
-        pictures = {name: files.get(f"{name}.png") or rendered(f) for name, f in figures.items()}
-        files["report.html"] = page(result, pictures).encode()
+    with writing(folder):
+        match result:
+            case Comparison():
+                pngs = {n: files.get(f"{n}.png") or rendered(f) for n, f in figures.items()}
+                files["report.html"] = page(result, pngs).encode()
+            case pw.Regions():
+                region_picture.write_tables(result, folder)
+            case pw.Selection():
+                selection.write_tables(result, folder)
+            case pw.League():
+                league.write_tables(result, folder, picture=f"league.{format}")
     write_files(folder, files, overwrite=True)
     return figures
-
-
-def _figures(result: "Comparison | Sweep | StepFit") -> dict[str, Figure]:
-    if isinstance(result, Comparison):
-        return charts(result)
-    if isinstance(result, Sweep):
-        return {"sweep": plot_sweep(result)}
-    return {"step-test": step_chart(result)}
 
 
 def to_html(result: Comparison, *, brief: bool = False) -> str:
     """The text of report.html or, if `brief`, its verdict, ranking and figures for a notebook."""
     return page(result, {name: rendered(f) for name, f in charts(result).items()}, brief)
+
+
+def _figures(result: _Result) -> dict[str, Figure]:
+    # A class of `pw` is imported only once its case is reached, so a comparison waits for none.
+    match result:
+        case Comparison():
+            return charts(result)
+        case Sweep():
+            return {"sweep": plot_sweep(result)}
+        case pw.Regions():
+            return {"regions": region_picture.plot_regions(result)}
+        case pw.Selection():
+            return {"loss": selection.loss_against_size(result)}
+        case pw.StepFit():
+            return {"step-test": step_chart(result)}
+        case pw.League():
+            return {"league": league.plot_league(result)}
+    raise InputError(f"plot cannot draw a {type(result).__name__}; see help(plantwide.plot)")

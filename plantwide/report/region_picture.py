@@ -1,4 +1,4 @@
-"""The picture of a map of active constraint sets."""
+"""The tables and the picture of a map of active constraint sets."""
 
 import itertools
 import textwrap
@@ -11,17 +11,25 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
-from plantwide.analysis.region_map import Regions
-from plantwide.report.style import label, line_style, panels, save
-from plantwide.study.store import writing
+import plantwide as pw
+from plantwide.report.style import label, line_style, panels
+from plantwide.study.store import write_csv
 
 _MOST_MULTIPLIERS, _MOST_AXES = 5, 3
 _TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
 _PIXELS = 500
 
 
-def plot_regions(found: Regions, out: str | Path | None = None) -> Figure:
-    """The regions and the multipliers over the disturbances; as regions.png in the folder `out`.
+def write_tables(found: "pw.Regions", folder: Path) -> None:
+    """regions.csv, points.csv and boundaries.csv."""
+    listed = found.table["active"].map(", ".join)
+    write_csv(found.table.assign(active=listed), folder / "regions.csv")
+    write_csv(found.points, folder / "points.csv")
+    write_csv(found.boundaries, folder / "boundaries.csv")
+
+
+def plot_regions(found: "pw.Regions") -> Figure:
+    """The regions and the multipliers over the disturbances.
 
     With more than two disturbances, the points are projected on those that matter most.
     """
@@ -36,13 +44,10 @@ def plot_regions(found: Regions, out: str | Path | None = None) -> Figure:
     figure.legend(handles=handles, loc="outside lower center", frameon=False, ncols=2, fontsize=9)
     figure.suptitle(label(f"Active constraints of {found.plant.name}"))
     figure.set_figheight(figure.get_figheight() + 0.12 * len(handles))
-    if out is not None:
-        with writing(Path(out)):
-            save(figure, Path(out) / "regions.png")
     return figure
 
 
-def _on_a_line(found: Regions, prices: list[str]) -> Figure:
+def _on_a_line(found: "pw.Regions", prices: list[str]) -> Figure:
     (name,), colours = found.disturbances, _colours(found)
     points, shown = found.points.sort_values(name), ["cost", *prices]
     figure, axes = panels(len(shown), size=(7.0, 1.8), share_x=True)
@@ -59,7 +64,7 @@ def _on_a_line(found: Regions, prices: list[str]) -> Figure:
     return figure
 
 
-def _on_a_plane(found: Regions, prices: list[str]) -> Figure:
+def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
     from scipy.spatial import KDTree
 
     figure, axes = panels(1 + len(prices), 1 + bool(prices), size=(5.2, 3.6))
@@ -90,7 +95,7 @@ def _on_a_plane(found: Regions, prices: list[str]) -> Figure:
     return figure
 
 
-def _projected(found: Regions, prices: list[str]) -> Figure:
+def _projected(found: "pw.Regions", prices: list[str]) -> Figure:
     points, colours = found.points, _colours(found)
 
     def influence(name: str) -> float:
@@ -109,22 +114,22 @@ def _projected(found: Regions, prices: list[str]) -> Figure:
     return figure
 
 
-def _name_axes(panel: Axes, found: Regions, across: str, up: str) -> None:
+def _name_axes(panel: Axes, found: "pw.Regions", across: str, up: str) -> None:
     panel.set(xlabel=_quantity(found, across), ylabel=_quantity(found, up))
 
 
-def _quantity(found: Regions, column: str) -> str:
+def _quantity(found: "pw.Regions", column: str) -> str:
     if column.startswith("multiplier."):
         return label(f"λ of {column.removeprefix('multiplier.')}")
     return label(column, found.plant.units[column])
 
 
-def _colours(found: Regions) -> dict[int, str]:
+def _colours(found: "pw.Regions") -> dict[int, str]:
     rows = zip(found.table["region"], found.table["status"], strict=True)
     return {number: _NO_OPTIMUM.get(status, line_style(number - 1)[0]) for number, status in rows}
 
 
-def _caption(found: Regions, number: int) -> str:
+def _caption(found: "pw.Regions", number: int) -> str:
     row = found.table.iloc[number - 1]
     what = (", ".join(row["active"]) or "none") if row["status"] == "optimal" else row["status"]
     return textwrap.fill(label(f"{number}: {what} ({row['share']:.0%})"), 50)

@@ -7,39 +7,34 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from plantwide.analysis.selection.result import Selection
-from plantwide.report.style import label, line_style, panels, save
-from plantwide.study.store import write_csv, writing
+import plantwide as pw
+from plantwide.report.style import label, line_style, panels
+from plantwide.study.store import write_csv
 
 
-def save_selection(selection: Selection, out: str | Path) -> Figure:
-    """Write a selection into the folder `out`, and return its plot of loss against size.
+def write_tables(selection: "pw.Selection", folder: Path) -> None:
+    """subsets.csv, H.csv with a line for each weight, and nonlinear.csv if that was checked.
 
-    The files are subsets.csv, H.csv (a line for each weight), loss.png, and nonlinear.csv if the
-    nonlinear plant was checked. The column `subset` joins the tables.
+    The column `subset` joins them.
     """
-    out, figure = Path(out), _loss_against_size(selection)
-    subsets = selection.subsets.assign(
-        measurements=selection.subsets["measurements"].map(", ".join)
-    )
+    listed = selection.subsets["measurements"].map(", ".join)
+    subsets = selection.subsets.assign(measurements=listed)
     weights = [
         (index, row, name, weight)
         for index, H in enumerate(selection.H)
         for row, entries in H.iterrows()
         for name, weight in entries.items()
     ]
-    with writing(out):
-        write_csv(subsets.reset_index(names="subset"), out / "subsets.csv")
-        write_csv(pd.DataFrame(weights, columns=["subset", "c", "y", "weight"]), out / "H.csv")
-        if selection.nonlinear.empty:
-            (out / "nonlinear.csv").unlink(missing_ok=True)  # it would be an earlier selection's
-        else:
-            write_csv(selection.nonlinear, out / "nonlinear.csv")
-        save(figure, out / "loss.png")
-    return figure
+    write_csv(subsets.reset_index(names="subset"), folder / "subsets.csv")
+    write_csv(pd.DataFrame(weights, columns=["subset", "c", "y", "weight"]), folder / "H.csv")
+    if selection.nonlinear.empty:
+        (folder / "nonlinear.csv").unlink(missing_ok=True)  # it would be an earlier selection's
+    else:
+        write_csv(selection.nonlinear, folder / "nonlinear.csv")
 
 
-def _loss_against_size(selection: Selection) -> Figure:
+def loss_against_size(selection: "pw.Selection") -> Figure:
+    """The best loss of each size, with marks on what is next best, not proven or failed."""
     table, (figure, (panel,)) = selection.subsets, panels(1, size=(6.4, 3.4))
     series = table.groupby("loops") if "loops" in table else [(None, table)]
     for index, (loops, rows) in enumerate(series):

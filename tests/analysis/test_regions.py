@@ -8,7 +8,6 @@ import pytest
 import plantwide as pw
 from plantwide.analysis.disturbance_box import Box
 from plantwide.analysis.region_map import regions
-from plantwide.report.region_picture import plot_regions
 
 
 def tracking(count, *, floor=None, limits=(0.5,)):
@@ -53,7 +52,7 @@ def test_any_number_of_disturbances(count):
     off = np.minimum(abs(found.boundaries["d0"] - 0.52), abs(found.boundaries["d1"] - 0.77))
     assert len(off) > 20
     assert off.max() < 0.002
-    assert plot_regions(found).axes
+    assert pw.plot(found)["regions"].axes
 
 
 def test_sampled_corners_average_a_quadratic_as_all_corners_do():

@@ -56,7 +56,7 @@ def test_every_method_runs_above_the_level_loop_and_is_written_up(tmp_path, caps
 
 def test_a_method_that_does_not_apply_is_listed_with_the_reason(tmp_path):
     no_loop = SCENARIO.partition("structures")[0] + "structures.hold = []"
-    table = pw.league([write(tmp_path, no_loop)], runs=1).set_index("structure")
+    table = pw.league([write(tmp_path, no_loop)], runs=1).table.set_index("structure")
     assert set(table.index[table["status"] != "does not apply"]) == {"hold", "economic-mpc"}
     assert "give level a loop" in table.loc["hybrid-rto", "reason"]
     assert pd.isna(table.loc["hybrid-rto", "loss"])

@@ -1,15 +1,13 @@
 """`plantwide design`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_json, print_table, progress_bar, say
 from plantwide.cli.ranking import print_ranking, write_report
-
-if TYPE_CHECKING:
-    from plantwide.design.synthesis import Design
 
 
 def command(
@@ -26,10 +24,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Design, tune and verify control structures for a plant, and compare them."""
-    from plantwide.design.synthesis import design_structures
-
     with progress_bar("Designing") as progress:
-        result = design_structures(
+        result = pw.design_structures(
             plant,
             options.parse_settings(settings),
             runs=runs,
@@ -55,7 +51,7 @@ def command(
     say(f"To edit and run again: {data['folder']}/scenario.toml")
 
 
-def _print_reasons(result: "Design") -> None:
+def _print_reasons(result: "pw.Design") -> None:
     shared = result.loops.groupby(["moves", "holds", "why"], sort=False, as_index=False)
     rows = shared.agg({"structure": ", ".join}).to_dict("split")["data"]
     if rows:

@@ -36,7 +36,7 @@ def command(
     with writing(Path(out)):  # before minutes of work
         Path(out).mkdir(parents=True, exist_ok=True)
     with progress_bar("Running the league") as progress:
-        table = pw.league(
+        league = pw.league(
             plants or (),
             runs=runs,
             thorough=thorough,
@@ -44,8 +44,8 @@ def command(
             threads=threads,
             progress=progress,
         )
-    pw.save_league(table, out, format=format.value)
-    cells = table.astype(object).where(table.notna(), None)
+    pw.plot(league, out, format=format.value)
+    cells = league.table.astype(object).where(league.table.notna(), None)
     if as_json:
         print_json({"league": plain(cells.to_dict("records"))})
     else:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_json
 
@@ -16,9 +17,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Write a working plant and scenario to edit."""
-    from plantwide.report.starter import new_study
-
-    scenario = new_study(Path(out) / name if name.strip() else name)
+    scenario = pw.new_study(Path(out) / name if name.strip() else name)
     plant = scenario.with_name("plant.py")
     if as_json:
         print_json({"plant": str(plant), "scenario": str(scenario)})

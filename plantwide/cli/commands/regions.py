@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import cell, print_json, print_table, say
 
@@ -20,18 +21,9 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Map the active constraint sets over the ranges of the disturbances."""
-    from plantwide.analysis.region_map import regions
-    from plantwide.report.region_picture import plot_regions
-    from plantwide.study.store import write_csv, writing
-
-    found = regions(plant, options.parse_settings(settings), points=points)
+    found = pw.regions(plant, options.parse_settings(settings), points=points)
     folder = Path(out.replace("{id}", re.sub(r"[^\w-]", "_", f"{found.plant.name}-regions")))
-    with writing(folder):
-        listed = found.table.assign(active=found.table["active"].map(", ".join))
-        write_csv(listed, folder / "regions.csv")
-        write_csv(found.points, folder / "points.csv")
-        write_csv(found.boundaries, folder / "boundaries.csv")
-    plot_regions(found, folder)
+    pw.plot(found, folder)
     data = found.to_dict()
     if as_json:
         print_json({**data, "folder": str(folder)})

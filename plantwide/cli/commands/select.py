@@ -76,7 +76,7 @@ def command(
             seed=seed,
         )
     if out is not None:
-        pw.save_selection(selection, out)
+        pw.plot(selection, out)
     if as_json:
         print_json(_as_data(selection))
     else:

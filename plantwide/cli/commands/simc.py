@@ -1,16 +1,13 @@
 """`plantwide simc`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_json, print_table, say
-
-if TYPE_CHECKING:
-    from plantwide.design.step_test import StepFit
 
 
 def _text(metavar: str, help: str) -> object:
@@ -42,9 +39,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model with dead time to a logged step test, and give SIMC tunings."""
-    from plantwide.design.step_test import fit_step_test
-
-    fit = fit_step_test(
+    fit = pw.fit_step_test(
         file,
         input,
         output,
@@ -72,7 +67,7 @@ def command(
     say(f"The plot of the fit is {picture}")
 
 
-def _stored(fit: "StepFit", name: str, out: str, overwrite: bool) -> Path:
+def _stored(fit: "pw.StepFit", name: str, out: str, overwrite: bool) -> Path:
     from plantwide.study import store
 
     study_id = store.identify(name, fit.to_dict())
@@ -81,7 +76,7 @@ def _stored(fit: "StepFit", name: str, out: str, overwrite: bool) -> Path:
     return folder
 
 
-def _print(fit: "StepFit") -> None:
+def _print(fit: "pw.StepFit") -> None:
     unit, path = fit.units["time"], f"from {fit.input.name} to {fit.output.name}"
     print(f"{fit.model.capitalize()} model {path}, with time in {unit}:\n\n    {fit!r}\n")
     error = f"{fit.rms_error:.3g} {fit.units['output']}".strip()
