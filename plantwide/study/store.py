@@ -25,9 +25,20 @@ FORMAT = 1
 _MANIFEST = "result.json"
 _CSV_TABLES = ("summary", "runs", "pairs", "violations", "segments")
 _ARRAY_TABLES = ("bands", "trajectories")
-_FIGURES = ("trajectories", "accumulated-loss", "losses", "sweep", "step-test")
+_FIGURES = ("trajectories", "accumulated-loss", "losses", "sweep", "step-test", "regions", "loss")
+_OTHER_TABLES = (
+    "trajectory",
+    "sweep",
+    "regions",
+    "points",
+    "boundaries",
+    "subsets",
+    "H",
+    "nonlinear",
+)
+_ONLY_IN_MANIFEST = {"fit": "a step test", "map": "a map of regions", "selection": "a selection"}
 _OUTPUTS = (
-    *(f"{table}.csv" for table in (*_CSV_TABLES, "trajectory", "sweep")),
+    *(f"{table}.csv" for table in (*_CSV_TABLES, *_OTHER_TABLES)),
     *(f"{table}.npz" for table in _ARRAY_TABLES),
     *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
     "report.html",
@@ -57,6 +68,14 @@ def claim(out: str | Path, study_id: str, overwrite: bool, also: Sequence[str] =
     if not overwrite and owner(folder) != study_id:
         for name in (name for name in (_MANIFEST, *_OUTPUTS, *also) if (folder / name).exists()):
             raise InputError(f"{folder} holds other results, such as {name}; {_WAY_OUT}")
+    return folder
+
+
+def save_data(out: str | Path, name: str, overwrite: bool, **data: Any) -> Path:
+    """Claim a folder for a result that is plain `data`, and store that in its manifest."""
+    study_id = identify(name, data)
+    folder = claim(out, study_id, overwrite)
+    save_tables(folder, {}, {"format": FORMAT, "id": study_id, **data})
     return folder
 
 
@@ -112,8 +131,9 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
             raise InputError(f"its format, {about['format']}, is newer than this plantwide reads")
         if "sweep" in about:
             return Sweep(about["key"], read_csv(folder / "sweep.csv"), about, folder)
-        if "fit" in about:
-            raise InputError(f"it holds a step test, whose fit is all in {_MANIFEST}")
+        for key, what in _ONLY_IN_MANIFEST.items():
+            if key in about:
+                raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
         found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
         found |= {name: _unpacked(folder / f"{name}.npz") for name in _ARRAY_TABLES}
     except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:

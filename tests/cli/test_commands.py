@@ -160,3 +160,20 @@ def test_a_scenario_as_people_save_it(tmp_path, save):
     saved = pw.load_scenario(path)
     assert (saved.structures, saved._document.duration) == (clean.structures, 120)
     assert saved.plant.sensors[0].noise == 0.02
+
+
+@pytest.mark.parametrize(
+    ("command", "file"),
+    [
+        ("regions cstr-gros --points 5", "regions.csv"),
+        ("select evaporator --size 2 --no-check", "subsets.csv"),
+    ],
+)
+def test_a_users_file_is_replaced_only_when_asked(cli, command, file):
+    path, words = Path("mine", file), [*command.split(), "--out", "mine"]
+    path.parent.mkdir()
+    path.write_text("my notes")
+    refused = cli(*words)
+    assert refused.code == 2 and file in refused.err and path.read_text() == "my notes"
+    assert cli(*words, "--overwrite").code == 0 and path.read_text() != "my notes"
+    assert cli(*words).code == 0

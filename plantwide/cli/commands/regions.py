@@ -1,7 +1,5 @@
 """`plantwide regions`."""
 
-import re
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -18,13 +16,16 @@ def command(
         int | None, typer.Option(help="Evenly spread points to solve; else up to 441.")
     ] = None,
     out: options.Out = options.DEFAULT_OUT,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Map the active constraint sets over the ranges of the disturbances."""
+    from plantwide.study.store import save_data
+
     found = pw.regions(plant, options.parse_settings(settings), points=points)
-    folder = Path(out.replace("{id}", re.sub(r"[^\w-]", "_", f"{found.plant.name}-regions")))
-    pw.plot(found, folder)
     data = found.to_dict()
+    folder = save_data(out, f"{found.plant.name}-regions", overwrite, map=data)
+    pw.plot(found, folder)
     if as_json:
         print_json({**data, "folder": str(folder)})
     else:

@@ -46,6 +46,7 @@ def command(
     seed: Annotated[int, typer.Option(help="Seed of all that is random.")] = 0,
     settings: options.Settings = None,
     out: Annotated[str | None, _option("DIR", "Write the tables and the plot here.")] = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Find the best measurements to control, alone or combined as c = H y.
@@ -76,7 +77,10 @@ def command(
             seed=seed,
         )
     if out is not None:
-        pw.plot(selection, out)
+        from plantwide.study.store import save_data
+
+        folder = save_data(out, "selection", overwrite, selection=_as_data(selection))
+        pw.plot(selection, folder)
     if as_json:
         print_json(_as_data(selection))
     else:
@@ -84,7 +88,7 @@ def command(
     for warning in selection.warnings:
         say(f"warning: {warning}")
     if out is not None:
-        say(f"The tables and the plot are in {out}")
+        say(f"The tables and the plot are in {folder}")
     elif len(selection.H) > _MOST_SHOWN and not as_json:
         say("Add --out DIR for each H and the plot of loss against size.")
 

@@ -39,6 +39,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model with dead time to a logged step test, and give SIMC tunings."""
+    from plantwide.study.store import save_data
+
     fit = pw.fit_step_test(
         file,
         input,
@@ -55,7 +57,7 @@ def command(
         encoding=encoding,
         sheet=sheet,
     )
-    folder = _stored(fit, f"simc-{file.stem}", out, overwrite)
+    folder = save_data(out, f"simc-{file.stem}", overwrite, fit=fit.to_dict())
     pw.plot(fit, folder, format=format.value)
     picture = folder / f"step-test.{format.value}"
     if as_json:
@@ -65,15 +67,6 @@ def command(
     for note in fit.notes:
         say(f"note: {note}")
     say(f"The plot of the fit is {picture}")
-
-
-def _stored(fit: "pw.StepFit", name: str, out: str, overwrite: bool) -> Path:
-    from plantwide.study import store
-
-    study_id = store.identify(name, fit.to_dict())
-    folder = store.claim(out, study_id, overwrite)
-    store.save_tables(folder, {}, {"format": store.FORMAT, "id": study_id, "fit": fit.to_dict()})
-    return folder
 
 
 def _print(fit: "pw.StepFit") -> None:
