@@ -33,12 +33,17 @@ def study(case, runs):
     return Runner(runner.setup, runner.simulators, runner.seed, range(runs))
 
 
-def with_plantwide(case):
-    """A study's chunks, with all that `compare` keeps of them: totals, bands and whole runs."""
-    runner = study(case, RUNS[case.name])
+def with_plantwide(case, tolerances):
+    """At the first tolerance that is accurate enough: a study with all that `compare` keeps."""
+    program, runner = case.simulator.loop.program, study(case, RUNS[case.name])
+    for tolerance in tolerances:
+        program.defaults[program.index["tolerance"]] = tolerance
+        if (error := case.error(*case.on_engine("compiled")[:2])) < ACCURACY:
+            break
+    else:
+        sys.exit(f"plantwide misses the accuracy on {case.name}: {error:.2g}")
     seconds = processor_seconds(lambda: [runner(c, lambda _: None) for c in runner.chunks], 3.0)
-    loss, inputs, _ = case.on_engine("compiled")
-    return Entry("default", case.error(loss, inputs), seconds / len(runner.runs))
+    return Entry(f"{tolerance:.0e}", error, seconds / len(runner.runs))
 
 
 def with_peer(peer, case):
@@ -54,10 +59,10 @@ def with_peer(peer, case):
 
 def race(case):
     """Print the case's table, and return the entries by name."""
-    entries, skipped, samples = {"plantwide": with_plantwide(case)}, [], len(case.rows)
-    ours = entries["plantwide"]
-    if not ours.error < ACCURACY:
-        sys.exit(f"plantwide misses the accuracy on {case.name}: {ours.error:.2g}")
+    own, skipped, samples = case.runner.setup.integrator.tolerance, [], len(case.rows)
+    as_shipped = with_plantwide(case, [own])
+    ours = with_plantwide(case, [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, own])
+    entries = {"plantwide": ours, "plantwide, the scenario's tolerance": as_shipped}
     for peer in PEERS:
         try:
             entries[peer] = with_peer(peer, case)
@@ -80,7 +85,11 @@ def single_run(case):
     """Seconds for the loss of one run, when no neighbours fill the lanes."""
     runs, seed = np.arange(1), case.runner.seed
     own = case.runner.setup.own_values(seed, runs)
-    simulator = case.runner.setup.simulator(case.structure, alone=True)
+    simulator, batched = (
+        case.runner.setup.simulator(case.structure, alone=True),
+        case.simulator.loop.program,
+    )
+    own["tolerance"] = np.array([batched.defaults[batched.index["tolerance"]]])
     return processor_seconds(partial(simulator.simulate, seed, runs, own, Watch()), 0.5)
 
 

@@ -49,9 +49,9 @@ def main(folder):
             rows = [[n, pool.submit(peak_mebibytes, folder, n).result()] for n in (10**3, 10**6)]
         report("Peak resident memory of a stored study", ["runs", "MiB"], rows)
     growing = [
-        ("runs", 50_000, lambda count: {"runs": count}),
-        ("samples", 20_000, lambda count: {"samples": count}),
-        ("log rows", 100_000, lambda count: {"feed": logged_feed(folder, count)}),
+        ("runs", 20_000, lambda count: {"runs": count}),
+        ("samples", 10_000, lambda count: {"samples": count}),
+        ("log rows", 50_000, lambda count: {"feed": logged_feed(folder, count)}),
     ]
     rows = []
     for name, count, keys in growing:

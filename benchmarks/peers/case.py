@@ -78,7 +78,9 @@ class Case:
     def on_engine(self, engine):
         """Run 0 in plantwide: its loss, its inputs, shape (samples, inputs), and processor time."""
         setup, seed, runs = self.runner.setup, self.runner.seed, np.arange(1)
-        simulator = Simulator(setup.rig, self.simulator.loop.blocks, setup.integrator, engine)
+        simulator = self.simulator
+        if engine == "reference":
+            simulator = Simulator(setup.rig, simulator.loop.blocks, setup.integrator, engine)
         keep = Watch(rows=setup.rig.timeline.rows[:-1], signals=names(self.plant.inputs))
         started = time.process_time()
         scores = score(setup, simulator, seed, runs, setup.own_values(seed, runs), keep)
