@@ -117,7 +117,11 @@ class Horizon:
             rates, readings = rates + data["balances"], readings + data["readings"]
             scale = np.maximum(self._scales[0], (np.arange(n_x) < n) * layer.size[:n_x] / length)
             rows.append((rates - column([moved[:n, k], ca.SX(n_x - n, 1)])) / scale)
-            cost += weight * (values[0] + ca.dot(data["holding"], readings))
+            priced = ca.dot(data["prices"], values[1:, :])
+            cost += weight * (values[0] + priced + ca.dot(data["holding"], readings))
+        # The constraints bind only at the end, while the cost is a mean over the stages. Their
+        # price is moved to the same mean, or else the steady optimum would be no optimal plan.
+        cost -= priced
         rows.append((values + data["values"])[1:, :] / self._scales[1][1:] - over + under)
         violation = (over + under) * self._scales[1][1:]
         strayed = ((readings - layer.design_readings) / self._swings)[led:, :]
