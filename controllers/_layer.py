@@ -134,9 +134,9 @@ class Layer:
         if not np.linalg.cond(rows * self.size / scale) < _SINGULAR:
             states = [v.name for v, idle in zip(self.variables, self.idle, strict=True) if idle]
             raise pw.InputError(
-                f"the plant has no steady state at constant {', '.join(self.handles)}; give "
-                f"{', '.join(states) or 'each state that integrates'} a loop whose input can hold "
-                'it, and name that in held, as in held = { SENSOR = "INPUT" }'
+                f"the plant has no steady state at constant {', '.join(self.handles)}; name the "
+                f"loop that holds {', '.join(states) or 'each state that integrates'} in held, as "
+                'in held = { SENSOR = "INPUT" }, and list that loop before this block'
             )
         moved = unit[:, n_x : n_x + len(self.handles)]
         return np.asarray(
@@ -166,14 +166,6 @@ class Layer:
         rates, values, _ = self.model(z, column(self.symbols[2:]))
         lagrangian = ca.dot(ca.DM(weights), values) + ca.dot(ca.DM(costates), rates)
         return value_at(optimum, self.symbols, ca.hessian(lagrangian, z)[0])
-
-    @cached_property
-    def quadratic(self) -> bool:
-        """Whether the states move the cost only to second order, which no linear model shows."""
-        n_x = len(self.optimum.x)
-        slopes = np.abs(self.slopes[1][0] * self.size)[:n_x]
-        bends = np.abs(self.hessian * np.outer(self.size, self.size))[:n_x, :n_x]
-        return bool(slopes.max(initial=0.0) < 1e-6 * bends.max(initial=0.0))
 
     @cached_property
     def curvature(self) -> Array:

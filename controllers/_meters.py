@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries, finite, positions, value_at
+from plantwide.controllers._algebra import Array, column, entries, finite, positions
 from plantwide.controllers._layer import Layer
 from plantwide.controllers._readings import Reading, reading
 from plantwide.controllers._steady_problem import Corrections
 from plantwide.controllers.estimation import estimate_signals
 
 _SETTLED = 0.01  # of a step response's largest value
-_RESPONSE_TIMES = 80
+_TIMES_A_DECADE = 30
+_MARGINAL = 1e-6  # per sample: a mode that decays more slowly is taken to integrate
+_NEARBY = 0.05  # of a handle's reach
 _MOST_STATES = 20  # past this, linearising an estimator too takes minutes
 
 
@@ -85,28 +88,84 @@ class Meter(pw.Block):
         return {"measured": {name: ", ".join(r.signals) for name, r in self._readings.items()}}
 
     def noise(self) -> Array:
-        """The standard deviation of each output in one sample, as far as the sensors declare it."""
-        layer, plant = self._layer, self._layer.plant
-        variances = noise_variances(plant, layer.dt)
-        errors, truth = ca.SX.sym("e", len(variances)), plant.signals(*layer.symbols)
-        signals = {name: truth.get(name.partition(".")[2], 0.0) for name in self.reads()}
-        for sensor, error in zip(plant.sensors, entries(errors), strict=True):
-            # An estimate is taken to be as noisy as a sensor of the same name.
-            signals[sensor.name] = signals[f"estimate.{sensor.name}"] = truth[sensor.name] + error
-        slopes = ca.jacobian(column(r(signals) for r in self._readings.values()), errors)
-        slopes = ca.substitute(slopes, errors, ca.SX.zeros(errors.shape))
-        return np.asarray(np.sqrt(value_at(layer.optimum, layer.symbols, slopes) ** 2 @ variances))
+        """The standard deviation of each output in one sample, as far as the sensors declare it.
+
+        It is the largest near the optimum, since a cost that is flat there shows none.
+        """
+        plant = self._layer.plant
+        variances = noise_variances(plant, self._layer.dt)
+        declared = {sensor.name: v for sensor, v in zip(plant.sensors, variances, strict=True)}
+        # An estimate is taken to be as noisy as a sensor of the same name.
+        each = np.array([declared.get(name.removeprefix("estimate."), 0) for name in self.reads()])
+        return np.asarray(np.sqrt(self._slopes**2 @ each).max(axis=0))
+
+    def blind(self) -> bool:
+        """Whether `noise` may miss much: an output is flat, or reads an input that a loop moves."""
+        looped = self._layer.applied(self._layer.loop_inputs)
+        return bool(self._flat_in() or set(looped) & set(self.reads()))
 
     def settling_time(self, loops: pw.Loops) -> float:
         """How long the outputs take to settle after a step of any handle, with the loops closed."""
-        layer = self._layer
+        layer, flat = self._layer, self._flat_in()
         rows = [i for i, gains in enumerate(layer.gains) if i == 0 or gains.any()]
         if len(layer.optimum.x) > _MOST_STATES and not (layer.looped or layer.fixed):
             processes = [_open_loop(layer, index, row) for index in layer.own for row in rows]
+            least = -float(np.log(_SETTLED)) * layer.time_constant if flat else 0.0
         else:
-            processes = [loops.process(mv, self.writes()[i]) for mv in layer.handles for i in rows]
-        unseen = -float(np.log(_SETTLED)) * layer.time_constant * layer.quadratic
-        return max(unseen, *(_settling_time(p, layer.time_constant) for p in processes))
+            watched, least = [*(self.writes()[i] for i in rows), *flat], 0.0
+            processes = [loops.process(mv, cv) for mv in layer.handles for cv in watched]
+        return max(least, *(_settling_time(p, layer.time_constant) for p in processes))
+
+    def _flat_in(self) -> list[str]:
+        """The reads whose effect on an output no linear model at the optimum shows."""
+        at, nearby = self._slopes[0], self._slopes[1:]
+        flat = np.any(np.abs(nearby - at) > np.abs(at), axis=(0, 1))
+        steady = {name for group in estimate_signals(self._layer.plant)[2:] for name in group}
+        return [n for n, yes in zip(self.reads(), flat, strict=True) if yes and n not in steady]
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """(points, outputs, reads): at the optimum, then at rest to both sides of each handle."""
+        layer, names = self._layer, self.reads()
+        truth, errors = layer.plant.signals(*layer.symbols), ca.SX.sym("e", len(names))
+        signals = {
+            name: truth.get(name, truth.get(name.partition(".")[2], 0.0)) + error
+            for name, error in zip(names, entries(errors), strict=True)
+        }
+        outputs = column(measure(signals) for measure in self._readings.values())
+        arguments = [column(layer.symbols[:2]), column(layer.symbols[2:]), errors]
+        slopes = ca.Function("slopes", arguments, [ca.jacobian(outputs, errors)])
+        moves = (layer.follow * layer.reach * _NEARBY).T
+        nearby = np.clip(layer.z + np.vstack([moves, -moves]), layer.lower, layer.upper)
+        found = np.array([slopes(z, layer.given, 0).full() for z in [layer.z, *nearby]])
+        return np.where(np.isfinite(found), found, found[0])
+
+
+@dataclass(frozen=True)
+class Scatter(pw.Block):
+    """For each of `signals`, one whose mean is the variance of its white noise.
+
+    That includes the noise which loops pass on, wherever the plant is. Second differences leave
+    out nearly all that the plant itself does.
+    """
+
+    signals: tuple[str, ...]
+
+    def reads(self) -> Sequence[str]:
+        return self.signals
+
+    def writes(self) -> Sequence[str]:
+        return [f"scatter.{name}" for name in self.signals]
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        values = column(signals[name] for name in self.signals)
+        return {"last": values, "before": values}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        now = column(signals[name] for name in self.signals)
+        variances = (now - 2 * state["last"] + state["before"]) ** 2 / 6
+        outputs = dict(zip(self.writes(), entries(variances), strict=True))
+        return {"last": now, "before": state["last"]}, outputs
 
 
 def _open_loop(layer: Layer, index: int, row: int) -> pw.Process:
@@ -121,7 +180,10 @@ def _settling_time(process: pw.Process, time_constant: float) -> float:
 
     n, dt = len(process.A), process.sample_time
     system = np.block([[process.A, process.B[:, None]], [np.zeros((1, n + 1))]])
-    times = np.geomspace(dt, 30 * max(time_constant, 20 * dt), _RESPONSE_TIMES)
+    # A loop can be far slower than the plant itself.
+    decays = -np.linalg.eigvals(process.A).real
+    slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))
+    times = np.geomspace(dt, 30 * slowest, round(_TIMES_A_DECADE * np.log10(30 * slowest / dt)))
     with np.errstate(all="ignore"):
         response = np.array([process.C @ expm(system * t)[:n, n] + process.D for t in times])
         away = ~(np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max())

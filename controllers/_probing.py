@@ -14,11 +14,12 @@ _PROBES = (0.002, 0.05)  # the least and the most, of a handle's reach
 
 
 def probe_sizes(
-    layer: Layer, noise: Array, given: Mapping[str, float], key: str
+    layer: Layer, noise: Array, given: Mapping[str, float], key: str, *, blind: bool
 ) -> dict[str, float]:
     """For each handle, the probe that loses about as much as the noise in the slope that it finds.
 
-    `noise` is the standard deviation of one experiment's mean cost and constraints.
+    `noise` is the standard deviation of one experiment's mean cost and constraints. If `blind`,
+    there may be more of it than that.
     """
     positions("input or setpoint", given, layer.handles, key)
     widths = dict(zip(layer.handles, layer.limits[1] - layer.limits[0], strict=True))
@@ -31,7 +32,7 @@ def probe_sizes(
     bends, slopes = np.diag(layer.curvature), np.maximum(np.abs(layer.gains[0]), 1e-100)
     # A probe loses to second order, and at an active constraint to first order as well.
     sizes = np.minimum((misled / bends) ** 0.25, np.cbrt(misled / slopes))
-    if layer.quadratic:  # its noise does not show at the optimum
+    if blind:
         sizes = np.maximum(sizes, _BLIND_PROBE * layer.reach)
     sizes = np.clip(sizes, *np.outer(_PROBES, layer.reach))
     return dict(zip(layer.handles, sizes.tolist(), strict=True)) | dict(given)

@@ -15,7 +15,7 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array, clip, column, entries, finite
 from plantwide.controllers._layer import Layer, Supervisor
-from plantwide.controllers._meters import Meter, read
+from plantwide.controllers._meters import Meter, Scatter, read
 from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
 
 _SETTLING_TIMES = 2.0  # in a period of the fastest sinusoid
@@ -48,6 +48,7 @@ class ExtremumSeeking(Supervisor):
     amplitudes: dict[str, float] = field(default_factory=dict)
     measured: dict[str, str] = field(default_factory=dict)
     _meter: Any = field(default=None, repr=False, compare=False)
+    _scatter: Any = field(default=None, repr=False, compare=False)
     _noise: Any = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -61,7 +62,8 @@ class ExtremumSeeking(Supervisor):
         if self.period is not None and self.period < least:
             raise pw.InputError(f"period is {self.period:g}; give {least:g} or more")
         meter = Meter.of(layer, self.measured)
-        return [meter, replace(self, _layer=layer, _meter=meter)]
+        scatter = Scatter(tuple(meter.writes()))
+        return [meter, scatter, replace(self, _layer=layer, _meter=meter, _scatter=scatter)]
 
     def needs_tuning(self) -> bool:
         return self._noise is None
@@ -71,12 +73,13 @@ class ExtremumSeeking(Supervisor):
         pause = self.pause or layer.samples(self._meter.settling_time(loops))
         fastest = layer.samples(_SETTLING_TIMES * pause, _LEAST_SAMPLES)
         period, noise = self.period or len(layer.handles) * fastest, self._meter.noise()
-        in_a_cycle = 2 * noise * np.sqrt(layer.dt / period)
-        amplitudes = probe_sizes(layer, in_a_cycle, self.amplitudes, "amplitudes")
+        in_a_cycle, blind = 2 * noise * np.sqrt(layer.dt / period), self._meter.blind()
+        amplitudes = probe_sizes(layer, in_a_cycle, self.amplitudes, "amplitudes", blind=blind)
         return replace(self, pause=pause, period=period, amplitudes=amplitudes, _noise=noise)
 
     def reads(self) -> Sequence[str]:
-        return [*self._meter.writes(), *(f"applied.{name}" for name in self._layer.handles)]
+        applied = (f"applied.{name}" for name in self._layer.handles)
+        return [*self._meter.writes(), *self._scatter.writes(), *applied]
 
     def writes(self) -> Sequence[str]:
         return [*self._layer.handles, self._layer.named("event.cycle_disturbed")]
@@ -90,6 +93,7 @@ class ExtremumSeeking(Supervisor):
             "reference": column(signals[name] for name in self._meter.writes()),
             "moments": ca.SX.zeros(2 * n + 3, 2 * n + 3 + n_rows),
             "squares": ca.SX.zeros(n_rows),
+            "scatter": ca.SX.zeros(n_rows),
             "slopes": ca.SX(layer.gains),
             "move": ca.SX.zeros(n),
             "pressing": ca.SX(layer.gains[0]),
@@ -106,7 +110,8 @@ class ExtremumSeeking(Supervisor):
         terms = column([ca.sin(angles), ca.cos(angles), tail, phase - 1, 1.0])
         change = values - state["reference"]
         moments = state["moments"] + ca.mtimes(terms, column([terms, change]).T)
-        sums = {"moments": moments, "squares": state["squares"] + change**2}
+        scatter = state["scatter"] + column(signals[name] for name in self._scatter.writes())
+        sums = {"moments": moments, "squares": state["squares"] + change**2, "scatter": scatter}
         updated, trusted = self._update({**state, **sums})
         after = {name: ca.if_else(done, value, state[name]) for name, value in updated.items()}
         after |= {
@@ -141,7 +146,8 @@ class ExtremumSeeking(Supervisor):
         swing[0] += amplitudes @ np.abs(layer.curvature) @ amplitudes
         swings = ca.fmax(swing / 2, _SURE * ca.sum1(ca.fabs(fit[:n, :])).T)
         unmoved = np.where(swing > 0, 0.0, np.inf)
-        allowed = (1.5 * self._noise) ** 2 + swings**2 + unmoved
+        variances = ca.fmax(self._noise**2, state["scatter"] / gram[-1, -1])
+        allowed = 1.5**2 * variances + swings**2 + unmoved
         trusted = ca.logic_and(finite(fit), ca.mmax(unexplained / allowed) < 1)
         # Behind a first-order lag, the part out of phase tells what the part in phase has lost.
         lags = 2 * np.pi * ca.DM(np.arange(1, n + 1)) / self._time_constants

@@ -12,7 +12,7 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array
 from plantwide.controllers._layer import Layer
-from plantwide.controllers._meters import Meter, Totals, read
+from plantwide.controllers._meters import Meter, Scatter, Totals, read
 from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
 from plantwide.controllers._solving import Run, Solving
 from plantwide.controllers._steady_problem import Corrections, SteadyProblem
@@ -69,9 +69,10 @@ class ModifierAdaptation(Solving):
         layer = self._layer_at(optimum, dt)
         layer.check_settles()
         meter = Meter.of(layer, self.measured)
-        totals, problem = Totals.of(layer, meter.writes()), SteadyProblem(layer)
+        scatter, problem = Scatter(tuple(meter.writes())), SteadyProblem(layer)
+        totals = Totals.of(layer, [*meter.writes(), *scatter.writes()])
         block = replace(self, _layer=layer, _problem=problem, _meter=meter, _totals=totals)
-        return [meter, totals, block]
+        return [meter, scatter, totals, block]
 
     def needs_tuning(self) -> bool:
         return self._noise is None
@@ -80,7 +81,7 @@ class ModifierAdaptation(Solving):
         layer: Layer = self._layer
         period = self.period or layer.samples(self._meter.settling_time(loops) / (_PERIODS - 1), 2)
         noise = self._meter.noise() * np.sqrt(layer.dt / period)
-        probes = probe_sizes(layer, noise, self.probes, "probes")
+        probes = probe_sizes(layer, noise, self.probes, "probes", blind=self._meter.blind())
         return replace(self, period=period, probes=probes, _noise=noise)
 
     def _watched(self) -> Sequence[str]:
@@ -96,7 +97,8 @@ class ModifierAdaptation(Solving):
             run.memory = _Cycle(run.handles, none.slopes, totals, np.zeros(len(run.handles)))
             return
         cycle: _Cycle = run.memory
-        means, cycle.totals = (totals - cycle.totals) * layer.dt / (self.period or 0.0), totals
+        share = layer.dt / (self.period or 0.0)
+        (means, scatter), cycle.totals = np.split((totals - cycle.totals) * share, 2), totals
         if run.calls % _PERIODS:
             return
         model = self._target(run, signals, layer.given, none, (run.handles, run.handles))
@@ -114,7 +116,7 @@ class ModifierAdaptation(Solving):
             if far:
                 cycle.base, cycle.missed = cycle.base + move, []
         elif len(cycle.missed) == len(cycle.base) + 2:
-            self._learn_slopes(run)
+            self._learn_slopes(run, np.maximum(self._noise, np.sqrt(scatter * share)))
             cycle.base, cycle.missed = cycle.base + self._move(run, signals, cycle.missed[-1]), []
         probing = np.arange(len(cycle.base)) == len(cycle.missed) - 1
         run.handles = cycle.base + cycle.steps * probing
@@ -132,7 +134,7 @@ class ModifierAdaptation(Solving):
         rising = (up.sum(axis=0) <= down.sum(axis=0)) | (base - sizes < lower)
         return np.where(rising & (base + sizes <= upper), sizes, -sizes)
 
-    def _learn_slopes(self, run: Run) -> None:
+    def _learn_slopes(self, run: Run, noise: Array) -> None:
         layer: Layer = self._layer
         cycle: _Cycle = run.memory
         first, *probed, last = cycle.missed
@@ -143,7 +145,7 @@ class ModifierAdaptation(Solving):
         slopes = np.maximum(np.abs(layer.gains), _SURE * np.abs(effects / cycle.steps))
         expected = (slopes * least).max(axis=1)
         expected[0] += np.max(np.diag(layer.curvature) * least**2)
-        allowed = expected + _DEVIATIONS * self._noise
+        allowed = expected + _DEVIATIONS * noise
         if np.any((np.abs(last - first) > allowed) & np.r_[True, layer.gains[1:].any(axis=1)]):
             run.events.add("cycle_disturbed")
         else:

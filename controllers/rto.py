@@ -63,7 +63,8 @@ class SteadyStateRTO(Solving):
     disturbances can move it. The fit is for `estimate`, by default all disturbances; what it
     leaves unexplained of a measured constraint is added to the model as an offset.
 
-    `inputs`, `setpoints`, `held` and the counts are as for `hybrid-rto`. It also counts `updates`.
+    `inputs`, `setpoints`, `held` and the counts are as for `hybrid-rto`. It also counts `updates`,
+    and `not_at_rest` for each period that it waits because the readings still move.
     """
 
     estimate: tuple[str, ...] | None = None
@@ -103,7 +104,7 @@ class SteadyStateRTO(Solving):
         return list(self._totals.writes())
 
     def _events(self) -> Sequence[str]:
-        return (*super()._events(), "updates")
+        return (*super()._events(), "updates", "not_at_rest")
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
         layer: Layer = self._layer
@@ -118,6 +119,8 @@ class SteadyStateRTO(Solving):
             # A window with a move in it is no evidence of rest.
             windows.means = None
             self._update(run, signals, means)
+        elif before is not None:
+            run.events.add("not_at_rest")
 
     def _update(self, run: Run, signals: pw.Signals, means: Array) -> None:
         layer: Layer = self._layer

@@ -91,7 +91,7 @@ def test_those_that_trust_the_model_settle_at_the_optimum_of_each_region(
     name, plant, length, dt, script
 ):
     found, best, events = settled(plant, structure(name), length, dt, script)
-    assert np.all(np.abs(found - best) <= np.where(best > 100, 0.2, 0.01 * best))
+    assert np.all(np.abs(found - best) <= np.where(best > 100, 0.01, 1e-3 * best))
     assert events["solve_failed"] == 0
 
 
@@ -165,13 +165,36 @@ def test_on_the_economou_script_hybrid_rto_loses_far_less_than_waiting_for_rest(
 
 def test_the_pause_lets_a_cost_settle_that_has_no_slope_at_the_optimum():
     found = tunings(lags(10.0), [{"block": "extremum-seeking"}])[-1]
-    assert found["pause"] == pytest.approx(10 * np.log(100), abs=0.5)
+    assert found["pause"] == pytest.approx(10 * np.log(100), rel=0.1)
+
+
+def surge_tank():
+    """The cost is least at feed = 1.1, and only the level loop ties the feed to the outflow."""
+    m = pw.Model("surge")
+    h = m.state("h", 2.0)
+    feed = m.input("feed", 1.0, lower=0.0, upper=3.0)
+    out = m.input("out", 1.0, lower=0.0, upper=1.5)
+    m.derivative(h, (feed + m.disturbance("side", 0.3, lower=0.05, upper=0.7) - out) / 4)
+    m.measure("level", h, noise=0.01)
+    m.minimize((feed - 1.1) ** 2)
+    return m.build()
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_experiments_allow_for_the_lag_and_the_noise_of_the_loop_that_moves_the_cost(name):
+    loop = {"block": "pi", "cv": "level", "mv": "feed", "gain": 1.5, "integral_time": 10}
+    blocks, step = [loop, *structure(name, held={"level": "feed"})], levels(500, side=[0.05])
+    result = pw.run(scenario(surge_tank(), blocks, duration=1500, disturbances=step))
+    assert result.trajectory()["out"].tail(300).median() == pytest.approx(1.15, abs=0.02)
+    assert result.about["events"]["only"]["cycle_disturbed"] <= 1
 
 
 def test_steady_state_rto_waits_while_a_disturbance_ramps():
     ramp = {"d": [{"at": 0, "ramp_to": 1.9, "over": 20}]}
     study = scenario(bowl(), structure("steady-state-rto"), duration=40, disturbances=ramp)
-    u = pw.run(study).trajectory().set_index("time")["u1"]
+    result = pw.run(study)
+    u = result.trajectory().set_index("time")["u1"]
+    assert result.about["events"]["only"]["not_at_rest"] == 4  # at 10, 15, 20 and 25
     assert u[:20].to_numpy() == pytest.approx(1.0)
     assert u.iloc[-1] == pytest.approx(1.9, abs=0.01)
 
@@ -225,7 +248,7 @@ def test_a_failed_solve_holds_the_inputs_and_is_counted_in_silence(capfd):
 @pytest.mark.parametrize(
     ("plant", "block", "message"),
     [
-        (lags(float("inf")), {"block": "steady-state-rto"}, "give x1 a loop"),
+        (lags(float("inf")), {"block": "steady-state-rto"}, "name the loop that holds x1 in held"),
         (lags(-2.0), {"block": "extremum-seeking"}, "unstable at its optimum"),
         (bowl(), {"block": "hybrid-rto"}, "no block writes 'estimate"),
         (bowl(), {"block": "steady-state-rto", "inputs": ["u3"]}, "inputs: .*'u3'"),
