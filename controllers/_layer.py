@@ -133,10 +133,11 @@ class Layer:
         scale = np.maximum(np.abs(rows * self.size).max(axis=1, keepdims=True), 1e-300)
         if not np.linalg.cond(rows * self.size / scale) < _SINGULAR:
             states = [v.name for v, idle in zip(self.variables, self.idle, strict=True) if idle]
+            drifting = ", ".join(states) or "each state that integrates"
             raise pw.InputError(
                 f"the plant has no steady state at constant {', '.join(self.handles)}; name the "
-                f"loop that holds {', '.join(states) or 'each state that integrates'} in held, as "
-                'in held = { SENSOR = "INPUT" }, and list that loop before this block'
+                f'loop that holds {drifting} in held, as in held = {{ SENSOR = "INPUT" }}; '
+                f"if there is none yet, give {drifting} a loop first"
             )
         moved = unit[:, n_x : n_x + len(self.handles)]
         return np.asarray(
