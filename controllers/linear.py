@@ -122,9 +122,9 @@ class Linear(pw.Block):
     def settings(self) -> dict[str, Any]:
         settings = super().settings() | {"cv": ", ".join(self._cvs), "mv": ", ".join(self._mvs)}
         if settings.pop("system", None) is not None:
-            settings |= self._realised()._asdict() | (
-                {"dt": self.system.dt} if self.system.dt else {}
-            )
+            settings |= self._realised()._asdict()
+            if self.system.dt:
+                settings["dt"] = self.system.dt
         if len(self._setpoints) == 1:
             settings["setpoint"] = self._setpoints[0]
         return settings | {"anti_windup": self._sampled.method if self.anti_windup else "none"}

@@ -151,11 +151,8 @@ def _from_file(path: Path, attribute: str) -> Any:
                 del sys.modules[name]
                 raise
         if not callable(found := getattr(sys.modules[name], attribute, None)):
-            defined = [
-                k
-                for k, v in vars(sys.modules[name]).items()
-                if getattr(v, "__module__", "") == name
-            ]
+            members = vars(sys.modules[name]).items()
+            defined = [key for key, member in members if getattr(member, "__module__", "") == name]
             raise InputError(
                 f"it must define {attribute!r}, and defines {', '.join(defined) or 'nothing'}"
             )

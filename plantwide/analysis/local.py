@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from plantwide.errors import InputError, SolveError, unknown
+from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array, Expr, column
@@ -45,8 +45,7 @@ class LocalModel:
 
     def only(self, measurements: Sequence[str]) -> "LocalModel":
         """The model of the named measurements alone, in that order."""
-        for name in (name for name in measurements if name not in self.measurements):
-            raise unknown("measurement", name, self.measurements)
+        check_known("measurement", measurements, self.measurements)
         rows = [self.measurements.index(name) for name in measurements]
         kept = {"Gy": self.Gy[rows], "Gyd": self.Gyd[rows], "Wn": self.Wn[rows]}
         return replace(self, **kept, measurements=tuple(measurements))  # type: ignore[arg-type]
@@ -102,8 +101,7 @@ def local_model(
     x, u, d, p = plant.symbols()
     at, signals = plant.equations(x, u, d, p), plant.signals(x, u, d, p)
     measurements = names(plant.sensors) if measurements is None else measurements
-    for name in (name for name in measurements if name not in signals):
-        raise unknown("signal", name, signals)
+    check_known("signal", measurements, signals)
     v, n_w = column([x, u, d]), n_x + len(optimum.u)
     size = sizes(plant.states + plant.inputs + plant.disturbances)
 
@@ -174,8 +172,7 @@ def _free_inputs(optimum: Optimum, fixed: Array, given: Sequence[str] | None) ->
     if given is None:
         order = scipy.linalg.qr(freedom[len(optimum.x) :].T, pivoting=True)[2] if count else []
         return sorted(int(i) for i in order[:count])
-    for name in (name for name in given if name not in known):
-        raise unknown("input", name, known)
+    check_known("input", given, known)
     if len(given) != count:
         raise InputError(
             f"inputs: the active constraints ({active}) leave {count} free, not {len(given)}"

@@ -15,14 +15,15 @@ def present(result: "pw.Comparison", as_json: bool, format: str = "png") -> None
     data = result.to_dict()
     if as_json:
         print_json(data)
+        for structure in data["structures"]:
+            if structure["failed"]:
+                say(f"{structure['name']}: {structure['reason']}")
     else:
         _print_tunings(data)
         _print_segments(data)
         _print_violations(data)
         _print_local_losses(result)
         print_ranking(data)
-    for structure in (s for s in data["structures"] if s["failed"] and as_json):
-        say(f"{structure['name']}: {structure['reason']}")
     if resumed := data["timing"]["resumed_runs"]:
         say(f"Resumed: {resumed:,} runs were already done.")
     for note in data["notes"]:
@@ -42,17 +43,10 @@ def print_ranking(data: dict[str, Any]) -> None:
     structures, seconds = data["structures"], data["timing"]["seconds_per_step"]
     ranks, rows = [s["rank"] for s in structures], []
     for s in structures:
-        state = (
-            "feasible"
-            if s["feasible"]
-            else f"{s['failed']} failed"
-            if s["failed"]
-            else "infeasible"
-        )
         rank = f"{s['rank']}{'=' if ranks.count(s['rank']) > 1 else ''}"
         behind = [None, ""] if s is structures[0] else _estimate(s["behind"], s["behind_ci"])
         loss, time = _estimate(s["loss"], s["loss_ci"]), _rounded(1e6 * seconds[s["name"]], 2)
-        rows.append([rank, _name(s), *loss, *behind, _rounded(s["raw_loss"]), time, state])
+        rows.append([rank, _name(s), *loss, *behind, _rounded(s["raw_loss"]), time, _status(s)])
     unit, runs = f" [{data['loss_unit']}]" if data["loss_unit"] else "", structures[0]["runs"]
     title = f"Economic loss{unit} on {data['name']}, {runs:,} run{'s' if runs > 1 else ''}"
     print_table(
@@ -143,6 +137,12 @@ def _print_tunings(data: dict[str, Any]) -> None:
 
 def _name(structure: dict[str, Any]) -> str:
     return f"{structure['name']}{' *' if structure['ideal'] else ''}"
+
+
+def _status(structure: dict[str, Any]) -> str:
+    if structure["failed"]:
+        return f"{structure['failed']} failed"
+    return "feasible" if structure["feasible"] else "infeasible"
 
 
 def _estimate(mean: float | None, interval: list[float] | None) -> list[Any]:

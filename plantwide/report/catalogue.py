@@ -1,9 +1,9 @@
 """What there is, and one thing in full."""
 
 import inspect
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from plantwide import registry
 from plantwide.errors import unknown
@@ -93,19 +93,18 @@ def _plant(plant: "Plant") -> Description:
 def _block(name: str, kind: "type[Block]") -> Description:
     import pandas as pd
 
-    rows = []
-    for key in (key for key in fields(kind) if not key.name.startswith("_")):
-        default = key.default if key.default_factory is MISSING else key.default_factory()
-        shown = (
-            "required"
-            if default is MISSING
-            else "optional"
-            if default in (None, ())
-            else str(default)
-        )
-        rows.append((key.name, shown.lower() if isinstance(default, bool) else shown))
+    rows = [(key.name, _default(key)) for key in fields(kind) if not key.name.startswith("_")]
     tables = {"keys": pd.DataFrame(rows, columns=["key", "default"])} if rows else {}
     return Description("block", name, inspect.getdoc(kind) or "", tables)
+
+
+def _default(key: Field[Any]) -> str:
+    default = key.default if key.default_factory is MISSING else key.default_factory()
+    if default is MISSING:
+        return "required"
+    if default in (None, ()):
+        return "optional"
+    return str(default).lower() if isinstance(default, bool) else str(default)
 
 
 def _scenario(name: str, path: Path) -> Description:

@@ -19,17 +19,17 @@ def new_study(folder: str | Path) -> Path:
     if not (name.strip() and name.isprintable() and str(folder).strip()):
         raise InputError(f"{str(folder)!r} cannot name a study; give a name such as my-reactor")
     here, scenario = Path(__file__).parent, Path(folder) / f"{name}.toml"
-    plant = read_text(here / "starter_plant.py")
+    quoted = json.dumps(name, ensure_ascii=False)
+    plant = read_text(here / "starter_plant.py").replace('"starter"', quoted)
     texts = {
-        scenario.with_name("plant.py"): plant.replace(
-            '"starter"', json.dumps(name, ensure_ascii=False)
-        ),
+        scenario.with_name("plant.py"): plant,
         scenario.with_name("scenario.schema.json"): json.dumps(scenario_schema(), indent=1),
         scenario: read_text(here / "starter_scenario.toml"),
     }
     with writing(Path(folder)):
-        for path in (path for path in texts if path.exists() or path.is_symlink()):
-            raise InputError(f"{path} exists, and nothing is overwritten; choose another name")
+        for path in texts:
+            if path.exists() or path.is_symlink():
+                raise InputError(f"{path} exists, and nothing is overwritten; choose another name")
         for path, text in texts.items():
             write_atomically(path, text.encode())
     return scenario

@@ -36,8 +36,9 @@ def wires_of(wiring: Wiring, sensors: Sequence[str], inputs: Sequence[str]) -> l
             if source is not None and signal != name:
                 kind = "delayed"
             bundles.setdefault((source, index, kind), []).append(name)
-    for name in (name for name in inputs if name in writers):
-        bundles.setdefault((writers[name], None, "plain"), []).append(name)
+    for name in inputs:
+        if name in writers:
+            bundles.setdefault((writers[name], None, "plain"), []).append(name)
     return [Wire(*ends, tuple(signals)) for ends, signals in bundles.items()]
 
 

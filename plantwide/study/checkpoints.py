@@ -78,6 +78,7 @@ def _packed(tallies: dict[str, Tally]) -> bytes:
 
 def _unpacked(path: Path) -> dict[str, Tally]:
     with path.open("rb") as file, np.load(file) as arrays:
+        index = json.loads(arrays["index"].item())
         return {
             name: Tally(
                 columns=dict(zip(columns, arrays[f"{number}.columns"], strict=True)),
@@ -85,7 +86,5 @@ def _unpacked(path: Path) -> dict[str, Tally]:
                 seconds=seconds,
                 **{key: arrays[f"{number}.{key}"] for key in _ARRAYS},
             )
-            for number, (name, columns, failures, seconds) in enumerate(
-                json.loads(arrays["index"].item())
-            )
+            for number, (name, columns, failures, seconds) in enumerate(index)
         }

@@ -38,9 +38,8 @@ class Comparison:
     """Where it is stored, if it is."""
 
     def __repr__(self) -> str:
-        return self.summary[["rank", "structure", "loss", "feasible", "failed"]].to_string(
-            index=False
-        )
+        shown = ["rank", "structure", "loss", "feasible", "failed"]
+        return self.summary[shown].to_string(index=False)
 
     def _repr_html_(self) -> str:
         return plantwide.to_html(self, brief=True)
@@ -62,10 +61,7 @@ class Comparison:
         structures = []
         for row in self.summary.to_dict("records"):
             name = row["structure"]
-            violations = self.violations[self.violations["structure"] == name].set_index(
-                "constraint"
-            )
-            segments = self.segments[self.segments["structure"] == name]
+            violations, segments = _rows_of(name, self.violations), _rows_of(name, self.segments)
             structures.append(
                 {
                     "name": name,
@@ -73,8 +69,8 @@ class Comparison:
                     **{key: row[key] for key in ("runs", "failed", "reason", "behind")},
                     "loss_ci": _pair(row["loss_low"], row["loss_high"]),
                     "behind_ci": _pair(row["behind_low"], row["behind_high"]),
-                    "violation": violations.drop(columns="structure").to_dict("index"),
-                    "segments": segments.drop(columns="structure").to_dict("records"),
+                    "violation": violations.set_index("constraint").to_dict("index"),
+                    "segments": segments.to_dict("records"),
                     "events": self.about["events"][name],
                     "tunings": self.about["tunings"][name],
                 }
@@ -96,6 +92,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)
+
+
+def _rows_of(structure: str, table: pd.DataFrame) -> pd.DataFrame:
+    return table[table["structure"] == structure].drop(columns="structure")
 
 
 def _pair(low: float, high: float) -> list[float] | None:

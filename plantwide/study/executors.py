@@ -107,8 +107,9 @@ def _by_value(plan: Plan) -> bytes:
     """The workers do not have the user's files, so the classes in them travel whole."""
     import cloudpickle
 
-    for name in (name for name in list(sys.modules) if name.startswith(USERS_MODULES)):
-        cloudpickle.register_pickle_by_value(sys.modules[name])
+    for name in list(sys.modules):
+        if name.startswith(USERS_MODULES):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
     return bytes(cloudpickle.dumps(plan))
 
 

@@ -3,18 +3,29 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from plantwide.engine.failure import Failure
 from plantwide.model.plant import names
 from plantwide.model.symbolic import Array
 from plantwide.study.chunks import Runner, Tally
 from plantwide.study.feasibility import BOUND_TOLERANCE
 
 _PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
+
+
+class Violation(NamedTuple):
+    """A row of `Comparison.violations`."""
+
+    structure: str
+    constraint: str
+    integral: float
+    peak: float
+    share: float
+    settled: float
+    tolerance: float
 
 
 class Records:
@@ -40,13 +51,12 @@ class Records:
     def add(self, chunk: range, tallies: dict[str, Tally]) -> None:
         """Take in one chunk."""
         runs, kept = self.runner.runs, {}
+        places = slice(chunk.start - runs.start, chunk.stop - runs.start)
         for index, (name, tally) in enumerate(tallies.items()):
             for key, values in tally.columns.items():
                 if key not in self._columns:
                     self._columns[key] = np.zeros((len(tallies), len(runs)))
-                self._columns[key][index, chunk.start - runs.start : chunk.stop - runs.start] = (
-                    values
-                )
+                self._columns[key][index, places] = values
             kept[name] = replace(tally, columns=dict.fromkeys(tally.columns, np.zeros(0)))
         self._tallies[chunk.start] = kept
 
@@ -78,9 +88,7 @@ class Record:
     ) -> None:
         self.name, self._tallies, self._runner, self._setup = name, tallies, runner, runner.setup
         self.columns, self.seconds = columns, sum(tally.seconds for tally in tallies)
-        self.failures: dict[int, Failure] = {
-            run: f for t in tallies for run, f in t.failures.items()
-        }
+        self.failures = {run: why for tally in tallies for run, why in tally.failures.items()}
         self._held = (len(runner.runs) - len(self.failures)) or math.nan
         self._settled = sum(tally.settled_excess for tally in tallies) / self._held
 
@@ -90,27 +98,22 @@ class Record:
 
     def events(self) -> dict[str, float]:
         """How often each event happens in a run."""
-        return {
-            c.removeprefix("event."): self.mean(c) for c in self.columns if c.startswith("event.")
-        }
+        counts = (column for column in self.columns if column.startswith("event."))
+        return {column.removeprefix("event."): self.mean(column) for column in counts}
 
-    def violations(self) -> list[tuple[Any, ...]]:
+    def violations(self) -> list[Violation]:
         """A row for each constraint."""
-        constraints = names(self._setup.plant.constraints)
-        rows = zip(
-            constraints, np.transpose(self._settled), self._setup.rig.tolerances, strict=True
-        )
         return [
-            (
-                self.name,
-                c,
-                self.mean(f"violation.{c}"),
-                self._peak(c),
-                self.mean(f"share.{c}"),
-                settled.max(),
-                tolerance,
+            Violation(
+                structure=self.name,
+                constraint=name,
+                integral=self.mean(f"violation.{name}"),
+                peak=self._peak(name),
+                share=self.mean(f"share.{name}"),
+                settled=np.asarray(self._settled)[:, index].max(),
+                tolerance=self._setup.rig.tolerances[index],
             )
-            for c, settled, tolerance in rows
+            for index, name in enumerate(names(self._setup.plant.constraints))
         ]
 
     def segments(self) -> pd.DataFrame:
@@ -134,10 +137,8 @@ class Record:
         if parts := [tally.band for tally in self._tallies if tally.band.size]:
             ordered = np.sort(np.concatenate(parts).T, axis=2)
         else:
-            first = self.trajectories().iloc[
-                np.searchsorted(self._setup.rig.timeline.rows, runner.band_rows)
-            ]
-            ordered = first[signals].to_numpy().T[..., None]
+            rows = np.searchsorted(self._setup.rig.timeline.rows, runner.band_rows)
+            ordered = self.trajectories().iloc[rows][signals].to_numpy().T[..., None]
         columns = {key: _percentile(ordered, share).ravel() for key, share in _PERCENTILES.items()}
         index = {"signal": np.repeat(signals, len(times)), "time": np.tile(times, len(signals))}
         return pd.DataFrame({"structure": self.name, **index, **columns})
@@ -145,9 +146,8 @@ class Record:
     def trajectories(self) -> pd.DataFrame:
         """A row for each kept run and sample."""
         whole, timeline = self._tallies[0].whole, self._setup.rig.timeline
-        table = pd.DataFrame(
-            np.concatenate(whole), columns=self._runner.simulators[self.name].loop.recorded
-        )
+        signals = self._runner.simulators[self.name].loop.recorded
+        table = pd.DataFrame(np.concatenate(whole), columns=signals)
         table.insert(0, "time", np.tile(timeline.times[timeline.rows], len(whole)))
         table.insert(0, "run", np.repeat(self._runner.runs[: len(whole)], len(timeline.rows)))
         table.insert(0, "structure", self.name)
@@ -168,10 +168,8 @@ class Record:
         setup, reasons = self._setup, []
         for index, constraint in enumerate(setup.plant.constraints):
             name, settled = constraint.name, np.asarray(self._settled)[:, index]
-            tolerance, limit = (
-                setup.rig.tolerances[index],
-                setup.document.loss.peak.get(name, math.inf),
-            )
+            tolerance = setup.rig.tolerances[index]
+            limit = setup.document.loss.peak.get(name, math.inf)
             if settled.max() > tolerance:
                 worst, unit = settled.argmax(), setup.plant.time_unit
                 start, end = setup.segments.times[worst : worst + 2]

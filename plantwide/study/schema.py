@@ -87,11 +87,9 @@ def _form(value: Any) -> str:
         keys = {str(key).casefold() for key in value}
         if keys & {"file", "column"}:
             return "(log)"
-        return (
-            "(random)"
-            if any(get_close_matches(key, Random.model_fields, cutoff=0.75) for key in keys)
-            else "(event)"
-        )
+        if any(get_close_matches(key, Random.model_fields, cutoff=0.75) for key in keys):
+            return "(random)"
+        return "(event)"
     return "(events)" if isinstance(value, list | tuple) else "(number)"
 
 

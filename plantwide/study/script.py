@@ -126,11 +126,9 @@ class Signal:
         else:
             target[0] = amount
         kept = self.times <= event.at
-        now = (
-            self.levels[-1]
-            if kept.all()
-            else [np.interp(event.at, self.times, w) for w in self.levels.T]
-        )
+        now = self.levels[-1]
+        if not kept.all():  # the event cuts a ramp short
+            now = [np.interp(event.at, self.times, weights) for weights in self.levels.T]
         self.times = np.r_[self.times[kept], event.at, event.at + (event.over or 0.0)]
         self.levels = np.vstack([self.levels[kept], now, target])
 
@@ -169,10 +167,8 @@ class Script:
         return logged or any(event.at < time < event.until for event in waves)
 
     def _signal(self, variable: Variable) -> Signal:
-        given, duration = (
-            self._document.disturbances.get(variable.name, []),
-            self._document.duration,
-        )
+        given = self._document.disturbances.get(variable.name, [])
+        duration = self._document.duration
         if isinstance(given, LogFile):
             with located(f"disturbances.{variable.name}"):
                 return self._logged(variable, given)

@@ -66,8 +66,9 @@ def claim(out: str | Path, study_id: str, overwrite: bool, also: Sequence[str] =
         nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
         tempfile.TemporaryFile(dir=nearest).close()
     if not overwrite and owner(folder) != study_id:
-        for name in (name for name in (_MANIFEST, *_OUTPUTS, *also) if (folder / name).exists()):
-            raise InputError(f"{folder} holds other results, such as {name}; {_WAY_OUT}")
+        for name in (_MANIFEST, *_OUTPUTS, *also):
+            if (folder / name).exists():
+                raise InputError(f"{folder} holds other results, such as {name}; {_WAY_OUT}")
     return folder
 
 

@@ -47,10 +47,8 @@ def fit(optima: Sequence[Optimum]) -> ca.Function:
     result = closest = None
     for rows in sorted(members.values(), key=len, reverse=True):
         low, high = points[rows].min(axis=0), points[rows].max(axis=0)
-        centre, reach = (
-            (low + high) / 2,
-            np.maximum((high - low) / 2, 0.02 * np.ptp(points, axis=0)),
-        )
+        centre = (low + high) / 2
+        reach = np.maximum((high - low) / 2, 0.02 * np.ptp(points, axis=0))
         scaled = (features - centre) / reach
         fitted = _polynomials(
             (points[rows] - centre) / reach, quantities[rows], np.ptp(quantities, axis=0), scaled

@@ -2,19 +2,11 @@
 
 import pandas as pd
 
+from plantwide.model.symbolic import Array
 from plantwide.study.ranking import Contender, interval, paired_differences, ranks
-from plantwide.study.records import Record, Records
+from plantwide.study.records import Record, Records, Violation
 
 _ROUNDING = 1e-11  # of the accumulated cost: losses closer than this are equal
-_VIOLATION_COLUMNS = [
-    "structure",
-    "constraint",
-    "integral",
-    "peak",
-    "share",
-    "settled",
-    "tolerance",
-]
 
 
 def tables(gathered: Records) -> dict[str, pd.DataFrame]:
@@ -30,16 +22,14 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
     rows = []
     for record in ranked:
         losses, infeasible = record.columns["loss"], contenders[record.name].infeasible
-        behind = interval(losses - ranked[0].columns["loss"], exact)
+        behind = losses - ranked[0].columns["loss"]
         rows.append(
             {
                 "rank": rank[record.name],
                 "structure": record.name,
-                **dict(
-                    zip(("loss", "loss_low", "loss_high"), interval(losses, exact), strict=True)
-                ),
+                **_with_interval("loss", losses, exact),
                 "raw_loss": record.mean("raw_loss"),
-                **dict(zip(("behind", "behind_low", "behind_high"), behind, strict=True)),
+                **_with_interval("behind", behind, exact),
                 "feasible": not (infeasible or record.failures),
                 "ideal": runner.simulators[record.name].loop.structure.ideal,
                 "runs": len(losses),
@@ -56,6 +46,11 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
         "summary": pd.DataFrame(rows),
         "runs": gathered.runs(),
         "pairs": pairs,
-        "violations": pd.DataFrame(violations, columns=_VIOLATION_COLUMNS),
+        "violations": pd.DataFrame(violations, columns=Violation._fields),
         **stacked,
     }
+
+
+def _with_interval(name: str, values: Array, exact: bool) -> dict[str, float]:
+    mean, low, high = interval(values, exact)
+    return {name: mean, f"{name}_low": low, f"{name}_high": high}

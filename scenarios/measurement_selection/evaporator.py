@@ -109,10 +109,8 @@ def _table_3_1(best: pw.Selection) -> Iterator[pw.Check]:
 def _table_4_3(exact: pw.LocalModel, rounded: pw.LocalModel) -> Iterator[pw.Check]:
     flows = {1: ("-6.259 -21.723", "11.864"), 3: ("-7.904 -128.004", "1458.176")}
     for method, (weights, printed) in sorted((flows | {2: flows[1]}).items()):
-        item, found = (
-            f"table 4.3, flows, method {method}",
-            _given(rounded, _FLOWS, f"convex-{method}"),
-        )
+        item = f"table 4.3, flows, method {method}"
+        found = _given(rounded, _FLOWS, f"convex-{method}")
         own = [*ratios(found.H[0], "F100", "F2"), *ratios(found.H[0], "F200", "F1")]
         yield number(f"{item}: weights of F2, F1", weights, own, _LAST_DIGIT)
         yield number(f"{item}: loss", printed, loss(found), _LAST_DIGIT)

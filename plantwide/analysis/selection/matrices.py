@@ -135,6 +135,7 @@ def _names(given: Any, n_y: int) -> tuple[str, ...]:
             f"names: give {n_y} texts, one for each row of Gy (in MATLAB, a cell array)"
         )
     names = tuple(str(text).strip() for text in texts)
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"names: {name!r} is there twice; give each measurement its own")
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"names: {name!r} is there twice; give each measurement its own")
     return names

@@ -73,10 +73,8 @@ class Check:
                 x, u = np.split(w, [len(plant.states)])
                 at = plant.equations(x, u, case.d, self._optimum.p)
                 broken = " and ".join(self._broken(w, at.constraints.full().ravel()))
-                status, loss = (
-                    "infeasible" if broken else FEASIBLE,
-                    float(at.cost) - case.least_cost,
-                )
+                status = "infeasible" if broken else FEASIBLE
+                loss = float(at.cost) - case.least_cost
                 detail = broken and f"it breaks {broken}"
             if math.isnan(case.least_cost):
                 status, detail = "no optimum", "the plant itself has no feasible optimum"

@@ -97,10 +97,8 @@ class Restrictions:
         """`chosen` and `free` after all that a single row forces, or None if one cannot be met."""
         while True:
             used = self.matrix @ chosen
-            room, spare = (
-                self.upper - used + _SLACK,
-                used + self.matrix @ free - self.lower + _SLACK,
-            )
+            room = self.upper - used + _SLACK
+            spare = used + self.matrix @ free - self.lower + _SLACK
             barred = free & (self.matrix > room[:, None]).any(axis=0)
             needed = free & (self.matrix > spare[:, None]).any(axis=0)
             if (room < 0).any() or (spare < 0).any() or (barred & needed).any():
