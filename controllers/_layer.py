@@ -98,7 +98,7 @@ class Layer:
 
     def check_settles(self) -> None:
         """Refuse a plant that does not come to rest at constant handles, as far as that shows."""
-        _ = self.follow
+        _ = self.follow  # raises if there is no steady state
         if self.growth * self.time_constant > 1e-6 and not (self.looped or self.fixed):
             raise pw.InputError(
                 "the plant is unstable at its optimum; stabilise it with a loop, and name that "
@@ -131,7 +131,8 @@ class Layer:
         unit, n_x = np.eye(len(self.z)), len(self.optimum.x)
         rows = np.vstack([self.slopes[0], unit[self.own], self.slopes[2], unit[self.fixed]])
         scale = np.maximum(np.abs(rows * self.size).max(axis=1, keepdims=True), 1e-300)
-        if not np.linalg.cond(rows * self.size / scale) < _SINGULAR:
+        scaled = rows * self.size / scale
+        if not np.linalg.cond(scaled) < _SINGULAR:
             states = [v.name for v, idle in zip(self.variables, self.idle, strict=True) if idle]
             drifting = ", ".join(states) or "each state that integrates"
             raise pw.InputError(
@@ -140,9 +141,7 @@ class Layer:
                 f"if there is none yet, give {drifting} a loop first"
             )
         moved = unit[:, n_x : n_x + len(self.handles)]
-        return np.asarray(
-            self.size[:, None] * np.linalg.solve(rows * self.size / scale, moved / scale)
-        )
+        return np.asarray(self.size[:, None] * np.linalg.solve(scaled, moved / scale))
 
     @cached_property
     def reach(self) -> Array:

@@ -23,10 +23,11 @@ def probe_sizes(
     """
     positions("input or setpoint", given, layer.handles, key)
     widths = dict(zip(layer.handles, layer.limits[1] - layer.limits[0], strict=True))
-    for name in (name for name, size in given.items() if not 0 < size < widths[name] / 2):
-        raise pw.InputError(
-            f"{key}.{name} is {given[name]:g}; give more than 0, and less than half its range"
-        )
+    for name, size in given.items():
+        if not 0 < size < widths[name] / 2:
+            raise pw.InputError(
+                f"{key}.{name} is {given[name]:g}; give more than 0, and less than half its range"
+            )
     error = np.linalg.norm(noise * np.r_[1.0, layer.optimum.prices])
     misled = 2 * error**2 * np.diag(np.linalg.inv(layer.curvature))  # its loss, times the probe²
     bends, slopes = np.diag(layer.curvature), np.maximum(np.abs(layer.gains[0]), 1e-100)
