@@ -25,6 +25,10 @@ PEERS = {
     "python-control": "with_python.measure_control",
     "do-mpc": "with_python.measure_do_mpc",
 }
+MORE_ON_WILLIAMS_OTTO = {
+    "JAX, fourth order": "with_jax.measure_fourth_order",
+    "JAX, vmap and its own noise": "with_jax.measure_usual",
+}
 RUNS = {"williams-otto": 8192, "cstr-economou": 2048, "column-a": 1024, "kaibel": 256}
 
 
@@ -46,8 +50,8 @@ def with_plantwide(case, tolerances):
     return Entry(f"{tolerance:.0e}", error, seconds / len(runner.runs))
 
 
-def with_peer(peer, case):
-    module, function = PEERS[peer].split(".")
+def with_peer(measure, case):
+    module, function = measure.split(".")
     try:
         entry = getattr(importlib.import_module(f"benchmarks.peers.{module}"), function)(case)
     except ModuleNotFoundError as error:
@@ -63,9 +67,10 @@ def race(case):
     as_shipped = with_plantwide(case, [own])
     ours = with_plantwide(case, [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, own])
     entries = {"plantwide": ours, "plantwide, the scenario's tolerance": as_shipped}
-    for peer in PEERS:
+    more = MORE_ON_WILLIAMS_OTTO if case.name == "williams-otto" else {}
+    for peer, measure in (PEERS | more).items():
         try:
-            entries[peer] = with_peer(peer, case)
+            entries[peer] = with_peer(measure, case)
         except Unsuited as reason:
             skipped.append(f"{peer} is skipped: {reason}")
     entries["plantwide's reference engine"] = Entry("1e-09", 0.0, case.reference[2])

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.peers import columns
-from benchmarks.peers.entry import entry
-from benchmarks.peers.fixed_step import cheapest
+from benchmarks.peers.entry import Entry, entry
+from benchmarks.peers.fixed_step import FixedStep, cheapest, runge_kutta
 from benchmarks.peers.source import defined, lines
+from benchmarks.timing import processor_seconds
 
 jax.config.update("jax_enable_x64", True)
 _LONGEST_FUSED = 1000  # operations; XLA's fusion repeats the shared terms of a Kalman filter
@@ -67,8 +68,32 @@ def _stage_by_stage(case, method):
     return losses
 
 
-def measure(case):
-    method, is_column = cheapest(case), case.name in columns.MODELS
+def measure_fourth_order(case):
+    """As `measure`, with the classical method, which comes as close as plantwide's default does."""
+    return measure(case, FixedStep(case, runge_kutta, 1))
+
+
+def measure_usual(case, runs=1024):
+    """The form that most people write: `vmap` of one run, with JAX's own random numbers."""
+    method, (memory, first) = FixedStep(case, runge_kutta, 1), case.first_run
+    sample = _traced(method.sample)
+
+    def loss(key):
+        def advance(state, given):
+            return [jnp.asarray(value, float) for value in sample(state, *given)[0]], None
+
+        normals = jax.random.normal(key, first.shape[:2])
+        start = [jnp.asarray(value) for value in (*case.y0, *memory[:, 0])]
+        return jax.lax.scan(advance, start, (case.rows, normals))[0][len(case.y0) - 1]
+
+    losses, keys = jax.jit(jax.vmap(loss)), jax.random.split(jax.random.key(0), runs)
+    losses(keys).block_until_ready()
+    seconds = processor_seconds(lambda: losses(keys).block_until_ready())
+    return Entry(str(method), method.error, seconds / runs)
+
+
+def measure(case, method=None):
+    method, is_column = method or cheapest(case), case.name in columns.MODELS
     simulate = (_stage_by_stage if is_column else _scalar_by_scalar)(case, method)
     options = {"xla_cpu_prefer_vector_width": 512}
     if case.control.n_instructions() > _LONGEST_FUSED:

@@ -62,7 +62,7 @@ def _check_reads(plant: Plant, blocks: Sequence[Block], writers: Collection[str]
                     )
                 if "." in name and not name.startswith(_PREFIXES):
                     raise InputError(
-                        f"no block writes {name!r}; add one that does, such as an estimator or a "
+                        f"no block writes {name!r}; add one that does, such as ekf or a "
                         "gradient block (see `plantwide list`), or check the spelling"
                     )
                 raise unknown("signal", name, readable if "." in name else plain)
