@@ -14,7 +14,7 @@ from plantwide.design.economic_loops import on_combinations, on_singles
 from plantwide.design.gradient_loops import on_gradients, primal_dual
 from plantwide.design.layer import Layer
 from plantwide.design.loop_tuning import settling, tuned_plan
-from plantwide.design.loops import Limit, Plan, Unfit
+from plantwide.design.loops import Limit, Plan, Unfit, listed
 from plantwide.design.pairing import Pairer
 from plantwide.design.scoring import TARGET, Candidate, Yardstick
 from plantwide.design.self_optimizing import Evidence
@@ -24,6 +24,7 @@ _Variants: TypeAlias = Callable[[Frame], Iterable[Plan]]
 
 _PACES, _HASTE = (1.0, 2.5, 6.0, 15.0), 0.25
 _MOST_PAIRINGS = 3
+_WORTH_WAITING = 0.01  # of the baseline's loss
 _MOST_RUNS, _MOST_RUNS_IF_LARGE = 7, 3  # for one kind of structure
 
 
@@ -123,6 +124,11 @@ class Search:
             paces = [_HASTE] * (creeps and pace == 1) if candidate.settles else paces[1:]
 
     def _primal_dual(self) -> Iterator[Candidate]:
+        active = self.layer.survey.active
+        if biased := [name for name, k in self.limits.items() if k.back_off and name in active]:
+            reason = f"it cannot back off from {listed(biased)}, as a biased sensor demands"
+            yield Candidate("primal-dual", reason=reason)
+            return
         try:
             for number, tables in enumerate(primal_dual(self.layer)):
                 verdict = self.trial.verdict(tables, 2 * self.layer.survey.lag)
@@ -137,11 +143,11 @@ class Search:
             verdict = self.trial.verdict(tables, settling(self.layer, plan))
         except Unfit as error:
             return Candidate(name, reason=str(error))
-        return Candidate(name, tables, loops, verdict, verdict.reason, note)
+        return Candidate(name, tables, loops, verdict, verdict.reason, note, plan.clamps)
 
     def _guarding(self, candidate: Candidate) -> bool:
         """Guard the inactive constraints that a candidate breaks. Says whether any is new."""
-        active = {name for region in self.layer.survey.shares for name in region}
+        active = self.layer.survey.active
         broken = candidate.verdict.broken if candidate.verdict else ()
         new = [n for n in broken if n in self.limits and n not in active and n not in self._guards]
         self._guards |= dict.fromkeys(new)
@@ -153,7 +159,17 @@ class Search:
         for other in (c for c in self.found if c.tables == candidate.tables and candidate.verified):
             return replace(candidate, reason=f"it comes out the same as {other.name}")
         if candidate.verified and baseline.verified and self.yardstick.share(candidate) < 0:
-            return replace(candidate, reason=f"it loses more at rest than {baseline.name}")
+            own = [k for k in candidate.loops if not k.limit and k not in self.layer.loops]
+            held = listed([k.reading.signal for k in own if not k.reading.blocks])
+            tried = f"holding {held}, " * bool(held)
+            return replace(candidate, reason=f"{tried}it loses more at rest than {baseline.name}")
+        # The slowest structure sets the length of the script, so it has to be worth the wait.
+        if candidate.verified and self.trial.is_long(candidate.stay):
+            enough = self.yardstick.share(candidate) - _WORTH_WAITING
+            for other in (c for c in self.found if c.verified and not self.trial.is_long(c.stay)):
+                if self.yardstick.share(other) >= enough:
+                    reason = f"it is far slower to come to rest than {other.name}, and no better"
+                    return replace(candidate, reason=reason)
         return candidate
 
 

@@ -81,7 +81,7 @@ class Layer:
     def _matters(self, column: int, size: float) -> bool:
         """Whether a setpoint that moves no input changes the cost, or an active constraint."""
         survey, system, optimum = self.survey, self.anchors[0].system, self.survey.nominal
-        plant, active = survey.plant, {name for region in survey.shares for name in region}
+        plant, active = survey.plant, survey.active
         rows = [system.outputs[f"true.{name}"] for name in names(plant.states)]
         before, after = (
             plant.equations(optimum.x + step * system.gains[rows, column], optimum.u, optimum.d)

@@ -30,7 +30,7 @@ def tuned_plan(layer: Layer, plan: Plan, pace: float) -> Plan:
         inner = [k.tau_c for k in layer.loops if k.slot == loop.slot]
         inner += [k.tau_c / pace / 2 for k in done if k.limit and not loop.limit]
         slowest = max(loop.slowest, _SEPARATION * max(inner, default=layer.survey.dt))
-        done.append(loop := tuned(layer, replace(loop, slowest=slowest), own, pace))
+        done.append(loop := tuned(layer, replace(loop, slowest=slowest), own, pace, done))
         points = [closed(p, loop) if p.region in loop.regions else p for p in points]
     return replace(plan, loops=tuple(done))
 
@@ -49,11 +49,13 @@ def settling(layer: Layer, plan: Plan) -> float:
     return slowest
 
 
-def tuned(layer: Layer, loop: Loop, points: Sequence[Point], pace: float) -> Loop:
-    """The loop with the most cautious of its settings at `points`."""
+def tuned(
+    layer: Layer, loop: Loop, points: Sequence[Point], pace: float, earlier: Sequence[Loop] = ()
+) -> Loop:
+    """The loop with the most cautious of its settings at `points`, given the `earlier` ones."""
     pair = f"{layer.name(loop.slot)} on {loop.reading.signal}"
     try:
-        tunings = [_simc(layer, loop, point, pace) for point in points]
+        tunings = [_simc(layer, loop, point, pace, earlier) for point in points]
     except SolveError as error:
         raise Unfit(f"the loop of {pair} cannot be tuned: {str(error).split(';')[0]}") from None
     if len({tuning.gain > 0 for tuning in tunings}) > 1:
@@ -64,14 +66,29 @@ def tuned(layer: Layer, loop: Loop, points: Sequence[Point], pace: float) -> Loo
     )
 
 
-def _simc(layer: Layer, loop: Loop, point: Point, pace: float) -> Tuning:
+def _noise(layer: Layer, loop: Loop, point: Point, earlier: Sequence[Loop]) -> float:
+    """The noise in what a loop reads: from sensors, and from inputs that other loops shake."""
+    noise, gains = {s.name: s.noise for s in layer.survey.plant.sensors}, dict[str, float]()
+
+    def read(by: Loop) -> float:
+        weights = by.reading.slopes(point.optimum)
+        return math.hypot(*(weight * noise.get(name, 0.0) for name, weight in weights.items()))
+
+    for other in (k for k in (*layer.loops, *earlier) if point.region in k.regions):
+        gains[other.slot] = gains.get(other.slot, 1.0) * other.gain  # through a cascade
+        applied = f"applied.{other.slot}"
+        noise[applied] = math.hypot(noise.get(applied, 0.0), gains[other.slot] * read(other))
+    return read(loop)
+
+
+def _simc(layer: Layer, loop: Loop, point: Point, pace: float, earlier: Sequence[Loop]) -> Tuning:
     survey, weights = layer.survey, loop.reading.slopes(point.optimum)
     process = point.system.process(loop.slot, weights, survey.dt)
     tuning = simc(process, loop.slowest or None)
     wanted = max(tuning.tau_c, tuning.model.default_tau_c(survey.dt))
     if tuning.model.growth:  # a slower loop on an unstable process is no safer
         return tuning
-    noise = math.hypot(*(weights.get(s.name, 0.0) * s.noise for s in survey.plant.sensors))
+    noise = _noise(layer, loop, point, earlier)
     allowed = _NOISE_SHARE * layer.reach[point.system.inputs.index(loop.slot)]
     jitter = abs(tuning.gain) * tuning.tau_c / wanted * noise / allowed
     calm = wanted * min(max(jitter, 1.0), _MOST_CALMING)

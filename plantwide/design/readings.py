@@ -16,12 +16,13 @@ from plantwide.model.symbolic import Array
 from plantwide.study.feasibility import default_tolerances
 
 _SHARE_OF_TOLERANCE = 0.3  # what the mean violation from a bias may use up
+_INSIDE_BOUND = 0.25  # of the way from a state's bound to the nearest optimum
 _EXACT = 1e-7  # of a constraint's slopes: what the signals that stand for it may leave over
 
 
 def find_limits(survey: Survey) -> dict[str, Limit]:
-    """The input bounds that are ever active, and all constraints that the sensors can tell."""
-    active, limits = {name for region in survey.shares for name in region}, {}
+    """The input bounds that are ever active, and all other limits that the sensors can tell."""
+    active, limits = survey.active, {}
     for constraint in survey.plant.constraints:
         advice = f'add a sensor, as in m.measure("{constraint.name}_sensor", <its expression>)'
         advice = advice.replace(f'"{constraint.name}_', f'"{constraint.name.replace(".", "_")}_')
@@ -42,7 +43,27 @@ def find_limits(survey: Survey) -> dict[str, Limit]:
             if (name := f"{variable.name}.{side}") in active:
                 reading, value = direct(f"applied.{variable.name}"), getattr(variable, side)
                 limits[name] = Limit(name, reading, value, sign, bounds=variable.name)
-    return limits
+    return limits | _state_bounds(survey)
+
+
+def _state_bounds(survey: Survey) -> dict[str, Limit]:
+    """Limits a little inside the bounds of the states that one sensor reads."""
+    found, optima = {}, np.array([o.x for o in (survey.nominal, *survey.corners)])
+    for state, values in zip(survey.plant.states, optima.T, strict=True):
+        sides = [("lower", -1.0, values.min()), ("upper", 1.0, values.max())]
+        if not (sides := [side for side in sides if math.isfinite(getattr(state, side[0]))]):
+            continue
+        itself = Constraint(state.name, state.name, state.unit)
+        zero = _measured(survey, itself)
+        if zero is None or zero.reading.blocks:
+            continue
+        signal = zero.reading.signal
+        slope = _weights(survey, survey.anchors[0], itself, [signal])[0][signal]
+        for side, sign, nearest in sides:
+            bound, name = getattr(state, side), f"{state.name}.{side}"
+            value = zero.value + (bound + _INSIDE_BOUND * (nearest - bound)) / slope
+            found[name] = Limit(name, zero.reading, rounded(value, 6), sign * zero.sign)
+    return found
 
 
 def backed_off(survey: Survey, limits: Mapping[str, Limit]) -> dict[str, Limit]:

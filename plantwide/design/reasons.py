@@ -28,16 +28,51 @@ _LIMITATIONS = {
 _NOT_OPTIMAL = "it comes to rest away from the optimum"
 
 
-def holds(loop: Loop) -> str:
-    """What a loop holds."""
-    return loop.limit.name if loop.limit else loop.reading.signal
+def explained(search: Search, candidate: Candidate) -> list[tuple[str, str, str]]:
+    """What moves, what it holds, and why: for each loop, and each limit that needs none."""
+    rows = [
+        (_mover(search, k), k.limit.name if k.limit else k.reading.signal, k.why)
+        for k in candidate.loops
+    ]
+    for slot, limit in (clamp for clamp in candidate.clamps if not clamp[1].bounds):
+        why = f"it is kept at {'most' if limit.sign > 0 else 'least'} {limit.setpoint:g}"
+        if limit.back_off:
+            why += f", which backs off by {limit.back_off:g} for the sensor's bias"
+        elif search.layer.outer(slot) and limit.name in names(
+            search.layer.survey.plant.constraints
+        ):
+            why += ", right on the limit, so noise and transients cross it"
+        rows.append((search.layer.name(slot), limit.name, why))
+    return rows
+
+
+def stay(search: Search) -> tuple[int, list[str]]:
+    """The samples at each stop that let all come to rest and, if that is long, a note on why."""
+    verdicts = {c.name: c.verdict for c in search.kept if c.verdict}
+    stays = {n: v.stay for n, v in verdicts.items() if v.rests}
+    stays = stays or {n: v.stay for n, v in verdicts.items()}
+    if not search.trial.is_long(longest := max(stays.values())):
+        return longest, []
+    slow = [name for name, samples in stays.items() if samples == longest]
+    note = f"the script stays {search.trial.time(longest)} at each stop, for {listed(slow)} to "
+    note += "come to rest, so transients count for little in the ranking"
+    if others := [samples for samples in stays.values() if samples < longest]:
+        note += f"; {search.trial.time(max(others), [longest])} would do for the others"
+    return longest, [note]
+
+
+def gaps(search: Search) -> str:
+    """A sentence on the part of the range that has no optimum, if there is one."""
+    if not (found := search.layer.survey.gaps):
+        return ""
+    return f"The design covers only the disturbances that have an optimum: {listed(found)}."
 
 
 def comments(search: Search) -> dict[str, str]:
     """What stands above each structure in the scenario file. A loop is explained once."""
     found, told = {}, set[str]()
     for candidate in search.kept:
-        loops = [f"- {mover(search, k)} holds {holds(k)}: {k.why}." for k in candidate.loops]
+        loops = ["- {} holds {}: {}.".format(*row) for row in explained(search, candidate)]
         new, result = [text for text in loops if text not in told], outcome(search, candidate)
         lines = [_KINDS[candidate.name], *new, f"{result[0].upper()}{result[1:]}."]
         found[candidate.name] = "\n".join(lines)
@@ -58,12 +93,22 @@ def outcome(search: Search, candidate: Candidate) -> str:
         parts.insert(0, _shortfall(search, candidate))
     if share < 0:
         return "; ".join([f"it loses more at rest than {yardstick.baseline.name}", *parts])
-    removed = f"it removes {percent(share)} of the steady-state loss of {yardstick.baseline.name}"
+    baseline = yardstick.baseline.name
+    if not np.isnan(yardstick.removed(candidate)):
+        removed = f"it removes {percent(share)} of the steady-state loss of {baseline}"
+    elif np.isfinite(yardstick.loss(yardstick.baseline)):
+        removed = f"it loses no less at rest than {baseline}, which has no loss to remove"
+    else:
+        removed = f"it comes to rest, where {baseline} has no steady state to compare with"
     return "; ".join([removed, *parts])
 
 
 def conclusion(search: Search, summary: pd.DataFrame) -> str:
-    """The verdict, given the ranking under noise."""
+    """The verdict, given the ranking under noise, and where it does not hold."""
+    return f"{_verdict(search, summary)} {gaps(search)}".rstrip()
+
+
+def _verdict(search: Search, summary: pd.DataFrame) -> str:
     yardstick, ranking = search.yardstick, summary.set_index("structure")
     winner = next(c for c in search.kept if c.name == ranking.index[0])
     best = max((c for c in search.found if c.verified), key=yardstick.share, default=None)
@@ -84,7 +129,9 @@ def conclusion(search: Search, summary: pd.DataFrame) -> str:
         dropped = [c for c in search.found if c.name == "gradient" and not c.verified]
         text += "".join(f" Gradients would do better, but {c.reason}." for c in dropped)
     if noisy := str(ranking.loc[chosen.name, "reason"]):
-        text += f" Under noise, however, {noisy}."
+        text += f" With transients and noise, however, {noisy}."
+        if "leaves its bounds" in noisy:
+            text += " Tighten the loop that holds it, or ramp the disturbances."
     if chosen is not winner:
         text += f" With transients and noise counted, {winner.name} ranks first."
     return text
@@ -114,7 +161,7 @@ def _shortfall(search: Search, candidate: Candidate) -> str:
     return f"{_LIMITATIONS.get(candidate.name, _NOT_OPTIMAL)}, {where}"
 
 
-def mover(search: Search, loop: Loop) -> str:
+def _mover(search: Search, loop: Loop) -> str:
     """What a loop moves: an input, or the setpoint of the loop under it."""
     inner = list(search.layer.loops)
     inner = inner[: inner.index(loop)] if loop in inner else inner

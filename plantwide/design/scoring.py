@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantwide.design.loops import Loop, Table
+from plantwide.design.loops import Limit, Loop, Table
 from plantwide.design.trial import Trial, Verdict
 from plantwide.model.symbolic import Array
 
@@ -24,6 +24,7 @@ class Candidate:
     verdict: Verdict | None = None
     reason: str = ""
     note: str = ""
+    clamps: Sequence[tuple[str, Limit]] = ()
 
     @property
     def verified(self) -> bool:
@@ -34,6 +35,11 @@ class Candidate:
     def settles(self) -> bool:
         """Whether it neither runs away nor oscillates."""
         return self.verdict is not None and self.verdict.trouble not in ("fails", "oscillates")
+
+    @property
+    def stay(self) -> int:
+        """The samples at each stop that it was given to come to rest."""
+        return self.verdict.stay if self.verdict else 0
 
     @property
     def losses(self) -> Array:
@@ -68,6 +74,11 @@ class Yardstick:
         if baseline <= self._floor:
             return 1.0 if own <= 2 * self._floor else 1 - own / self._floor
         return 1 - own / baseline
+
+    def removed(self, candidate: Candidate) -> float:
+        """The share as it is reported: NaN unless the baseline has a loss to remove."""
+        has_loss = self._floor < self.loss(self.baseline) < math.inf
+        return self.share(candidate) if has_loss and candidate.verified else math.nan
 
     def suffices(self, candidate: Candidate) -> bool:
         """Whether a verified candidate reaches the target."""

@@ -115,10 +115,13 @@ def best_singles(evidence: Evidence) -> dict[str, int]:
     frame = evidence.frame
     own = {slot: evidence.signals.index(frame.layer.signal(slot)) for slot in frame.free}
     taken = {frame.layer.signal(slot) for slot in frame.layer.room}
-    taken |= {
-        limit.reading.signal for held in frame.pairing.holders.values() for limit in held.values()
-    }
     sensors = [i for i, n in enumerate(evidence.signals) if n not in taken and "." not in n]
+    # A constraint's sensor is spoken for only in the regions where that constraint is active.
+    held = {
+        slot: {k.reading.signal for r in regions for k in frame.pairing.holders[r].values()}
+        for slot, regions in frame.free.items()
+    }
+    usable = {s: [own[s], *(i for i in sensors if evidence.signals[i] not in held[s])] for s in own}
     means = {s: evidence.moments(evidence.within(regions))[0] for s, regions in frame.free.items()}
     parts = []
     for region, (free, gains, curvature) in evidence.local.items():
@@ -145,7 +148,7 @@ def best_singles(evidence: Evidence) -> dict[str, int]:
     while True:
         before = best
         for slots in itertools.combinations(own, min(size, len(own))):
-            options = itertools.product(*([own[slot], *sensors] for slot in slots))
+            options = itertools.product(*(usable[slot] for slot in slots))
             trials = (best | dict(zip(slots, picks, strict=True)) for picks in options)
             best = min([best, *(t for t in trials if len(set(t.values())) == len(t))], key=loss)
         if best == before:

@@ -43,6 +43,7 @@ class Survey:
 
     `anchors` has a point in each region, the nominal one first. `points` adds the corners of a
     small plant. `lag` is the plant's dominant time constant, and `dt` the sample time to use.
+    `gaps` says how much of the range has no optimum.
     """
 
     def __init__(self, model: Plant) -> None:
@@ -55,6 +56,11 @@ class Survey:
         if len(corners) < 2 ** len(self.box):
             self.notes.append(f"{len(corners)} of the {2 ** len(self.box)} corners are sampled")
         self.shares = {k: v for k, v in sets.shares().items() if not isinstance(k, str)}
+        self.gaps = [
+            f"{f'{share:.0%}' if share > 0.005 else 'part'} of the range is {label}"
+            for label, share in sets.shares().items()
+            if isinstance(label, str)
+        ]
         others = (r for r in self.shares if r != self.nominal.active)
         anchors = [self.nominal, *(_optimum(sets.typical(region)) for region in others)]
         optima = [*anchors, *(() if self.large else (c for c in self.corners if c not in anchors))]
@@ -78,6 +84,11 @@ class Survey:
                 far = max(v.size, move)
             room[v.name] = float(min(max(near, far / 4), far))
         return room
+
+    @property
+    def active(self) -> set[str]:
+        """The constraints and the input bounds that are active in some region."""
+        return {name for region in self.shares for name in region}
 
     def spread(self, system: System, s: complex) -> Array:
         """How far each output moves, at the frequency s, as inputs and disturbances move."""

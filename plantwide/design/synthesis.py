@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from plantwide.design import reasons
@@ -39,7 +38,8 @@ class Design:
     """The structures that were kept, ranked under noise."""
     candidates: pd.DataFrame
     """A row for each candidate: whether it is `verified` and `kept`, its `steady_loss` as the mean
-    over the corners, the share of the baseline's that is `removed`, and the `reason` in words."""
+    over the corners, the share of the baseline's that is `removed` (NaN if the baseline has none),
+    and the `reason` in words."""
     loops: pd.DataFrame
     """A row for each loop of the structures kept: what it `moves` and `holds`, and `why`."""
     corners: pd.DataFrame
@@ -95,8 +95,7 @@ def design_structures(
     with located(model.name if isinstance(plant, Plant) else plant):
         search = best_search(Survey(model), keys, engine, lambda: tell(next(stages)))
     survey, kept = search.layer.survey, search.kept
-    verdicts = [candidate.verdict for candidate in kept if candidate.verdict]
-    keys = search.trial.keys(max(v.stay for v in [v for v in verdicts if v.rests] or verdicts))
+    keys = search.trial.keys(reasons.stay(search)[0])
     keys |= {"runs": runs or (_RUNS_IF_LARGE if survey.large else _RUNS)}
     keys |= {} if seed is None else {"seed": seed}
     keys["structures"] = {candidate.name: list(candidate.tables) for candidate in kept}
@@ -134,6 +133,8 @@ def _written(
         f"Control structures designed for {search.layer.survey.plant.name}.",
         "The script visits the corners of the disturbance ranges, and every region of active "
         "constraints. Edit what you like, and run it again with `plantwide compare`.",
+        *filter(None, [reasons.gaps(search)]),
+        *(f"Note: {note}." for note in _notes(search)),
         *(["Dropped:", *dropped] if dropped else []),
     ]
     comments = reasons.comments(search)
@@ -151,6 +152,16 @@ def _written(
     return folder
 
 
+def _notes(search: Search) -> list[str]:
+    notes = [*search.layer.survey.notes, *reasons.stay(search)[1]]
+    notes += ["the script ramps, as steps were too harsh"] * search.trial.ramps
+    return notes + [
+        f"in {c.name}, {c.reason}, so its rank means little"
+        for c in search.kept
+        if c.verdict and c.verdict.trouble == "creeps"
+    ]
+
+
 def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Design:
     survey, yardstick, trial = search.layer.survey, search.yardstick, search.trial
     candidates = pd.DataFrame(
@@ -159,17 +170,13 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
             "verified": c.verified,
             "kept": c in search.kept,
             "steady_loss": yardstick.loss(c),
-            "removed": yardstick.share(c) if c.verified else np.nan,
+            "removed": yardstick.removed(c),
             "reason": reasons.outcome(search, c),
         }
         for c in search.found
     )
     loops = pd.DataFrame(
-        [
-            (c.name, reasons.mover(search, k), reasons.holds(k), k.why)
-            for c in search.kept
-            for k in c.loops
-        ],
+        [(c.name, *row) for c in search.kept for row in reasons.explained(search, c)],
         columns=["structure", "moves", "holds", "why"],
     )
     varying = list(zip(names(survey.box.variables), survey.box.indices, strict=True))
@@ -187,12 +194,6 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
                 "corners": corners,
             }.items():
                 write_csv(table, comparison.folder / f"{name}.csv")
-    notes = [*survey.notes, *["the script ramps, as steps were too harsh"] * trial.ramps]
-    notes += [
-        f"in {c.name}, {c.reason}, so its rank means little"
-        for c in search.kept
-        if c.verdict and c.verdict.trouble == "creeps"
-    ]
     return Design(
         comparison,
         candidates,
@@ -200,6 +201,6 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
         corners,
         yardstick.baseline.name,
         conclusion,
-        tuple(notes),
+        tuple(_notes(search)),
         scenario,
     )

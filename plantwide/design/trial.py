@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,12 +18,14 @@ from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array
 from plantwide.model.times import seconds_in
 from plantwide.study.blocks import make_block
+from plantwide.study.feasibility import BOUND_TOLERANCE
 from plantwide.study.scenario import load_scenario
 from plantwide.study.setup import Setup
 from plantwide.study.tuning import complete
 
 _TIME_CONSTANTS = 12  # of the slowest mode, at each stop
 _SHORTEST_STAY = 250  # samples
+_LONG_STAY = 150  # of the plant's dominant time constant
 _LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
 _RAMPING = 1600  # samples in all ramps together
 _TAIL_ROWS = 40
@@ -61,6 +64,8 @@ class Trial:
         self.corners = [self.stops.index(corner) for corner in survey.corners]
         self.longest = max(_stay(survey.most_samples / len(self.stops)), _SHORTEST_STAY)
         self._setups: dict[int, Setup] = {}
+        sides = (f"{v.name}.{side}" for side in ("lower", "upper") for v in survey.plant.states)
+        self._limits = [*names(survey.plant.constraints), *sides]
 
     def stay(self, time_constant: float) -> int:
         """The samples at each stop, for a closed loop to come to rest."""
@@ -68,29 +73,43 @@ class Trial:
         wanted = math.inf if self.ramps else _TIME_CONSTANTS * time_constant / self.survey.dt
         return _stay(min(max(wanted, _SHORTEST_STAY), self.longest))
 
+    def is_long(self, stay: int) -> bool:
+        """Whether a stay is out of proportion to the plant. With ramps, all are equally long."""
+        return not self.ramps and stay * self.survey.dt > _LONG_STAY * self.survey.lag
+
     def keys(self, stay: int) -> dict[str, Any]:
         """A scenario without its structures."""
         survey, script = self.survey, dict[str, Any]()
         ramp_samples = min(_RAMP * stay, _RAMPING / len(self.stops))
+        # All times of a script are multiples of these, and so are whole in the same unit.
+        time = partial(self.time, among=[_LEAD_IN * stay, stay, ramp_samples * self.ramps])
         for index, name in enumerate(names(survey.plant.disturbances)):
             events, level = list[dict[str, Any]](), survey.nominal.d[index]
             if name in self._keys.get("disturbances", {}):
                 events.append({"at": 0, "step_to": rounded(level, 12)})
             for number, stop in enumerate(self.stops):
                 if stop.d[index] != level:
-                    level, at = stop.d[index], self._time((_LEAD_IN + number) * stay)
-                    ramp = {"ramp_to": rounded(level, 10), "over": self._time(ramp_samples)}
+                    level, at = stop.d[index], time((_LEAD_IN + number) * stay)
+                    ramp = {"ramp_to": rounded(level, 10), "over": time(ramp_samples)}
                     events.append(
                         {"at": at} | (ramp if self.ramps else {"step_to": ramp["ramp_to"]})
                     )
             script |= {name: events} if events else {}
-        duration = self._time((_LEAD_IN + len(self.stops)) * stay)
+        duration = time((_LEAD_IN + len(self.stops)) * stay)
         return {
             **self._keys,
             "duration": duration,
-            "sample_time": self._time(1),
+            "sample_time": self.time(1),
             "disturbances": script,
         }
+
+    def time(self, samples: float, among: Sequence[float] = ()) -> str:
+        """A number of samples as a time, in the largest unit in which it and `among` are whole."""
+        step = self.survey.dt * seconds_in(self.survey.plant.time_unit)
+        seconds = np.round([samples, *among]) * step
+        counts = {unit: np.round(seconds / seconds_in(unit), 6) for unit in ("h", "min")}
+        unit = next((u for u, n in counts.items() if n[0] and not (n % 1).any()), "s")
+        return f"{seconds[0] / seconds_in(unit):.12g} {unit}"
 
     def verdict(self, tables: Sequence[Table], time_constant: float) -> Verdict:
         """Run a structure, for longer if it is still creeping at the end of a stay."""
@@ -123,7 +142,7 @@ class Trial:
         tails = outcome.recorded[0].reshape(len(self.stops), len(back), -1)
         tolerances = dict(zip(names(setup.plant.constraints), setup.rig.tolerances, strict=True))
         losses, excess = self._at_rest(tails[:, -1], tolerances)
-        broken = tuple(c.name for c, e in zip(plant.constraints, excess.T, strict=True) if e.any())
+        broken = tuple(name for name, e in zip(self._limits, excess.T, strict=True) if e.any())
         if failure := outcome.failures.get(0):
             stop = int(np.isnan(losses).argmax())
             reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
@@ -131,17 +150,20 @@ class Trial:
         return Verdict(stay, losses, *self._trouble(tails, excess, stay), broken)
 
     def _at_rest(self, ends: Array, tolerances: Mapping[str, float]) -> tuple[Array, Array]:
-        """The loss rate at each stop, and how far each constraint is broken, if by too much."""
+        """The loss rate at each stop, and how far each of `_limits` is broken, if by too much."""
         plant, n_u = self.survey.plant, len(self.survey.plant.inputs)
         equality = np.array([c.equality for c in plant.constraints], dtype=bool)
         allowed = [
             tolerances.get(c.name, math.inf) * _SHARE_OF_TOLERANCE for c in plant.constraints
         ]
+        allowed += 2 * [BOUND_TOLERANCE * v.size for v in plant.states]
+        lower, upper = np.reshape([(v.lower, v.upper) for v in plant.states], (-1, 2)).T
         losses, excess = [], []
         for stop, end in zip(self.stops, ends, strict=True):
             g = plant.equations(end[n_u:-1], end[:n_u], stop.d).constraints.full().ravel()
             over = np.where(equality, np.abs(g), np.maximum(g, 0))
             losses.append(end[-1] - stop.cost + _KAPPA * np.abs(stop.prices) @ over)
+            over = np.r_[over, lower - end[n_u:-1], end[n_u:-1] - upper]
             excess.append(np.where(over > allowed, over, 0.0))
         return np.array(losses), np.reshape(excess, (len(ends), -1))
 
@@ -163,24 +185,12 @@ class Trial:
             stop, index = np.argwhere(excess)[0]
             return "breaks", (
                 f"it settles {excess[stop, index]:.3g} past the limit of "
-                f"{plant.constraints[index].name} at {self._at(stop)}"
+                f"{self._limits[index]} at {self._at(stop)}"
             )
         return "", ""
 
     def _at(self, stop: int) -> str:
         return self.survey.box.describe(self.stops[stop].d)
-
-    def _time(self, samples: float) -> str:
-        seconds = round(samples) * self.survey.dt * seconds_in(self.survey.plant.time_unit)
-        unit = next(
-            (
-                u
-                for u in ("h", "min")
-                if round(seconds / seconds_in(u), 6) % 1 == 0 < seconds / 30 - 1
-            ),
-            "s",
-        )
-        return f"{seconds / seconds_in(unit):.12g} {unit}"
 
 
 def _tour(survey: Survey, stops: list[Optimum]) -> list[Optimum]:

@@ -152,7 +152,73 @@ def test_hold_closes_only_the_loops_that_stability_needs():
 def test_awkward_plants(plant, structure, expected):
     design = design_structures(plant(), runs=1)
     assert loops(design, structure) == expected
-    assert removed(design).max() > 0.99
+    assert removed(design).max() > 0.99 or "leaves no loss to remove" in design.conclusion
+
+
+def heater(most_steam=6.0, bias=0.0):
+    m = pw.Model("heater", time_unit="min")
+    t, steam = m.state("T", 60.0), m.input("steam", 2.0, lower=0.0, upper=most_steam)
+    flow = m.disturbance("flow", 1.0, lower=0.6, upper=1.4)
+    m.derivative(t, (flow * (20 - t) + 20 * steam) / 5)
+    m.measure("T", t, noise=0.05, bias=bias)
+    m.constrain("warm", 55 - t)
+    m.minimize(steam + (t - 70) ** 2 / 500)
+    return m.build()
+
+
+def test_a_constraints_sensor_is_free_elsewhere_and_a_slow_rival_does_not_stretch_the_script():
+    design = design_structures(heater(), runs=1)
+    assert loops(design, "single") == {("steam", "warm"), ("steam", "T")}
+    assert removed(design)["single"] > 0.8
+    assert "far slower" in design.candidates.set_index("structure")["reason"]["primal-dual"]
+    assert design.comparison.trajectory("hold")["time"].max() < 500
+
+
+def test_an_infeasible_share_is_told_and_no_structure_escapes_the_back_off():
+    design = design_structures(heater(most_steam=2.1, bias=0.3), runs=1)
+    # 55 °C takes 1.75 × flow of steam, so flows from 1.2 to 1.4 are too much.
+    assert "25% of the range is infeasible" in design.conclusion
+    assert "primal-dual" not in set(design.comparison.summary["structure"])
+
+
+def valve_tank(level_price):
+    m = pw.Model("tank")
+    h, valve = m.state("h", 1.0, lower=0, upper=3.0), m.input("valve", 0.5, lower=0.05, upper=1.0)
+    m.derivative(h, m.disturbance("feed", 1.0, lower=0.5, upper=1.9) / 2 - valve * ca.sqrt(h))
+    m.measure("level", 50 - 10 * h, noise=0.1)
+    m.minimize(level_price * (h - 1) ** 2 + (valve - 0.5) ** 2)
+    return m.build()
+
+
+def test_a_bound_that_no_optimum_rests_on_is_verified_and_guarded():
+    design = design_structures(valve_tank(level_price=1.0), runs=1)
+    assert "0.61 past the limit of h.upper" in design.candidates["reason"][0]  # 1.9² − 3
+    assert (design.baseline, loops(design, "constraints")) == (
+        "constraints",
+        {("valve", "h.upper")},
+    )
+    assert design.comparison.summary.set_index("structure")["feasible"]["constraints"]
+
+
+def test_nothing_is_removed_where_nothing_is_lost():
+    design = design_structures(valve_tank(level_price=0.0), runs=1)
+    assert removed(design).isna().all()
+    assert not design.candidates["reason"].str.contains("removes").any()
+
+
+def test_noise_that_comes_through_another_loops_input_slows_a_loop():
+    m = pw.Model("surge")
+    h, t = m.state("h", 2.0), m.state("T", 60.0)
+    feed, out = m.input("feed", 1.0, lower=0.0, upper=3.0), m.input("out", 1.0, lower=0, upper=1.5)
+    m.derivative(h, (feed + m.disturbance("side", 0.3, lower=0.05, upper=0.7) - out) / 4)
+    m.derivative(t, (20 + 40 * out - t) / 3)
+    m.measure("level", h, noise=0.01)
+    m.measure("T", t, noise=0.1)
+    m.minimize(feed**2 - 2.2 * feed)
+    design = design_structures(m.build(), runs=1)
+    assert ("out", "applied.feed") in loops(design, "combination")
+    moves = pw.run(design.scenario, "combination").trajectory()["out"].diff()
+    assert moves.std() / np.sqrt(2) < 0.03
 
 
 def test_a_shortfall_is_explained():
