@@ -56,11 +56,9 @@ class Survey:
         if len(corners) < 2 ** len(self.box):
             self.notes.append(f"{len(corners)} of the {2 ** len(self.box)} corners are sampled")
         self.shares = {k: v for k, v in sets.shares().items() if not isinstance(k, str)}
-        self.gaps = [
-            f"{f'{share:.0%}' if share > 0.005 else 'part'} of the range is {label}"
-            for label, share in sets.shares().items()
-            if isinstance(label, str)
-        ]
+        gaps = {label: share for label, share in sets.shares().items() if isinstance(label, str)}
+        self.gaps = [f"{v:.0%} of the range is {k}" for k, v in gaps.items() if v > 0.005]
+        self.gaps = self.gaps or [f"a small part of the range is {label}" for label in gaps]
         others = (r for r in self.shares if r != self.nominal.active)
         anchors = [self.nominal, *(_optimum(sets.typical(region)) for region in others)]
         optima = [*anchors, *(() if self.large else (c for c in self.corners if c not in anchors))]

@@ -174,11 +174,16 @@ def test_a_constraints_sensor_is_free_elsewhere_and_a_slow_rival_does_not_stretc
     assert design.comparison.trajectory("hold")["time"].max() < 500
 
 
-def test_an_infeasible_share_is_told_and_no_structure_escapes_the_back_off():
-    design = design_structures(heater(most_steam=2.1, bias=0.3), runs=1)
+def test_an_infeasible_share_is_told():
+    design = design_structures(heater(most_steam=2.1), runs=1)
     # 55 °C takes 1.75 × flow of steam, so flows from 1.2 to 1.4 are too much.
-    assert "25% of the range is infeasible" in design.conclusion
-    assert "primal-dual" not in set(design.comparison.summary["structure"])
+    assert design.conclusion.endswith("25% of the range is infeasible.")
+
+
+def test_no_structure_escapes_the_back_off_for_a_biased_sensor():
+    rows = design_structures(heater(bias=1.0), runs=1).candidates.set_index("structure")
+    assert "cannot back off from warm" in rows["reason"]["primal-dual"]
+    assert 0.9 < rows["removed"].max() < 0.995
 
 
 def valve_tank(level_price):
