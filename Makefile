@@ -8,7 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/python runner.py compare williams-otto --runs 1000
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 # mypy and import-linter cannot follow the folders that the wheel maps into one package.
 check: $(VENV)/.dev

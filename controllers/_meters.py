@@ -128,6 +128,9 @@ class Meter(pw.Block):
         """(points, outputs, reads): at the optimum, then at rest to both sides of each handle."""
         layer, names = self._layer, self.reads()
         truth, errors = layer.plant.signals(*layer.symbols), ca.SX.sym("e", len(names))
+        truth |= zip(
+            (p.name for p in layer.plant.parameters), entries(layer.symbols[3]), strict=True
+        )
         signals = {
             name: truth.get(name, truth.get(name.partition(".")[2], 0.0)) + error
             for name, error in zip(names, entries(errors), strict=True)

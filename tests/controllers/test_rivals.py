@@ -262,3 +262,9 @@ def test_a_failed_solve_holds_the_inputs_and_is_counted_in_silence(capfd):
 def test_bad_input_says_what_to_do(plant, block, message):
     with pytest.raises(pw.InputError, match=message):
         pw.run(scenario(plant, [block]))
+
+
+def test_a_cost_that_divides_by_a_parameter_can_be_metered():
+    blocks = [{"block": "ekf"}, {"block": "extremum-seeking"}]
+    keys = {"plant": "cstr-srinivasan", "duration": 2, "sample_time": 0.5}
+    assert not pw.run({**keys, "structures": {"seeking": blocks}}).summary["failed"][0]

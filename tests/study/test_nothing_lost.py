@@ -36,6 +36,13 @@ class Slow(pw.HostBlock):
         return state, {"q": 0.5 + 0.1 * (2 - signals["level"])}
 """
 RUNS = 400
+# A process that a script has started in the background inherits deafness to Ctrl-C.
+HEARS_CTRL_C = """
+import signal
+from plantwide.cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
 
 
 @pytest.fixture
@@ -82,8 +89,8 @@ def assert_as_if_undisturbed(result, scenario):
 @pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
 def test_a_stopped_study_resumes(slow, start, how, tmp_path):
     process = start(
-        "-m",
-        "plantwide",
+        "-c",
+        HEARS_CTRL_C,
         "compare",
         slow,
         "--runs",
