@@ -83,7 +83,7 @@ def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[s
     wanted = [name for name in METHODS if name not in scenario.structures]
     slow = [name for name in wanted if size > METHODS[name].most_states and not thorough]
     added, refused = _entrants(scenario, [name for name in wanted if name not in slow])
-    structures = {**scenario._document.structures, **added}
+    structures = {**scenario.document.structures, **added}
     result = compare(load_scenario(scenario, structures=structures), **options)
     rows: list[dict[str, Any]] = []
     for row in result.summary.to_dict("records"):
@@ -112,14 +112,14 @@ def _entrants(
     scenario: Scenario, methods: Sequence[str]
 ) -> tuple[dict[str, list[Table]], dict[str, str]]:
     """The structures of the methods that apply, and why the others do not."""
-    with located(scenario._origin):
+    with located(scenario.origin):
         setup = Setup(scenario)
         regulation = Regulation(setup)
     added, refused = {}, {}
     for name in methods:
         for tables in regulation.structures(METHODS[name]):
             try:
-                blocks = [make_block(t, scenario.plant.time_unit, scenario._folder) for t in tables]
+                blocks = [make_block(t, scenario.plant.time_unit, scenario.folder) for t in tables]
                 complete(blocks, setup.design_point, setup.rig)
             except PlantwideError as error:
                 refused[name] = re.sub(r"^block \d+ \((\w+)\)", r"\1", str(error))

@@ -71,7 +71,7 @@ def tune(
     before, tuned_name = simulator.loop.blocks, f"{name}-tuned"
     changed = _with_structure(loaded, tuned_name, before, values)
     if folder is not None:
-        changed = replace(changed, _origin=str(folder / _FILE), _as_filed=True)
+        changed = replace(changed, origin=str(folder / _FILE), as_filed=True)
     fresh: dict[str, Any] = {"runs": runs, "seed": (runner.seed + 1) % 2**64, "noise": noise}
     comparison = compare(changed, structures=[name, tuned_name], threads=threads, **fresh)
     after = complete(changed.structures[tuned_name], setup.design_point, setup.rig)
@@ -82,7 +82,7 @@ def tune(
         comparison = replace(comparison, about=comparison.about | {"id": study_id}, folder=folder)
         store.save(comparison, folder, tunings=tunings, robustness=robustness)
         comments = {tuned_name: f"The tunings of least loss for {name}."}
-        text = scenario_text(changed.source, folder, folder=loaded._folder, comments=comments)
+        text = scenario_text(changed.source, folder, folder=loaded.folder, comments=comments)
         store.write_files(folder, {_FILE: text.encode()}, overwrite)  # It may have been edited.
     return Tuned(name, changed, tunings, robustness, comparison, search.candidates)
 
@@ -109,7 +109,7 @@ def _check(
 def _claim(out: str | Path, study_id: str, overwrite: bool, scenario: Scenario) -> Path:
     """Refuse before the search what could not be stored after it."""
     folder = store.claim(out, study_id, overwrite, also=[_FILE, "tunings.csv", "robustness.csv"])
-    scenario_text(scenario.source, folder, folder=scenario._folder)
+    scenario_text(scenario.source, folder, folder=scenario.folder)
     return folder
 
 
@@ -128,7 +128,7 @@ def _with_structure(
     """`scenario` with one more structure: the completed `blocks`, with their knobs at `values`."""
     known = {
         type(made): next(value for key, value in table.items() if key.casefold() == "block")
-        for structure, tables in scenario._document.structures.items()
+        for structure, tables in scenario.document.structures.items()
         for table, made in zip(tables, scenario.structures[structure], strict=True)
         if isinstance(table, Mapping)
     }
@@ -137,7 +137,7 @@ def _with_structure(
         keys = _keys(block) | {k.key: value for k, value in values.items() if k.index == index}
         kind = known.get(type(block)) or registry.name_of(type(block))
         tuned.append({"block": kind, **keys} if kind else type(block)(**keys))
-    return load_scenario(scenario, structures={**scenario._document.structures, name: tuned})
+    return load_scenario(scenario, structures={**scenario.document.structures, name: tuned})
 
 
 def _keys(block: Block) -> dict[str, Any]:

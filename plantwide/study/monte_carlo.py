@@ -95,12 +95,11 @@ def _carry_out(
     remaining = [chunk for chunk in runner.chunks if chunk not in records]
     resumed = len(runner.runs) - sum(map(len, remaining))
     meter = _Meter(runner, resumed, progress)
-    finished = (
-        on_cluster(plan, remaining, scheduler)
-        if scheduler
-        else on_threads(runner, remaining, threads, meter.add_ticks)
-    )
-    with located(plan.scenario._origin), closing(finished):
+    if scheduler:
+        finished = on_cluster(plan, remaining, scheduler)
+    else:
+        finished = on_threads(runner, remaining, threads, meter.add_ticks)
+    with located(plan.scenario.origin), closing(finished):
         for chunk, tallies in checkpoints.keeping(finished) if checkpoints else finished:
             records.add(chunk, tallies)
             if scheduler:
@@ -125,7 +124,7 @@ def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
     runner, made = records.runner, tables(records)
     about["events"] = {record.name: record.events() for record in records}
     about["seconds_per_step"] = {record.name: record.seconds / runner.steps for record in records}
-    if runner.setup.scenario._script.random:
+    if runner.setup.scenario.script.random:
         about["optimum_error"], notes = spot_check(runner, made["trajectories"], made["summary"])
         about["notes"] += notes
     return Comparison(**made, about=plain(about), folder=None)

@@ -46,17 +46,16 @@ class Plan:
             self.scenario.structure_named(name)
         if self.engine not in get_args(Engine):
             raise unknown("engine", self.engine, get_args(Engine))
-        check_range(
-            "runs", self.scenario._document.runs if self.runs is None else self.runs, 1, MOST_RUNS
-        )
+        runs = self.scenario.document.runs if self.runs is None else self.runs
+        check_range("runs", runs, 1, MOST_RUNS)
         check_range("number", self.number, 0, MOST_RUNS)
         check_range("seed", self.seed, 0, 2**64)
         check_range("noise", self.noise, 0.0, 1e12)
 
     def prepare(self) -> Runner:
         """Solve, tune and compile."""
-        document = self.scenario._document
-        with located(self.scenario._origin):
+        document = self.scenario.document
+        with located(self.scenario.origin):
             setup = Setup(self.scenario, self.noise)
             simulators = {
                 name: setup.simulator(name, self.engine, alone=self.number is not None)
@@ -73,7 +72,7 @@ class Plan:
     @property
     def identifiable(self) -> bool:
         """Whether the id covers all that decides the result; it cannot see into a Python object."""
-        structures = self.scenario._document.structures.values()
+        structures = self.scenario.document.structures.values()
         return not any(isinstance(block, HostBlock) for blocks in structures for block in blocks)
 
     def about(self, runner: Runner) -> dict[str, Any]:
@@ -119,9 +118,9 @@ class Plan:
         }
 
     def _command(self, runner: Runner) -> str | None:
-        if not self.scenario._as_filed:
+        if not self.scenario.as_filed:
             return None
-        words = ["plantwide", "compare" if self.number is None else "run", self.scenario._origin]
+        words = ["plantwide", "compare" if self.number is None else "run", self.scenario.origin]
         words += [word for name in self.structures or () for word in ("--structure", name)]
         options = {
             "runs": len(runner.runs) if self.number is None else None,

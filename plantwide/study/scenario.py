@@ -9,10 +9,10 @@ from typing import Any
 from unicodedata import category
 
 from plantwide import registry
-from plantwide.errors import InputError, located, unknown
+from plantwide.errors import InputError, check_known, located, unknown
 from plantwide.files import read_text
 from plantwide.model.block import Block
-from plantwide.model.plant import Plant, Variable, names
+from plantwide.model.plant import Constraint, Plant, Sensor, Variable, names
 from plantwide.study.blocks import make_block
 from plantwide.study.schema import FORMAT, Document, validated, with_known_keys
 from plantwide.study.script import Script
@@ -24,19 +24,26 @@ MOST_SAMPLES = 10_000_000
 class Scenario:
     """A checked scenario. `load_scenario` makes one.
 
-    `plant` is the controllers' model: it has the scenario's parameters, sensors and limits,
-    but not its mismatch. `source` holds the keys as they were given.
+    Its public attributes are `name`, `plant`, `structures` and `source`. `plant` is the
+    controllers' model: it has the scenario's parameters, sensors and limits, but not its mismatch.
+    `source` holds the keys as they were given.
     """
 
     name: str
     plant: Plant
     structures: Mapping[str, tuple[Block, ...]]
     source: Mapping[str, Any]
-    _origin: str
-    _folder: Path
-    _document: Document
-    _script: Script
-    _as_filed: bool
+
+    # The rest is for plantwide's own modules, and may change.
+    origin: str
+    """How messages and the command line name it."""
+    folder: Path
+    """What its paths are relative to."""
+    document: Document
+    """Its keys, checked and with their defaults."""
+    script: Script
+    as_filed: bool
+    """Whether `origin` gives it unchanged, so that a command can repeat the study."""
 
     def structure_named(self, name: str | None) -> str:
         """`name` if there is such a structure; for None, the only one that there is."""
@@ -59,15 +66,12 @@ def load_scenario(source: str | Path | Mapping[str, Any] | Scenario, /, **change
     if isinstance(source, Scenario):
         if not changes:
             return source
-        name, origin, folder, keys = source.name, source._origin, source._folder, source.source
+        name, origin, folder, keys = source.name, source.origin, source.folder, source.source
     elif isinstance(source, Mapping):
         name, origin, folder, keys = "scenario", "scenario", Path(), source
     else:
-        path = (
-            Path(source)
-            if registry.is_file_name(source)
-            else registry.lookup("scenario", str(source))
-        )
+        is_file = registry.is_file_name(source)
+        path = Path(source) if is_file else registry.lookup("scenario", str(source))
         name, origin, folder, keys = path.stem, str(source), path.parent, _read(path)
     with located(origin):
         known = list(Document.model_fields)
@@ -76,20 +80,13 @@ def load_scenario(source: str | Path | Mapping[str, Any] | Scenario, /, **change
         keys = with_known_keys(keys, known) | with_known_keys(changes, known)
         plant = _plant(keys, folder)
         document = validated(Document, {**keys, "plant": plant.name}, plant.time_unit)
-        _check(document, plant)
+        _check_names(document, plant)
+        _check_extent(document)
         plant = _fitted(plant.with_values(document.parameters), document)
         script = Script(plant, document, folder)
-        return Scenario(
-            name,
-            plant,
-            _structures(document, plant, folder),
-            keys,
-            origin,
-            folder,
-            document,
-            script,
-            _as_filed=not changes and isinstance(source, str | Path),
-        )
+        structures = _structures(document, plant, folder)
+    as_filed = not changes and isinstance(source, str | Path)
+    return Scenario(name, plant, structures, keys, origin, folder, document, script, as_filed)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -118,28 +115,26 @@ def _plant(keys: Mapping[str, Any], folder: Path) -> Plant:
         return registry.load_plant(source, **arguments)
 
 
-def _check(document: Document, plant: Plant) -> None:
-    differential = plant.states[: plant.n_differential]
-    tables: dict[str, tuple[Iterable[str], str, list[str]]] = {
-        "parameters": (document.parameters, "parameter", names(plant.parameters)),
-        "mismatch": (document.mismatch, "parameter", names(plant.parameters)),
-        "disturbances": (document.disturbances, "disturbance", names(plant.disturbances)),
-        "noise": (document.noise, "sensor", names(plant.sensors)),
-        "sensors": (document.sensors, "sensor", names(plant.sensors)),
-        "actuators": (document.actuators, "input", names(plant.inputs)),
-        "start.disturbances": (
-            document.start.disturbances,
-            "disturbance",
-            names(plant.disturbances),
-        ),
-        "start.inputs": (document.start.inputs, "input", names(plant.inputs)),
-        "start.states": (document.start.states, "state", names(differential)),
-        "loss.tolerance": (document.loss.tolerance, "constraint", names(plant.constraints)),
-        "loss.peak": (document.loss.peak, "constraint", names(plant.constraints)),
+def _check_names(document: Document, plant: Plant) -> None:
+    tables: dict[str, tuple[Iterable[str], str, Iterable[Variable | Sensor | Constraint]]] = {
+        "parameters": (document.parameters, "parameter", plant.parameters),
+        "mismatch": (document.mismatch, "parameter", plant.parameters),
+        "disturbances": (document.disturbances, "disturbance", plant.disturbances),
+        "noise": (document.noise, "sensor", plant.sensors),
+        "sensors": (document.sensors, "sensor", plant.sensors),
+        "actuators": (document.actuators, "input", plant.inputs),
+        "start.disturbances": (document.start.disturbances, "disturbance", plant.disturbances),
+        "start.inputs": (document.start.inputs, "input", plant.inputs),
+        "start.states": (document.start.states, "state", plant.states[: plant.n_differential]),
+        "loss.tolerance": (document.loss.tolerance, "constraint", plant.constraints),
+        "loss.peak": (document.loss.peak, "constraint", plant.constraints),
     }
     for table, (given, kind, known) in tables.items():
-        for name in (name for name in given if name not in known):
-            raise InputError(f"{table}: {unknown(kind, name, known)}")
+        with located(table):
+            check_known(kind, given, names(known))
+
+
+def _check_extent(document: Document) -> None:
     samples = document.duration / document.sample_time
     if samples < 1 - 1e-9:
         raise InputError("sample_time: it is longer than the duration; shorten it")
@@ -156,15 +151,10 @@ def _fitted(plant: Plant, document: Document) -> Plant:
     """The plant with the scenario's sensors and input limits."""
     sensors = []
     for sensor in plant.sensors:
-        table = document.sensors.get(sensor.name)
-        given = (
-            table.model_dump(include={"bias", "period", "delay"}, exclude_none=True)
-            if table
-            else {}
-        )
-        sensors.append(
-            replace(sensor, noise=document.noise.get(sensor.name, sensor.noise), **given)
-        )
+        given: dict[str, Any] = {"noise": document.noise.get(sensor.name, sensor.noise)}
+        if table := document.sensors.get(sensor.name):
+            given |= table.model_dump(include={"bias", "period", "delay"}, exclude_none=True)
+        sensors.append(replace(sensor, **given))
     inputs = tuple(_limited(variable, document) for variable in plant.inputs)
     return replace(plant, sensors=tuple(sensors), inputs=inputs)
 

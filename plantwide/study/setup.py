@@ -31,8 +31,8 @@ class Setup:
     """A scenario made ready to run, with the instruments' errors scaled by `noise_scale`."""
 
     def __init__(self, scenario: Scenario, noise_scale: float = 1.0) -> None:
-        self.scenario, self._script = scenario, scenario._script
-        self.document = document = scenario._document
+        self.scenario, self._script = scenario, scenario.script
+        self.document = document = scenario.document
         self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
         timeline = self._timeline()
         means = mean_disturbances(self._script, timeline)

@@ -158,7 +158,7 @@ def test_a_scenario_as_people_save_it(tmp_path, save):
     clean = pw.load_scenario(path := write_tank(tmp_path))
     path.write_bytes(save(TANK_SCENARIO))
     saved = pw.load_scenario(path)
-    assert (saved.structures, saved._document.duration) == (clean.structures, 120)
+    assert (saved.structures, saved.document.duration) == (clean.structures, 120)
     assert saved.plant.sensors[0].noise == 0.02
 
 
