@@ -67,9 +67,8 @@ def _plotted_signals(setup: Setup, simulators: list[Simulator]) -> list[str]:
     signals = plant.signals(*plant.symbols())
     shown: dict[object, str] = {}
     for name in chosen:
-        shown.setdefault(
-            signals[name].element_hash() if name in signals and name != "cost" else name, name
-        )
+        quantity = signals[name].element_hash() if name in signals and name != "cost" else name
+        shown.setdefault(quantity, name)
     return list(shown.values())
 
 
@@ -91,9 +90,8 @@ class Runner:
         """They do not depend on the threads or workers, and so neither does any sum."""
         lanes = max(simulator.machine.lanes for simulator in self.simulators.values())
         seconds = sum(simulator.seconds_per_run for simulator in self.simulators.values())
-        size = lanes * math.ceil(
-            min(_CHUNK_SECONDS / seconds, len(self.runs) / _FEWEST_CHUNKS) / lanes
-        )
+        wanted = min(_CHUNK_SECONDS / seconds, len(self.runs) / _FEWEST_CHUNKS)
+        size = lanes * math.ceil(wanted / lanes)
         first, runs = min(WHOLE_RUNS, size), self.runs
         return [runs[:first], *(runs[at : at + size] for at in range(first, len(runs), size))]
 
@@ -112,11 +110,9 @@ class Runner:
         own: dict[str, Array],
         on_progress: Callable[[int], None],
     ) -> Tally:
-        started, rows, signals = (
-            time.thread_time(),
-            self.setup.rig.timeline.rows,
-            simulator.loop.recorded,
-        )
+        started = time.thread_time()
+        rows = self.setup.rig.timeline.rows
+        signals = simulator.loop.recorded
         banded = BAND_RUNS - (chunk.start - self.runs.start)
         if keeps_whole := chunk.start == self.runs.start:
             keep = Watch(rows=rows, signals=signals)

@@ -49,7 +49,7 @@ class Setup:
             self.optimizer = Optimizer(limited)
             self.surroundings = kind(self._script, timeline, self.optimizer)
         self.plant = plant = self.optimizer.plant
-        self.notes = self._script.notes + getattr(self.surroundings, "notes", [])
+        self.notes = self._script.notes + self.surroundings.notes
 
         self._first_d = self._start_disturbances(means[:, 0, 0])
         self._typical = self.optimizer.solve(
@@ -155,14 +155,11 @@ class Setup:
     def _timeline(self) -> Timeline:
         duration, dt, script = self.document.duration, self.document.sample_time, self._script
         samples = sample_times(duration, dt)
+        slow = (sensor for sensor in self.scenario.plant.sensors if sensor.delay or sensor.period)
         instants = [
             *(signal.instants() for signal in script.signals),
             *(signal.fine_instants(dt) for signal in script.signals),
-            *(
-                capture_times(s, samples)
-                for s in self.scenario.plant.sensors
-                if s.delay or s.period
-            ),
+            *(capture_times(sensor, samples) for sensor in slow),
         ]
         return Timeline(duration, dt, np.concatenate([samples, *instants]))
 
@@ -175,10 +172,8 @@ class Setup:
     def _start(self, optimum: Optimum) -> SteadyState:
         """Where a run starts, given the optimum of its own first disturbances and parameters."""
         start, plant = self.document.start, self.plant
-        x, u = (
-            optimum.x.copy(),
-            (self.design_point if start.optimum_of == "model" else optimum).u.copy(),
-        )
+        x = optimum.x.copy()
+        u = (self.design_point if start.optimum_of == "model" else optimum).u.copy()
         for name, value in start.inputs.items():
             index = names(plant.inputs).index(name)
             if not plant.inputs[index].lower <= value <= plant.inputs[index].upper:
@@ -209,9 +204,8 @@ def with_binding_bounds(optima: list[Optimum]) -> Plant | None:
         for index in np.flatnonzero((sign * prices > 0).any(axis=0)):
             state = states[index]
             added.append(sign * (x[int(index)] - getattr(state, side)))
-            constraints.append(
-                Constraint(f"{state.name}.{side}", f"{state.name}.{side}", state.unit)
-            )
+            name = f"{state.name}.{side}"
+            constraints.append(Constraint(name, name, state.unit))
             states[index] = (
                 replace(state, upper=np.inf) if sign > 0 else replace(state, lower=-np.inf)
             )

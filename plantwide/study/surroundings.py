@@ -10,7 +10,7 @@ from plantwide.engine.program import Program
 from plantwide.engine.rig import Conditions
 from plantwide.engine.timeline import Timeline
 from plantwide.errors import SolveError
-from plantwide.model.plant import names, values
+from plantwide.model.plant import values
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array, Expr, column
 from plantwide.study import surrogate
@@ -29,6 +29,7 @@ class FixedSurroundings:
     def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
         self._d = mean_disturbances(script, timeline)
         self.jumps = _jumps(self._d)
+        self.notes: list[str] = []
         n_d, p = len(self._d), values(optimizer.plant.parameters)
         in_time = self._d.transpose(2, 1, 0).reshape(3 * len(timeline), n_d)
         _, first, inverse = np.unique(in_time, axis=0, return_index=True, return_inverse=True)
@@ -54,14 +55,11 @@ class FixedSurroundings:
             spaced = np.linspace(0, len(points) - 1, _SOLVED_OUTRIGHT).round().astype(int)
             optima = follow(optimizer, points[spaced])
             fitted = surrogate.fit(optima).map(len(points))(points.T).full().T
-            tried = np.r_[
-                (spaced[:-1:3] + spaced[1::3]) // 2, fitted.argmin(axis=0), fitted.argmax(axis=0)
-            ]
+            between = (spaced[:-1:3] + spaced[1::3]) // 2
+            tried = np.r_[between, fitted.argmin(axis=0), fitted.argmax(axis=0)]
             exact = self._rows(follow(optimizer, points[tried]))
-            allowed = _INTERPOLATION_ERROR * (
-                np.ptp(exact, axis=0) + 1e-3 * np.abs(exact).max(axis=0)
-            )
-            if np.all(np.abs(fitted[tried] - exact) <= allowed + 1e-12):
+            spread = np.ptp(exact, axis=0) + 1e-3 * np.abs(exact).max(axis=0)
+            if np.all(np.abs(fitted[tried] - exact) <= _INTERPOLATION_ERROR * spread + 1e-12):
                 return optima, fitted
         optima = follow(optimizer, points)
         return optima[:: 1 + len(optima) // _SOLVED_OUTRIGHT], self._rows(optima)
@@ -79,9 +77,8 @@ class RandomSurroundings:
         self._script, self._timeline, self._plant = script, timeline, optimizer.plant
         levels = [level for signal in script.signals for level in signal.on(timeline)]
         drifting = any(signal.drifts for signal in script.signals)
-        self.jumps = _jumps(np.reshape(levels, (-1, 3, len(timeline)))) | (
-            timeline.is_sample & drifting
-        )
+        steps = _jumps(np.reshape(levels, (-1, 3, len(timeline))))
+        self.jumps = steps | (timeline.is_sample & drifting)
         self.notes: list[str] = []
         self.optima = follow(optimizer, *self._likely_points())
         self.fitted = surrogate.fit(self.optima)
@@ -105,9 +102,8 @@ class RandomSurroundings:
             # An Ornstein-Uhlenbeck process, exact at the samples and held in between.
             memory = np.exp(-timeline.sample_time / (event.time_constant or 1.0))
             stream = f"drift.{name}.{number}"
-            moving = (
-                timeline.is_sample & (timeline.times > event.at) & (timeline.times <= event.until)
-            )
+            during = (timeline.times > event.at) & (timeline.times <= event.until)
+            moving = timeline.is_sample & during
             kick = program.normal(stream, timeline.sample_number, moving)
             kept = program.slot(f"{stream}.kept", memory)
             added = program.slot(f"{stream}.added", (event.drift or 0.0) * np.sqrt(1 - memory**2))
@@ -117,9 +113,8 @@ class RandomSurroundings:
         lower, upper = signal.limits(timeline)
 
         def value(s: Expr) -> Expr:
-            level = offset + sum(
-                f * profile(s) for f, profile in zip(factors, profiles, strict=True)
-            )
+            terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
+            level = offset + sum(terms)
             return ca.fmin(ca.fmax(level, lower), upper) if signal.random else level
 
         return value
@@ -130,20 +125,9 @@ class RandomSurroundings:
         Every other point is drawn twice as wide.
         """
         script, timeline, rng = self._script, self._timeline, np.random.default_rng(0)
-        varying = len(script.parameter_draws) + sum(
-            bool(s.events) or len(s.times) > 1 for s in script.signals
-        )
-        count = _POINTS_PER_VARIABLE * (1 + varying)
-        # Half the ticks are spread over the segments, so that a short one is not missed.
-        edges = timeline.tick_at(np.r_[script.segment_starts(), timeline.duration])
-        segment = rng.integers(len(edges) - 1, size=count)
-        in_segment = rng.integers(
-            edges[segment], np.maximum(edges[segment + 1], edges[segment] + 1)
-        )
-        ticks = np.where(
-            rng.random(count) < 0.5, in_segment, rng.integers(len(timeline), size=count)
-        )
-
+        moved = sum(bool(signal.events) or len(signal.times) > 1 for signal in script.signals)
+        count = _POINTS_PER_VARIABLE * (1 + len(script.parameter_draws) + moved)
+        ticks = self._random_ticks(rng, count)
         rare = np.zeros(count, dtype=bool)
 
         def deviations(draw: Draw) -> Array:
@@ -156,9 +140,8 @@ class RandomSurroundings:
         columns = []
         for signal in script.signals:
             mean, *weights = signal.on(timeline)[:, rng.integers(3, size=count), ticks]
-            level = mean + sum(
-                w * deviations(draw) for w, draw in zip(weights, signal.draws, strict=True)
-            )
+            drawn = (w * deviations(draw) for w, draw in zip(weights, signal.draws, strict=True))
+            level = mean + sum(drawn)
             for event in signal.drifts:
                 begun = timeline.times[ticks] >= event.at
                 level = level + begun * deviations(Draw("", 0.0, event.drift or 0.0, normal=True))
@@ -168,12 +151,20 @@ class RandomSurroundings:
                     f"{signal.variable.name} is cut off at its declared range "
                     f"about {cut:.0%} of the time"
                 )
-        for name, value in zip(
-            names(self._plant.parameters), values(self._plant.parameters), strict=True
-        ):
-            draw = script.parameter_draws.get(name)
-            columns.append(value + (deviations(draw) if draw else np.zeros(count)))
+        for parameter in self._plant.parameters:
+            draw = script.parameter_draws.get(parameter.name)
+            columns.append(parameter.value + (deviations(draw) if draw else np.zeros(count)))
         return np.column_stack(columns), rare
+
+    def _random_ticks(self, rng: np.random.Generator, count: int) -> Array:
+        """Half of them are spread over the segments, so that a short one is not missed."""
+        timeline = self._timeline
+        edges = timeline.tick_at(np.r_[self._script.segment_starts(), timeline.duration])
+        segment = rng.integers(len(edges) - 1, size=count)
+        first = edges[segment]
+        in_segment = rng.integers(first, np.maximum(edges[segment + 1], first + 1))
+        by_segment = rng.random(count) < 0.5
+        return np.where(by_segment, in_segment, rng.integers(len(timeline), size=count))
 
 
 def mean_disturbances(script: Script, timeline: Timeline) -> Array:

@@ -24,7 +24,7 @@ def complete(blocks: Sequence[Block], optimum: Optimum, rig: Rig) -> list[Block]
         with located(label(index, block)), users_code(source_of(block)):
             derived = block.derive(optimum, rig.timeline.sample_time)
         done += [derived] if isinstance(derived, Block) else derived
-    Structure(optimum.plant, done)
+    Structure(optimum.plant, done)  # reports bad wiring
     check_all_used(optimum.plant, done)
     waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
     while waiting:
@@ -63,9 +63,8 @@ class _Loops:
         self._dt = rig.timeline.sample_time
         signals, self._inputs = optimum.signals, dict(optimum.inputs)
         self._sources = {name: name for name in structure.sensors}
-        self._sources |= {
-            n: n.removeprefix("true.") for n in structure.reads if n.startswith("true.")
-        }
+        truths = (name for name in structure.reads if name.startswith("true."))
+        self._sources |= {name: name.removeprefix("true.") for name in truths}
         self._outside = {name: signals[source] for name, source in self._sources.items()}
         self._outside |= {f"optimal.{name}": value for name, value in self._inputs.items()}
         self._outside |= {f"fresh.{name}": 1.0 for name in structure.sensors} | {"time": 0.0}
@@ -79,7 +78,20 @@ class _Loops:
         return float(numeric(self._resting[signal]).item())
 
     def process(self, mv: str, cv: str) -> Process:
-        """See `Loops`. Discrete blocks enter by their rate of change, (next − state)/dt."""
+        """See `Loops`."""
+        system = self._linearised(mv, cv)
+        if not system.any() and self._through_host(cv):
+            raise SolveError(
+                "it comes through a host block, which has no linear model; give the gains"
+            )
+        a, b, c, d = system[:-1, :-1], system[:-1, -1], system[-1, :-1], system[-1, -1]
+        return Process(a, b, c, d, self._delay(cv), self._dt)
+
+    def _linearised(self, mv: str, cv: str) -> Array:
+        """[A B; C D] from `mv` to `cv`. Blocks enter by their rate of change, (next − state)/dt.
+
+        m is the blocks' memory, y the deviations of what they read, and w that of `mv`.
+        """
         structure, plant = self._in_control(mv), self._optimum.plant
         memory = self._standing_still(structure)[0][0]
         m = {name: ca.SX.sym("m", *value.shape) for name, value in memory.items()}
@@ -111,31 +123,16 @@ class _Loops:
         at = column([0 * x, 0 * lagged, _flat(memory), 0.0, 0 * y])
         slopes = numeric(ca.substitute(ca.jacobian(rows, unknowns), unknowns, at))
         n = len(slopes) - y.numel()
-        system = _trimmed(
-            slopes[:n, :n] - slopes[:n, n:] @ np.linalg.solve(slopes[n:, n:], slopes[n:, :n])
-        )
-        if not system.any() and self._through_host(cv):
-            raise SolveError(
-                "it comes through a host block, which has no linear model; give the gains"
-            )
-        return Process(
-            system[:-1, :-1],
-            system[:-1, -1],
-            system[-1, :-1],
-            system[-1, -1],
-            self._delay(cv),
-            self._dt,
-        )
+        eliminated = np.linalg.solve(slopes[n:, n:], slopes[n:, :n])
+        return _trimmed(slopes[:n, :n] - slopes[:n, n:] @ eliminated)
 
     def relaying(self, signals: Sequence[str]) -> set[int]:
         """The blocks through which `signals` pass on their way to the plant."""
-        blocks, found = self.structure.blocks, set[int]()
+        passing, found = set(signals), set[int]()
         for index in self.structure.order:
-            if set(self.structure.relayed.get(index, ())) & {
-                *signals,
-                *(n for i in found for n in blocks[i].writes()),
-            }:
+            if passing.intersection(self.structure.relayed.get(index, ())):
                 found.add(index)
+                passing.update(self.structure.blocks[index].writes())
         return found
 
     def _in_control(self, mv: str) -> Structure:
@@ -183,13 +180,12 @@ class _Loops:
     def _delay(self, signal: str) -> float:
         """The longest dead time of the sensors behind a signal, plus half a slow one's period."""
         structure = self.structure
-        for sensor in (s for s in structure.plant.sensors if s.name == signal):
-            return sensor.delay + max((sensor.period or 0.0) - self._dt, 0.0) / 2
-        reads = (
-            structure.blocks[structure.writers[signal]].reads()
-            if signal in structure.writers
-            else ()
-        )
+        for sensor in structure.plant.sensors:
+            if sensor.name == signal:
+                return sensor.delay + max((sensor.period or 0.0) - self._dt, 0.0) / 2
+        if signal not in structure.writers:
+            return 0.0
+        reads = structure.blocks[structure.writers[signal]].reads()
         return max(map(self._delay, reads), default=0.0)
 
 
