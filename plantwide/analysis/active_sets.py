@@ -137,8 +137,9 @@ class ActiveSets:
             self.crossings.append((one, other))
             return
         middle = self.at((one.position + other.position) / 2)
-        for end in (end for end in (one, other) if end.label != middle.label):
-            self._bisect(end, middle, halvings - 1)
+        for end in (one, other):
+            if end.label != middle.label:
+                self._bisect(end, middle, halvings - 1)
 
 
 def default_count(plant: Plant) -> int:

@@ -82,9 +82,8 @@ class Optimizer:
         rows = rows / self._scale
         self._problem = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
         # A level that only has to stay within limits would otherwise drift to their middle.
-        self._idle = np.array(
-            [not used for used in ca.which_depends(ca.vertcat(at.rates, at.cost), w, 1, False)]
-        ) & (np.arange(len(variables)) < self._n_x)
+        used = np.array(ca.which_depends(ca.vertcat(at.rates, at.cost), w, 1, False), bool)
+        self._idle = ~used & (np.arange(len(variables)) < self._n_x)
         # A holdup that only divides balances would grow until they hold whatever the rest does.
         anywhere = moved * np.random.default_rng(0).uniform(0.99, 1.01, len(moved))
         at_values = (anywhere, values(plant.disturbances), values(plant.parameters))
@@ -152,11 +151,9 @@ class Optimizer:
         prices = np.r_[np.zeros(self._n_x), near.prices] * self._scale[:-1] / self._scale[-1]
         prices[: self._n_x] = self._adjoints.get(near, 0.0)
         bounds = near.bound_prices * self._size / self._scale[-1]
-        point, active, side = (
-            np.r_[w, prices, bounds],
-            self._equality | (prices > 0),
-            np.sign(bounds),
-        )
+        point = np.r_[w, prices, bounds]
+        active = self._equality | (prices > 0)
+        side = np.sign(bounds)
         for _ in range(_ACTIVE_SET_CHANGES):
             limit = np.select([side > 0, side < 0], [self._upper, self._lower], point[: len(w)])
             solved = self._newton(point, np.r_[d, p, active, (side != 0) | self._holdups, limit])

@@ -60,8 +60,9 @@ class _Slot:
         return tables
 
     def _clamped(self, setpoint: float) -> float:
-        for limit in (limit for slot, limit in self._plan.clamps if slot == self._slot):
-            setpoint = min(setpoint, limit.setpoint, key=lambda value: limit.sign * value)
+        for slot, limit in self._plan.clamps:
+            if slot == self._slot:
+                setpoint = min(setpoint, limit.setpoint, key=lambda value: limit.sign * value)
         return setpoint
 
     def _selecting(self) -> list[Table]:

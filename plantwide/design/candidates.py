@@ -156,8 +156,9 @@ class Search:
     def _useful(self, candidate: Candidate) -> Candidate:
         """The candidate, with a reason to drop it if it adds nothing."""
         baseline = self.yardstick.baseline
-        for other in (c for c in self.found if c.tables == candidate.tables and candidate.verified):
-            return replace(candidate, reason=f"it comes out the same as {other.name}")
+        for other in self.found:
+            if other.tables == candidate.tables and candidate.verified:
+                return replace(candidate, reason=f"it comes out the same as {other.name}")
         if candidate.verified and baseline.verified and self.yardstick.share(candidate) < 0:
             own = [k for k in candidate.loops if not k.limit and k not in self.layer.loops]
             held = listed([k.reading.signal for k in own if not k.reading.blocks])

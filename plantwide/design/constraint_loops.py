@@ -74,9 +74,8 @@ class Frame:
         return Loop(slot, reading, setpoint, regions, why, limit)
 
     def _guard(self, name: str) -> Loop | None:
-        if name in self.pairing.slots or not (
-            slots := self._pairer.guard_slots(name, self.pairing)
-        ):
+        slots = [] if name in self.pairing.slots else self._pairer.guard_slots(name, self.pairing)
+        if not slots:
             return None
         limit = self.limits[name]
         why = "it is never active at the optimum, but would be broken without an override"

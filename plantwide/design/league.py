@@ -61,8 +61,9 @@ def league(
     built_in = [name for name in registry.entries("plant") if name in registry.entries("scenario")]
     scenarios = [load_scenario(source) for source in plants or built_in]
     titles = [scenario.name for scenario in scenarios]
-    for title in (title for title in titles if titles.count(title) > 1):
-        raise InputError(f"plants: {title!r} is given twice; keep one, or rename its file")
+    for title in titles:
+        if titles.count(title) > 1:
+            raise InputError(f"plants: {title!r} is given twice; keep one, or rename its file")
 
     def tell(done: int, share: float) -> None:
         if progress is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 from plantwide.analysis.simc import Tuning, simc
 from plantwide.design.layer import Layer, closed
@@ -25,12 +26,14 @@ def tuned_plan(layer: Layer, plan: Plan, pace: float) -> Plan:
         own = [point for point in points if point.region in loop.regions]
         if not own:  # a guard, which takes over from whatever else has its slot
             own = [layer.anchors[0]]
-            for other in (k for k in done if k.slot != loop.slot and own[0].region in k.regions):
-                own = [closed(own[0], other)]
+            for other in done:
+                if other.slot != loop.slot and own[0].region in other.regions:
+                    own = [closed(own[0], other)]
         inner = [k.tau_c for k in layer.loops if k.slot == loop.slot]
         inner += [k.tau_c / pace / 2 for k in done if k.limit and not loop.limit]
         slowest = max(loop.slowest, _SEPARATION * max(inner, default=layer.survey.dt))
-        done.append(loop := tuned(layer, replace(loop, slowest=slowest), own, pace, done))
+        loop = tuned(layer, replace(loop, slowest=slowest), own, pace, done)
+        done.append(loop)
         points = [closed(p, loop) if p.region in loop.regions else p for p in points]
     return replace(plan, loops=tuple(done))
 
@@ -38,10 +41,11 @@ def tuned_plan(layer: Layer, plan: Plan, pace: float) -> Plan:
 def settling(layer: Layer, plan: Plan) -> float:
     """The slowest closed-loop time constant at any point. All must be stable, with a margin."""
     survey, slowest = layer.survey, 0.0
-    for factor, start in ((f, point) for f in (1.0, _GAIN_MARGIN) for point in layer.points):
+    for factor, start in product((1.0, _GAIN_MARGIN), layer.points):
         point = start
-        for loop in (loop for loop in plan.loops if start.region in loop.regions):
-            point = closed(point, loop, factor)
+        for loop in plan.loops:
+            if start.region in loop.regions:
+                point = closed(point, loop, factor)
         if math.isinf(time_constant := point.sampled.time_constant(survey.dt)):
             how = "are unstable" if factor == 1 else "have too small a gain margin"
             raise Unfit(f"its loops together {how} at {survey.box.describe(start.optimum.d)}")

@@ -51,14 +51,14 @@ def responses(layer: Layer, point: Point, reading: Reading) -> dict[str, Respons
     for slot, strength in strengths.items():
         if abs(strength) > _NO_EFFECT * max(map(abs, strengths.values())):
             try:
-                factors = factorise(process := system.process(slot, weights, dt))
+                process = system.process(slot, weights, dt)
+                factors = factorise(process)
             except SolveError:
                 continue
             model = reduce_order(factors, dt, None, second_order=False)
             time = max(model.default_tau_c(dt), 3 * dt) + model.delay
-            found[slot] = Response(
-                float(strength), time, bool(factors.delay > process.delay + 3 * dt)
-            )
+            inverse = bool(factors.delay > process.delay + 3 * dt)
+            found[slot] = Response(float(strength), time, inverse)
     return found
 
 
@@ -66,10 +66,8 @@ def drawback(options: Mapping[str, Response], slot: str) -> float:
     """How much slower and weaker a slot is than the best, on a logarithmic scale."""
     if slot not in options:
         return _CLASH
-    fastest, strongest = (
-        min(r.time for r in options.values()),
-        max(abs(r.strength) for r in options.values()),
-    )
+    fastest = min(r.time for r in options.values())
+    strongest = max(abs(r.strength) for r in options.values())
     return math.log(options[slot].time / fastest * strongest / abs(options[slot].strength))
 
 
@@ -141,9 +139,10 @@ class Pairer:
         blocked: dict[str, list[Region]] = {}
         for point in self._layer.anchors:
             holding = holders[point.region]
-            for name in (name for name in point.region if name in slots):
-                penalty += _CLASH * (slots[name] in holding)
-                holding.setdefault(slots[name], self._limits[name])
+            for name in point.region:
+                if name in slots:
+                    penalty += _CLASH * (slots[name] in holding)
+                    holding.setdefault(slots[name], self._limits[name])
             diagonal = relative_gains(self._gains(point, holding))
             penalty += interaction(diagonal) / math.sqrt(len(holders))
             for limit, value in zip(holding.values(), diagonal, strict=True):
@@ -178,7 +177,9 @@ class Pairer:
             facts.append(f"its relative gain is {max(rga, key=lambda x: abs(x - 1)):.2g}")
         if own.inverse:
             facts.append("the response is inverse at first, which slows the loop")
-        for other, response in ((s, r) for s, r in options.items() if s != slot):
+        for other, response in options.items():
+            if other == slot:
+                continue
             slower, weaker = response.time / own.time, abs(own.strength / response.strength)
             faults = ["at first goes the wrong way"] * response.inverse
             faults += [f"is {slower:.2g} times slower"] * (slower > 1.5)

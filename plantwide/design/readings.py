@@ -24,8 +24,8 @@ def find_limits(survey: Survey) -> dict[str, Limit]:
     """The input bounds that are ever active, and all other limits that the sensors can tell."""
     active, limits = survey.active, {}
     for constraint in survey.plant.constraints:
-        advice = f'add a sensor, as in m.measure("{constraint.name}_sensor", <its expression>)'
-        advice = advice.replace(f'"{constraint.name}_', f'"{constraint.name.replace(".", "_")}_')
+        sensor = f"{constraint.name.replace('.', '_')}_sensor"
+        advice = f'add a sensor, as in m.measure("{sensor}", <its expression>)'
         if (limit := _measured(survey, constraint)) is not None:
             limits[constraint.name] = limit
         elif constraint.name in active:

@@ -147,9 +147,8 @@ def _shortfall(search: Search, candidate: Candidate) -> str:
     worst = trial.stops[trial.corners[int(candidate.losses[trial.corners].argmax())]]
     where = f"most of all at {survey.box.describe(worst.d)}"
     seen = visible(search.layer)
-    if candidate.name in ("constraints", "single") and any(
-        map(search.yardstick.suffices, search.found)
-    ):
+    another_suffices = any(map(search.yardstick.suffices, search.found))
+    if candidate.name in ("constraints", "single") and another_suffices:
         return f"{_LIMITATIONS[candidate.name]}, {where}"
     if margins := [k.limit.name for k in candidate.loops if k.limit and k.limit.back_off]:
         where += f"; the back-off from {listed(margins)} costs too, and less bias would shrink it"

@@ -9,7 +9,7 @@ import numpy as np
 
 from plantwide.engine.loop import ClosedLoop
 from plantwide.engine.program import Assign
-from plantwide.errors import InputError, unknown
+from plantwide.errors import InputError, check_known
 from plantwide.model.symbolic import Array, column
 
 _FACTOR = 10.0  # a gain or a time may grow or shrink this much
@@ -72,8 +72,7 @@ def knobs(loop: ClosedLoop, trajectory: Array, only: Sequence[str] | None) -> li
         elif value:
             found.append(Knob(index, key, value, None))
     choices = [*(knob.name for knob in found), *(knob.key for knob in found)]
-    for name in (name for name in only or () if name not in choices):
-        raise unknown("tunable number", name, choices)
+    check_known("tunable number", only or (), choices)
     chosen = [k for k in found if k.reach != 0 and (not only or k.name in only or k.key in only)]
     if not chosen:
         raise InputError("it has no number to tune; choose a structure with a controller in it")
