@@ -26,7 +26,7 @@ def probe_sizes(
     for name, size in given.items():
         if not 0 < size < widths[name] / 2:
             raise pw.InputError(
-                f"{key}.{name} is {given[name]:g}; give more than 0, and less than half its range"
+                f"{key}.{name} is {size:g}; give more than 0, and less than half its range"
             )
     error = np.linalg.norm(noise * np.r_[1.0, layer.optimum.prices])
     misled = 2 * error**2 * np.diag(np.linalg.inv(layer.curvature))  # its loss, times the probe²

@@ -63,8 +63,9 @@ def print_ranking(data: dict[str, Any]) -> None:
     for s in structures:
         if s["reason"]:
             print(f"{s['name']}: {s['reason']}.")
-        for event, count in ((e, c) for e, c in s["events"].items() if c):
-            print(f"{s['name']}: {event} happened {count:.3g} times a run.")
+        for event, count in s["events"].items():
+            if count:
+                print(f"{s['name']}: {event} happened {count:.3g} times a run.")
 
 
 def _print_local_losses(result: "pw.Comparison") -> None:
