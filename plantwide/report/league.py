@@ -112,6 +112,8 @@ def _bars(panel: Axes, plant: str, rows: pd.DataFrame) -> None:
     largest = sizes.max() or 1.0
     linear = 10.0 ** int(f"{max(sizes.min(), 1e-3 * largest):e}".partition("e")[2])
     panel.set_xscale("symlog", linthresh=linear)
+    decades = [linear * 10**power for power in range(5)]  # any lower tick would sit on the zero
+    panel.set_xticks([*(-tick for tick in decades), 0.0, *decades])
     panel.set_xlim(min(0.0, 1.5 * rows["loss"].min()), 4 * largest)
     panel.set_yticks(range(len(rows)), [label(shortened(name, 14)) for name in rows["structure"]])
     panel.set_ylim(len(rows) - 0.4, -0.6)
