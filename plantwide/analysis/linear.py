@@ -56,6 +56,14 @@ def state_space(point: SteadyState, outputs: Sequence[str]) -> tuple[Array, Arra
     return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]
 
 
+def held_over(a: Array, b: Array, dt: float) -> Array:
+    """[Φ Γ; 0 I], which takes (x, u) over dt for dx/dt = a x + b u with u held."""
+    from scipy.linalg import expm
+
+    n, m = b.shape
+    return np.asarray(expm(np.block([[a, b], [np.zeros((m, n + m))]]) * dt))
+
+
 def steady_gains(
     point: SteadyState, outputs: Sequence[str], *, held: Mapping[str, str] | None = None
 ) -> ca.Function:

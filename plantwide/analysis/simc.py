@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from plantwide.analysis.half_rule import LowOrderModel, factorise, reduce_order
+from plantwide.analysis.linear import held_over
 from plantwide.errors import SolveError
 from plantwide.model.block import Process
 from plantwide.model.symbolic import Array
@@ -87,9 +88,7 @@ class _SampledLoop:
         self._dt, self._unstable_poles = dt, unstable_poles
         angle = np.union1d(np.geomspace(1e-8, np.pi, 700), np.linspace(1e-8, np.pi, 200))
         self._z = np.exp(1j * angle)
-        augmented = np.zeros((n + 1, n + 1))
-        augmented[:n] = np.column_stack([process.A, process.B]) * dt
-        sampled = scipy.linalg.expm(augmented)[:n]
+        sampled = held_over(process.A, process.B[:, None], dt)[:n]
         response = process.D / self._z
         if n:
             triangle, basis = scipy.linalg.schur(sampled[:, :n], output="complex")

@@ -9,7 +9,7 @@ from typing import Self, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from plantwide.analysis.linear import state_space
+from plantwide.analysis.linear import held_over, state_space
 from plantwide.model.block import Process
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import SteadyState
@@ -87,9 +87,7 @@ class System:
     def sampled(self, dt: float) -> Self:
         """As controllers meet it: sensors see the last sample's inputs, after their dead time."""
         n, m = self.B.shape
-        step = scipy.linalg.expm(
-            np.block([[self.A, self.B * self.sizes], [np.zeros((m, n + m))]]) * dt
-        )
+        step = held_over(self.A, self.B * self.sizes, dt)
         a, b = step.copy(), step[:, n:] / self.sizes
         a[:, n:] = 0.0
         c = np.c_[self.C, self.D * self.sizes]
