@@ -114,22 +114,20 @@ class Setup:
 
     def own_values(self, seed: int, runs: Array) -> dict[str, Array]:
         """What is drawn for each run, and the start that follows from it, by slot."""
-        plant, script, timeline = self.plant, self._script, self.rig.timeline
+        plant, script = self.plant, self._script
         own = {
             f"bias.{sensor.name}": sensor.bias
             * noise.normal(noise.keys(seed, runs, f"bias.{sensor.name}"))
             for sensor in plant.sensors
             if sensor.bias
         }
-        d = np.tile(self._first_d, (len(runs), 1))
-        for index, signal in enumerate(script.signals):
+        for signal in script.signals:
             own |= {draw.name: draw.deviations(seed, runs) for draw in signal.draws}
-            if signal.draws and signal.variable.name not in self.document.start.disturbances:
-                weights = signal.on(timeline)[1:, 0, 0]
-                d[:, index] += sum(
-                    w * own[draw.name] for w, draw in zip(weights, signal.draws, strict=True)
-                )
-                d[:, index] = np.clip(d[:, index], *signal.limits(timeline))
+        d = np.tile(self._first_d, (len(runs), 1))
+        for index, (weights, limits) in self._drawn_at_start.items():
+            draws = zip(weights, script.signals[index].draws, strict=True)
+            drawn = sum(weight * own[draw.name] for weight, draw in draws)
+            d[:, index] = np.clip(d[:, index] + drawn, *limits)
         p = self.parameters(seed, runs)
         if script.parameter_draws or np.any(d != self._first_d):
             starts = [
@@ -151,6 +149,16 @@ class Setup:
         for name, draw in self._script.parameter_draws.items():
             p[:, names(self.plant.parameters).index(name)] += draw.deviations(seed, runs)
         return p
+
+    @cached_property
+    def _drawn_at_start(self) -> dict[int, tuple[Array, tuple[float, float]]]:
+        """For each disturbance with draws: their weights at time 0, and its limits."""
+        timeline, given = self.rig.timeline, self.document.start.disturbances
+        return {
+            index: (signal.on(timeline)[1:, 0, 0].copy(), signal.limits(timeline))
+            for index, signal in enumerate(self._script.signals)
+            if signal.draws and signal.variable.name not in given
+        }
 
     def _timeline(self) -> Timeline:
         duration, dt, script = self.document.duration, self.document.sample_time, self._script
