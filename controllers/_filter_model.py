@@ -9,6 +9,7 @@ import plantwide as pw
 from plantwide.controllers._algebra import Array, column, entries, value_at
 
 _GAMMA = 1 - 0.5**0.5  # makes the two-stage Rosenbrock method L-stable
+_SECOND_WEIGHT = 1 / _GAMMA - 1
 _MODE_ERROR = 0.02  # of a mode's size at the start of the sample
 _MOST_SUBSTEPS = 8
 _NEWTON_STEPS = 2
@@ -44,8 +45,8 @@ class FilterModel:
             values[index] = value
         return column(values)
 
-    def predictor(self, dt: float, substeps: int) -> ca.Function:
-        """(x, θ, u) -> x a sample later, and its slopes Φ to w.
+    def predictor(self, dt: float, substeps: int, *, with_slopes: bool) -> ca.Function:
+        """(x, θ, u) -> x a sample later, and the slopes Φ of w, which are otherwise empty.
 
         The method is linearly implicit and of second order, so it suits stiff plants and
         algebraic states, and a steady state stays exactly where it is.
@@ -59,13 +60,16 @@ class FilterModel:
             mass.full() / (_GAMMA * h) - self._typical,
             n,
         )
-        forcing = ca.horzcat(ca.SX(self._n_x, n), slopes[:, self._n_x :])
-        x, phi = start, ca.horzcat(ca.SX(mass)[:, :n], ca.SX(self._n_x, self._theta.numel()))
-        for weight in (1.0, 1 / _GAMMA - 1) * substeps:
+        x, phi = start, ca.SX()
+        for weight in (1.0, _SECOND_WEIGHT) * substeps:
             x = x + weight * lu.solve(self._at(x, self._rates))
-            phi = phi + weight * (lu.solve(ca.mtimes(mass, phi) / (_GAMMA * h) + forcing) - phi)
-        constant = ca.horzcat(ca.SX(self._theta.numel(), n), ca.SX.eye(self._theta.numel()))
-        return self._function(self._consistent(x), ca.vertcat(phi[:n, :], constant))
+        if with_slopes:
+            same = ca.SX.eye(n + self._theta.numel())
+            pushes = ca.horzcat(mass[:, :n] / (_GAMMA * h), slopes[:, self._n_x :])
+            first = ca.vertcat(lu.solve(pushes)[:n, :], same[n:, :])
+            second = same + _SECOND_WEIGHT * (first - same)
+            phi = ca.mpower(ca.mtimes(second, first), substeps)
+        return self._function(self._consistent(x), phi)
 
     def observer(self) -> ca.Function:
         """(x, θ, u) -> the readings, their slopes C to w, and the slopes of (x, θ) to w."""

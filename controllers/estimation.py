@@ -107,13 +107,15 @@ class EKF(pw.Block):
         covariance = design.covariance(q, r)
         model, substeps = FilterModel(optimum, estimated, read), substeps_for(design.linear.A, dt)
         lower, upper = _physical_bounds(optimum, len(estimated))
+        large = len(design.names) > _MOST_STATES
+        constant_gain = large if self.constant_gain is None else self.constant_gain
         derived = _Filter(
             plant=plant,
             point=optimum,
             model=model,
             design=design,
             substeps=substeps,
-            predict=model.predictor(dt, substeps),
+            predict=model.predictor(dt, substeps, with_slopes=not constant_gain),
             observe=model.observer(),
             z=np.r_[optimum.x, np.r_[optimum.d, optimum.p][estimated]],
             resting=design.resting(covariance, r),
@@ -122,13 +124,12 @@ class EKF(pw.Block):
             lower=lower,
             upper=upper,
         )
-        large = len(design.names) > _MOST_STATES
         return replace(
             self,
             estimate=estimate,
             sensors=sensors,
             drift_time=drift_time,
-            constant_gain=large if self.constant_gain is None else self.constant_gain,
+            constant_gain=constant_gain,
             _filter=derived,
         )
 
@@ -158,15 +159,16 @@ class EKF(pw.Block):
         x, phi = f.predict(x, theta, u)
         expected, c, tangent = f.observe(x, theta, u)
         if self.constant_gain:
-            after = {"z": column([x, theta]) + self._constant_update(y - expected, fresh)}
+            z = column([x, theta]) + self._constant_update(y - expected, fresh)
+            after, good = {}, finite(z)
         else:
             default = [w**2 * dt / self.drift_time for w in f.design.wander.tolist()]
             q = ca.diag(column(_overridden(f.design.names, default, self.Q)))
-            p = _packed(ca.mtimes([phi, _unpacked(state["P"]), phi.T]) + q)
+            p = ca.mtimes([phi, _unpacked(state["P"]), phi.T]) + q
             move, p = _joseph_update(p, c, f.r, y - expected, fresh)
-            after = {"z": column([x, theta]) + ca.mtimes(tangent, move), "P": p}
-        good = finite(*after.values())
-        after["z"] = clip(after["z"], f.lower, f.upper)
+            z = column([x, theta]) + ca.mtimes(tangent, move)
+            after, good = {"P": _packed(p)}, finite(z, ca.diag(p))  # variances bound the rest
+        after["z"] = clip(z, f.lower, f.upper)
         after = {name: ca.if_else(good, value, state[name]) for name, value in after.items()}
         x, theta = self._split(after["z"])
         own = entries(x)[x.numel() - len(f.plant.states) :]
@@ -198,21 +200,29 @@ class EKF(pw.Block):
 
 
 def _joseph_update(
-    packed: pw.Expr, c: pw.Expr, r: Array, surprise: pw.Expr, fresh: pw.Expr
+    p: pw.Expr, c: pw.Expr, r: Array, surprise: pw.Expr, fresh: pw.Expr
 ) -> tuple[pw.Expr, pw.Expr]:
     """The move of w and the new covariance, taking one sensor at a time.
 
-    Joseph's form, (I − k c) P (I − k c)ᵀ + k r kᵀ, survives rounding that the short form does not.
+    Joseph's form, (I − k c) P (I − k c)ᵀ + k r kᵀ, is the short form P − k c P plus a term that
+    undoes its rounding. That matters only for the entries of w that the sensor sees, where an
+    accurate reading cancels nearly all of P.
     """
     move = ca.SX(c.size2(), 1)
     for i, variance in enumerate(r.tolist()):
-        p, row = _unpacked(packed), c[i, :]
+        p, row, seen = _symmetric(p), c[i, :], c[i, :].sparsity().get_col()
         spread = ca.mtimes(p, row.T)
         gain = spread * (fresh[i] / (ca.mtimes(row, spread) + variance))
         move = move + gain * (surprise[i] - ca.mtimes(row, move))
-        p = p - ca.mtimes(gain, spread.T)
-        packed = _packed(p + ca.mtimes(gain * variance - ca.mtimes(p, row.T), gain.T))
-    return move, packed
+        p = _symmetric(p - ca.mtimes(gain, spread.T))
+        p[:, seen] += ca.mtimes(gain * variance - ca.mtimes(p, row.T), gain[seen, :].T)
+        p[seen, :] = p[:, seen].T
+    return move, p
+
+
+def _symmetric(matrix: pw.Expr) -> pw.Expr:
+    """`matrix` with its upper triangle mirrored, so that the lower one is never computed."""
+    return _unpacked(_packed(matrix))
 
 
 def _packed(matrix: pw.Expr) -> pw.Expr:

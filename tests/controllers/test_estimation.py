@@ -7,7 +7,7 @@ import scipy.linalg
 from samples import lags, scenario, step, trace
 
 import plantwide as pw
-from plantwide.controllers.estimation import EKF
+from plantwide.controllers.estimation import EKF, _joseph_update
 from plantwide.controllers.gradients import GradientCombination, ModelGradient
 
 
@@ -52,6 +52,16 @@ def test_on_a_linear_plant_it_is_the_kalman_filter(constant, period):
     found = rows[["estimate.x1", "estimate.x2", "estimate.d"]].to_numpy()
     assert found == pytest.approx(np.array(expected), abs=1e-3)
     assert found[-1, 2] > 0.7
+
+
+def test_a_very_accurate_reading_leaves_its_own_variance_and_not_rounding():
+    root = np.random.default_rng(0).normal(size=(4, 4))
+    p, c, r = root @ root.T, np.diag([0.0, 1.7, 0.0, 0.3])[[3, 1]], np.array([1e-20, 1e-18])
+    arguments = ca.SX(p), ca.sparsify(ca.SX(c)), r, ca.SX.zeros(2), ca.SX.ones(2)
+    found = ca.evalf(_joseph_update(*arguments)[1]).full()
+    information = np.linalg.inv(p) + c.T / r @ c
+    scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
+    assert found * scale == pytest.approx(np.linalg.inv(information / scale), abs=1e-9)
 
 
 @pytest.mark.parametrize("constant", [False, True])
