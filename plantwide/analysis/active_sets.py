@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from plantwide.analysis.disturbance_box import Box
 from plantwide.analysis.optimum import Optimizer
+from plantwide.analysis.scaled_problem import Infeasible
 from plantwide.errors import SolveError
 from plantwide.model.plant import Plant, values
 from plantwide.model.point import Optimum
@@ -108,7 +109,7 @@ class ActiveSets:
         try:
             optimum = self._optimizer.solve(d, p, near.optimum if near else None)
         except SolveError as error:
-            label = "infeasible" if "infeasible" in str(error) else "unsolved"
+            label = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             return Sample(position, label, None, str(error))
         return Sample(position, optimum.active, optimum)
 

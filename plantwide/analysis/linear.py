@@ -39,21 +39,14 @@ def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "cont
 
 def state_space(point: SteadyState, outputs: Sequence[str]) -> tuple[Array, Array, Array, Array]:
     """A, B, C and D of `linearize`, as arrays."""
-    plant, n = point.plant, point.plant.n_differential
+    plant = point.plant
     x, u, d, p = plant.symbols()
     rows = ca.vertcat(plant.equations(x, u, d, p).rates, _selected(point, outputs, x, u, d, p))
     slopes = ca.Function("slopes", [x, u, d, p], [ca.jacobian(rows, ca.vertcat(x, u, d))])
     full = np.asarray(slopes(point.x, point.u, point.d, point.p).full())
     if not np.isfinite(full).all():
         raise SolveError("the plant's slopes are not finite at the operating point")
-    algebraic = np.arange(n, len(plant.states))
-    others = np.delete(full, algebraic, axis=1)
-    try:
-        eliminated = np.linalg.solve(full[np.ix_(algebraic, algebraic)], others[algebraic])
-    except np.linalg.LinAlgError:
-        raise SolveError("the algebraic equations are singular at the operating point") from None
-    reduced = np.delete(others - full[:, algebraic] @ eliminated, algebraic, axis=0)
-    return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]
+    return plant.state_space(full)
 
 
 def held_over(a: Array, b: Array, dt: float) -> Array:

@@ -129,9 +129,9 @@ class Block(ABC):
         return self
 
     def settings(self) -> dict[str, Any]:
-        """What results report about this block."""
+        """What results report about this block: its keys, unless None or an empty table."""
         given = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
-        return {name: value for name, value in given.items() if value is not None}
+        return {name: value for name, value in given.items() if not _left_out(value)}
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,10 @@ class HostBlock(Block):
     """
 
     period: Time | None = field(default=None, kw_only=True)
+
+
+def _left_out(value: object) -> bool:
+    return value is None or (isinstance(value, Mapping) and not value)
 
 
 def marked_fields(kind: type[Block], mark: str) -> list[str]:

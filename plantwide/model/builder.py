@@ -1,18 +1,24 @@
 """`Model`: declare a process in plain Python, then freeze it into a `Plant`."""
 
 import math
-import re
+from collections import ChainMap
 from dataclasses import replace
 
 import casadi as ca
 
 from plantwide.errors import InputError, located
-from plantwide.model.plant import RESERVED, Constraint, Output, Plant, Sensor, Variable, names
-from plantwide.model.symbolic import NAN_ADVICE, Expr, column, holds_nan, symbolic
+from plantwide.model.checks import (
+    as_number,
+    as_scalar,
+    check_expressions,
+    check_index,
+    check_spelling,
+)
+from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable, names
+from plantwide.model.symbolic import Expr, column
 from plantwide.model.times import parse_span, parse_time, seconds_in
 
 _MOST_VARIABLES = 5000
-_NAME = re.compile(r"\w[\w\-/ \[\]]*(?<! )")
 
 
 class Model:
@@ -25,8 +31,8 @@ class Model:
         seconds_in(time_unit)
         self._name, self._time_unit, self._description = name, time_unit, description
         self._symbols: dict[str, Expr] = {}
-        self._variables: dict[str, list[Variable]] = {
-            kind: [] for kind in ("state", "algebraic state", "input", "disturbance", "parameter")
+        self._variables: dict[str, dict[str, Variable]] = {
+            kind: {} for kind in ("state", "algebraic state", "input", "disturbance", "parameter")
         }
         self._equations: dict[str, Expr] = {}
         self._sensors: dict[Sensor, Expr] = {}
@@ -111,16 +117,16 @@ class Model:
         `period` is the time between its samples, and `delay` its dead time.
         """
         with located(f"measurement {name!r}"):
-            value = _scalar(value)
-            variable = self._variable_behind(value)
-            own_name = variable and variable.name == name
-            if not own_name or name in names(self._sensors):
+            value = as_scalar(value)
+            measured = self._name_of(value)
+            if not (measured and measured == name) or name in names(self._sensors):
                 self._check_new(name)
             period = None if period is None else parse_span(period, self._time_unit)
             delay = parse_time(delay, self._time_unit)
             for field, number in {"noise": noise, "bias": bias, "delay": delay}.items():
-                if not 0 <= _number(field, number) < math.inf:
+                if not 0 <= as_number(field, number) < math.inf:
                     raise InputError(f"{field} is {number}; give zero or more")
+        variable = ChainMap(*self._variables.values()).get(measured)
         unit = unit or (variable.unit if variable else "")
         self._sensors[Sensor(name, unit, float(noise), float(bias), period, delay)] = value
 
@@ -128,15 +134,15 @@ class Model:
         """A quantity to record that no sensor measures."""
         with located(f"output {name!r}"):
             self._check_new(name)
-            self._outputs[Output(name, unit)] = _scalar(value)
+            self._outputs[Output(name, unit)] = as_scalar(value)
 
     def constrain(self, name: str, value: Expr, *, equality: bool = False, unit: str = "") -> None:
         """Keep `value` <= 0, or at 0 with `equality`. The name may be that of a variable."""
         with located(f"constraint {name!r}"):
-            _check_spelling(name)
+            check_spelling(name)
             if name in names(self._constraints):
                 raise InputError("the name is used twice; give each constraint its own")
-            value = _scalar(value)
+            value = as_scalar(value)
             if any(value.is_op(test) for test in (ca.OP_LE, ca.OP_LT, ca.OP_EQ)):
                 raise InputError("this is a comparison; for a <= b, pass a - b")
             self._constraints[Constraint(name, name, unit, equality)] = value
@@ -147,11 +153,13 @@ class Model:
             if self._cost is not None:
                 raise InputError("minimize() was called twice; add the terms and call it once")
             seconds_in(per or self._time_unit)
-            self._cost = (_scalar(cost), unit, per or self._time_unit)
+            self._cost = (as_scalar(cost), unit, per or self._time_unit)
 
     def build(self) -> Plant:
         """Check the declarations and freeze them."""
-        differential, algebraic, inputs, disturbances, parameters = self._variables.values()
+        differential, algebraic, inputs, disturbances, parameters = (
+            tuple(group.values()) for group in self._variables.values()
+        )
         for group, call in ((differential, "derivative"), (algebraic, "equation")):
             for name in names(group):
                 if name not in self._equations:
@@ -169,8 +177,8 @@ class Model:
         rates = column(self._equations[v.name] for v in states)
         others = [column(d.values()) for d in (self._sensors, self._outputs, self._constraints)]
         results = [rates, *others, cost]
-        self._check_expressions(column(arguments), column(results), cost)
-        _check_index(rates, arguments[0], algebraic)
+        check_expressions(self._labelled(cost), column(arguments))
+        check_index(rates, arguments[0], names(algebraic))
         function = ca.Function(
             "plant", arguments, results, list("xudp"), list("fyogJ"), {"cse": True}
         )
@@ -181,11 +189,11 @@ class Model:
         return Plant(
             name=self._name,
             time_unit=self._time_unit,
-            states=tuple(states),
+            states=states,
             n_differential=len(differential),
-            inputs=tuple(inputs),
-            disturbances=tuple(disturbances),
-            parameters=tuple(parameters),
+            inputs=inputs,
+            disturbances=disturbances,
+            parameters=parameters,
             sensors=tuple(self._sensors),
             outputs=tuple(self._outputs),
             constraints=tuple(constraints),
@@ -202,85 +210,43 @@ class Model:
             )
         with located(f"{kind} {variable.name!r}"):
             self._check_new(variable.name)
-            value = _number("the value", variable.value)
-            lower, upper = _number("lower", variable.lower), _number("upper", variable.upper)
+            value = as_number("the value", variable.value)
+            lower, upper = as_number("lower", variable.lower), as_number("upper", variable.upper)
             if not (lower <= value <= upper and math.isfinite(value)):
                 raise InputError(f"{value:g} is not a finite value from {lower:g} to {upper:g}")
-        self._variables[kind].append(replace(variable, value=value, lower=lower, upper=upper))
+        checked = replace(variable, value=value, lower=lower, upper=upper)
+        self._variables[kind][variable.name] = checked
         return self._symbols.setdefault(variable.name, ca.SX.sym(variable.name))
 
     def _define(self, kind: str, call: str, symbol: Expr, expression: Expr) -> None:
-        variable = self._variable_behind(symbol)
-        if variable is None or variable not in self._variables[kind]:
+        name = self._name_of(symbol)
+        if name not in self._variables[kind]:
             raise InputError(f"{call}() takes this model's own {kind} first, not {symbol!r}")
-        with located(f"{call} of {variable.name!r}"):
-            if variable.name in self._equations:
+        with located(f"{call} of {name!r}"):
+            if name in self._equations:
                 raise InputError("it is given twice; add the terms and give it once")
-            self._equations[variable.name] = _scalar(expression)
+            self._equations[name] = as_scalar(expression)
 
-    def _variable_behind(self, value: Expr) -> Variable | None:
+    def _name_of(self, value: Expr) -> str:
+        """The name of the variable that `value` is, or "" for any other expression."""
         if not (isinstance(value, ca.SX) and value.is_scalar() and value.is_symbolic()):
-            return None
-        if not ca.is_equal(self._symbols.get(value.name(), 0), value):
-            return None
-        return next(v for vs in self._variables.values() for v in vs if v.name == value.name())
+            return ""
+        return value.name() if ca.is_equal(self._symbols.get(value.name(), 0), value) else ""
 
     def _taken(self) -> set[str]:
         return {*self._symbols, *names(self._sensors), *names(self._outputs)}
 
     def _check_new(self, name: str) -> None:
-        _check_spelling(name)
+        check_spelling(name)
         if name in self._taken():
             raise InputError("the name is used twice; give each signal its own")
 
-    def _check_expressions(self, own: Expr, results: Expr, cost: Expr) -> None:
-        known = {symbol.element_hash() for symbol in ca.symvar(own)}
-        for symbol in ca.symvar(results):
-            if symbol.element_hash() not in known:
-                raise InputError(f"symbol {symbol} is not declared in this model; declare it here")
-        if holds_nan(results):
-            labelled = {
-                **{f"the equation of {name!r}": e for name, e in self._equations.items()},
-                **{f"measurement {s.name!r}": e for s, e in self._sensors.items()},
-                **{f"output {o.name!r}": e for o, e in self._outputs.items()},
-                **{f"constraint {c.name!r}": e for c, e in self._constraints.items()},
-                "the cost": cost,
-            }
-            culprit = next(label for label, e in labelled.items() if holds_nan(e))
-            raise InputError(f"{culprit} {NAN_ADVICE}")
-
-
-def _check_index(rates: Expr, x: Expr, algebraic: list[Variable]) -> None:
-    if not algebraic:
-        return
-    pattern = ca.jacobian_sparsity(rates[-len(algebraic) :], x[-len(algebraic) :])
-    if ca.sprank(pattern) < len(algebraic):
-        absent = [v.name for i, v in enumerate(algebraic) if i not in pattern.get_col()]
-        raise InputError(
-            f"the algebraic equations cannot be solved for {', '.join(absent) or 'their states'}: "
-            "the index is above 1; differentiate the equation that holds no algebraic state"
-        )
-
-
-def _check_spelling(name: str) -> None:
-    if name in RESERVED:
-        raise InputError("the name is reserved; choose another")
-    if not (isinstance(name, str) and _NAME.fullmatch(name)):
-        raise InputError("a name is made of letters, digits and underscores; choose another")
-
-
-def _number(field: str, value: float) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{field} is {value!r}; give a number") from None
-
-
-def _scalar(value: Expr) -> Expr:
-    try:
-        expression = symbolic(value)
-    except (TypeError, NotImplementedError):
-        raise InputError(f"{value!r} is neither a number nor an expression") from None
-    if expression.shape != (1, 1):
-        raise InputError(f"the expression has shape {expression.shape}; give a scalar")
-    return ca.densify(expression)
+    def _labelled(self, cost: Expr) -> dict[str, Expr]:
+        """Every expression, under the name that messages give it."""
+        return {
+            **{f"the equation of {name!r}": e for name, e in self._equations.items()},
+            **{f"measurement {s.name!r}": e for s, e in self._sensors.items()},
+            **{f"output {o.name!r}": e for o, e in self._outputs.items()},
+            **{f"constraint {c.name!r}": e for c, e in self._constraints.items()},
+            "the cost": cost,
+        }

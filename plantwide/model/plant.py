@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import InputError, check_known
+from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.symbolic import Array, Expr, entries
 from plantwide.model.times import seconds_in
 
@@ -137,6 +137,23 @@ class Plant:
         vectors = (x, u, d, at.measurements, at.outputs, at.constraints, at.cost)
         scalars = (entry for vector in vectors for entry in entries(vector))
         return dict(zip((name for name, _ in self._labels), scalars, strict=True))
+
+    def state_space(self, slopes: Array) -> tuple[Array, Array, Array, Array]:
+        """A, B, C and D of dx/dt = A x + B v and y = C x + D v, without the algebraic states.
+
+        `slopes` is the Jacobian of (rates, y) to (x, v), for any outputs y and any inputs v.
+        """
+        n, algebraic = self.n_differential, np.arange(self.n_differential, len(self.states))
+        others = np.delete(slopes, algebraic, axis=1)
+        try:
+            eliminated = np.linalg.solve(slopes[np.ix_(algebraic, algebraic)], others[algebraic])
+        except np.linalg.LinAlgError:
+            raise SolveError(
+                "the algebraic equations are singular at the operating point; "
+                "with settles = true, no state may integrate"
+            ) from None
+        reduced = np.delete(others - slopes[:, algebraic] @ eliminated, algebraic, axis=0)
+        return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]
 
     def with_values(self, changes: Mapping[str, float]) -> Self:
         """The same plant with other nominal disturbances or other parameters."""

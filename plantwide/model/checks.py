@@ -1,0 +1,64 @@
+"""What `Model` refuses: bad names and numbers, and expressions that are no index-1 model."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+
+from plantwide.errors import InputError
+from plantwide.model.plant import RESERVED
+from plantwide.model.symbolic import NAN_ADVICE, Expr, column, holds_nan, symbolic
+
+_NAME = re.compile(r"\w[\w\-/ \[\]]*(?<! )")
+
+
+def check_spelling(name: str) -> None:
+    """Refuse a name that results or the wiring of blocks could not carry."""
+    if name in RESERVED:
+        raise InputError("the name is reserved; choose another")
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        raise InputError("a name is made of letters, digits and underscores; choose another")
+
+
+def as_number(field: str, value: float) -> float:
+    """The argument `field` as a float."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{field} is {value!r}; give a number") from None
+
+
+def as_scalar(value: Expr) -> Expr:
+    """A number or an expression as one dense SX."""
+    try:
+        expression = symbolic(value)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"{value!r} is neither a number nor an expression") from None
+    if expression.shape != (1, 1):
+        raise InputError(f"the expression has shape {expression.shape}; give a scalar")
+    return ca.densify(expression)
+
+
+def check_expressions(labelled: Mapping[str, Expr], declared: Expr) -> None:
+    """Refuse a symbol that is not among the `declared` ones, and a NaN."""
+    together = column(labelled.values())
+    known = {symbol.element_hash() for symbol in ca.symvar(declared)}
+    for symbol in ca.symvar(together):
+        if symbol.element_hash() not in known:
+            raise InputError(f"symbol {symbol} is not declared in this model; declare it here")
+    if holds_nan(together):
+        culprit = next(label for label, expression in labelled.items() if holds_nan(expression))
+        raise InputError(f"{culprit} {NAN_ADVICE}")
+
+
+def check_index(rates: Expr, x: Expr, algebraic: Sequence[str]) -> None:
+    """The last of `rates` must be solvable for the last of x, the states named `algebraic`."""
+    if not algebraic:
+        return
+    pattern = ca.jacobian_sparsity(rates[-len(algebraic) :], x[-len(algebraic) :])
+    if ca.sprank(pattern) < len(algebraic):
+        absent = [name for i, name in enumerate(algebraic) if i not in pattern.get_col()]
+        raise InputError(
+            f"the algebraic equations cannot be solved for {', '.join(absent) or 'their states'}: "
+            "the index is above 1; differentiate the equation that holds no algebraic state"
+        )
