@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, positions
+from plantwide.controllers._algebra import Array
+from plantwide.controllers._keys import positions
 from plantwide.controllers._problem import Problem
 from plantwide.controllers.pid import PI
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, Lineariser, column
+from plantwide.controllers._algebra import Array, column
+from plantwide.controllers._linear_model import Lineariser
+from plantwide.controllers._uncertainty import expected_moves, slowness
 
-_UNRANGED = 0.1  # of its size: how far a quantity without a declared range is taken to move
 _LEAST_REACH = 0.01  # of a state's size
 _MODEL_ERROR = 0.1  # of a state's reach
 _LEAST_NOISE = 1e-3  # of a sensor's reach
@@ -29,7 +30,8 @@ class FilterDesign:
         n, n_u, m = plant.n_differential, len(plant.inputs), len(sensors)
         readings = plant.equations(*symbols).measurements[list(sensors), :]
         self.linear = linear = Lineariser(plant, symbols, column([readings, symbols[0]]))(point)
-        self.sensors, self._dt = [plant.sensors[i] for i in sensors], dt
+        self.sensors = [plant.sensors[i] for i in sensors]
+        self.slowness = slowness(plant, dt)[list(sensors)]
         quantities = [(plant.disturbances + plant.parameters)[i] for i in estimated]
         self.names = [variable.name for variable in (*plant.states[:n], *quantities)]
         self.time_constant = max(linear.time_constant, dt)
@@ -45,13 +47,8 @@ class FilterDesign:
         self.tangent = np.vstack([slopes[m:], np.eye(len(self.names))[n:]])
         self._direct = np.vstack([linear.D[m:, :n_u], np.zeros((len(theta), n_u))])
 
-        spans = [(v.upper - v.lower) / 2 for v in quantities]
-        ranges = [
-            span if 0 < span < np.inf else _UNRANGED * v.size
-            for span, v in zip(spans, quantities, strict=True)
-        ]
-        # At a low frequency rather than at rest, where an integrating state has no limit.
-        moved = np.abs(linear.response(0.5j / self.time_constant)[m : m + n][:, theta]) @ ranges
+        ranges = expected_moves(plant, estimated)
+        moved = np.abs(linear.slow_gains(self.time_constant)[m : m + n][:, theta]) @ ranges
         sizes = np.array([state.size for state in plant.states[:n]])
         self.reach = np.r_[np.maximum(moved, _LEAST_REACH * sizes), ranges]
         self.wander = self.reach * np.r_[np.full(n, _MODEL_ERROR), np.ones(len(theta))]
@@ -102,11 +99,6 @@ class FilterDesign:
         pushes = np.c_[kept @ self._gamma - gain @ self._d, gain] / self.reach[:, None]
         moves = self.reach[:, None] * np.linalg.lstsq(loop, pushes)[0]
         return np.asarray(self.tangent @ moves + np.pad(self._direct, ((0, 0), (0, len(r)))))
-
-    @property
-    def slowness(self) -> Array:
-        """Each sensor's period in samples."""
-        return np.array([max((sensor.period or 0.0) / self._dt, 1.0) for sensor in self.sensors])
 
     def _unseen(self, weights: Array, count: int) -> str:
         involved, n = np.flatnonzero(weights > 1e-4 * weights.max()), len(self.linear.A)

@@ -8,7 +8,8 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array, column
 from plantwide.controllers._layer import Layer
-from plantwide.controllers._steady_problem import Corrections, Solution, Solver, Target, row_scales
+from plantwide.controllers._nlp import Solution, Solver
+from plantwide.controllers._steady_problem import Corrections, Target, row_scales
 
 # Butcher tables of order 3 and 1. Both suit stiff plants and algebraic states.
 _RADAU, _EULER = np.array([[5, -1], [9, 3]]) / 12, np.ones((1, 1))
@@ -93,7 +94,7 @@ class Horizon:
         frequencies = np.geomspace(slowest, max(np.pi / period, slowest), 12)
         moves = [layer.linear.response(1j * w)[:, moved] * spans for w in frequencies]
         bends = np.array([np.linalg.eigvalsh(m.conj().T @ layer.hessian @ m) for m in moves])
-        typical = layer.linear.response(0.5j / layer.time_constant)[:, moved] * spans
+        typical = layer.linear.slow_gains(layer.time_constant)[:, moved] * spans
         effects = np.abs(layer.slopes[1] @ typical).max(axis=1)
         self._worth = _STIFFNESS * max(np.abs(bends).max(), effects[0])
         least = max(-bends.min(), _LEAST_DAMPING * max(np.median(np.abs(bends)), effects[0]))

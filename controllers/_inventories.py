@@ -6,7 +6,8 @@ from dataclasses import replace
 import casadi as ca
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries, positions, value_at
+from plantwide.controllers._algebra import column, entries, value_at
+from plantwide.controllers._keys import positions
 
 _LEVEL_SAMPLES = 10  # the stand-in loops' time constant; no steady-state gain depends on it
 

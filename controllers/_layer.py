@@ -9,7 +9,9 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, Lineariser, column, positions, value_at
+from plantwide.controllers._algebra import Array, column, value_at
+from plantwide.controllers._keys import UNSET, positions
+from plantwide.controllers._linear_model import Lineariser
 
 _SINGULAR = 1e12  # condition number of the scaled equations
 _NO_EFFECT = 1e-8  # of the largest scaled slope in a row
@@ -22,11 +24,10 @@ class Supervisor(pw.Block):
     inputs: tuple[str, ...] | None = None
     setpoints: dict[str, str] = field(default_factory=dict)
     held: dict[str, str] = field(default_factory=dict)
-    _layer: Any = field(default=None, repr=False, compare=False)
+    _layer: "Layer" = field(default=UNSET, repr=False, compare=False)
 
     def settings(self) -> dict[str, Any]:
-        given = super().settings() | {"inputs": tuple(self._layer.inputs)}
-        return {key: value for key, value in given.items() if value != {}}
+        return super().settings() | {"inputs": tuple(self._layer.inputs)}
 
     def _layer_at(self, optimum: pw.Optimum, dt: float) -> "Layer":
         return Layer(optimum, dt, self.inputs, self.setpoints, self.held)

@@ -12,6 +12,7 @@ import plantwide as pw
 from plantwide.controllers._algebra import clip, column, entries, finite
 from plantwide.controllers._constraint_loops import ConstraintLoop, constraint_loop
 from plantwide.controllers._damping import shortest_damped
+from plantwide.controllers._keys import UNSET
 from plantwide.controllers._problem import Local, Problem
 
 _LONGEST_MOVE = 0.5  # of an input's span, in one time constant
@@ -34,7 +35,7 @@ class Optimizing(pw.Block):
     tau: pw.Time | None = None
     tau_c: pw.Time | None = None
     separation: pw.Tunable = 4.0
-    _problem: Any = field(default=None, repr=False, compare=False)
+    _problem: Problem = field(default=UNSET, repr=False, compare=False)
     _loops: tuple[ConstraintLoop, ...] = ()
 
     def __post_init__(self) -> None:
@@ -59,7 +60,7 @@ class Optimizing(pw.Block):
         return True
 
     def reads(self) -> Sequence[str]:
-        problem: Problem = self._problem
+        problem = self._problem
         readings = (name for reading in problem.readings for name in reading.signals)
         applied = (f"applied.{name}" for name in problem.inputs)
         return list(dict.fromkeys([*self._model_signals(), *readings, *applied]))
@@ -81,7 +82,7 @@ class Optimizing(pw.Block):
         return {**loops, "started": 1.0, "z": u, "taken": column(taken)}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        problem: Problem = self._problem
+        problem = self._problem
         u, g = self._measurements(signals)
         move, found, own, shown = self._move(state, signals, u, g, dt)
         good = ca.logic_and(found, finite(move, g))
@@ -102,8 +103,8 @@ class Optimizing(pw.Block):
         return after | {"taken": taken}, dict(zip(self.writes(), values, strict=True))
 
     def settings(self) -> dict[str, Any]:
-        problem: Problem = self._problem
-        given = {key: value for key, value in super().settings().items() if value != {}}
+        problem = self._problem
+        given = super().settings()
         sources = [", ".join(reading.signals) for reading in problem.readings]
         given["measured"] = dict(zip(problem.constraints, sources, strict=True))
         loops = {problem.constraints[o.constraint]: o.settings() for o in self._loops}
@@ -129,7 +130,7 @@ class Optimizing(pw.Block):
 
     def _model_signals(self) -> Sequence[str]:
         """What the block reads of the plant's model."""
-        return list(self._problem.gradient_signals())
+        return self._problem.gradient_signals()
 
     def _change(self, distance: pw.Expr, dt: float) -> pw.Expr:
         """How far the integrators go in a sample."""

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, positions
+from plantwide.controllers._algebra import Array
+from plantwide.controllers._keys import positions
 from plantwide.controllers._layer import Layer
 
 LONGEST_MOVE = 0.2  # of a handle's reach, in one update

@@ -8,10 +8,11 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, positions
+from plantwide.controllers._algebra import Array, column
+from plantwide.controllers._keys import positions
+from plantwide.controllers._model_signals import gradient_table
 from plantwide.controllers._readings import reading
 from plantwide.controllers._survey import Site, survey
-from plantwide.controllers.gradients import gradient_table
 
 _FLAT = 1e-6  # a curvature or a gain, relative to the largest
 _AT_LIMIT = 1e-9  # of an input's span

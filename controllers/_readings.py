@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries
-from plantwide.controllers.estimation import estimate_signals
+from plantwide.controllers._algebra import column, entries, stacked
+from plantwide.controllers._model_signals import estimate_signals
 
 _EXACT = 1e-9  # of the constraint's spread over the trial points
 
@@ -22,7 +22,7 @@ class Reading:
     function: ca.Function
 
     def __call__(self, signals: pw.Signals) -> pw.Expr:
-        return self.function(column(signals[name] for name in self.signals))
+        return self.function(stacked(signals, self.signals))
 
 
 def reading(optimum: pw.Optimum, index: int | None, signal: str | None) -> Reading:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 import plantwide as pw
-from plantwide.controllers._algebra import Array
+from plantwide.controllers._algebra import Array, numbers
+from plantwide.controllers._keys import UNSET
 from plantwide.controllers._layer import Layer, Supervisor
-from plantwide.controllers._meters import Residuals, read
-from plantwide.controllers._steady_problem import Corrections, Solution, SteadyProblem, Target
-from plantwide.controllers.estimation import estimate_signals
+from plantwide.controllers._model_signals import estimate_signals
+from plantwide.controllers._nlp import Solution
+from plantwide.controllers._residuals import Residuals
+from plantwide.controllers._steady_problem import Corrections, SteadyProblem, Target
 
 _OFFSET_TIME = 2.0  # time constants of the plant
 
@@ -32,10 +32,10 @@ class Run:
 class Solving(Supervisor, pw.HostBlock):
     """Holds its outputs at the first call, and whenever a solve fails."""
 
-    _problem: Any = field(default=None, repr=False, compare=False)
+    _problem: SteadyProblem = field(default=UNSET, repr=False, compare=False)
 
     def reads(self) -> Sequence[str]:
-        layer: Layer = self._layer
+        layer = self._layer
         applied = [*(f"applied.{name}" for name in layer.handles), *layer.applied(layer.fixed)]
         return list(dict.fromkeys([*applied, *self._watched()]))
 
@@ -43,7 +43,7 @@ class Solving(Supervisor, pw.HostBlock):
         return [*self._layer.handles, *(self._layer.named(f"event.{e}") for e in self._events())]
 
     def initial(self, signals: pw.Signals) -> Any:
-        handles = read(signals, [f"applied.{name}" for name in self._layer.handles])
+        handles = numbers(signals, [f"applied.{name}" for name in self._layer.handles])
         return Run(handles, self._problem.start)
 
     def step(self, state: Any, signals: pw.Signals, dt: float) -> tuple[Any, pw.Signals]:
@@ -74,9 +74,9 @@ class Solving(Supervisor, pw.HostBlock):
         within: tuple[Array, Array] | None = None,
     ) -> Target | None:
         """The steady-state optimum, with what went wrong counted."""
-        layer: Layer = self._layer
-        fixed = read(signals, layer.applied(layer.fixed))
-        target: Target | None = self._problem.solve(run.start, given, fixed, corrections, within)
+        layer = self._layer
+        fixed = numbers(signals, layer.applied(layer.fixed))
+        target = self._problem.solve(run.start, given, fixed, corrections, within)
         if target is None:
             run.events.add("solve_failed")
             return None
@@ -92,7 +92,7 @@ class OnEstimate(Solving):
 
     offset_free: bool | None = None
     offset_time: pw.Time | None = None
-    _residuals: Any = field(default=None, repr=False, compare=False)
+    _residuals: Residuals | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.offset_free is False and self.offset_time is not None:
@@ -114,7 +114,7 @@ class OnEstimate(Solving):
     def _model(self, signals: pw.Signals) -> tuple[Array, Corrections]:
         """The estimate of (d, p), and the corrections."""
         _, _, d, p = estimate_signals(self._layer.plant)
-        given = np.asarray(read(signals, d + p))
+        given = numbers(signals, d + p)
         if self._residuals is None:
             return given, Corrections.none(self._layer)
         return given, self._residuals.corrections(signals)

@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
 import plantwide as pw
-
-Array = NDArray[np.floating[Any]]
+from plantwide.controllers._algebra import Array
 
 _ROUNDING = 1e-11
 _STABLE = 1 - 1e-8

@@ -6,13 +6,15 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from plantwide.controllers._algebra import Array, Lineariser, column
+from plantwide.controllers._algebra import Array, column
 from plantwide.controllers._layer import Layer
-from plantwide.controllers._meters import noise_variances
-from plantwide.controllers._steady_problem import Corrections, Solution, Solver, row_scales
+from plantwide.controllers._linear_model import Lineariser
+from plantwide.controllers._nlp import Solution, Solver
+from plantwide.controllers._steady_problem import Corrections, row_scales
+from plantwide.controllers._uncertainty import expected_moves, noise_variances
 
 _DEVIATIONS = 3.5  # of noise, which a steady mean exceeds once in 2000 tests
-_UNRANGED = 0.1  # of its size: how far a quantity without a declared range is taken to move
+_INPUT_MOVE = 0.1  # of an input's span: sets the reach of a sensor that no disturbance moves
 _LEAST_ERROR = 1e-3  # of a sensor's reach
 _LOOP_INPUT_ERROR = 1e-3  # of the input's size
 
@@ -26,19 +28,15 @@ class SteadyFit:
 
     def __init__(self, layer: Layer, estimated: Sequence[int], count: float) -> None:
         self._layer, self._estimated, plant = layer, list(estimated), layer.plant
-        quantities = [(plant.disturbances + plant.parameters)[index] for index in estimated]
-        halves = np.array([(v.upper - v.lower) / 2 for v in quantities])
-        sizes = np.array([v.size for v in quantities])
-        self._ranges = np.where((halves > 0) & (halves < np.inf), halves, _UNRANGED * sizes)
+        self._ranges = expected_moves(plant, estimated)
         x, u, d, p = layer.symbols
         y = plant.equations(x, u, d, p).measurements
         sensors = ca.Function("sensors", [column([x, u]), column([d, p])], [y])
-        # At a low frequency rather than at rest, where an integrating state has no limit.
-        response = Lineariser(plant, layer.symbols, y)(layer.optimum).response
-        gains = np.abs(response(0.5j / layer.time_constant))
+        linear = Lineariser(plant, layer.symbols, y)(layer.optimum)
+        gains = np.abs(linear.slow_gains(layer.time_constant))
         n_x, n_u = len(layer.optimum.x), len(layer.optimum.u)
         reach = gains[:, n_u:][:, self._estimated] @ self._ranges
-        reach = np.maximum(reach, _UNRANGED * gains[:, :n_u] @ layer.spans[n_x:] / n_u)
+        reach = np.maximum(reach, _INPUT_MOVE * gains[:, :n_u] @ layer.spans[n_x:] / n_u)
         self._reach = np.where(reach > 0, reach, 1.0)
         self._noise = np.sqrt(noise_variances(plant, layer.dt) / count)
         errors = np.hypot(self._noise, [sensor.bias for sensor in plant.sensors])

@@ -1,65 +1,16 @@
-"""The steady-state NLP of an optimizing layer, and the solver that every such layer uses."""
+"""The steady-state NLP of an optimizing layer."""
 
-import threading
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-import plantwide as pw
 from plantwide.controllers._algebra import Array, column
 from plantwide.controllers._layer import Layer
+from plantwide.controllers._nlp import Solution, Solver
 
-_OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-_COLD = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 150, "mu_init": 1e-4}
-_WARM = _COLD | {
-    "max_iter": 40,
-    "mu_init": 1e-8,
-    "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-8,
-    "warm_start_slack_bound_push": 1e-8,
-    "warm_start_mult_bound_push": 1e-8,
-}
 _RELAXATION_PRICE = 1e3  # in the scaled problem, whose own prices are near one
 _RELAXED = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The unknowns of an NLP, and the multipliers of its bounds and of its rows."""
-
-    w: Array
-    bounds: Array | float = 0.0
-    rows: Array | float = 0.0
-
-
-class Solver:
-    """IPOPT for one NLP. Each thread gets solvers of its own: sharing one kills the process.
-
-    A solver keeps nothing between calls, so a run depends only on the start that it hands in.
-    """
-
-    def __init__(self, problem: Mapping[str, pw.Expr]) -> None:
-        self._problem, self._own = dict(problem), threading.local()
-
-    def __call__(self, start: Solution, **data: Array) -> Solution | None:
-        """The solution from a warm start, failing that from a cold one, failing that None."""
-        if not np.isfinite(data["p"]).all():
-            return None
-        for kind, options in {"warm": _WARM, "cold": _COLD}.items():
-            if not hasattr(self._own, kind):
-                built = ca.nlpsol(kind, "ipopt", self._problem, _OPTIONS | {"ipopt": options})
-                setattr(self._own, kind, built)
-            solver = getattr(self._own, kind)
-            found = solver(x0=start.w, lam_x0=start.bounds, lam_g0=start.rows, **data)
-            status = solver.stats()
-            if status["return_status"] == "NonIpopt_Exception_Thrown":
-                raise KeyboardInterrupt  # IPOPT swallows Ctrl-C and returns
-            if status["success"]:
-                return Solution(*(found[key].full().ravel() for key in ("x", "lam_x", "lam_g")))
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +47,9 @@ class Corrections:
         balances, values, readings = (np.zeros(len(slopes)) for slopes in layer.slopes)
         return Corrections(balances, values, readings, np.zeros((len(values), len(layer.handles))))
 
-    def flat(self) -> Any:
+    def flat(self) -> Array:
         """All in one vector."""
-        return np.r_[self.balances, self.values, self.readings, self.slopes.T.ravel()]
+        return np.concatenate([self.balances, self.values, self.readings, self.slopes.T.ravel()])
 
 
 def row_scales(layer: Layer) -> list[Array]:

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, Linear, Lineariser, column, entries
+from plantwide.controllers._algebra import Array, column, entries
 from plantwide.controllers._inventories import gradient_function, with_level_loops
-from plantwide.controllers.estimation import estimate_signals
-from plantwide.controllers.gradients import gradient_table
+from plantwide.controllers._linear_model import Lineariser, LinearModel
+from plantwide.controllers._model_signals import estimate_signals, gradient_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,14 @@ class Site:
     optimum: pw.Optimum
     names: dict[str, int]
     values: Array
-    linear: Linear
+    linear: LinearModel
     gradients: Array
     hessian: Array
 
-    def response(self, signals: Sequence[str]) -> Linear:
+    def response(self, signals: Sequence[str]) -> LinearModel:
         """The linear model from the inputs to `signals`."""
         rows, n_u, whole = [self.names[name] for name in signals], len(self.optimum.u), self.linear
-        return Linear(whole.A, whole.B[:, :n_u], whole.C[rows], whole.D[rows, :n_u])
+        return LinearModel(whole.A, whole.B[:, :n_u], whole.C[rows], whole.D[rows, :n_u])
 
 
 @lru_cache(maxsize=2)

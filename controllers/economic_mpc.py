@@ -7,16 +7,15 @@ asymptotic stability", Journal of Process Control 63, 2018.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 import plantwide as pw
+from plantwide.controllers._algebra import numbers
 from plantwide.controllers._horizon import Horizon
-from plantwide.controllers._layer import Layer
-from plantwide.controllers._meters import read
+from plantwide.controllers._keys import UNSET
+from plantwide.controllers._model_signals import estimate_signals
 from plantwide.controllers._solving import OnEstimate, Run
-from plantwide.controllers.estimation import estimate_signals
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _GROWTH = 0.25  # of an unstable mode, in one default period
@@ -43,7 +42,7 @@ class EconomicMPC(OnEstimate):
     horizon: pw.Time | None = None
     intervals: int = 6
     damping: float = 2.0
-    _horizon: Any = field(default=None, repr=False, compare=False)
+    _horizon: Horizon = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,11 +69,11 @@ class EconomicMPC(OnEstimate):
         return [*estimate_signals(self._layer.plant)[0], *super()._watched()]
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        layer: Layer = self._layer
+        layer = self._layer
         model = self._model(signals)
         if not (run.calls and (target := self._target(run, signals, *model))):
             return
-        x = read(signals, estimate_signals(layer.plant)[0])
+        x = numbers(signals, estimate_signals(layer.plant)[0])
         if found := self._horizon.solve(run.memory, x, target, *model):
             run.handles, run.memory = found
         else:

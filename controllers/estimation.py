@@ -11,21 +11,16 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, clip, column, entries, finite, positions
+from plantwide.controllers._algebra import Array, clip, column, entries, finite, stacked
 from plantwide.controllers._filter_design import FilterDesign
 from plantwide.controllers._filter_model import FilterModel, substeps_for
+from plantwide.controllers._keys import UNSET, positions, quantities_to_estimate
+from plantwide.controllers._model_signals import estimate_signals
 from plantwide.controllers._sensor_delays import with_sensor_delays
 
 _MOST_STATES = 20  # past this, the covariance update is too long a tape
 _DRIFT_TIME = 100  # time constants of the plant
 _EVENT = "event.estimate_held"
-
-
-def estimate_signals(plant: pw.Plant) -> list[list[str]]:
-    """The signals that stand for x, u, d and p in a block that works from an estimate."""
-    groups = (plant.states, plant.inputs, plant.disturbances, plant.parameters)
-    prefixes = ("estimate", "applied", "estimate", "estimate")
-    return [[f"{k}.{v.name}" for v in group] for k, group in zip(prefixes, groups, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +70,7 @@ class EKF(pw.Block):
     Q: dict[str, float] = field(default_factory=dict)
     R: dict[str, float] = field(default_factory=dict)
     constant_gain: bool | None = None
-    _filter: Any = field(default=None, repr=False, compare=False)
+    _filter: _Filter = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for key, table in {"Q": self.Q, "R": self.R}.items():
@@ -85,13 +80,11 @@ class EKF(pw.Block):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant = optimum.plant
-        quantities = [variable.name for variable in plant.disturbances + plant.parameters]
+        estimate, estimated = quantities_to_estimate(plant, self.estimate)
         known = [sensor.name for sensor in plant.sensors]
-        estimate = tuple(quantities[: len(optimum.d)]) if self.estimate is None else self.estimate
         sensors = tuple(known) if self.sensors is None else self.sensors
         if not sensors:
             raise pw.InputError("sensors: there is none to estimate from; name or declare one")
-        estimated = positions("disturbance or parameter", estimate, quantities, "estimate")
         read = positions("sensor", sensors, known, "sensors")
         optimum = with_sensor_delays(optimum, read, dt)
         design = FilterDesign(optimum, estimated, read, dt)
@@ -143,7 +136,7 @@ class EKF(pw.Block):
 
     def initial(self, signals: pw.Signals) -> pw.State:
         """Where the filter would rest at the first inputs and readings, to first order."""
-        f: _Filter = self._filter
+        f = self._filter
         u, y, _ = self._read(signals)
         expected = f.observe(*self._split(ca.DM(f.z)), f.point.u)[0]
         z = f.z + ca.mtimes(ca.DM(f.resting), column([u - f.point.u, y - expected]))
@@ -154,7 +147,7 @@ class EKF(pw.Block):
         return state
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        f: _Filter = self._filter
+        f = self._filter
         (u, y, fresh), (x, theta) = self._read(signals), self._split(state["z"])
         x, phi = f.predict(x, theta, u)
         expected, c, tangent = f.observe(x, theta, u)
@@ -176,12 +169,11 @@ class EKF(pw.Block):
         return after, dict(zip(self.writes(), outputs, strict=True))
 
     def settings(self) -> dict[str, Any]:
-        given = {key: value for key, value in super().settings().items() if value != {}}
-        return given | {"substeps": self._filter.substeps}
+        return super().settings() | {"substeps": self._filter.substeps}
 
     def _constant_update(self, surprise: pw.Expr, fresh: pw.Expr) -> pw.Expr:
         """The move of z: by the sensors that read at every sample, then by each slower one."""
-        f: _Filter = self._filter
+        f = self._filter
         design, p, slow = f.design, f.covariance, f.design.slowness > 1
         move = ca.SX(len(p), 1)
         for group in (g for g in (~slow, *np.eye(len(slow), dtype=bool)[slow]) if g.any()):
@@ -193,7 +185,7 @@ class EKF(pw.Block):
     def _read(self, signals: pw.Signals) -> Sequence[pw.Expr]:
         """The inputs, the readings, and whether each of those is new."""
         ends = np.cumsum([0, len(self._filter.point.u), *[len(self._filter.r)] * 2]).tolist()
-        return list(ca.vertsplit(column(signals[name] for name in self.reads()), ends))
+        return list(ca.vertsplit(stacked(signals, self.reads()), ends))
 
     def _split(self, z: pw.Expr) -> Sequence[pw.Expr]:
         return list(ca.vertsplit(z, [0, len(self._filter.point.x), z.numel()]))

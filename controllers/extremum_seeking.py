@@ -7,15 +7,15 @@ with a dither, and once a cycle.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, clip, column, entries, finite
-from plantwide.controllers._layer import Layer, Supervisor
-from plantwide.controllers._meters import Meter, Scatter, read
+from plantwide.controllers._algebra import Array, clip, column, entries, finite, numbers, stacked
+from plantwide.controllers._keys import UNSET
+from plantwide.controllers._layer import Supervisor
+from plantwide.controllers._meters import Meter, Scatter
 from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
 
 _SETTLING_TIMES = 2.0  # in a period of the fastest sinusoid
@@ -47,9 +47,9 @@ class ExtremumSeeking(Supervisor):
     gain: pw.Tunable = 0.7
     amplitudes: dict[str, float] = field(default_factory=dict)
     measured: dict[str, str] = field(default_factory=dict)
-    _meter: Any = field(default=None, repr=False, compare=False)
-    _scatter: Any = field(default=None, repr=False, compare=False)
-    _noise: Any = field(default=None, repr=False, compare=False)
+    _meter: Meter = field(default=UNSET, repr=False, compare=False)
+    _scatter: Scatter = field(default=UNSET, repr=False, compare=False)
+    _noise: Array = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.gain < np.inf:
@@ -69,7 +69,7 @@ class ExtremumSeeking(Supervisor):
         return self._noise is None
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        layer: Layer = self._layer
+        layer = self._layer
         pause = self.pause or layer.samples(self._meter.settling_time(loops))
         fastest = layer.samples(_SETTLING_TIMES * pause, _LEAST_SAMPLES)
         period, noise = self.period or len(layer.handles) * fastest, self._meter.noise()
@@ -85,12 +85,12 @@ class ExtremumSeeking(Supervisor):
         return [*self._layer.handles, self._layer.named("event.cycle_disturbed")]
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        layer: Layer = self._layer
+        layer = self._layer
         n_rows, n = layer.gains.shape
         return {
             "centre": column(signals[f"applied.{name}"] for name in layer.handles),
             "clock": 0.0,
-            "reference": column(signals[name] for name in self._meter.writes()),
+            "reference": stacked(signals, self._meter.writes()),
             "moments": ca.SX.zeros(2 * n + 3, 2 * n + 3 + n_rows),
             "squares": ca.SX.zeros(n_rows),
             "scatter": ca.SX.zeros(n_rows),
@@ -101,7 +101,7 @@ class ExtremumSeeking(Supervisor):
         }
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        values = column(signals[name] for name in self._meter.writes())
+        values = stacked(signals, self._meter.writes())
         phase, next_phase = ((state["clock"] + t - self.pause) / self.period for t in (0, dt / 2))
         dithering, done = phase > 0, next_phase > 1
         angles = 2 * np.pi * phase * ca.DM(np.arange(1, len(self._layer.handles) + 1))
@@ -110,7 +110,7 @@ class ExtremumSeeking(Supervisor):
         terms = column([ca.sin(angles), ca.cos(angles), tail, phase - 1, 1.0])
         change = values - state["reference"]
         moments = state["moments"] + ca.mtimes(terms, column([terms, change]).T)
-        scatter = state["scatter"] + column(signals[name] for name in self._scatter.writes())
+        scatter = state["scatter"] + stacked(signals, self._scatter.writes())
         sums = {"moments": moments, "squares": state["squares"] + change**2, "scatter": scatter}
         updated, trusted = self._update({**state, **sums})
         after = {name: ca.if_else(done, value, state[name]) for name, value in updated.items()}
@@ -127,7 +127,7 @@ class ExtremumSeeking(Supervisor):
 
     @property
     def _amplitudes(self) -> Array:
-        return read(self.amplitudes, self._layer.handles)
+        return numbers(self.amplitudes, self._layer.handles)
 
     @property
     def _time_constants(self) -> pw.Expr:
@@ -137,7 +137,7 @@ class ExtremumSeeking(Supervisor):
 
     def _update(self, state: pw.State) -> tuple[pw.State, pw.Expr]:
         """The state after a cycle that ends now, and whether its fit is to be trusted."""
-        layer: Layer = self._layer
+        layer = self._layer
         n, amplitudes = len(layer.handles), self._amplitudes
         gram, products = ca.horzsplit(state["moments"], [0, 2 * n + 3, state["moments"].size2()])
         fit = ca.ldl_solve(products, *ca.ldl(ca.triu2symm(ca.triu(gram)), False))
@@ -172,7 +172,7 @@ class ExtremumSeeking(Supervisor):
 
     def _move(self, state: pw.State, uphill: pw.Expr, slopes: pw.Expr, values: pw.Expr) -> pw.Expr:
         """The least of a quadratic within linear constraints, by Hildreth's sweeps."""
-        layer: Layer = self._layer
+        layer = self._layer
         amplitudes, inverse = self._amplitudes, ca.DM(np.linalg.inv(layer.curvature))
         rows = []
         for i in np.flatnonzero(layer.gains[1:].any(axis=1)).tolist():

@@ -15,7 +15,6 @@ import plantwide as pw
 from plantwide.controllers._algebra import Newton, entries, finite
 from plantwide.controllers._constraint_loops import paired
 from plantwide.controllers._optimizing import Optimizing
-from plantwide.controllers._problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +39,7 @@ class GradientSelectors(Optimizing):
     pairing: dict[str, str] = field(default_factory=dict)
 
     def _designed(self) -> Self:
-        problem: Problem = self._problem
+        problem = self._problem
         names = list(dict.fromkeys([*problem.constraints, *self.pairing]))
         return replace(self, pairing=paired(problem, names, self.pairing, "pairing"))
 
@@ -53,7 +52,7 @@ class GradientSelectors(Optimizing):
     def _move(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
     ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
-        problem: Problem = self._problem
+        problem = self._problem
         slope, gains = problem.gradients(signals)
         # Row j is what input j is keeping: a constraint, or else just its own value.
         kept, busy = ca.densify(ca.SX.eye(u.numel())), ca.SX.zeros(u.numel())

@@ -13,22 +13,13 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries, finite
+from plantwide.controllers._algebra import Array, column, entries, finite, stacked
 from plantwide.controllers._inventories import gradient_function
-from plantwide.controllers.estimation import estimate_signals
+from plantwide.controllers._keys import UNSET, positions
+from plantwide.controllers._model_signals import estimate_signals, gradient_signals, gradient_table
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 _ROUNDING = 1e-14  # of a vector's length
-
-
-def gradient_signals(of: str, plant: pw.Plant) -> list[str]:
-    """The signals of the gradient of the cost or of a constraint, one for each input."""
-    return [f"gradient.{of}.{variable.name}" for variable in plant.inputs]
-
-
-def gradient_table(plant: pw.Plant) -> list[list[str]]:
-    """The signals of all gradients: a row for the cost, then one for each constraint."""
-    return [gradient_signals(of, plant) for of in ("cost", *(c.name for c in plant.constraints))]
 
 
 def null_space(gradients: Array) -> Array:
@@ -53,7 +44,7 @@ class ModelGradient(pw.Block):
     inventories: dict[str, str] = field(default_factory=dict)
     _arguments: tuple[tuple[float | str, ...], ...] = ()
     _outputs: tuple[str, ...] = ()
-    _gains: Any = field(default=None, repr=False, compare=False)
+    _gains: ca.Function = field(default=UNSET, repr=False, compare=False)
     _at_optimum: tuple[float, ...] = ()
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
@@ -76,15 +67,12 @@ class ModelGradient(pw.Block):
         return {"gradients": column(self._at_optimum)}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        arguments = (_vector(group, signals) for group in self._arguments)
+        arguments = (stacked(signals, group) for group in self._arguments)
         found = ca.vec(self._gains(*arguments).T)
         good = finite(found)
         gradients = ca.if_else(good, found, state["gradients"])
         outputs = zip(self.writes(), [*entries(gradients), 1 - good], strict=True)
         return {"gradients": gradients}, dict(outputs)
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() if self.inventories else {}
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         """The signals or numbers that stand for x, u, d and p."""
@@ -123,9 +111,7 @@ class GradientCombination(pw.Block):
         at_optimum = dict(zip(signals, numbers[1:], strict=True))
         for variable, unit_row in zip(plant.inputs, np.eye(len(plant.inputs)), strict=True):
             at_optimum |= {f"{variable.name}.{side}": unit_row for side in ("lower", "upper")}
-        for name in active:
-            if name not in at_optimum:
-                raise pw.unknown("constraint", name, at_optimum)
+        positions("constraint", active, list(at_optimum), "active")
 
         # An input that keeps a level is no more free than one at a limit.
         taken = [*active, *(f"{name}.lower" for name in self.inventories.values())]
@@ -168,24 +154,18 @@ class GradientCombination(pw.Block):
         # Gram-Schmidt: what the constraints' gradients leave of the basis at the optimum.
         units: list[pw.Expr] = []
         good: pw.Expr = 1.0
-        for whole in [*(_vector(row, signals) for row in self._rows), *map(ca.DM, self._basis.T)]:
+        for whole in [*(stacked(signals, row) for row in self._rows), *map(ca.DM, self._basis.T)]:
             left = whole
             for unit in units:
                 left = left - ca.dot(unit, left) * unit
             units.append(left / ca.norm_2(left))
             good = good * (ca.norm_2(left) > _ROUNDING * ca.norm_2(whole))
-        found = ca.mtimes(ca.hcat(units[len(self._rows) :]).T, _vector(self._cost, signals))
+        found = ca.mtimes(ca.hcat(units[len(self._rows) :]).T, stacked(signals, self._cost))
         c = ca.if_else(good, found, state["c"])
         return {"c": c}, dict(zip(self.writes(), [*entries(c), 1 - good], strict=True))
 
     def settings(self) -> dict[str, Any]:
-        given = {key: value for key, value in super().settings().items() if value != {}}
-        return given | {"N": self._basis.T.tolist()}
-
-
-def _vector(items: Sequence[str | float], signals: pw.Signals) -> pw.Expr:
-    """A column of signals and numbers."""
-    return column(signals[item] if isinstance(item, str) else item for item in items)
+        return super().settings() | {"N": self._basis.T.tolist()}
 
 
 BLOCKS = {"model-gradient": ModelGradient, "gradient-combination": GradientCombination}

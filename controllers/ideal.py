@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import plantwide as pw
+from plantwide.controllers._keys import positions
 from plantwide.controllers.gradients import ModelGradient
 
 
@@ -34,9 +35,7 @@ class IdealRTO(pw.Block):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         known = list(optimum.inputs.index)
-        for name in self.inputs:
-            if name not in known:
-                raise pw.unknown("input", name, known)
+        positions("input", self.inputs, known, "inputs")
         return replace(self, inputs=self.inputs or tuple(known))
 
     def reads(self) -> Sequence[str]:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries, finite, positions, value_at
-from plantwide.controllers.estimation import estimate_signals
+from plantwide.controllers._algebra import column, entries, finite, stacked, value_at
+from plantwide.controllers._keys import UNSET, positions
+from plantwide.controllers._model_signals import estimate_signals
 
 _NEWTON_STEPS = 4
 
@@ -33,7 +33,7 @@ class CostSlopes(pw.Block):
     variables: tuple[str, ...]
     constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
     _reads: tuple[str, ...] = ()
-    _slopes: Any = field(default=None, repr=False, compare=False)
+    _slopes: ca.Function = field(default=UNSET, repr=False, compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant, symbols = optimum.plant, optimum.plant.symbols()
@@ -83,7 +83,7 @@ class CostSlopes(pw.Block):
         return {"slopes": ca.SX.zeros(len(self.variables))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        found = entries(self._slopes(column(signals[name] for name in self._reads)))
+        found = entries(self._slopes(stacked(signals, self._reads)))
         good = [finite(slope) for slope in found]
         kept = list(map(ca.if_else, good, found, entries(state["slopes"])))
         outputs = zip(self.writes(), [*kept, 1 - ca.mmin(column(good))], strict=True)
@@ -103,7 +103,7 @@ class ConstraintValue(pw.Block):
     sensors: tuple[str, ...]
     output: str
     _inputs: tuple[str, ...] = ()
-    _value: Any = field(default=None, repr=False, compare=False)
+    _value: ca.Function = field(default=UNSET, repr=False, compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant = optimum.plant
@@ -134,7 +134,7 @@ class ConstraintValue(pw.Block):
         return (self.output,)
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        return state, {self.output: self._value(column(signals[name] for name in self.reads()))}
+        return state, {self.output: self._value(stacked(signals, self.reads()))}
 
 
 def _limits(plant: pw.Plant, symbols: Sequence[pw.Expr]) -> dict[str, pw.Expr]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import plantwide as pw
-from plantwide.controllers._algebra import optimum_at
+from plantwide.controllers._keys import optimum_at
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._state_space import StateSpace
+from plantwide.controllers._algebra import stacked
+from plantwide.controllers._keys import UNSET
+from plantwide.controllers._state_space import Sampled, StateSpace
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -45,7 +47,7 @@ class Linear(pw.Block):
     dt: pw.Time | None = None
     bumpless: bool = True
     anti_windup: bool = True
-    _sampled: Any = field(default=None, repr=False, compare=False)
+    _sampled: Sampled = field(default=UNSET, repr=False, compare=False)
     _samples: int = field(default=1, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -160,8 +162,7 @@ class Linear(pw.Block):
         return ca.DM(self._sampled.correction * self.anti_windup)
 
     def _error(self, signals: pw.Signals) -> pw.Expr:
-        targets = (signals[s] if isinstance(s, str) else s for s in self._setpoints)
-        return ca.vertcat(*(t - signals[cv] for t, cv in zip(targets, self._cvs, strict=True)))
+        return stacked(signals, self._setpoints) - stacked(signals, self._cvs)
 
     def _applied(self, signals: pw.Signals) -> pw.Expr:
         return ca.vertcat(*(signals[f"applied.{name}"] for name in self._mvs))

@@ -5,14 +5,13 @@ Source: Marchetti, Chachuat and Bonvin, Industrial & Engineering Chemistry Resea
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array
-from plantwide.controllers._layer import Layer
-from plantwide.controllers._meters import Meter, Scatter, Totals, read
+from plantwide.controllers._algebra import Array, numbers
+from plantwide.controllers._keys import UNSET
+from plantwide.controllers._meters import Meter, Scatter, Totals
 from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
 from plantwide.controllers._solving import Run, Solving
 from plantwide.controllers._steady_problem import Corrections, SteadyProblem
@@ -57,9 +56,9 @@ class ModifierAdaptation(Solving):
     gain: float = 0.8
     probes: dict[str, float] = field(default_factory=dict)
     measured: dict[str, str] = field(default_factory=dict)
-    _meter: Any = field(default=None, repr=False, compare=False)
-    _totals: Any = field(default=None, repr=False, compare=False)
-    _noise: Any = field(default=None, repr=False, compare=False)
+    _meter: Meter = field(default=UNSET, repr=False, compare=False)
+    _totals: Totals = field(default=UNSET, repr=False, compare=False)
+    _noise: Array = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.gain <= 1:
@@ -78,7 +77,7 @@ class ModifierAdaptation(Solving):
         return self._noise is None
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        layer: Layer = self._layer
+        layer = self._layer
         period = self.period or layer.samples(self._meter.settling_time(loops) / (_PERIODS - 1), 2)
         noise = self._meter.noise() * np.sqrt(layer.dt / period)
         probes = probe_sizes(layer, noise, self.probes, "probes", blind=self._meter.blind())
@@ -91,8 +90,8 @@ class ModifierAdaptation(Solving):
         return (*super()._events(), "cycle_disturbed")
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        layer: Layer = self._layer
-        totals, none = read(signals, self._watched()), Corrections.none(layer)
+        layer = self._layer
+        totals, none = numbers(signals, self._watched()), Corrections.none(layer)
         if run.memory is None:
             run.memory = _Cycle(run.handles, none.slopes, totals, np.zeros(len(run.handles)))
             return
@@ -123,8 +122,8 @@ class ModifierAdaptation(Solving):
 
     def _steps(self, base: Array, constraints: Array) -> Array:
         """Each probe, to the side that has room and that is the safer for the constraints."""
-        layer: Layer = self._layer
-        sizes, (lower, upper) = read(self.probes, layer.handles), layer.limits
+        layer = self._layer
+        sizes, (lower, upper) = numbers(self.probes, layer.handles), layer.limits
         effects = layer.gains[1:] * sizes
         scale = np.maximum(np.abs(effects).max(axis=1, keepdims=True), 1e-300)
         up, down = (
@@ -135,7 +134,7 @@ class ModifierAdaptation(Solving):
         return np.where(rising & (base + sizes <= upper), sizes, -sizes)
 
     def _learn_slopes(self, run: Run, noise: Array) -> None:
-        layer: Layer = self._layer
+        layer = self._layer
         cycle: _Cycle = run.memory
         first, *probed, last = cycle.missed
         # A steady drift is taken out by the line through the first and last experiments.
@@ -153,7 +152,7 @@ class ModifierAdaptation(Solving):
 
     def _move(self, run: Run, signals: pw.Signals, missed: Array) -> Array:
         """The step from the base, at which the model has `missed` so much."""
-        layer: Layer = self._layer
+        layer = self._layer
         cycle: _Cycle = run.memory
         offsets = missed - cycle.slopes @ cycle.base
         corrections = replace(Corrections.none(layer), values=offsets, slopes=cycle.slopes)

@@ -14,7 +14,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, optimum_at
+from plantwide.controllers._algebra import Array
+from plantwide.controllers._keys import optimum_at, positions
 
 _NEGLIGIBLE = 1e-9  # in matrices that are scaled to one
 
@@ -169,9 +170,7 @@ def _sensitivity(local: pw.LocalModel) -> Array:
 
 def _deviations(kind: str, usual: Mapping[str, float], given: Mapping[str, float] | None) -> Array:
     """A diagonal matrix of standard deviations."""
-    for name in given or ():
-        if name not in usual:
-            raise pw.InputError(f"{kind}_sd: {pw.unknown(kind, name, usual)}")
+    positions(kind, given or (), list(usual), f"{kind}_sd")
     chosen = {**usual, **(given or {})}
     for name, sd in chosen.items():
         if math.isinf(sd):

@@ -13,12 +13,13 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, Newton, clip, column, entries, finite, positions
+from plantwide.controllers._algebra import Array, Newton, clip, column, entries, finite
 from plantwide.controllers._constraint_loops import paired
 from plantwide.controllers._equation_solver import EquationSolver
+from plantwide.controllers._keys import UNSET, check_table, positions
+from plantwide.controllers._model_signals import estimate_signals, estimate_vectors
 from plantwide.controllers._optimizing import Optimizing
-from plantwide.controllers._problem import Local, Problem
-from plantwide.controllers.estimation import estimate_signals
+from plantwide.controllers._problem import Local
 
 _LEAST_YIELD = 0.02  # of a constraint's yield with all inputs free: bounds its multiplier's speed
 
@@ -35,8 +36,8 @@ class _Multipliers(Optimizing):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_table("dual_gains", self.dual_gains, signed=True)
-        _check_table("dual_tau", self.dual_tau, signed=False)
+        check_table("dual_gains", self.dual_gains, signed=True)
+        check_table("dual_tau", self.dual_tau, signed=False)
         if self._by_hand and self.decouple:
             raise pw.InputError("decouple: gains given by hand are for single loops; remove one")
 
@@ -63,7 +64,7 @@ class _Multipliers(Optimizing):
         return np.asarray(self._problem.penalties * bool(self.augmented))
 
     def _designed(self) -> Self:
-        problem: Problem = self._problem
+        problem = self._problem
         positions("constraint", self.dual_gains, problem.constraints, "dual_gains")
         positions("constraint", self.dual_tau, problem.constraints, "dual_tau")
         augmented = problem.needs_penalties if self.augmented is None else self.augmented
@@ -88,7 +89,7 @@ class _Multipliers(Optimizing):
     def _move(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
     ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
-        problem: Problem = self._problem
+        problem = self._problem
         prices = state["prices"] + ca.DM(self._penalties) * g
         move, found, own, gains = self._lower_layer(state, signals, u, prices)
         if not problem.rows:
@@ -164,7 +165,7 @@ class PrimalDual(_Multipliers):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_table("gains", self.gains, signed=True)
+        check_table("gains", self.gains, signed=True)
 
     @property
     def _by_hand(self) -> bool:
@@ -183,9 +184,9 @@ class PrimalDual(_Multipliers):
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
     ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
-        problem: Problem = self._problem
+        problem = self._problem
         slope, gains = problem.gradients(signals)
-        gradient = slope + ca.mtimes(gains.T, self._problem.acting(prices) * prices)
+        gradient = slope + ca.mtimes(gains.T, problem.acting(prices) * prices)
         if self.gains:
             of = dict(zip(problem.inputs, entries(gradient), strict=True))
             move = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
@@ -211,14 +212,15 @@ class PrimalDualSolver(_Multipliers):
     """
 
     rates: dict[str, float] = field(default_factory=dict)
-    _solver: Any = field(default=None, repr=False, compare=False)
+    _solver: EquationSolver = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_table("rates", self.rates, signed=False)
+        check_table("rates", self.rates, signed=False)
 
     def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
-        return super().resting(local, signals) | dict(self._solver.initial(self._estimate(signals)))
+        estimate = estimate_vectors(self._problem.optimum.plant, signals)
+        return super().resting(local, signals) | self._solver.initial(estimate)
 
     def _designed(self) -> Self:
         block, problem = super()._designed(), self._problem
@@ -233,23 +235,13 @@ class PrimalDualSolver(_Multipliers):
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
     ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
-        after, found, gains = self._solver.solve(state, self._estimate(signals), prices)
+        estimate = estimate_vectors(self._problem.optimum.plant, signals)
+        after, found, gains = self._solver.solve(state, estimate, prices)
         return after["target"] - u, found, after, gains
 
     def _change(self, distance: pw.Expr, dt: float) -> pw.Expr:
         most = dt * np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
         return clip(distance / (1 + self._tau / dt), -most, most)
-
-    def _estimate(self, signals: pw.Signals) -> list[pw.Expr]:
-        groups = estimate_signals(self._problem.optimum.plant)
-        return [column(signals[name] for name in group) for group in groups]
-
-
-def _check_table(key: str, table: Mapping[str, float], *, signed: bool) -> None:
-    for name, value in table.items():
-        if not 0 < (abs(value) if signed else value) < np.inf:
-            wanted = "other than 0" if signed else "above zero"
-            raise pw.InputError(f"{key}.{name} is {value:g}; give a number {wanted}")
 
 
 BLOCKS = {"primal-dual": PrimalDual, "primal-dual-solver": PrimalDualSolver}

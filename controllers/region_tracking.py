@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 
 import plantwide as pw
+from plantwide.controllers._algebra import stacked
 
 _SIDES = {"above": 1, "below": -1}
 _NO_BUMP = 1e-6  # of the applied value
@@ -97,7 +98,7 @@ class RegionTracker(pw.Block):
         return replace(self, start=self._region_using(name), switches=())
 
     def _values(self, region: str, signals: pw.Signals) -> pw.Expr:
-        return ca.vcat([signals[s] if isinstance(s, str) else s for s in self.regions[region]])
+        return stacked(signals, self.regions[region])
 
     def _region_using(self, signal: str) -> str:
         preferred = [self.start] if self.start else []

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, positions
-from plantwide.controllers._layer import Layer
-from plantwide.controllers._meters import Totals, read
-from plantwide.controllers._readings import reading
+from plantwide.controllers._algebra import Array, numbers
+from plantwide.controllers._keys import UNSET, quantities_to_estimate
+from plantwide.controllers._meters import Totals
+from plantwide.controllers._nlp import Solution
+from plantwide.controllers._readings import Reading, reading
 from plantwide.controllers._solving import OnEstimate, Run, Solving
 from plantwide.controllers._steady_fit import SteadyFit
-from plantwide.controllers._steady_problem import Solution, SteadyProblem
+from plantwide.controllers._steady_problem import SteadyProblem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +69,9 @@ class SteadyStateRTO(Solving):
 
     estimate: tuple[str, ...] | None = None
     tolerance: float = 0.02
-    _fit: Any = field(default=None, repr=False, compare=False)
-    _totals: Any = field(default=None, repr=False, compare=False)
-    _readings: Any = field(default=None, repr=False, compare=False)
+    _fit: SteadyFit = field(default=UNSET, repr=False, compare=False)
+    _totals: Totals = field(default=UNSET, repr=False, compare=False)
+    _readings: Sequence[Reading] = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not self.tolerance >= 0:
@@ -82,9 +82,7 @@ class SteadyStateRTO(Solving):
         layer.check_settles()
         if not plant.sensors:
             raise pw.InputError("the plant has no sensor to fit the model to; add m.measure")
-        quantities = [variable.name for variable in plant.disturbances + plant.parameters]
-        estimate = tuple(quantities[: len(optimum.d)]) if self.estimate is None else self.estimate
-        estimated = positions("disturbance or parameter", estimate, quantities, "estimate")
+        estimate, estimated = quantities_to_estimate(plant, self.estimate)
         period = self.period or layer.samples(layer.time_constant, 10)
         inputs = [f"applied.{variable.name}" for variable in plant.inputs]
         totals = Totals.of(layer, [*(sensor.name for sensor in plant.sensors), *inputs])
@@ -107,8 +105,8 @@ class SteadyStateRTO(Solving):
         return (*super()._events(), "updates", "not_at_rest")
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        layer: Layer = self._layer
-        totals = read(signals, self._watched())
+        layer = self._layer
+        totals = numbers(signals, self._watched())
         if run.memory is None:
             run.memory = _Windows(totals, self._fit.start)
             return
@@ -123,19 +121,19 @@ class SteadyStateRTO(Solving):
             run.events.add("not_at_rest")
 
     def _update(self, run: Run, signals: pw.Signals, means: Array) -> None:
-        layer: Layer = self._layer
+        layer = self._layer
         fit = self._fit.solve(run.memory.fit, *np.split(means, [len(layer.plant.sensors)]))
         if fit is None:
             run.events.add("solve_failed")
             return
         run.memory.fit, seen = fit, dict(zip(self._totals.signals, means, strict=True))
         values = [
-            float(measure.function(read(seen, measure.signals)))
+            float(measure.function(numbers(seen, measure.signals)))
             if set(measure.signals) <= set(seen)
             else np.nan
             for measure in self._readings
         ]
-        model = self._fit.model(fit, np.array(values), read(seen, layer.looped))
+        model = self._fit.model(fit, np.array(values), numbers(seen, layer.looped))
         if target := self._target(run, signals, *model):
             run.handles = target.handles
             run.events.add("updates")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
 
 import plantwide as pw
 from plantwide.controllers.pid import PI
@@ -101,6 +100,8 @@ class SelfOptimizing(pw.Block):
 
     def _paired(self, H: pd.DataFrame, local: pw.LocalModel) -> tuple[tuple[float, ...], ...]:
         """H with its rows in the order of the inputs that control them."""
+        from scipy.optimize import linear_sum_assignment
+
         weights = H.to_numpy(float)
         gains = weights @ local.only(list(H.columns)).Gy
         if self.decouple:
