@@ -19,13 +19,15 @@ _DOUBLINGS = 50
 class FilterDesign:
     """The linear model of w, the differential states and then the entries `estimated` of (d, p).
 
+    It is taken at `point`, and `read` are the positions of its `sensors` among the plant's.
     `reach` is how far each entry of w can be expected to move. It scales all that is computed
     here, so that no result depends on the plant's units.
     """
 
     def __init__(
-        self, point: pw.SteadyState, estimated: Sequence[int], sensors: Sequence[int], dt: float
+        self, point: pw.Optimum, estimated: Sequence[int], sensors: Sequence[int], dt: float
     ) -> None:
+        self.point, self.estimated, self.read, self.dt = point, list(estimated), sensors, dt
         plant, symbols = point.plant, point.plant.symbols()
         n, n_u, m = plant.n_differential, len(plant.inputs), len(sensors)
         readings = plant.equations(*symbols).measurements[list(sensors), :]

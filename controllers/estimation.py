@@ -23,26 +23,26 @@ _DRIFT_TIME = 100  # time constants of the plant
 _EVENT = "event.estimate_held"
 
 
-@dataclass(frozen=True, eq=False)
 class _Filter:
     """All that an `EKF` derives. z is (x, θ), and w is z without the algebraic states.
 
     In `point`, the states of `plant` come after those that stand for the sensors' delays.
+    `covariance` is that of w at the design point, before a measurement.
     """
 
-    plant: pw.Plant
-    point: pw.SteadyState
-    model: FilterModel
-    design: FilterDesign
-    substeps: int
-    predict: ca.Function
-    observe: ca.Function
-    z: Array
-    resting: Array
-    covariance: Array
-    r: Array
-    lower: Array
-    upper: Array
+    def __init__(
+        self, plant: pw.Plant, design: FilterDesign, q: Array, r: Array, constant_gain: bool
+    ) -> None:
+        point, dt = design.point, design.dt
+        self.plant, self.point, self.design, self.r = plant, point, design, r
+        self.model = FilterModel(point, design.estimated, design.read)
+        self.substeps = substeps_for(design.linear.A, dt)
+        self.predict = self.model.predictor(dt, self.substeps, with_slopes=not constant_gain)
+        self.observe = self.model.observer()
+        self.z = np.r_[point.x, np.r_[point.d, point.p][design.estimated]]
+        self.lower, self.upper = _physical_bounds(point, len(design.estimated))
+        self.covariance = design.covariance(q, r)
+        self.resting = design.resting(self.covariance, r)
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,7 @@ class EKF(pw.Block):
         if not sensors:
             raise pw.InputError("sensors: there is none to estimate from; name or declare one")
         read = positions("sensor", sensors, known, "sensors")
-        optimum = with_sensor_delays(optimum, read, dt)
-        design = FilterDesign(optimum, estimated, read, dt)
+        design = FilterDesign(with_sensor_delays(optimum, read, dt), estimated, read, dt)
         if not design.names:
             raise pw.InputError("estimate: the plant has no dynamics; name a quantity to estimate")
         design.check_detectable()
@@ -97,33 +96,15 @@ class EKF(pw.Block):
         drift_time = self.drift_time or _DRIFT_TIME * design.time_constant
         q = np.array(_overridden(design.names, design.wander**2 * dt / drift_time, self.Q))
         r = np.array(_overridden(sensors, design.sensor_variances(), self.R))
-        covariance = design.covariance(q, r)
-        model, substeps = FilterModel(optimum, estimated, read), substeps_for(design.linear.A, dt)
-        lower, upper = _physical_bounds(optimum, len(estimated))
         large = len(design.names) > _MOST_STATES
         constant_gain = large if self.constant_gain is None else self.constant_gain
-        derived = _Filter(
-            plant=plant,
-            point=optimum,
-            model=model,
-            design=design,
-            substeps=substeps,
-            predict=model.predictor(dt, substeps, with_slopes=not constant_gain),
-            observe=model.observer(),
-            z=np.r_[optimum.x, np.r_[optimum.d, optimum.p][estimated]],
-            resting=design.resting(covariance, r),
-            covariance=covariance,
-            r=r,
-            lower=lower,
-            upper=upper,
-        )
         return replace(
             self,
             estimate=estimate,
             sensors=sensors,
             drift_time=drift_time,
             constant_gain=constant_gain,
-            _filter=derived,
+            _filter=_Filter(plant, design, q, r, constant_gain),
         )
 
     def reads(self) -> Sequence[str]:
