@@ -37,6 +37,11 @@ def clip(value: pw.Expr, lower: pw.Expr, upper: pw.Expr) -> pw.Expr:
     return ca.fmin(ca.fmax(value, lower), upper)
 
 
+def shortened(move: pw.Expr, longest: Array) -> pw.Expr:
+    """`move` in the same direction, with no entry larger than `longest`."""
+    return move / ca.fmax(1, ca.mmax(ca.fabs(move) / longest))
+
+
 def finite(*values: pw.Expr) -> pw.Expr:
     """Whether no entry is infinite or NaN."""
     return ca.fabs(ca.sum1(column(map(ca.vec, values)))) < np.inf

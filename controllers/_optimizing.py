@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import clip, column, entries, finite
+from plantwide.controllers._algebra import clip, column, entries, finite, shortened
 from plantwide.controllers._constraint_loops import ConstraintLoop, constraint_loop
 from plantwide.controllers._damping import shortest_damped
 from plantwide.controllers._keys import UNSET
@@ -17,6 +17,19 @@ from plantwide.controllers._problem import Local, Problem
 
 _LONGEST_MOVE = 0.5  # of an input's span, in one time constant
 _DELAYS = 4  # the shortest default tau, in dead times
+
+
+class Move(NamedTuple):
+    """What a method wants of one sample."""
+
+    way: pw.Expr
+    """From the applied inputs to the target."""
+    found: pw.Expr
+    """Whether there is a target."""
+    state: pw.State
+    """The method's own part of the next state."""
+    shown: pw.Expr
+    """The values of the signals that it writes for the record."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,13 +97,13 @@ class Optimizing(pw.Block):
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         problem = self._problem
         u, g = self._measurements(signals)
-        move, found, own, shown = self._move(state, signals, u, g, dt)
-        good = ca.logic_and(found, finite(move, g))
-        move = move / ca.fmax(1, ca.mmax(ca.fabs(move) / (_LONGEST_MOVE * problem.span)))
-        change = state["started"] * self._change(u + move - state["z"], dt)
+        move = self._move(state, signals, u, g, dt)
+        good = ca.logic_and(move.found, finite(move.way, g))
+        target = u + shortened(move.way, _LONGEST_MOVE * problem.span)
+        change = state["started"] * self._change(target - state["z"], dt)
         z = clip(ca.if_else(good, state["z"] + change, state["z"]), problem.lower, problem.upper)
 
-        after, selected, requests = {**own, "started": 1.0, "z": z}, entries(z), []
+        after, selected, requests = {**move.state, "started": 1.0, "z": z}, entries(z), []
         for loop in self._loops:
             memory, request = loop.step(state, g, u, dt)
             after |= {k: ca.if_else(finite(g), value, state[k]) for k, value in memory.items()}
@@ -99,7 +112,7 @@ class Optimizing(pw.Block):
         outputs = clip(column(selected), problem.lower, problem.upper)
         outputs = ca.if_else(ca.logic_and(state["started"], finite(g)), outputs, u)
         taken = column(outputs[o.input] == r for o, r in zip(self._loops, requests, strict=True))
-        values = entries(column([outputs, shown, 1 - good]))
+        values = entries(column([outputs, move.shown, 1 - good]))
         return after | {"taken": taken}, dict(zip(self.writes(), values, strict=True))
 
     def settings(self) -> dict[str, Any]:
@@ -125,8 +138,8 @@ class Optimizing(pw.Block):
     @abstractmethod
     def _move(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
-    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
-        """The way from u to the target, whether it was found, the block's own state, `_shown`."""
+    ) -> Move:
+        """Where the inputs should go from u, given the constraints' values g."""
 
     def _model_signals(self) -> Sequence[str]:
         """What the block reads of the plant's model."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -66,9 +67,9 @@ class Problem:
     ) -> None:
         plant, sites = optimum.plant, survey(optimum, tuple(inventories.items()), dt)
         self.optimum = sites[0].optimum
-        for index in np.flatnonzero(optimum.bound_prices[: len(plant.states)]):
+        if bounded := next(compress(plant.states, optimum.bound_prices), None):
             raise pw.InputError(
-                f"a bound of {plant.states[index].name!r} holds the optimum back, and has no "
+                f"a bound of {bounded.name!r} holds the optimum back, and has no "
                 "gradient; declare it with m.constrain in the plant"
             )
         all_inputs, known = [v.name for v in plant.inputs], [c.name for c in plant.constraints]

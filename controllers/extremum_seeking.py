@@ -12,7 +12,16 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, clip, column, entries, finite, numbers, stacked
+from plantwide.controllers._algebra import (
+    Array,
+    clip,
+    column,
+    entries,
+    finite,
+    numbers,
+    shortened,
+    stacked,
+)
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._layer import Supervisor
 from plantwide.controllers._meters import Meter, Scatter
@@ -159,7 +168,7 @@ class ExtremumSeeking(Supervisor):
         # What is left of the slope after the step only presses against the constraints.
         pressing = uphill + ca.mtimes(ca.DM(layer.curvature), move) / self.gain
         move, pressing = (ca.if_else(finite(move), v, 0.0) for v in (move, pressing))
-        move = move / ca.fmax(1, ca.mmax(ca.fabs(move) / (LONGEST_MOVE * layer.reach)))
+        move = shortened(move, LONGEST_MOVE * layer.reach)
         onward = ca.dot(move / layer.reach, state["move"] / layer.reach) >= 0
         boost = ca.if_else(trusted, state["boost"] * ca.if_else(onward, 1.3, 0.4), 1.0)
         after = {

@@ -14,7 +14,7 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Newton, entries, finite
 from plantwide.controllers._constraint_loops import paired
-from plantwide.controllers._optimizing import Optimizing
+from plantwide.controllers._optimizing import Move, Optimizing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class GradientSelectors(Optimizing):
 
     def _move(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
-    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+    ) -> Move:
         problem = self._problem
         slope, gains = problem.gradients(signals)
         # Row j is what input j is keeping: a constraint, or else just its own value.
@@ -64,8 +64,8 @@ class GradientSelectors(Optimizing):
         directions = ca.inv(kept / scale) * scale
         projected = ca.mtimes(directions.T, slope)
         curvature = ca.mtimes([directions.T, ca.DM(problem.metric), directions])
-        move = Newton(curvature, ca.fmax(busy, problem.blocked(u, -projected))).step(projected)
-        return move, 1.0, {}, ca.if_else(finite(projected), projected, 0.0)
+        way = Newton(curvature, ca.fmax(busy, problem.blocked(u, -projected))).step(projected)
+        return Move(way, found=1.0, state={}, shown=ca.if_else(finite(projected), projected, 0.0))
 
 
 BLOCKS = {"gradient-selectors": GradientSelectors}

@@ -7,7 +7,7 @@ control". The augmented form is the method of multipliers, run as feedback.
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
@@ -18,10 +18,19 @@ from plantwide.controllers._constraint_loops import paired
 from plantwide.controllers._equation_solver import EquationSolver
 from plantwide.controllers._keys import UNSET, check_table, positions
 from plantwide.controllers._model_signals import estimate_signals, estimate_vectors
-from plantwide.controllers._optimizing import Optimizing
+from plantwide.controllers._optimizing import Move, Optimizing
 from plantwide.controllers._problem import Local
 
 _LEAST_YIELD = 0.02  # of a constraint's yield with all inputs free: bounds its multiplier's speed
+
+
+class _Lower(NamedTuple):
+    """The lower layer's part of a `Move`, and the constraints' gains G that it has used."""
+
+    way: pw.Expr
+    found: pw.Expr
+    state: pw.State
+    gains: pw.Expr
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +61,8 @@ class _Multipliers(Optimizing):
     @abstractmethod
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
-    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
-        """The way to ∇L = 0 at `prices`, whether it was found, the layer's own state, and G."""
+    ) -> _Lower:
+        """The way from u to ∇L = 0 at `prices`."""
 
     @property
     def _by_hand(self) -> bool:
@@ -88,35 +97,30 @@ class _Multipliers(Optimizing):
 
     def _move(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
-    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+    ) -> Move:
         problem = self._problem
         prices = state["prices"] + ca.DM(self._penalties) * g
-        move, found, own, gains = self._lower_layer(state, signals, u, prices)
+        lower, own = self._lower_layer(state, signals, u, prices), state["prices"]
         if not problem.rows:
-            return move, found, {**own, "prices": prices}, prices
+            return Move(lower.way, lower.found, {**lower.state, "prices": own}, shown=own)
         errors = entries(g)
         for loop in self._loops:
             # An override hides the error, so use the one that the lower layer would cause.
             i, j = loop.constraint, loop.input
-            errors[i] = errors[i] + found * gains[i, j] * move[j]
-        change = dt * self._price_rates(state["prices"], column(errors), gains, prices, u, move)
-        after = state["prices"] + ca.if_else(finite(change), change, 0 * state["prices"])
-        lowest = np.where(problem.equality, -np.inf, 0.0)
-        return move, found, {**own, "prices": ca.fmax(after, lowest)}, state["prices"]
+            errors[i] = errors[i] + lower.found * lower.gains[i, j] * lower.way[j]
+        change = dt * self._price_rates(own, prices, column(errors), u, lower)
+        after = own + ca.if_else(finite(change), change, 0 * own)
+        after = ca.fmax(after, np.where(problem.equality, -np.inf, 0.0))
+        return Move(lower.way, lower.found, {**lower.state, "prices": after}, shown=own)
 
     def _price_rates(
-        self,
-        own: pw.Expr,
-        errors: pw.Expr,
-        gains: pw.Expr,
-        prices: pw.Expr,
-        u: pw.Expr,
-        move: pw.Expr,
+        self, own: pw.Expr, prices: pw.Expr, errors: pw.Expr, u: pw.Expr, lower: _Lower
     ) -> pw.Expr:
-        """dλ/dt, for the multipliers `own`."""
-        problem, curvature = self._problem, self._curvature(gains, prices)
+        """dλ/dt, for the multipliers `own`. `prices` are those with the penalties added."""
+        problem, gains = self._problem, lower.gains
+        curvature = self._curvature(gains, prices)
         # K = −G W⁻¹ Gᵀ. The added diagonal keeps it regular at limits and dependent constraints.
-        yields = Newton(curvature, problem.blocked(u, move)).reach(gains)
+        yields = Newton(curvature, problem.blocked(u, lower.way)).reach(gains)
         yields += _LEAST_YIELD * ca.diag(ca.diag(Newton(curvature, 0 * u).reach(gains)))
         # Anti-windup: a price rises only while some input can still yield to it.
         movable = column(
@@ -183,17 +187,17 @@ class PrimalDual(_Multipliers):
 
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
-    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+    ) -> _Lower:
         problem = self._problem
         slope, gains = problem.gradients(signals)
         gradient = slope + ca.mtimes(gains.T, problem.acting(prices) * prices)
         if self.gains:
             of = dict(zip(problem.inputs, entries(gradient), strict=True))
-            move = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
+            way = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
         else:
             alone = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
-            move = Newton(self._curvature(gains, prices), alone).step(gradient)
-        return move, 1.0, {}, gains
+            way = Newton(self._curvature(gains, prices), alone).step(gradient)
+        return _Lower(way, found=1.0, state={}, gains=gains)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -234,10 +238,10 @@ class PrimalDualSolver(_Multipliers):
 
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
-    ) -> tuple[pw.Expr, pw.Expr, pw.State, pw.Expr]:
+    ) -> _Lower:
         estimate = estimate_vectors(self._problem.optimum.plant, signals)
         after, found, gains = self._solver.solve(state, estimate, prices)
-        return after["target"] - u, found, after, gains
+        return _Lower(after["target"] - u, found, after, gains)
 
     def _change(self, distance: pw.Expr, dt: float) -> pw.Expr:
         most = dt * np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
