@@ -75,7 +75,8 @@ class ActiveSets:
             if inside and all(other.label != sample.label for other in inside):
                 sample = inside[0]
             self._real.add(sample.label)
-        self._solved += [sample] * bool(sample.optimum)
+        if sample.optimum:
+            self._solved.append(sample)
         self.samples.append(sample)
         return sample
 

@@ -97,12 +97,12 @@ def local_model(
     Wd is half of each disturbance's range, infinite if it has none. Wn is each sensor's bias, or
     its noise if it has no bias, and zero for a signal without a sensor.
     """
-    plant, n_x = optimum.plant, len(optimum.x)
+    plant = optimum.plant
     x, u, d, p = plant.symbols()
     at, signals = plant.equations(x, u, d, p), plant.signals(x, u, d, p)
     measurements = names(plant.sensors) if measurements is None else measurements
     check_known("signal", measurements, signals)
-    v, n_w = column([x, u, d]), n_x + len(optimum.u)
+    v, n_w = column([x, u, d]), len(optimum.x) + len(optimum.u)
     size = sizes(plant.states + plant.inputs + plant.disturbances)
 
     def evaluated(expression: ca.SX, *more: ca.SX) -> ca.Function:
@@ -115,14 +115,7 @@ def local_model(
     row_size = np.maximum(np.abs(held).max(axis=1, initial=0.0), 1e-300)
     held = held / row_size[:, None]
 
-    fixed = np.vstack([held, np.eye(len(size))[inventories(held[:, :n_x])]])
-    free = _free_inputs(optimum, fixed[:, :n_w], inputs)
-    given = np.eye(len(size))[[*(n_x + i for i in free), *range(n_w, len(size))]]
-    square = np.vstack([fixed, given])
-    if np.linalg.cond(square) > 1e14:
-        chosen = ", ".join(plant.inputs[i].name for i in free)
-        raise SolveError(f"the inputs {chosen} do not fix the steady state; choose others")
-    moves = np.linalg.solve(square, np.eye(len(size))[:, len(fixed) :]) / (given @ size)
+    free, moves = _moves_at_rest(optimum, held, size, inputs)
 
     prices = -np.linalg.lstsq(held[:, :n_w].T, slopes[0, :n_w])[0] / row_size
     multipliers = ca.SX.sym("multipliers", len(prices))
@@ -160,6 +153,24 @@ def inventories(slopes: Array) -> Array:
     `slopes` are those of `held_rows` to the states, scaled to be near one.
     """
     return np.flatnonzero(np.abs(slopes).max(axis=0, initial=0.0) < _NEGLIGIBLE)
+
+
+def _moves_at_rest(
+    optimum: Optimum, held: Array, size: Array, inputs: Sequence[str] | None
+) -> tuple[list[int], Array]:
+    """The free inputs, and how (x, u, d) over `size` moves with each, then with each disturbance.
+
+    `held` are the slopes of `held_rows`, scaled to be near one.
+    """
+    n_x, n_w, unit = len(optimum.x), len(optimum.x) + len(optimum.u), np.eye(len(size))
+    fixed = np.vstack([held, unit[inventories(held[:, :n_x])]])
+    free = _free_inputs(optimum, fixed[:, :n_w], inputs)
+    given = unit[[*(n_x + i for i in free), *range(n_w, len(size))]]
+    square = np.vstack([fixed, given])
+    if np.linalg.cond(square) > 1e14:
+        chosen = ", ".join(optimum.plant.inputs[i].name for i in free)
+        raise SolveError(f"the inputs {chosen} do not fix the steady state; choose others")
+    return free, np.linalg.solve(square, unit[:, len(fixed) :]) / (given @ size)
 
 
 def _free_inputs(optimum: Optimum, fixed: Array, given: Sequence[str] | None) -> list[int]:

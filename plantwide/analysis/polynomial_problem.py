@@ -11,10 +11,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwide import errors
 from plantwide.analysis.local import LocalModel
 from plantwide.analysis.optimum import Optimizer
-from plantwide.errors import InputError, SolveError
+from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array, Expr, column, entries
@@ -39,7 +38,7 @@ def eliminated(
 def _problem(optimum: Optimum, local: LocalModel, unknown: Sequence[str]) -> dict[str, Any]:
     """The keys that elimination.py reads."""
     plant, parameters = optimum.plant, names(optimum.plant.parameters)
-    errors.check_known("parameter", unknown, parameters)
+    check_known("parameter", unknown, parameters)
     variables = plant.states + plant.inputs + plant.disturbances
     variables += tuple(v for v in plant.parameters if v.name in unknown)
     point = _generic_neighbour(optimum, np.isin(parameters, unknown))

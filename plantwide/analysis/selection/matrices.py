@@ -48,7 +48,7 @@ def from_matrices(given: Mapping[str, Any]) -> LocalModel:
 
 def checked(local: LocalModel) -> LocalModel:
     """The model with Juu exactly symmetric, if there is anything to select from it."""
-    for name in compress(local.disturbances, np.isinf(local.Wd)):
+    if name := next(compress(local.disturbances, np.isinf(local.Wd)), None):
         raise InputError(f"Wd: the disturbance {name!r} has no range; give it lower and upper")
     n_y, n_u = len(local.measurements), len(local.inputs)
     if not n_u:

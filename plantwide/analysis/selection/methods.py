@@ -64,11 +64,10 @@ class Method:
         information = Information(local)
         if self.name == "exact" and self.pattern is None:
             entries, bound = best_subsets(information, allowed, sizes, self.best, deadline)
-            gaps = (1 - bound / loss if bound < loss * (1 - TIE) else 0.0 for loss, _ in entries)
-            subsets = (np.array(subset) for _, subset in entries)
+            gaps = {subset: _gap(loss, bound) for loss, subset in entries}
             return [
-                Choice(subset, information.combination(subset), not gap, gap)
-                for subset, gap in zip(subsets, gaps, strict=True)
+                Choice(np.array(subset), information.combination(np.array(subset)), not gap, gap)
+                for subset, gap in gaps.items()
             ]
         if self.name == "exact":
             return self._best_polished(local, information, allowed, sizes, deadline)
@@ -142,9 +141,14 @@ class Method:
         floor = local.loss(full[0].table(local)) * (1 - full[0].gap) if full else 0.0
         found: dict[tuple[int, ...], Choice] = {}
         for loss, choice in ranked:
-            gap = 1 - floor / loss if floor < loss * (1 - TIE) else 0.0
+            gap = _gap(loss, floor)
             found.setdefault(tuple(choice.subset), replace(choice, proven=not gap, gap=gap))
         return list(found.values())[: self.best]
+
+
+def _gap(loss: float, bound: float) -> float:
+    """The share by which another loss may be lower, if none is below `bound`."""
+    return 1 - bound / loss if bound < loss * (1 - TIE) else 0.0
 
 
 def _enumerated(

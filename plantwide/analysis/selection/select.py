@@ -109,12 +109,12 @@ def select(
     tasks = [(count, span) for count in counts for span in spans]
     found = _search(problem.local, how, allowed, tasks, held, seconds)
     subset = None if only is None else [known[i] for i in pool]
-    for span in spans if size is not None or not found else ():
-        if all(span != other.span for other in found):
-            raise _nothing_found(how, subset, f"size {span[0]}", bool(held))
-    for count in counts if loops is not None else ():
-        if all(count != other.loops for other in found):
-            raise _nothing_found(how, subset, f"loops = {count}", layered=True)
+    empty_spans = [span for span in spans if all(span != other.span for other in found)]
+    if empty_spans and (size is not None or not found):
+        raise _nothing_found(how, subset, f"size {empty_spans[0][0]}", bool(held))
+    empty_counts = [count for count in counts if all(count != other.loops for other in found)]
+    if empty_counts and loops is not None:
+        raise _nothing_found(how, subset, f"loops = {empty_counts[0]}", layered=True)
     selection = tabulated(problem, how, found, costs, pool if only is not None else None)
     if checkable and problem.optimum is not None:
         return with_check(selection, Check(problem.optimum, problem.local, samples, seed))
