@@ -18,7 +18,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from plantwide.errors import InputError, located, unknown
+from plantwide.errors import InputError, check_known, located, unknown
 from plantwide.files import read_text
 
 if TYPE_CHECKING:
@@ -88,6 +88,11 @@ def load_plant(source: "str | Path | Plant", /, **arguments: Any) -> "Plant":
     from plantwide.model.symbolic import users_code
 
     if isinstance(source, Plant):
+        if arguments:
+            raise InputError(
+                f"{source.name} is built already, and takes no {', '.join(arguments)}; "
+                "pass the arguments to the function that builds it"
+            )
         return source
     file = Path(source).resolve() if is_file_name(source) else None
     if file and file.suffix.casefold() != ".py":
@@ -98,8 +103,7 @@ def load_plant(source: "str | Path | Plant", /, **arguments: Any) -> "Plant":
     with located(source), users_code(file):
         accepted = inspect.signature(factory).parameters
         if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-            for name in arguments.keys() - accepted.keys():
-                raise unknown("argument of plant()", name, accepted)
+            check_known("argument of plant()", arguments, accepted)
         plant = factory(**arguments)
         if not isinstance(plant, Plant):
             raise InputError(
@@ -172,9 +176,7 @@ def _entry(node: ast.Module | ast.ClassDef, module: str, attribute: str) -> Entr
 
 def _plants() -> dict[str, Entry]:
     return {
-        path.stem.replace("_", "-"): _entry(
-            ast.parse(path.read_bytes()), f"plants.{path.stem}", "plant"
-        )
+        canonical(path.stem): _entry(ast.parse(path.read_bytes()), f"plants.{path.stem}", "plant")
         for path in _folder("plants").glob("[!_]*.py")
     }
 
@@ -204,7 +206,7 @@ def _scenarios() -> dict[str, Entry]:
 
 def _publications() -> dict[str, Entry]:
     return {
-        path.parent.name.replace("_", "-"): _entry(
+        canonical(path.parent.name): _entry(
             ast.parse(path.read_bytes()), f"scenarios.{path.parent.name}", "reproduce"
         )
         for path in _folder("scenarios").glob("*/__init__.py")

@@ -7,7 +7,7 @@ from pathlib import Path
 import casadi as ca
 
 from plantwide.errors import InputError
-from plantwide.model.block import Block, Signals, State
+from plantwide.model.block import Block, HostBlock, Signals, State
 from plantwide.model.symbolic import Expr, column, entries, symbolic
 
 
@@ -16,14 +16,22 @@ class _Reads(dict[str, Expr]):
         raise InputError(f"it uses signal {name!r}; add that to its reads()")
 
 
-def reads_of(block: Block, signals: Signals) -> Signals:
+def _reads_of(block: Block, signals: Signals) -> Signals:
     """Those of `signals` that a block has declared."""
     return _Reads((name, signals[name]) for name in block.reads())
 
 
+def checked_initial(block: Block, signals: Signals) -> State:
+    """A block's first state, from the signals that it reads."""
+    state = block.initial(_reads_of(block, signals))
+    if not (isinstance(state, Mapping) or isinstance(block, HostBlock)):
+        raise InputError('initial must return the state in a dict by name, such as {"x": 0.0}')
+    return state
+
+
 def checked_step(block: Block, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
     """A block's step on the signals that it reads."""
-    result = block.step(state, reads_of(block, signals), dt)
+    result = block.step(state, _reads_of(block, signals), dt)
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
         raise InputError("step must return (state, outputs), with the outputs in a dict by name")
     if set(result[1]) != set(block.writes()):

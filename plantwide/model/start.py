@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from plantwide.model.block import HostBlock, Signals
-from plantwide.model.calls import back_calculated, checked_step, reads_of
+from plantwide.model.calls import back_calculated, checked_initial, checked_step
 from plantwide.model.symbolic import Expr, numeric
 from plantwide.model.wiring import DELAYED
 
@@ -56,7 +56,7 @@ class Resting(Mapping[str, Expr]):
                 signals = {key: self[key] for key in block.reads()}
             else:
                 return 0.0
-            state = block.initial(reads_of(block, signals))
+            state = checked_initial(block, signals)
             outputs = checked_step(block, state, signals, self._dt)[1]
         # An estimator has many outputs, and one step gives them all.
         others = outputs.keys() - self._known.keys() - self._given.keys()
@@ -72,7 +72,7 @@ class Resting(Mapping[str, Expr]):
             signals = {key: 1.0 if key in free else self[key] for key in block.reads()}
             wanted = {key: self[f"applied.{key}"] for key in block.writes() if self._anchored(key)}
             for _ in range(_NEWTON_STEPS):
-                state = block.initial(reads_of(block, signals))
+                state = checked_initial(block, signals)
                 signals |= back_calculated(block, state, signals, free, wanted, self._dt)
         self._known |= {key: signals[key] for key in free}
         return signals[name]

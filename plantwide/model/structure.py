@@ -5,7 +5,13 @@ from contextlib import contextmanager
 
 from plantwide.errors import InputError, located
 from plantwide.model.block import Block, HostBlock, Signals, State
-from plantwide.model.calls import back_calculated, checked_step, reads_of, source_of, traced_step
+from plantwide.model.calls import (
+    back_calculated,
+    checked_initial,
+    checked_step,
+    source_of,
+    traced_step,
+)
 from plantwide.model.plant import Plant, names
 from plantwide.model.start import Resting
 from plantwide.model.symbolic import NAN_ADVICE, Expr, holds_nan, symbolic, users_code
@@ -58,7 +64,7 @@ class Structure:
         signals = {**inputs, **given, **outside, **memory}
         for index in self.running:
             with self.blame(index) as block:
-                state = block.initial(reads_of(block, signals))
+                state = checked_initial(block, signals)
                 _, outputs = checked_step(block, state, signals, dt)
                 for name, value in {**state, **outputs}.items():
                     if holds_nan(symbolic(value)):

@@ -7,6 +7,7 @@ import pytest
 from samples import lags, pi, scenario, step, trace
 
 import plantwide as pw
+from plantwide.controllers.pid import PI
 
 SOURCE = """\
 import math
@@ -88,6 +89,15 @@ def test_a_host_block_holds_its_output_between_calls(own):
 def test_a_faulty_block_is_named(own, keys, message):
     with pytest.raises(pw.InputError, match=rf"structures\.only.*block 1.*{message}"):
         trace(lags(1.0), [own(**keys)])
+
+
+def test_a_traced_blocks_state_must_be_a_dict():
+    class Listing(PI):
+        def initial(self, signals):
+            return [0.0]
+
+    with pytest.raises(pw.InputError, match=r"block 1 \(Listing\): initial must return .* a dict"):
+        trace(lags(1.0), [Listing("y", "u", 0.0, 1.0, 1.0)])
 
 
 @pytest.mark.parametrize("base", ["Block", "HostBlock"])

@@ -69,6 +69,11 @@ def test_an_algebraic_equation_without_its_state_is_of_too_high_an_index():
         m.build()
 
 
+def test_arguments_for_a_plant_that_is_built_are_refused():
+    with pytest.raises(pw.InputError, match="parallel-units is built already, and takes no units"):
+        pw.load_plant(pw.load_plant("parallel-units"), units=4)
+
+
 def test_a_plant_survives_pickling():
     plant = pw.load_plant("williams-otto")
     assert pw.optimize(pickle.loads(pickle.dumps(plant))).cost == pw.optimize(plant).cost
