@@ -70,8 +70,7 @@ def read_log(
     unit_length = seconds_in(time_unit)
     options = TimeOptions(time_unit, elapsed_unit, day_first, timezone)
     notes = Notes()
-    mark = read_bytes(path, len(_ZIP_MARK))
-    with located(path), _open_table(path, mark, column, encoding, sheet, notes) as table:
+    with _open_table(path, column, encoding, sheet, notes) as table:
         signal = read_signal(table, column, time_column, notes)
         nearby = tuple(tidy(cell) for _, row in table.sample for cell in row)
         style = Style(decimal, nearby, table.separator)
@@ -96,8 +95,7 @@ def read_contents(
     sheet: str | None = None,
 ) -> Contents:
     """What a file holds, by preference in the table that has `column`."""
-    mark = read_bytes(path, len(_ZIP_MARK))
-    with located(path), _open_table(path, mark, column, encoding, sheet, Notes()) as table:
+    with _open_table(path, column, encoding, sheet, Notes()) as table:
         return contents_of(table, time_column)
 
 
@@ -111,20 +109,23 @@ def _check(elapsed_unit: str | None, decimal: str | None) -> None:
 
 @contextmanager
 def _open_table(
-    path: Path, mark: bytes, column: str, encoding: str | None, sheet: str | None, notes: Notes
+    path: Path, column: str, encoding: str | None, sheet: str | None, notes: Notes
 ) -> Iterator[Table]:
-    _check_size(path.stat().st_size)
-    for start, kind in _OTHER_FORMATS.items():
-        if mark.startswith(start):
-            raise InputError(f"it is {kind}; save it as plain .xlsx or CSV")
-    if mark == _ZIP_MARK:
-        _check_size(unpacked_size(path))
-        with open_workbook(path, column, sheet, notes) as table:
-            yield table
-    elif sheet is not None:
-        raise InputError("it is text and has no sheets; remove sheet")
-    else:
-        with _open_text(path, column, encoding, notes) as table:
+    """The table, while errors are put down to its file."""
+    mark = read_bytes(path, len(_ZIP_MARK))
+    with located(path):
+        _check_size(path.stat().st_size)
+        for start, kind in _OTHER_FORMATS.items():
+            if mark.startswith(start):
+                raise InputError(f"it is {kind}; save it as plain .xlsx or CSV")
+        if mark == _ZIP_MARK:
+            _check_size(unpacked_size(path))
+            opened = open_workbook(path, column, sheet, notes)
+        elif sheet is not None:
+            raise InputError("it is text and has no sheets; remove sheet")
+        else:
+            opened = _open_text(path, column, encoding, notes)
+        with opened as table:
             yield table
 
 
