@@ -37,7 +37,7 @@ def _about(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends it with one message and exit code 2."""
     # Collections would walk all that the libraries import, again and again, and once more at exit.
-    gc.set_threshold(200_000, 50, 100)
+    gc.set_threshold(1_000_000, 50, 100)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

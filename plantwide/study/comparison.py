@@ -1,6 +1,7 @@
 """The result of a study."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,10 +59,9 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """The ranking as plain data for JSON, with None for what has no value."""
-        structures = []
+        structures, violations, segments = [], _rows_of(self.violations), _rows_of(self.segments)
         for row in self.summary.to_dict("records"):
             name = row["structure"]
-            violations, segments = _rows_of(name, self.violations), _rows_of(name, self.segments)
             structures.append(
                 {
                     "name": name,
@@ -69,8 +69,8 @@ class Comparison:
                     **{key: row[key] for key in ("runs", "failed", "reason", "behind")},
                     "loss_ci": _pair(row["loss_low"], row["loss_high"]),
                     "behind_ci": _pair(row["behind_low"], row["behind_high"]),
-                    "violation": violations.set_index("constraint").to_dict("index"),
-                    "segments": segments.to_dict("records"),
+                    "violation": {v.pop("constraint"): v for v in violations[name]},
+                    "segments": segments[name],
                     "events": self.about["events"][name],
                     "tunings": self.about["tunings"][name],
                 }
@@ -94,8 +94,12 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def _rows_of(structure: str, table: pd.DataFrame) -> pd.DataFrame:
-    return table[table["structure"] == structure].drop(columns="structure")
+def _rows_of(table: pd.DataFrame) -> dict[str, list[dict[Any, Any]]]:
+    """The rows of each structure."""
+    rows = defaultdict(list)
+    for row in table.to_dict("records"):
+        rows[row.pop("structure")].append(row)
+    return rows
 
 
 def _pair(low: float, high: float) -> list[float] | None:

@@ -43,7 +43,7 @@ Instant: TypeAlias = Annotated[float, BeforeValidator(_instant, float | str)]
 class Table(BaseModel):
     """A TOML table whose keys may be in any letter case, but must all be known."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -67,10 +67,10 @@ def with_known_keys(table: Mapping[str, Any], known: list[str]) -> dict[str, Any
 class Random(Table):
     """A value that is drawn once for each run."""
 
-    normal: tuple[Number, Size] | None = None
-    """[mean, standard deviation]"""
-    uniform: tuple[Number, Number] | None = None
-    """[lowest, highest]"""
+    normal: tuple[Number, Size] | None = Field(
+        default=None, description="[mean, standard deviation]"
+    )
+    uniform: tuple[Number, Number] | None = Field(default=None, description="[lowest, highest]")
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -106,11 +106,11 @@ class Event(Table):
     step_to: Amount | None = None
     ramp_to: Amount | None = None
     over: Span | None = None
-    sine: Number | None = None
-    """The amplitude."""
+    sine: Number | None = Field(default=None, description="The amplitude.")
     period: Span | None = None
-    drift: Size | None = None
-    """The standard deviation that the drift grows to."""
+    drift: Size | None = Field(
+        default=None, description="The standard deviation that the drift grows to."
+    )
     time_constant: Span | None = None
     until: Instant = math.inf
 
@@ -216,20 +216,19 @@ class Document(Table):
     """A plantwide scenario."""
 
     format: Literal[1] = 1
-    plant: str
-    """A built-in name, or a Python file that defines plant()."""
-    arguments: dict[str, Any] = {}
-    """Passed to plant()."""
+    plant: str = Field(description="A built-in name, or a Python file that defines plant().")
+    arguments: dict[str, Any] = Field(default={}, description="Passed to plant().")
     duration: Span
     sample_time: Span
     runs: Annotated[int, Field(strict=True, ge=1)] | None = None
     seed: Annotated[int, Field(strict=True, ge=0)] = 0
-    settles: bool = False
-    """Whether the plant comes to rest within each sample."""
-    parameters: dict[str, Number] = {}
-    """For the plant and the controllers' model alike."""
-    mismatch: dict[str, Amount] = {}
-    """Parameters of the plant alone."""
+    settles: bool = Field(
+        default=False, description="Whether the plant comes to rest within each sample."
+    )
+    parameters: dict[str, Number] = Field(
+        default={}, description="For the plant and the controllers' model alike."
+    )
+    mismatch: dict[str, Amount] = Field(default={}, description="Parameters of the plant alone.")
     disturbances: dict[str, Disturbance] = {}
     noise: dict[str, Size] = {}
     sensors: dict[str, SensorTable] = {}

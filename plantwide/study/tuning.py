@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order
 
 from plantwide.analysis.linear import state_space
 from plantwide.engine.rig import Rig
@@ -195,6 +194,8 @@ def _flat(memory: Memory) -> Expr:
 
 def _trimmed(system: Array) -> Array:
     """[A B; C D] without the states that the input does not reach or the output does not see."""
+    from scipy.sparse.csgraph import breadth_first_order  # slow to import, and only tuning needs it
+
     links, last = system != 0, len(system) - 1
     reached, seen = (
         breadth_first_order(g, last, return_predecessors=False) for g in (links.T, links)
