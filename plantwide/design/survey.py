@@ -13,7 +13,7 @@ from plantwide.model.plant import Plant, names
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array
 from plantwide.model.times import seconds_in
-from plantwide.study.setup import with_binding_bounds
+from plantwide.study.binding_bounds import with_binding_bounds
 
 Region = tuple[str, ...]
 """An active set."""

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from plantwide.analysis.optimum import Optimizer
@@ -16,9 +15,11 @@ from plantwide.engine.simulator import Engine, Simulator
 from plantwide.engine.timeline import Sticking, Timeline, capture_times, sample_times
 from plantwide.errors import InputError, located
 from plantwide.model.block import Block
-from plantwide.model.plant import Constraint, Plant, names, values
+from plantwide.model.plant import Plant, names, values
 from plantwide.model.point import Optimum, SteadyState
-from plantwide.model.symbolic import Array, column
+from plantwide.model.symbolic import Array
+from plantwide.study.binding_bounds import with_binding_bounds
+from plantwide.study.blocks import make_block
 from plantwide.study.feasibility import Segments, default_tolerances
 from plantwide.study.scenario import Scenario
 from plantwide.study.surroundings import FixedSurroundings, RandomSurroundings, mean_disturbances
@@ -37,13 +38,8 @@ class Setup:
         timeline = self._timeline()
         means = mean_disturbances(self._script, timeline)
 
-        plant = scenario.plant.with_values(self._script.true_parameters)
-        scaled = (
-            replace(s, noise=s.noise * noise_scale, bias=s.bias * noise_scale)
-            for s in plant.sensors
-        )
         kind = RandomSurroundings if self._script.random else FixedSurroundings
-        self.optimizer = Optimizer(replace(plant, sensors=tuple(scaled)))
+        self.optimizer = Optimizer(self._true_plant(noise_scale))
         self.surroundings = kind(self._script, timeline, self.optimizer)
         if (limited := with_binding_bounds(self.surroundings.optima)) is not None:
             self.optimizer = Optimizer(limited)
@@ -61,23 +57,7 @@ class Setup:
             self.notes.append(
                 f"too short to judge feasibility on: the segments from {starts} {plant.time_unit}"
             )
-        defaults = default_tolerances(self._typical, self.surroundings.optima)
-        self.rig = Rig(
-            start=self._start(self._typical),
-            timeline=timeline,
-            surroundings=self.surroundings,
-            actuators={
-                name: Actuator(t.rate, t.lag, t.noise * noise_scale)
-                for name, t in document.actuators.items()
-            },
-            sticking={
-                n: Sticking(t.stuck_at, t.stuck_until, t.deadband)
-                for n, t in document.sensors.items()
-            },
-            tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
-            kappa=document.loss.kappa,
-            settles=document.settles,
-        )
+        self.rig = self._rig(timeline, noise_scale)
 
     @cached_property
     def design_point(self) -> Optimum:
@@ -91,8 +71,13 @@ class Setup:
             return Optimizer(model).solve(self._first_d, values(model.parameters))
 
     def blocks(self, structure: str) -> list[Block]:
-        """A structure's blocks, with all that the scenario left out filled in."""
-        blocks = self.scenario.structures[structure]
+        """The blocks of one of the scenario's structures, completed."""
+        return self.completed(self.scenario.structures[structure])
+
+    def completed(self, tables: Iterable[object]) -> list[Block]:
+        """A structure's blocks, from their tables or as they are, with nothing left out."""
+        unit, folder = self.plant.time_unit, self.scenario.folder
+        blocks = [t if isinstance(t, Block) else make_block(t, unit, folder) for t in tables]
         return complete(blocks, self.design_point, self.rig) if blocks else []
 
     def simulator(
@@ -160,6 +145,34 @@ class Setup:
             if signal.draws and signal.variable.name not in given
         }
 
+    def _true_plant(self, noise_scale: float) -> Plant:
+        plant = self.scenario.plant.with_values(self._script.true_parameters)
+        scaled = (
+            replace(s, noise=s.noise * noise_scale, bias=s.bias * noise_scale)
+            for s in plant.sensors
+        )
+        return replace(plant, sensors=tuple(scaled))
+
+    def _rig(self, timeline: Timeline, noise_scale: float) -> Rig:
+        document = self.document
+        defaults = default_tolerances(self._typical, self.surroundings.optima)
+        return Rig(
+            start=self._start(self._typical),
+            timeline=timeline,
+            surroundings=self.surroundings,
+            actuators={
+                name: Actuator(t.rate, t.lag, t.noise * noise_scale)
+                for name, t in document.actuators.items()
+            },
+            sticking={
+                n: Sticking(t.stuck_at, t.stuck_until, t.deadband)
+                for n, t in document.sensors.items()
+            },
+            tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
+            kappa=document.loss.kappa,
+            settles=document.settles,
+        )
+
     def _timeline(self) -> Timeline:
         duration, dt, script = self.document.duration, self.document.sample_time, self._script
         samples = sample_times(duration, dt)
@@ -197,31 +210,3 @@ class Setup:
     @cached_property
     def _settler(self) -> Settler:
         return Settler(self.plant)
-
-
-def with_binding_bounds(optima: list[Optimum]) -> Plant | None:
-    """The plant with a constraint in place of each state bound that an optimum rests on.
-
-    Nothing holds a state within its bounds in a run, so crossing one that pays must be charged.
-    """
-    plant = optima[0].plant
-    prices = np.array([optimum.bound_prices[: len(plant.states)] for optimum in optima])
-    x, u, d, p = plant.symbols()
-    states, constraints, added = list(plant.states), list(plant.constraints), []
-    for side, sign in (("upper", 1), ("lower", -1)):
-        for index in np.flatnonzero((sign * prices > 0).any(axis=0)):
-            state = states[index]
-            added.append(sign * (x[int(index)] - getattr(state, side)))
-            name = f"{state.name}.{side}"
-            constraints.append(Constraint(name, name, state.unit))
-            states[index] = (
-                replace(state, upper=np.inf) if sign > 0 else replace(state, lower=-np.inf)
-            )
-    if not added:
-        return None
-    at = plant.equations(x, u, d, p)
-    at = at._replace(constraints=column([at.constraints, *added]))
-    function = ca.Function(
-        "plant", [x, u, d, p], at, plant.function.name_in(), plant.function.name_out()
-    )
-    return replace(plant, states=tuple(states), constraints=tuple(constraints), function=function)
