@@ -10,9 +10,9 @@ from plantwide.design.assembly import assembled
 from plantwide.design.candidates import Search
 from plantwide.design.gradient_loops import visible
 from plantwide.design.layer import Layer
+from plantwide.design.limits import backed_off, find_limits
 from plantwide.design.loop_tuning import settling
 from plantwide.design.loops import Plan, Unfit, listed
-from plantwide.design.readings import backed_off, find_limits
 from plantwide.design.scoring import TARGET
 from plantwide.design.stabilising import stabilised
 from plantwide.design.survey import Survey

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from plantwide import registry
-from plantwide.design.search import Search
-from plantwide.design.search_space import Knob, knobs
+from plantwide.design.evolution import Evolution
+from plantwide.design.knobs import Knob, knobs
 from plantwide.design.tuned import Tuned, doubts, robustness_table, tunings_table
 from plantwide.engine.simulator import Watch
 from plantwide.errors import InputError, located, unknown
@@ -64,7 +64,7 @@ def tune(
 
     moved = _knobs(runner, name, only)
     count = search_runs if setup.is_random([simulator]) else 1
-    search = Search(setup, simulator, moved, limits, runner.seed, count)
+    search = Evolution(setup, simulator, moved, limits, runner.seed, count)
     best = dict(zip(moved, search.best(generations, threads, progress), strict=True))
     values = {knob: knob.rounded_at(position) for knob, position in best.items()}
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from plantwide.analysis.simc import sensitivity_peak
-from plantwide.design.search_space import Knob
+from plantwide.design.knobs import Knob
 from plantwide.errors import SolveError
 from plantwide.model.block import Block
 from plantwide.study.comparison import Comparison, plain

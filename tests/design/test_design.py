@@ -15,10 +15,10 @@ from samples import TANK_FILE
 import plantwide as pw
 from plantwide.design.constraint_loops import Frame
 from plantwide.design.economic_loops import on_combinations, on_singles
+from plantwide.design.limits import find_limits
 from plantwide.design.loop_tuning import tuned_plan
 from plantwide.design.loops import Unfit
 from plantwide.design.pairing import Pairer
-from plantwide.design.readings import find_limits
 from plantwide.design.self_optimizing import Evidence
 from plantwide.design.stabilising import stabilised
 from plantwide.design.survey import Survey

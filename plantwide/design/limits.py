@@ -1,4 +1,4 @@
-"""How controllers can tell where each constraint stands."""
+"""The constraints and bounds as limits on signals that a PI loop can hold, and their back-offs."""
 
 import math
 from collections.abc import Mapping

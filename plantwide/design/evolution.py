@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from plantwide.design.search_space import Knob
+from plantwide.design.knobs import Knob
 from plantwide.engine.simulator import Simulator
 from plantwide.model.plant import names
 from plantwide.model.symbolic import Array
@@ -20,7 +20,7 @@ _MARGIN = 0.9  # of each limit, so that what holds on the search's runs also hol
 _LANES_PER_JOB = 64
 
 
-class Search:
+class Evolution:
     """Every candidate meets the same `runs`, so that chance does not pick among them."""
 
     def __init__(
