@@ -63,8 +63,8 @@ class Search:
 
     @property
     def withstands(self) -> bool:
-        """Whether no candidate that was run ran away, or went on oscillating."""
-        return all(candidate.settles for candidate in self.found if candidate.verdict)
+        """Whether no candidate that was run ran away, went on oscillating or overshot a bound."""
+        return all(c.settles and c.trouble != "overshoots" for c in self.found if c.verdict)
 
     def _constraints_only(self) -> Candidate:
         """The better of two: constraints as overrides, or those of the nominal optimum held."""
@@ -105,7 +105,7 @@ class Search:
                 yield Candidate(name, reason="the constraints that it holds are dependent")
 
     def _paced(self, name: str, frame: Frame, economic: Plan) -> Iterator[Candidate]:
-        """A plan with ever slower loops while it is unstable, or faster ones if it creeps."""
+        """A plan with ever slower loops while it is unstable, or faster ones if it is slack."""
         paces = list(_PACES)
         while paces:
             pace, factor = paces[0], max(paces[0], 1 / paces[0])
@@ -120,8 +120,8 @@ class Search:
             yield (candidate := self._run(name, plan, " and ".join(changes)))
             if self._guarding(candidate):
                 continue
-            creeps = candidate.verdict is not None and candidate.verdict.trouble == "creeps"
-            paces = [_HASTE] * (creeps and pace == 1) if candidate.settles else paces[1:]
+            slack = candidate.trouble in ("creeps", "overshoots")
+            paces = [_HASTE] * (slack and pace == 1) if candidate.settles else paces[1:]
 
     def _primal_dual(self) -> Iterator[Candidate]:
         active = self.layer.survey.active

@@ -37,7 +37,7 @@ def best_search(
     steps, ramps = (Trial(survey, keys, engine, ramps) for ramps in (False, True))
     for layer in _resting_first(itertools.chain([first], layers), steps):
         for margin, trial in itertools.product(margins, (steps, ramps)):
-            # Ramps are only for a plant that a step throws out of control.
+            # Ramps are only for a plant that a step throws out of control, or out of bounds.
             if trial is ramps and (survey.large or searches[-1].withstands):
                 continue
             searches.append(search := Search(layer, margin, trial, tell))

@@ -115,7 +115,7 @@ def _verdict(search: Search, summary: pd.DataFrame) -> str:
     if best is None:
         reason = next(c.reason for c in search.found[::-1] if c.verdict)
         return (
-            f"No structure settles within the constraints everywhere: {reason}. "
+            f"No structure keeps within the limits everywhere: {reason}. "
             "Narrow the disturbance ranges, widen the input limits, or add an input or a sensor."
         )
     if best is yardstick.baseline and yardstick.suffices(best):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plantwide.design.loops import Limit, Loop, Table
-from plantwide.design.trial import Trial, Verdict
+from plantwide.design.trial import Trial, Trouble, Verdict
 from plantwide.model.symbolic import Array
 
 TARGET = 0.9
@@ -28,13 +28,18 @@ class Candidate:
 
     @property
     def verified(self) -> bool:
-        """Whether it is stable, and settles within the constraints, at every stop."""
+        """Whether it settles within the constraints at every stop, and keeps the states' bounds."""
         return not self.reason
+
+    @property
+    def trouble(self) -> Trouble:
+        """What went wrong in its run, if it had one."""
+        return self.verdict.trouble if self.verdict else ""
 
     @property
     def settles(self) -> bool:
         """Whether it neither runs away nor oscillates."""
-        return self.verdict is not None and self.verdict.trouble not in ("fails", "oscillates")
+        return self.verdict is not None and self.trouble not in ("fails", "oscillates")
 
     @property
     def stay(self) -> int:

@@ -4,24 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from plantwide.design.loops import Table, Unfit, rounded
 from plantwide.design.survey import Survey
-from plantwide.engine.simulator import Engine, Simulator, Watch
+from plantwide.engine.simulator import Engine, Outcome, Simulator, Watch
 from plantwide.errors import PlantwideError
-from plantwide.model.plant import names
+from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array
 from plantwide.model.times import seconds_in
-from plantwide.study.blocks import make_block
 from plantwide.study.feasibility import BOUND_TOLERANCE
 from plantwide.study.scenario import load_scenario
 from plantwide.study.setup import Setup
-from plantwide.study.tuning import complete
 
 _TIME_CONSTANTS = 12  # of the slowest mode, at each stop
 _SHORTEST_STAY = 250  # samples
@@ -32,9 +29,8 @@ _TAIL_ROWS = 40
 _HALFWAY = 0.37  # the row in the middle of the tail, as a share of its rows
 _AT_REST, _NEARLY_AT_REST = 5e-3, 5e-2  # of how far a signal moves in the whole run
 _SHARE_OF_TOLERANCE = 0.25
-_KAPPA = 2.0
 
-Trouble = Literal["", "fails", "oscillates", "creeps", "breaks"]
+Trouble = Literal["", "fails", "oscillates", "creeps", "breaks", "overshoots"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +42,12 @@ class Verdict:
     trouble: Trouble
     reason: str
     broken: tuple[str, ...]
+    """The constraints and the bounds that an override might keep."""
 
     @property
     def rests(self) -> bool:
         """Whether it comes to rest at every stop, within the constraints or not."""
-        return self.trouble in ("", "breaks")
+        return self.trouble in ("", "breaks", "overshoots")
 
 
 class Trial:
@@ -64,8 +61,10 @@ class Trial:
         self.corners = [self.stops.index(corner) for corner in survey.corners]
         self.longest = max(_stay(survey.most_samples / len(self.stops)), _SHORTEST_STAY)
         self._setups: dict[int, Setup] = {}
-        sides = (f"{v.name}.{side}" for side in ("lower", "upper") for v in survey.plant.states)
-        self._limits = [*names(survey.plant.constraints), *sides]
+        states = survey.plant.states
+        self._bounds = [f"{v.name}.{side}" for side in ("lower", "upper") for v in states]
+        self._sizes = np.tile(sizes(states), 2)
+        self._limits = [*names(survey.plant.constraints), *self._bounds]
 
     def stay(self, time_constant: float) -> int:
         """The samples at each stop, for a closed loop to come to rest."""
@@ -123,49 +122,64 @@ class Trial:
             self._setups[stay] = Setup(
                 load_scenario(self.keys(stay) | {"structures": {"hold": []}})
             )
-        setup, plant = self._setups[stay], self.survey.plant
-        try:
-            blocks = [make_block(table, plant.time_unit, Path()) for table in tables]
-            blocks = complete(blocks, setup.design_point, setup.rig)
-            simulator = Simulator(setup.rig, blocks, setup.integrator, self._engine)
-        except PlantwideError as error:
-            raise Unfit(str(error)) from None
-        ends = np.round((_LEAD_IN + 1 + np.arange(len(self.stops))) * stay) - 1
+        setup = self._setups[stay]
+        outcome = self._simulated(setup, tables)
+        ends = np.round((_LEAD_IN + 1 + np.arange(len(self.stops))) * stay).astype(int) - 1
         # Unevenly spaced, so that no oscillation hides between them.
         back = np.unique(np.round(_TAIL * stay * np.linspace(0, 1, _TAIL_ROWS) ** 1.5))[::-1]
-        rows = setup.rig.timeline.rows[(ends[:, None] - back).astype(int).ravel()]
-        signals = list(dict.fromkeys([*names(plant.inputs + plant.states), "cost"]))
-        # With its noise set to zero, this is the very kernel that the comparison will use.
-        quiet = {f"noise.{name}": np.zeros(1) for name in names(plant.sensors)}
-        watch = Watch(rows=rows, signals=signals)
-        outcome = simulator.simulate(0, np.zeros(1, dtype=int), quiet, watch)
-        tails = outcome.recorded[0].reshape(len(self.stops), len(back), -1)
-        tolerances = dict(zip(names(setup.plant.constraints), setup.rig.tolerances, strict=True))
-        losses, excess = self._at_rest(tails[:, -1], tolerances)
-        broken = tuple(name for name, e in zip(self._limits, excess.T, strict=True) if e.any())
+        tails = outcome.recorded[0, ends[:, None] - back.astype(int)]
+        losses, excess = self._at_rest(tails[:, -1], setup)
+        broken = _where_any(excess, self._limits)
         if failure := outcome.failures.get(0):
             stop = int(np.isnan(losses).argmax())
             reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
             return Verdict(stay, losses, "fails", reason, broken)
-        return Verdict(stay, losses, *self._trouble(tails, excess, stay), broken)
+        trouble, reason = self._trouble(tails, excess, stay)
+        if not trouble and (beyond := self._beyond_bounds(outcome.recorded[0])).any():
+            row, side = np.unravel_index((beyond / self._sizes).argmax(), beyond.shape)
+            stop = int(np.searchsorted(ends[:-1], row))
+            reason = (
+                f"it overshoots {self._bounds[side]} by {beyond[row, side]:.3g} "
+                f"on the way to {self._at(stop)}"
+            )
+            return Verdict(stay, losses, "overshoots", reason, _where_any(beyond, self._bounds))
+        return Verdict(stay, losses, trouble, reason, broken)
 
-    def _at_rest(self, ends: Array, tolerances: Mapping[str, float]) -> tuple[Array, Array]:
+    def _simulated(self, setup: Setup, tables: Sequence[Table]) -> Outcome:
+        """A run without noise, whose rows hold the inputs, the states and the cost."""
+        plant = self.survey.plant
+        try:
+            blocks = setup.completed(tables)
+            simulator = Simulator(setup.rig, blocks, setup.integrator, self._engine)
+        except PlantwideError as error:
+            raise Unfit(str(error)) from None
+        signals = [*names(plant.inputs + plant.states), "cost"]
+        # With its noise set to zero, this is the very kernel that the comparison will use.
+        quiet = {f"noise.{name}": np.zeros(1) for name in names(plant.sensors)}
+        watch = Watch(rows=setup.rig.timeline.rows, signals=signals)
+        return simulator.simulate(0, np.zeros(1, dtype=int), quiet, watch)
+
+    def _beyond_bounds(self, rows: Array) -> Array:
+        """How far each of `_bounds` is passed in each row of a run, if by too much."""
+        plant = self.survey.plant
+        lower, upper = np.reshape([(v.lower, v.upper) for v in plant.states], (-1, 2)).T
+        x = rows[:, len(plant.inputs) : -1]
+        beyond = np.c_[lower - x, x - upper]
+        return np.where(beyond > BOUND_TOLERANCE * self._sizes, beyond, 0.0)
+
+    def _at_rest(self, ends: Array, setup: Setup) -> tuple[Array, Array]:
         """The loss rate at each stop, and how far each of `_limits` is broken, if by too much."""
         plant, n_u = self.survey.plant, len(self.survey.plant.inputs)
         equality = np.array([c.equality for c in plant.constraints], dtype=bool)
-        allowed = [
-            tolerances.get(c.name, math.inf) * _SHARE_OF_TOLERANCE for c in plant.constraints
-        ]
-        allowed += 2 * [BOUND_TOLERANCE * v.size for v in plant.states]
-        lower, upper = np.reshape([(v.lower, v.upper) for v in plant.states], (-1, 2)).T
+        tolerances = dict(zip(names(setup.plant.constraints), setup.rig.tolerances, strict=True))
+        allowed = [tolerances.get(name, math.inf) for name in names(plant.constraints)]
         losses, excess = [], []
         for stop, end in zip(self.stops, ends, strict=True):
             g = plant.equations(end[n_u:-1], end[:n_u], stop.d).constraints.full().ravel()
             over = np.where(equality, np.abs(g), np.maximum(g, 0))
-            losses.append(end[-1] - stop.cost + _KAPPA * np.abs(stop.prices) @ over)
-            over = np.r_[over, lower - end[n_u:-1], end[n_u:-1] - upper]
-            excess.append(np.where(over > allowed, over, 0.0))
-        return np.array(losses), np.reshape(excess, (len(ends), -1))
+            losses.append(end[-1] - stop.cost + setup.rig.kappa * np.abs(stop.prices) @ over)
+            excess.append(np.where(over > _SHARE_OF_TOLERANCE * np.array(allowed), over, 0.0))
+        return np.array(losses), np.c_[np.array(excess), self._beyond_bounds(ends)]
 
     def _trouble(self, tails: Array, excess: Array, stay: int) -> tuple[Trouble, str]:
         plant, tails = self.survey.plant, tails[..., :-1]
@@ -191,6 +205,10 @@ class Trial:
 
     def _at(self, stop: int) -> str:
         return self.survey.box.describe(self.stops[stop].d)
+
+
+def _where_any(excess: Array, limits: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name, column in zip(limits, excess.T, strict=True) if column.any())
 
 
 def _tour(survey: Survey, stops: list[Optimum]) -> list[Optimum]:

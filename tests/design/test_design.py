@@ -205,6 +205,24 @@ def test_a_bound_that_no_optimum_rests_on_is_verified_and_guarded():
     assert design.comparison.summary.set_index("structure")["feasible"]["constraints"]
 
 
+def test_a_bound_that_is_passed_only_on_the_way_is_verified_and_guarded():
+    m = pw.Model("swell")
+    h, settled = m.state("h", 1.0, lower=0, upper=2.0), m.state("settled", 0.0)
+    q, d = m.input("q", 1.0, lower=0, upper=3), m.disturbance("d", 0.0, lower=-0.5, upper=0.5)
+    m.derivative(settled, (d - settled) / 4)
+    m.derivative(h, q + 2 * (d - settled) - h)
+    m.measure("level", h, noise=0.001)
+    m.measure("d", d, noise=0.001)
+    m.minimize((h - 1 - 0.1 * d) ** 2)
+    design = design_structures(m.build(), runs=1)
+    # A unit step in d lifts h by 8/3 (e^(−t/4) − e^(−t)), which peaks at 1.26.
+    assert "overshoots h.upper by 0.26 on the way to d = 0.5" in design.candidates["reason"][0]
+    assert loops(design, "constraints") == {("q", "h.upper")}
+    verified = design.candidates.query("verified and kept")["structure"]
+    assert "constraints" in list(verified)
+    assert all(design.comparison.trajectory(name)["h"].max() < 2.01 for name in verified)
+
+
 def test_nothing_is_removed_where_nothing_is_lost():
     design = design_structures(valve_tank(level_price=0.0), runs=1)
     assert removed(design).isna().all()
