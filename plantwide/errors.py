@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from numbers import Integral, Real
 
 _MOST_NAMES_LISTED = 12
 
@@ -29,6 +30,22 @@ def check_known(kind: str, names: Iterable[str], known: Collection[str]) -> None
     for name in names:
         if name not in known:
             raise unknown(kind, name, known)
+
+
+def check_range(name: str, value: float | None, lowest: float, highest: float) -> None:
+    """Refuse an option that is given and out of range, or not whole where `highest` is an int."""
+    whole = isinstance(highest, int)
+    if value is not None and not (
+        isinstance(value, Integral if whole else Real) and lowest <= value <= highest
+    ):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"{name}: got {value!r}; give {kind} from {lowest:g} to {highest:.3g}")
+
+
+def check_list(name: str, value: object) -> None:
+    """Refuse one text where a list is due: it would be taken letter by letter."""
+    if isinstance(value, str):
+        raise InputError(f"{name}: give a list, as in [{value!r}]")
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

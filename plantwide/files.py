@@ -124,3 +124,14 @@ def write_atomically(path: Path, data: bytes) -> None:
     """Write `data` by way of `atomically`."""
     with atomically(path) as file:
         file.write(data)
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Report a folder that cannot be written as bad input."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {folder}: {error.strerror}; choose another --out"
+        ) from None

@@ -15,7 +15,7 @@ from gymnasium.vector.utils import batch_space
 from plantwide.errors import InputError
 from plantwide.model.symbolic import Array
 from plantwide.study.episodes import Episodes
-from plantwide.study.monte_carlo import Source
+from plantwide.study.scenario import Source
 
 __all__ = ["ScenarioEnv", "ScenarioVectorEnv"]
 

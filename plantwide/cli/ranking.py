@@ -6,7 +6,7 @@ from typing import Any
 import plantwide as pw
 from plantwide.cli.output import cell, print_json, print_table, say
 
-_SIMC = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
+_TUNING_KEYS = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
 _MOST_SEGMENTS = 8
 
 
@@ -124,7 +124,7 @@ def _print_tunings(data: dict[str, Any]) -> None:
         for block in s["tunings"]
         if {"cv", "mv"} <= block.keys()
     ]
-    keys = [key for key in _SIMC if any(key in block for _, block in loops)]
+    keys = [key for key in _TUNING_KEYS if any(key in block for _, block in loops)]
     if loops:
         rows = (
             [name, f"{b['cv']} ← {b['mv']}", *(_rounded(b.get(key), 4) for key in keys)]

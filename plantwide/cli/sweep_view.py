@@ -2,12 +2,11 @@
 
 import plantwide as pw
 from plantwide.cli.output import cell, print_json, print_table, say
-from plantwide.errors import InputError
+from plantwide.errors import InputError, check_range
 
 
 def parse_sweep(text: str) -> tuple[str, list[float | str]]:
     """The key and the values of KEY=A,B,C or KEY=FIRST:LAST:COUNT."""
-    from plantwide.study.plan import check_range
     from plantwide.study.sweep import MOST_VALUES
 
     key, _, values = (part.strip() for part in text.partition("="))

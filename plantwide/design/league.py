@@ -10,16 +10,14 @@ import pandas as pd
 
 from plantwide import registry
 from plantwide.design.league_methods import METHODS, Regulation, Table
-from plantwide.errors import InputError, PlantwideError, located
-from plantwide.study.blocks import make_block
-from plantwide.study.monte_carlo import Source, compare
-from plantwide.study.plan import MOST_RUNS, check_range
-from plantwide.study.scenario import Scenario, load_scenario
+from plantwide.errors import InputError, PlantwideError, check_list, check_range, located
+from plantwide.study.monte_carlo import compare
+from plantwide.study.plan import MOST_RUNS
+from plantwide.study.scenario import Scenario, Source, load_scenario
 from plantwide.study.setup import Setup
-from plantwide.study.tuning import complete
 
 _RUNS, _RUNS_IF_LARGE, _LARGE = 3, 2, 20  # states; each run of an NLP method takes seconds
-_COLUMNS = [
+COLUMNS = [
     *("plant", "rank", "structure", "kind", "status", "loss", "loss_low", "loss_high"),
     *("behind_low", "behind_high", "unit", "runs", "failed_solves", "seconds_per_step", "reason"),
 ]
@@ -55,8 +53,7 @@ def league(
     may stand in for one. `runs` defaults to 3, or 2 past 20 states. Methods that take minutes to
     set up on a large plant are left out there, unless `thorough`.
     """
-    if isinstance(plants, str):
-        raise InputError(f"plants: give a list, as in [{plants!r}]")
+    check_list("plants", plants)
     check_range("runs", runs, 1, MOST_RUNS)
     built_in = [name for name in registry.entries("plant") if name in registry.entries("scenario")]
     scenarios = [load_scenario(source) for source in plants or built_in]
@@ -75,7 +72,7 @@ def league(
         rows += _division(
             scenario, thorough, runs=count, seed=seed, threads=threads, progress=partial(tell, done)
         )
-    return League(pd.DataFrame(rows, columns=_COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
+    return League(pd.DataFrame(rows, columns=COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
 
 
 def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[str, Any]]:
@@ -120,8 +117,7 @@ def _entrants(
     for name in methods:
         for tables in regulation.structures(METHODS[name]):
             try:
-                blocks = [make_block(t, scenario.plant.time_unit, scenario.folder) for t in tables]
-                complete(blocks, setup.design_point, setup.rig)
+                setup.completed(tables)
             except PlantwideError as error:
                 refused[name] = re.sub(r"^block \d+ \((\w+)\)", r"\1", str(error))
             else:

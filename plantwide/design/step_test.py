@@ -11,7 +11,7 @@ import pandas as pd
 
 from plantwide.analysis.identification import Experiment, Fit, Form
 from plantwide.analysis.simc import simc
-from plantwide.errors import InputError, located, unknown
+from plantwide.errors import InputError, check_known, located
 from plantwide.logs import read_log
 from plantwide.logs.step_test import StepTest, read_step_test
 from plantwide.model.block import Process
@@ -83,11 +83,9 @@ def fit_step_test(
     `time_unit` is that of the result and of bare numbers; by default the file's, or seconds.
     `options` are those of a logged disturbance, such as `time_column` and `decimal`.
     """
-    if model not in (forms := ("auto", *get_args(Form))):
-        raise unknown("model", model, forms)
+    check_known("model", [model], ("auto", *get_args(Form)))
     known = [p.name for p in signature(read_log).parameters.values() if p.kind is p.KEYWORD_ONLY]
-    for name in options.keys() - known:
-        raise unknown("option", name, known)
+    check_known("option", options, known)
     if time_unit is not None:
         seconds_in(time_unit)
     test = read_step_test(Path(file), input, output, time_unit, options)

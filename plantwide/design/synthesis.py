@@ -1,8 +1,6 @@
 """`design_structures`: from a plant to verified control structures, compared under noise."""
 
-import hashlib
 import itertools
-import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -17,17 +15,17 @@ from plantwide.design.fallbacks import best_search
 from plantwide.design.survey import Survey
 from plantwide.engine.simulator import Engine
 from plantwide.errors import InputError, located
-from plantwide.files import write_atomically
 from plantwide.model.plant import Plant, names
 from plantwide.registry import load_plant
+from plantwide.study import store
 from plantwide.study.comparison import Comparison, plain
+from plantwide.study.formats import as_csv
 from plantwide.study.monte_carlo import compare
 from plantwide.study.scenario import Scenario, load_scenario
-from plantwide.study.store import claim, write_csv, writing
-from plantwide.study.writing import write_scenario
+from plantwide.study.scenario_text import SCENARIO_FILE, scenario_text
 
 _RUNS, _RUNS_IF_LARGE = 48, 16
-_FILE = "scenario.toml"
+_TABLES = ("candidates", "loops", "corners")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,9 +56,8 @@ class Design:
         data, rows = self.comparison.to_dict(), self.candidates.set_index("structure")
         for structure in data["structures"]:
             structure |= {k: rows.loc[structure["name"], k] for k in ("steady_loss", "removed")}
-        tables = {"candidates": self.candidates, "loops": self.loops, "corners": self.corners}
         data["design"] = {"baseline": self.baseline, "conclusion": self.conclusion}
-        data["design"] |= {name: table.to_dict("records") for name, table in tables.items()}
+        data["design"] |= {name: getattr(self, name).to_dict("records") for name in _TABLES}
         data["notes"] = [*self.notes, *data["notes"]]
         return dict(plain(data))
 
@@ -100,10 +97,11 @@ def design_structures(
     keys |= {} if seed is None else {"seed": seed}
     keys["structures"] = {candidate.name: list(candidate.tables) for candidate in kept}
     name = re.sub(r"[^\w-]", "_", f"{model.name}-design")
-    scenario = replace(load_scenario(keys), name=name)
-    folder = None if out is None else _written(search, keys, name, out, (noise, engine), overwrite)
-    if folder is not None:
-        scenario = replace(load_scenario(folder / _FILE), name=name)
+    scenario, folder = load_scenario(keys), None
+    if out is not None:
+        folder = store.folder_for(out, store.identify(name, [keys, noise, engine]))
+        scenario = load_scenario(_written(search, keys, folder, overwrite))
+    scenario = replace(scenario, name=name)
     comparison = compare(
         scenario,
         runs=runs,
@@ -114,20 +112,15 @@ def design_structures(
         overwrite=overwrite,
         progress=lambda share: tell(0.7 + 0.3 * share),
     )
-    return _reported(search, scenario, comparison)
+    design = _reported(search, scenario, comparison)
+    if folder is not None:
+        tables = {f"{table}.csv": as_csv(getattr(design, table)) for table in _TABLES}
+        store.write_files(folder, tables, overwrite=True)  # `_written` has made sure of them.
+    return design
 
 
-def _written(
-    search: Search,
-    keys: Mapping[str, Any],
-    name: str,
-    out: str | Path,
-    options: tuple[float, str],
-    overwrite: bool,
-) -> Path:
+def _written(search: Search, keys: Mapping[str, Any], folder: Path, overwrite: bool) -> Path:
     """Write the scenario, but not over one that differs: it may hold someone's edits."""
-    digest = hashlib.sha256(json.dumps(plain([dict(keys), options])).encode()).hexdigest()
-    folder = claim(out, f"{name}-{digest[:8]}", overwrite=True)
     dropped = [f"- {c.name}: {c.reason}." for c in search.found if c not in search.kept]
     heading = [
         f"Control structures designed for {search.layer.survey.plant.name}.",
@@ -137,19 +130,13 @@ def _written(
         *(f"Note: {note}." for note in _notes(search)),
         *(["Dropped:", *dropped] if dropped else []),
     ]
-    comments = reasons.comments(search)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        draft, path = folder / f".{_FILE}.draft", folder / _FILE
-        write_scenario(keys, draft, heading="\n".join(heading), comments=comments)
-        text = draft.read_bytes()
-        draft.unlink()
-        if not (overwrite or (path.exists() and path.read_bytes() == text)):
-            if path.exists():
-                raise InputError(f"{path} differs; choose another --out, or pass --overwrite")
-            claim(folder, "", overwrite=False)
-        write_atomically(path, text)
-    return folder
+    text = scenario_text(
+        keys, folder, heading="\n".join(heading), comments=reasons.comments(search)
+    )
+    if not (folder / SCENARIO_FILE).exists():
+        store.claim(folder, "", overwrite, also=[f"{table}.csv" for table in _TABLES])
+    store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
+    return folder / SCENARIO_FILE
 
 
 def _notes(search: Search) -> list[str]:
@@ -158,7 +145,7 @@ def _notes(search: Search) -> list[str]:
     return notes + [
         f"in {c.name}, {c.reason}, so its rank means little"
         for c in search.kept
-        if c.verdict and c.verdict.trouble == "creeps"
+        if c.trouble == "creeps"
     ]
 
 
@@ -185,22 +172,13 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
         for c in search.kept
         for k in trial.corners
     )
-    conclusion = reasons.conclusion(search, comparison.summary)
-    if comparison.folder is not None:
-        with writing(comparison.folder):
-            for name, table in {
-                "candidates": candidates,
-                "loops": loops,
-                "corners": corners,
-            }.items():
-                write_csv(table, comparison.folder / f"{name}.csv")
     return Design(
         comparison,
         candidates,
         loops,
         corners,
         yardstick.baseline.name,
-        conclusion,
+        reasons.conclusion(search, comparison.summary),
         tuple(_notes(search)),
         scenario,
     )

@@ -12,20 +12,18 @@ from plantwide.design.evolution import Evolution
 from plantwide.design.knobs import Knob, knobs
 from plantwide.design.tuned import Tuned, doubts, robustness_table, tunings_table
 from plantwide.engine.simulator import Watch
-from plantwide.errors import InputError, located, unknown
+from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import Block
 from plantwide.model.plant import Plant, names
 from plantwide.study import store
 from plantwide.study.chunks import Runner
-from plantwide.study.executors import interruptibly
-from plantwide.study.monte_carlo import Progress, Source, compare
-from plantwide.study.plan import Plan, check_range
-from plantwide.study.scenario import Scenario, load_scenario
+from plantwide.study.executors import MOST_THREADS, interruptibly
+from plantwide.study.monte_carlo import Progress, compare
+from plantwide.study.plan import Plan
+from plantwide.study.scenario import Scenario, Source, load_scenario
+from plantwide.study.scenario_text import SCENARIO_FILE, scenario_text
 from plantwide.study.scores import score
-from plantwide.study.tuning import complete
-from plantwide.study.writing import scenario_text
 
-_FILE = "scenario.toml"
 _AT_THE_END = 0.97  # of a knob's range
 
 
@@ -71,10 +69,10 @@ def tune(
     before, tuned_name = simulator.loop.blocks, f"{name}-tuned"
     changed = _with_structure(loaded, tuned_name, before, values)
     if folder is not None:
-        changed = replace(changed, origin=str(folder / _FILE), as_filed=True)
+        changed = replace(changed, origin=str(folder / SCENARIO_FILE), as_filed=True)
     fresh: dict[str, Any] = {"runs": runs, "seed": (runner.seed + 1) % 2**64, "noise": noise}
     comparison = compare(changed, structures=[name, tuned_name], threads=threads, **fresh)
-    after = complete(changed.structures[tuned_name], setup.design_point, setup.rig)
+    after = setup.completed(changed.structures[tuned_name])
     tunings, robustness = tunings_table(before, values), robustness_table(setup, before, after)
     at_ends = [knob for knob, position in best.items() if abs(position) > _AT_THE_END]
     comparison.about["notes"] += doubts(comparison, tuned_name, limits, robustness, at_ends)
@@ -83,7 +81,7 @@ def tune(
         store.save(comparison, folder, tunings=tunings, robustness=robustness)
         comments = {tuned_name: f"The tunings of least loss for {name}."}
         text = scenario_text(changed.source, folder, folder=loaded.folder, comments=comments)
-        store.write_files(folder, {_FILE: text.encode()}, overwrite)  # It may have been edited.
+        store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
     return Tuned(name, changed, tunings, robustness, comparison, search.candidates)
 
 
@@ -95,20 +93,20 @@ def _check(
     search_runs: int,
     threads: int | None,
 ) -> None:
-    if isinstance(only, str):
-        raise InputError(f"only: give a list, as in [{only!r}]")
+    check_list("only", only)
     check_range("generations", generations, 1, 10_000)
     check_range("search_runs", search_runs, 1, 10_000)
-    check_range("threads", threads, 1, 1024)
+    check_range("threads", threads, 1, MOST_THREADS)
+    check_known("constraint", limits, names(plant.constraints))
     for constraint, limit in limits.items():
-        if constraint not in names(plant.constraints):
-            raise unknown("constraint", constraint, names(plant.constraints))
         check_range(f"the violation of {constraint}", limit, 0, 1e300)
 
 
 def _claim(out: str | Path, study_id: str, overwrite: bool, scenario: Scenario) -> Path:
     """Refuse before the search what could not be stored after it."""
-    folder = store.claim(out, study_id, overwrite, also=[_FILE, "tunings.csv", "robustness.csv"])
+    folder = store.claim(
+        out, study_id, overwrite, also=[SCENARIO_FILE, "tunings.csv", "robustness.csv"]
+    )
     scenario_text(scenario.source, folder, folder=scenario.folder)
     return folder
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,10 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 import plantwide as pw
-from plantwide.files import write_atomically
 from plantwide.report.style import label, line_style, panels
 from plantwide.report.words import number, shortened
-from plantwide.study.store import write_csv
+from plantwide.study.formats import as_csv
 
 _KINDS = {
     "own": "the scenario's own",
@@ -30,10 +28,10 @@ _LEGEND = (
 )
 
 
-def write_tables(league: "pw.League", folder: Path, picture: str) -> None:
+def files(league: "pw.League", picture: str) -> dict[str, bytes]:
     """league.csv, and league.md, which shows the file `picture`."""
-    write_csv(league.table, folder / "league.csv")
-    write_atomically(folder / "league.md", "\n".join(_page(league.table, picture)).encode())
+    page = "\n".join(_page(league.table, picture))
+    return {"league.csv": as_csv(league.table), "league.md": page.encode()}
 
 
 def _page(table: pd.DataFrame, picture: str) -> Iterator[str]:

@@ -14,19 +14,20 @@ from plantwide.report.step_chart import step_chart
 from plantwide.report.style import check_format, rendered
 from plantwide.report.sweep_plot import plot_sweep
 from plantwide.study.comparison import Comparison
-from plantwide.study.store import owner, write_files, writing
+from plantwide.study.store import owner, write_files
 from plantwide.study.sweep_result import Sweep
 
 _Result: TypeAlias = "Comparison | Sweep | pw.StepFit | pw.Regions | pw.Selection | pw.League"
 
 
 def plot(
-    result: _Result, out: str | Path | None = None, *, format: str = "png"
+    result: _Result, out: str | Path | None = None, *, format: str = "png", overwrite: bool = False
 ) -> dict[str, Figure]:
     """The figures of a result, by name.
 
-    The folder `out`, which must not be another study's, gets them in the `format` "png", "pdf" or
-    "svg", and the files that go with them:
+    The folder `out` gets them in the `format` "png", "pdf" or "svg", and the files that go with
+    them. A file there that differs is replaced only with `overwrite`, or if the result is stored
+    in that folder.
 
         result      figures                                 beside them
         Comparison  trajectories, accumulated-loss, losses  report.html
@@ -41,21 +42,22 @@ def plot(
     if out is None:
         return figures
     folder = Path(out)
-    if isinstance(result, Comparison | Sweep) and owner(folder) not in (None, result.about["id"]):
-        raise InputError(f"{folder} holds another study; choose another folder for the figures")
+    if isinstance(result, Comparison | Sweep) and (stored := owner(folder)) is not None:
+        if stored != result.about["id"]:
+            raise InputError(f"{folder} holds another study; choose another folder for the figures")
+        overwrite = True
     files = {f"{name}.{format}": rendered(figure, format) for name, figure in figures.items()}
-    with writing(folder):
-        match result:
-            case Comparison():
-                pngs = {n: files.get(f"{n}.png") or rendered(f) for n, f in figures.items()}
-                files["report.html"] = page(result, pngs).encode()
-            case pw.Regions():
-                region_picture.write_tables(result, folder)
-            case pw.Selection():
-                selection.write_tables(result, folder)
-            case pw.League():
-                league.write_tables(result, folder, picture=f"league.{format}")
-    write_files(folder, files, overwrite=True)
+    match result:
+        case Comparison():
+            pngs = {n: files.get(f"{n}.png") or rendered(f) for n, f in figures.items()}
+            files["report.html"] = page(result, pngs).encode()
+        case pw.Regions():
+            files |= region_picture.files(result)
+        case pw.Selection():
+            files |= selection.files(result)
+        case pw.League():
+            files |= league.files(result, picture=f"league.{format}")
+    write_files(folder, files, overwrite)
     return figures
 
 

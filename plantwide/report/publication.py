@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from plantwide import registry
 from plantwide.errors import InputError
-from plantwide.report.style import check_format, save
-from plantwide.study.store import read_csv, write_csv, writing
+from plantwide.files import write_atomically, writing
+from plantwide.report.style import check_format, rendered
+from plantwide.study.formats import read_csv, write_csv
 
 _CHECKS = "checks.csv"
 _COLUMNS = ["publication", "item", "printed", "recomputed", "status", "note"]
@@ -75,7 +76,7 @@ def figures(
         name, made = registry.canonical(given), reproduce()
         with writing(out):
             for title, figure in made.figures.items():
-                save(figure, out / name / f"{title}.{format}")
+                write_atomically(out / name / f"{title}.{format}", rendered(figure, format))
             for title, table in made.tables.items():
                 write_csv(table, out / name / f"{title}.csv")
         rows += [_row(name, check) for check in made.checks]

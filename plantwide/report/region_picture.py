@@ -2,7 +2,6 @@
 
 import itertools
 import textwrap
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,19 +12,18 @@ from matplotlib.tri import Triangulation
 
 import plantwide as pw
 from plantwide.report.style import label, line_style, panels
-from plantwide.study.store import write_csv
+from plantwide.study.formats import as_csv
 
 _MOST_MULTIPLIERS, _MOST_AXES = 5, 3
 _TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
 _PIXELS = 500
 
 
-def write_tables(found: "pw.Regions", folder: Path) -> None:
-    """regions.csv, points.csv and boundaries.csv."""
-    listed = found.table["active"].map(", ".join)
-    write_csv(found.table.assign(active=listed), folder / "regions.csv")
-    write_csv(found.points, folder / "points.csv")
-    write_csv(found.boundaries, folder / "boundaries.csv")
+def files(found: "pw.Regions") -> dict[str, bytes]:
+    """The tables, by the names of their files."""
+    table = found.table.assign(active=found.table["active"].map(", ".join))
+    tables = {"regions": table, "points": found.points, "boundaries": found.boundaries}
+    return {f"{name}.csv": as_csv(table) for name, table in tables.items()}
 
 
 def plot_regions(found: "pw.Regions") -> Figure:

@@ -1,6 +1,5 @@
 """The tables and the plot of a measurement selection."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -9,10 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 import plantwide as pw
 from plantwide.report.style import label, line_style, panels
-from plantwide.study.store import write_csv
+from plantwide.study.formats import as_csv
 
 
-def write_tables(selection: "pw.Selection", folder: Path) -> None:
+def files(selection: "pw.Selection") -> dict[str, bytes]:
     """subsets.csv, H.csv with a line for each weight, and nonlinear.csv if that was checked.
 
     The column `subset` joins them.
@@ -25,12 +24,12 @@ def write_tables(selection: "pw.Selection", folder: Path) -> None:
         for row, entries in H.iterrows()
         for name, weight in entries.items()
     ]
-    write_csv(subsets.reset_index(names="subset"), folder / "subsets.csv")
-    write_csv(pd.DataFrame(weights, columns=["subset", "c", "y", "weight"]), folder / "H.csv")
-    if selection.nonlinear.empty:
-        (folder / "nonlinear.csv").unlink(missing_ok=True)  # it would be an earlier selection's
-    else:
-        write_csv(selection.nonlinear, folder / "nonlinear.csv")
+    tables = {
+        "subsets": subsets.reset_index(names="subset"),
+        "H": pd.DataFrame(weights, columns=["subset", "c", "y", "weight"]),
+        **({} if selection.nonlinear.empty else {"nonlinear": selection.nonlinear}),
+    }
+    return {f"{name}.csv": as_csv(table) for name, table in tables.items()}
 
 
 def loss_against_size(selection: "pw.Selection") -> Figure:

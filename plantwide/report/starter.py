@@ -4,9 +4,8 @@ import json
 from pathlib import Path
 
 from plantwide.errors import InputError
-from plantwide.files import read_text, write_atomically
+from plantwide.files import read_text, write_atomically, writing
 from plantwide.study.json_schema import scenario_schema
-from plantwide.study.store import writing
 
 
 def new_study(folder: str | Path) -> Path:

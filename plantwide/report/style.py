@@ -1,19 +1,18 @@
-"""One look for every figure. Nothing here touches Matplotlib's global state."""
+"""One look for every figure. Matplotlib's global settings are left as they are."""
 
 import io
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from plantwide.errors import unknown
-from plantwide.files import write_atomically
 from plantwide.report.words import named
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; their yellow is too pale.
@@ -93,11 +92,8 @@ def rendered(figure: Figure, format: str = "png") -> bytes:
             picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
             picture.save(buffer, "png", compress_level=1, dpi=(figure.dpi, figure.dpi))
         else:
-            figure.savefig(buffer, format=format, dpi=_DOTS_PER_INCH, metadata=_METADATA[format])
+            with rc_context({"svg.hashsalt": "plantwide"}):  # or its ids would be random
+                figure.savefig(
+                    buffer, format=format, dpi=_DOTS_PER_INCH, metadata=_METADATA[format]
+                )
     return buffer.getvalue()
-
-
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure in the format of the path's suffix."""
-    check_format(path.suffix[1:])
-    write_atomically(path, rendered(figure, path.suffix[1:]))

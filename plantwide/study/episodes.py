@@ -9,14 +9,13 @@ import numpy as np
 
 from plantwide.engine.hosts import Host
 from plantwide.engine.simulator import Batch
-from plantwide.errors import InputError, unknown
+from plantwide.errors import InputError, check_list, unknown
 from plantwide.model.block import HostBlock, Signals, State
 from plantwide.model.plant import Plant, names
 from plantwide.model.symbolic import Array
 from plantwide.model.times import parse_span
-from plantwide.study.monte_carlo import Source
 from plantwide.study.plan import Plan
-from plantwide.study.scenario import Scenario, load_scenario
+from plantwide.study.scenario import Scenario, Source, load_scenario
 
 _NOTHING = np.zeros(0, dtype=np.int64)
 _LARGEST = float(np.finfo(np.float32).max)
@@ -96,9 +95,8 @@ class Episodes:
         period: float | str | None,
         noise: float,
     ) -> None:
-        for key, given in {"inputs": inputs, "observations": observations}.items():
-            if isinstance(given, str):
-                raise InputError(f"{key}: give a list, as in [{given!r}]")
+        check_list("inputs", inputs)
+        check_list("observations", observations)
         scenario = load_scenario(source)
         self._blocks = (
             [] if structure is None else scenario.structures[scenario.structure_named(structure)]

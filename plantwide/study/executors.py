@@ -9,14 +9,15 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_co
 from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
-import plantwide
 from plantwide.errors import InputError, SolveError
 from plantwide.registry import USERS_MODULES
 from plantwide.study.chunks import Runner, Tally
 from plantwide.study.plan import Plan
+from plantwide.study.versions import CODE
 
 Finished: TypeAlias = Generator[tuple[range, dict[str, Tally]], None, None]
 
+MOST_THREADS = 1024
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 _PREPARING = threading.Lock()
 _T = TypeVar("_T")
@@ -66,8 +67,10 @@ def on_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_cluster(plan: Plan, chunks: Sequence[range], address: str) -> Finished:
-    """As `on_threads`. Each worker gets the plan, plant and blocks included, and prepares it."""
+def on_cluster(
+    plan: Plan, chunks: Sequence[range], address: str, on_progress: Callable[[int], None]
+) -> Finished:
+    """As `on_threads`, but `on_progress` is told runs. Each worker prepares the plan for itself."""
     try:
         import distributed
     except ImportError:
@@ -90,17 +93,16 @@ def on_cluster(plan: Plan, chunks: Sequence[range], address: str) -> Finished:
             ) from None
         # As a task and not as scattered data, the plan outlives the worker that holds it.
         sent = client.submit(bytes, _by_value(plan))
-        futures = client.map(
-            _run_chunk, chunks, sent=sent, version=plantwide.__version__, pure=False
-        )
+        futures = client.map(_run_chunk, chunks, sent=sent, code=CODE, pure=False)
         pending = dict(zip(futures, chunks, strict=True))
         finished = distributed.as_completed(futures, loop=client.loop)
         del futures
         for future in finished:
             try:
-                yield pending.pop(future), future.result()
+                yield (chunk := pending.pop(future)), future.result()
             except (distributed.KilledWorker, CancelledError, OSError) as error:
                 raise SolveError(f"the cluster lost a chunk: {error}") from None
+            on_progress(len(chunk))
 
 
 def _by_value(plan: Plan) -> bytes:
@@ -113,9 +115,9 @@ def _by_value(plan: Plan) -> bytes:
     return bytes(cloudpickle.dumps(plan))
 
 
-def _run_chunk(chunk: range, sent: bytes, version: str) -> dict[str, Tally]:
-    if version != plantwide.__version__:
-        raise InputError(f"a worker has plantwide {plantwide.__version__}; install {version} there")
+def _run_chunk(chunk: range, sent: bytes, code: str) -> dict[str, Tally]:
+    if code != CODE:
+        raise InputError("a worker has another version of plantwide; install this one there")
     with _PREPARING:
         runner = _prepared(sent)
     return runner(chunk, lambda ticks: None)
@@ -123,5 +125,5 @@ def _run_chunk(chunk: range, sent: bytes, version: str) -> dict[str, Tally]:
 
 @lru_cache(maxsize=2)
 def _prepared(sent: bytes) -> Runner:
-    plan: Any = pickle.loads(sent)
-    return Plan.prepare(plan)
+    plan: Plan = pickle.loads(sent)
+    return plan.prepare()

@@ -1,26 +1,25 @@
 """Running a scenario's structures through the same random runs."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from plantwide.engine.simulator import Engine
-from plantwide.errors import located
+from plantwide.errors import check_range, located
 from plantwide.study import store
 from plantwide.study.checkpoints import Checkpoints
 from plantwide.study.chunks import Runner
 from plantwide.study.comparison import Comparison, plain
-from plantwide.study.executors import interruptibly, on_cluster, on_threads
-from plantwide.study.plan import Plan, check_range
+from plantwide.study.executors import MOST_THREADS, interruptibly, on_cluster, on_threads
+from plantwide.study.plan import Plan
 from plantwide.study.records import Records
-from plantwide.study.scenario import Scenario, load_scenario
+from plantwide.study.scenario import Source, load_scenario
 from plantwide.study.spot_check import spot_check
 from plantwide.study.tables import tables
 
-Source: TypeAlias = str | Path | Mapping[str, Any] | Scenario
 Progress: TypeAlias = Callable[[float], None]
 
 
@@ -48,7 +47,7 @@ def compare(
     the study; another study there is only replaced with `overwrite`. A study that was stopped
     resumes from the chunks that it left there. `progress` is told the share that is done.
     """
-    check_range("threads", threads, 1, 1024)
+    check_range("threads", threads, 1, MOST_THREADS)
     plan = Plan(load_scenario(scenario), structures, runs, seed, noise, engine)
     return _carry_out(plan, threads, scheduler, out, overwrite, progress)
 
@@ -84,6 +83,7 @@ def _carry_out(
     overwrite: bool,
     progress: Progress | None,
 ) -> Comparison:
+    """Prepare, run the chunks that are not stored yet, sum them up, and store the result."""
     runner = interruptibly(plan.prepare)
     about = plan.about(runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
@@ -92,18 +92,16 @@ def _carry_out(
     started, records = time.perf_counter(), Records(runner)
     for chunk, tallies in checkpoints.found(runner.chunks) if checkpoints else ():
         records.add(chunk, tallies)
-    remaining = [chunk for chunk in runner.chunks if chunk not in records]
+    remaining = records.missing()
     resumed = len(runner.runs) - sum(map(len, remaining))
     meter = _Meter(runner, resumed, progress)
     if scheduler:
-        finished = on_cluster(plan, remaining, scheduler)
+        finished = on_cluster(plan, remaining, scheduler, meter.add_runs)
     else:
         finished = on_threads(runner, remaining, threads, meter.add_ticks)
     with located(plan.scenario.origin), closing(finished):
         for chunk, tallies in checkpoints.keeping(finished) if checkpoints else finished:
             records.add(chunk, tallies)
-            if scheduler:
-                meter.add_runs(len(chunk))
     about["timing"] = {
         "compile_s": sum(simulator.compile_seconds for simulator in runner.simulators.values()),
         "simulate_s": time.perf_counter() - started,

@@ -1,19 +1,15 @@
 """All that decides a study's result, and the record of it that is stored with the result."""
 
 import hashlib
-import platform
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
-from numbers import Integral, Real
 from typing import Any, get_args
 
 import numpy as np
 
-import plantwide
 from plantwide.engine.simulator import Engine
-from plantwide.errors import InputError, located, unknown
+from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import HostBlock
 from plantwide.model.plant import names
 from plantwide.study.chunks import Runner
@@ -22,9 +18,9 @@ from plantwide.study.limits import limits_of
 from plantwide.study.scenario import Scenario
 from plantwide.study.setup import Setup
 from plantwide.study.store import FORMAT, identify
+from plantwide.study.versions import versions
 
 DEFAULT_RUNS, MOST_RUNS = 100, 10_000_000
-_LIBRARIES = ("casadi", "llvmlite", "numpy", "pandas", "scipy")
 
 
 @dataclass(frozen=True)
@@ -40,12 +36,10 @@ class Plan:
     number: int | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.structures, str):
-            raise InputError(f"structures: give a list, as in [{self.structures!r}]")
+        check_list("structures", self.structures)
         for name in self.structures or ():
             self.scenario.structure_named(name)
-        if self.engine not in get_args(Engine):
-            raise unknown("engine", self.engine, get_args(Engine))
+        check_known("engine", [self.engine], get_args(Engine))
         runs = self.scenario.document.runs if self.runs is None else self.runs
         check_range("runs", runs, 1, MOST_RUNS)
         check_range("number", self.number, 0, MOST_RUNS)
@@ -113,8 +107,7 @@ class Plan:
             "units": plant.units,
             "limits": {name: limit._asdict() for name, limit in limits_of(plant).items()},
             "notes": list(runner.setup.notes),
-            "versions": {"plantwide": plantwide.__version__, "python": platform.python_version()}
-            | {name: version(name) for name in _LIBRARIES},
+            "versions": dict(versions()),
         }
 
     def _command(self, runner: Runner) -> str | None:
@@ -131,16 +124,6 @@ class Plan:
         }
         given = (word for k, v in options.items() if v is not None for word in (f"--{k}", str(v)))
         return shlex.join([*words, *given])
-
-
-def check_range(name: str, value: float | None, lowest: float, highest: float) -> None:
-    """Refuse an option that is given and out of range, or not whole where `highest` is an int."""
-    whole = isinstance(highest, int)
-    if value is not None and not (
-        isinstance(value, Integral if whole else Real) and lowest <= value <= highest
-    ):
-        kind = "a whole number" if whole else "a number"
-        raise InputError(f"{name}: got {value!r}; give {kind} from {lowest:g} to {highest:.3g}")
 
 
 def _fingerprints(runner: Runner) -> list[str]:

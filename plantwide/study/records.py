@@ -39,14 +39,15 @@ class Records:
         self._columns: dict[str, Array] = {}
         self._tallies: dict[int, dict[str, Tally]] = {}
 
-    def __contains__(self, chunk: range) -> bool:
-        return chunk.start in self._tallies
-
     def __iter__(self) -> Iterator["Record"]:
         for index, name in enumerate(self.runner.simulators):
             tallies = [self._tallies[start][name] for start in sorted(self._tallies)]
             columns = {key: self._columns[key][index] for key in tallies[0].columns}
             yield Record(name, columns, tallies, self.runner)
+
+    def missing(self) -> list[range]:
+        """The chunks that have not been added yet."""
+        return [chunk for chunk in self.runner.chunks if chunk.start not in self._tallies]
 
     def add(self, chunk: range, tallies: dict[str, Tally]) -> None:
         """Take in one chunk."""

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 from unicodedata import category
 
 from plantwide import registry
@@ -57,7 +57,10 @@ class Scenario:
         return f"<Scenario {self.name}: {', '.join(self.structures)}>"
 
 
-def load_scenario(source: str | Path | Mapping[str, Any] | Scenario, /, **changes: Any) -> Scenario:
+Source: TypeAlias = str | Path | Mapping[str, Any] | Scenario
+
+
+def load_scenario(source: Source, /, **changes: Any) -> Scenario:
     """A scenario from a built-in name, a TOML file, or a dict with the same keys.
 
     `changes` replace whole top-level keys. In Python, `plant` may be a `Plant`, and a structure

@@ -1,24 +1,22 @@
-"""Results on disk: CSV for the tables that people open, NumPy's format for the long ones."""
+"""The folder of a study: whose it is, and the results in it. Nothing else there is replaced."""
 
 import hashlib
-import io
 import json
 import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
-import numpy as np
 import pandas as pd
 
 import plantwide
 from plantwide.errors import InputError
-from plantwide.files import atomically, read_text, write_atomically
+from plantwide.files import read_text, write_atomically, writing
 from plantwide.model.plant import Plant
 from plantwide.study.comparison import Comparison, plain
+from plantwide.study.formats import read_csv, read_npz, write_csv, write_npz
 from plantwide.study.sweep_result import Sweep
 
 FORMAT = 1
@@ -26,16 +24,9 @@ _MANIFEST = "result.json"
 _CSV_TABLES = ("summary", "runs", "pairs", "violations", "segments")
 _ARRAY_TABLES = ("bands", "trajectories")
 _FIGURES = ("trajectories", "accumulated-loss", "losses", "sweep", "step-test", "regions", "loss")
-_OTHER_TABLES = (
-    "trajectory",
-    "sweep",
-    "regions",
-    "points",
-    "boundaries",
-    "subsets",
-    "H",
-    "nonlinear",
-)
+_MAP_TABLES = ("regions", "points", "boundaries")
+_SELECTION_TABLES = ("subsets", "H", "nonlinear")
+_OTHER_TABLES = ("trajectory", "sweep", *_MAP_TABLES, *_SELECTION_TABLES)
 _ONLY_IN_MANIFEST = {"fit": "a step test", "map": "a map of regions", "selection": "a selection"}
 _OUTPUTS = (
     *(f"{table}.csv" for table in (*_CSV_TABLES, *_OTHER_TABLES)),
@@ -43,10 +34,7 @@ _OUTPUTS = (
     *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
     "report.html",
 )
-_TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
-_WAY_OUT = "choose another --out, or pass --overwrite"
-_ROWS_AT_ONCE = 100_000
-_FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
+_WAY_OUT = "choose another --out, or pass --overwrite (in Python, overwrite=True)"
 
 
 def identify(name: str, data: Any, plant: Plant | None = None) -> str:
@@ -56,15 +44,21 @@ def identify(name: str, data: Any, plant: Plant | None = None) -> str:
     return f"{stem}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
+def folder_for(out: str | Path, study_id: str) -> Path:
+    """The folder that `out` stands for, if it can be written."""
+    folder = Path(str(out).replace("{id}", study_id))
+    with writing(folder):
+        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+    return folder
+
+
 def claim(out: str | Path, study_id: str, overwrite: bool, also: Sequence[str] = ()) -> Path:
     """The folder for a study, made sure of before the work is done.
 
     It must hold no file of a name that studies write, or among `also`, unless this study wrote it.
     """
-    folder = Path(str(out).replace("{id}", study_id))
-    with writing(folder):
-        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
-        tempfile.TemporaryFile(dir=nearest).close()
+    folder = folder_for(out, study_id)
     if not overwrite and owner(folder) != study_id:
         for name in (_MANIFEST, *_OUTPUTS, *also):
             if (folder / name).exists():
@@ -117,7 +111,7 @@ def save_tables(folder: Path, tables: Mapping[str, pd.DataFrame], about: dict[st
         write_atomically(folder / _MANIFEST, json.dumps({"id": about["id"]}).encode())
         for name, table in tables.items():
             if name in _ARRAY_TABLES:
-                write_atomically(folder / f"{name}.npz", _packed(table))
+                write_npz(table, folder / f"{name}.npz")
             else:
                 write_csv(table, folder / f"{name}.csv")
         write_atomically(folder / _MANIFEST, json.dumps(about, indent=1).encode())
@@ -136,70 +130,8 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
             if key in about:
                 raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
         found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
-        found |= {name: _unpacked(folder / f"{name}.npz") for name in _ARRAY_TABLES}
+        found |= {name: read_npz(folder / f"{name}.npz") for name in _ARRAY_TABLES}
     except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
         raise InputError(f"{folder} does not hold whole results: {reason}") from None
     return Comparison(**found, about=about, folder=folder)
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """A table for spreadsheets. Text that one would take for a formula gets an apostrophe."""
-    texts = table.select_dtypes(exclude=["number", "bool"]).columns
-    with atomically(path) as file:
-        for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
-            rows = table.iloc[start : start + _ROWS_AT_ONCE].copy()
-            for name in texts:
-                rows[name] = _each_text(rows[name], _FORMULA, "'")
-            rows.to_csv(file, index=False, header=not start, lineterminator="\n")
-
-
-def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
-    """A table that `write_csv` wrote, with the columns `texts` as text."""
-    numbers = {str(name): [""] for name in pd.read_csv(path, nrows=0) if name not in texts}
-    table = pd.read_csv(
-        path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=numbers
-    )
-    return table.assign(
-        **{name: _each_text(table[name], "^'", "") for name in texts if name in table}
-    )
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Report a folder that cannot be written as bad input."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror}; choose another --out"
-        ) from None
-
-
-def _each_text(column: "pd.Series[Any]", pattern: str, replacement: str) -> "pd.Series[str]":
-    codes, texts = pd.factorize(column)
-    changed = [*(re.sub(pattern, replacement, str(text)) for text in texts), ""]  # -1 is missing
-    return pd.Series(np.array(changed, dtype=object)[codes], index=column.index, dtype=str)
-
-
-def _packed(table: pd.DataFrame) -> bytes:
-    arrays: dict[str, Any] = {"columns": np.array(table.columns, dtype=str)}
-    for number, (_, column) in enumerate(table.items()):
-        if pd.api.types.is_numeric_dtype(column):
-            arrays[f"values{number}"] = column.to_numpy()
-        else:
-            codes, labels = pd.factorize(column)
-            arrays |= {f"values{number}": codes, f"labels{number}": np.array(labels, dtype=str)}
-    np.savez(buffer := io.BytesIO(), **arrays)
-    return buffer.getvalue()
-
-
-def _unpacked(path: Path) -> pd.DataFrame:
-    with path.open("rb") as file, np.load(file) as arrays:
-        columns = {}
-        for number, name in enumerate(arrays["columns"].tolist()):
-            values = arrays[f"values{number}"]
-            columns[name] = (
-                arrays[f"labels{number}"][values] if f"labels{number}" in arrays else values
-            )
-    return pd.DataFrame(columns)

@@ -1,7 +1,7 @@
 """What belongs to the user or to another study is left alone, and odd input is refused."""
 
 import pytest
-from samples import lags, scenario
+from samples import lags, scenario, write_tank
 
 import plantwide as pw
 from plantwide import files
@@ -23,6 +23,53 @@ def test_two_studies_never_share_a_folder(tmp_path):
     assert not (tmp_path / "report.html").exists()
     with pytest.raises(pw.InputError, match="another study"):
         pw.plot(first, tmp_path)
+
+
+def two_sensors():
+    m = pw.Model("two")
+    u, d = m.input("u", 1.0), m.disturbance("d", 1.0, lower=0.5, upper=1.5)
+    m.measure("a", u - d, noise=0.01)
+    m.measure("b", u + d, noise=0.01)
+    m.minimize((u - d) ** 2)
+    return m.build()
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: pw.compare(CASE), "report.html"),
+        (lambda: pw.sweep(CASE, "noise", [0, 1]), "sweep.svg"),
+        (lambda: pw.regions(two_sensors(), points=5), "points.csv"),
+        (lambda: pw.select(two_sensors(), 1), "H.csv"),
+    ],
+)
+def test_plot_replaces_nothing_unasked(tmp_path, make, name):
+    result, mine = make(), tmp_path / name
+    mine.write_text("mine")
+    with pytest.raises(pw.InputError, match=f"{name} would be replaced"):
+        pw.plot(result, tmp_path, format="svg")
+    assert (list(tmp_path.iterdir()), mine.read_text()) == ([mine], "mine")
+    pw.plot(result, tmp_path, format="svg", overwrite=True)
+    assert mine.read_bytes() != b"mine"
+    pw.plot(result, tmp_path, format="svg")  # the same files again
+
+
+def test_plot_removes_nothing(tmp_path):
+    (tmp_path / "nonlinear.csv").write_text("mine")
+    pw.plot(pw.select(two_sensors(), 1, check=False), tmp_path)
+    assert (tmp_path / "nonlinear.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [(["league", "cstr-gros"], "league.md"), (["design", "tank.py"], "loops.csv")],
+)
+def test_a_command_leaves_a_namesake_alone(cli, tmp_path, command, name):
+    write_tank(tmp_path)
+    (tmp_path / name).write_text("mine")
+    outcome = cli(*command, "--out", ".")
+    assert (outcome.code, name in outcome.err) == (2, True)
+    assert (tmp_path / name).read_text() == "mine"
 
 
 def test_figures_leaves_a_foreign_table_of_checks_alone(tmp_path):

@@ -8,6 +8,8 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_frame, print_json, progress_bar, say
+from plantwide.errors import InputError
+from plantwide.files import read_bytes, writing
 
 
 def command(
@@ -31,10 +33,8 @@ def command(
 ) -> None:
     """Rank every method that applies, RTO and MPC included, on every plant."""
     from plantwide.study.comparison import plain
-    from plantwide.study.store import writing
 
-    with writing(Path(out)):  # before minutes of work
-        Path(out).mkdir(parents=True, exist_ok=True)
+    _check_folder(Path(out), format)  # before minutes of work
     with progress_bar("Running the league") as progress:
         league = pw.league(
             plants or (),
@@ -44,7 +44,7 @@ def command(
             threads=threads,
             progress=progress,
         )
-    pw.plot(league, out, format=format.value)
+    pw.plot(league, out, format=format.value, overwrite=True)
     cells = league.table.astype(object).where(league.table.notna(), None)
     if as_json:
         print_json({"league": plain(cells.to_dict("records"))})
@@ -54,3 +54,16 @@ def command(
             title = f"{plant}: loss [{unit}], paired runs: {runs}"
             print_frame(title, rows[["rank", "structure", "kind", "loss", "status"]])
     say(f"league.md, with the reason for each status, league.csv and the picture are in {out}")
+
+
+def _check_folder(folder: Path, format: str) -> None:
+    """An earlier league is regenerated, but other files of the same names are left alone."""
+    from plantwide.design.league import COLUMNS
+
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    table, heading = folder / "league.csv", ",".join(COLUMNS).encode()
+    if not (table.exists() and read_bytes(table, len(heading)) == heading):
+        for path in (table.with_suffix(f".{suffix}") for suffix in ("csv", "md", format)):
+            if path.exists():
+                raise InputError(f"{path} is not a league's; move it, or choose another --out")

@@ -25,7 +25,7 @@ def command(
     found = pw.regions(plant, options.parse_settings(settings), points=points)
     data = found.to_dict()
     folder = save_data(out, f"{found.plant.name}-regions", overwrite, map=data)
-    pw.plot(found, folder)
+    pw.plot(found, folder, overwrite=True)
     if as_json:
         print_json({**data, "folder": str(folder)})
     else:

@@ -80,7 +80,7 @@ def command(
         from plantwide.study.store import save_data
 
         folder = save_data(out, "selection", overwrite, selection=_as_data(selection))
-        pw.plot(selection, folder)
+        pw.plot(selection, folder, overwrite=True)
     if as_json:
         print_json(_as_data(selection))
     else:

@@ -58,7 +58,7 @@ def command(
         sheet=sheet,
     )
     folder = save_data(out, f"simc-{file.stem}", overwrite, fit=fit.to_dict())
-    pw.plot(fit, folder, format=format.value)
+    pw.plot(fit, folder, format=format.value, overwrite=True)
     picture = folder / f"step-test.{format.value}"
     if as_json:
         print_json(fit.to_dict() | {"plot": str(picture)})

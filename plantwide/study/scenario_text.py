@@ -10,27 +10,11 @@ import tomlkit
 
 from plantwide import registry
 from plantwide.errors import InputError
-from plantwide.files import write_atomically
-from plantwide.study.store import writing
+
+SCENARIO_FILE = "scenario.toml"
+"""What `design` and `tune` call the one that they write."""
 
 _WIDTH = 98
-
-
-def write_scenario(
-    keys: Mapping[str, Any],
-    path: Path,
-    *,
-    folder: Path = Path(),
-    heading: str = "",
-    comments: Mapping[str, str] | None = None,
-) -> None:
-    """Write a scenario's keys, whose file names are relative to `folder`, to `path`.
-
-    `heading` and, for each structure, `comments` become comments.
-    """
-    text = scenario_text(keys, path.parent, folder=folder, heading=heading, comments=comments)
-    with writing(path.parent):
-        write_atomically(path, text.encode())
 
 
 def scenario_text(
@@ -41,7 +25,10 @@ def scenario_text(
     heading: str = "",
     comments: Mapping[str, str] | None = None,
 ) -> str:
-    """What `write_scenario` writes to a file in the folder `destination`."""
+    """A file for the folder `destination`, of `keys` whose file names are relative to `folder`.
+
+    `heading` and, for each structure, `comments` become comments.
+    """
     keys = _relocated(dict(keys), folder, destination)
     tables = {name: table for name, table in keys.items() if isinstance(table, Mapping)}
     lines = [*_comment(heading), *(_line(k, v) for k, v in keys.items() if k not in tables)]
