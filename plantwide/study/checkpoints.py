@@ -1,5 +1,6 @@
 """Finished chunks on disk, so that a study that was stopped goes on where it was."""
 
+import hashlib
 import io
 import json
 import shutil
@@ -13,24 +14,29 @@ from zipfile import BadZipFile
 import numpy as np
 
 from plantwide.engine.failure import Failure
-from plantwide.files import write_atomically
+from plantwide.files import write_atomically, writing
 from plantwide.study.chunks import Tally
 from plantwide.study.executors import Finished
-from plantwide.study.store import writing
+from plantwide.study.versions import CODE, versions
 
 _GRACE_SECONDS = 1.0  # a study that is over by then is quicker redone than stored
 _ARRAYS = ("segment_loss", "settled_excess", "beyond_bounds", "band", "whole")
 
 
 class Checkpoints:
-    """The chunks of the study `study_id`, kept inside its output folder."""
+    """The chunks of the study `study_id`, kept in a `folder` inside its output folder.
+
+    Only the same code and libraries find them again, since others may give other numbers.
+    """
 
     def __init__(self, out: Path, study_id: str) -> None:
-        self._out, self._folder = out, out / f".chunks-{study_id}"
+        self._out, self._prefix = out, f".chunks-{study_id}"
+        maker = hashlib.sha256(f"{CODE}{versions()}".encode()).hexdigest()[:12]
+        self.folder = out / f"{self._prefix}-{maker}"
 
     def found(self, chunks: Sequence[range]) -> Finished:
         """Those of `chunks` that are there. A damaged one is not, and so is run again."""
-        for chunk in chunks if self._folder.is_dir() else ():
+        for chunk in chunks if self.folder.is_dir() else ():
             try:
                 tallies = _unpacked(self._path(chunk))
             except (OSError, ValueError, KeyError, EOFError, BadZipFile):
@@ -51,8 +57,9 @@ class Checkpoints:
             raise
 
     def clear(self) -> None:
-        """Remove them, once the results are stored."""
-        shutil.rmtree(self._folder, ignore_errors=True)
+        """Remove them, and those that other code left, once the results are stored."""
+        for folder in self._out.glob(f"{self._prefix}*"):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def _store(self, unsaved: dict[range, dict[str, Tally]]) -> None:
         while unsaved:
@@ -61,7 +68,7 @@ class Checkpoints:
                 write_atomically(self._path(chunk), _packed(tallies))
 
     def _path(self, chunk: range) -> Path:
-        return self._folder / f"{chunk.start}-{chunk.stop}.npz"
+        return self.folder / f"{chunk.start}-{chunk.stop}.npz"
 
 
 def _packed(tallies: dict[str, Tally]) -> bytes:

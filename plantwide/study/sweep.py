@@ -1,7 +1,6 @@
 """The ranking as one number of a scenario is varied."""
 
 import json
-import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,15 +10,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from plantwide.errors import InputError, located, unknown
-from plantwide.files import write_atomically
+from plantwide.errors import InputError, check_range, located, unknown
+from plantwide.files import write_atomically, writing
 from plantwide.model.times import parse_time
 from plantwide.study import store
+from plantwide.study.checkpoints import Checkpoints
 from plantwide.study.comparison import Comparison, plain
 from plantwide.study.executors import interruptibly
-from plantwide.study.monte_carlo import Progress, Source, compare
-from plantwide.study.plan import Plan, check_range
-from plantwide.study.scenario import load_scenario
+from plantwide.study.formats import read_csv, write_csv
+from plantwide.study.monte_carlo import Progress, compare
+from plantwide.study.plan import Plan
+from plantwide.study.scenario import Source, load_scenario
 from plantwide.study.sweep_result import Sweep
 
 MOST_VALUES = 1000
@@ -53,7 +54,8 @@ def sweep(
     with located(f"{key} = {numbers[0]:g}"):
         about = _about(base, key, plans)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    kept = folder / f".points-{about['id']}" if folder and base.identifiable else None
+    checkpoints = Checkpoints(folder, about["id"]) if folder and base.identifiable else None
+    kept = checkpoints.folder if checkpoints else None
 
     points = []
     for done, (number, plan) in enumerate(plans.items()):
@@ -72,8 +74,8 @@ def sweep(
     table = pd.concat([point.summary for point in points], ignore_index=True)
     if folder is not None:
         store.save_tables(folder, {"sweep": table}, about)
-    if kept is not None:
-        shutil.rmtree(kept, ignore_errors=True)
+    if checkpoints:
+        checkpoints.clear()
     return Sweep(key, table, about, folder)
 
 
@@ -94,13 +96,13 @@ class _Point(NamedTuple):
         if folder is not None:
             with suppress(OSError, ValueError):
                 ranking = json.loads((folder / f"{index}.json").read_bytes())
-                return cls(store.read_csv(folder / f"{index}.csv"), ranking)
+                return cls(read_csv(folder / f"{index}.csv"), ranking)
         return None
 
     def keep(self, folder: Path | None, index: int) -> None:
         if folder is not None:
-            with store.writing(folder.parent):
-                store.write_csv(self.summary, folder / f"{index}.csv")
+            with writing(folder.parent):
+                write_csv(self.summary, folder / f"{index}.csv")
                 write_atomically(folder / f"{index}.json", json.dumps(self.ranking).encode())
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from distributed import Client
 from samples import TANK_SCENARIO, write_tank
 
 import plantwide as pw
-from plantwide.study import checkpoints
+from plantwide.study import checkpoints, versions
 
 ROOT = Path(__file__).parents[2]
 OWN_BLOCK = """\
@@ -126,6 +127,37 @@ def test_a_full_disk_is_reported_and_keeps_what_was_done(slow, tmp_path, monkeyp
     result = pw.compare(slow, runs=RUNS, threads=8, out=tmp_path / "o")
     assert result.about["timing"]["resumed_runs"] > 0
     assert_as_if_undisturbed(result, slow)
+
+
+@pytest.mark.parametrize("what", ["compare", "sweep"])
+def test_what_other_code_computed_is_not_resumed(what, tmp_path, monkeypatch):
+    scenario, shares = write_tank(tmp_path), []
+
+    def study(progress):
+        options = {"runs": 200, "threads": 1, "out": tmp_path / "o", "progress": progress}
+        if what == "sweep":
+            return pw.sweep(scenario, "noise", [1, 2], **options)
+        return pw.compare(scenario, **options)
+
+    def stop(share):
+        if share > 0.6:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        study(stop)
+    assert list(tmp_path.glob("o/.chunks-*/*"))
+    monkeypatch.setattr(checkpoints, "CODE", "that of another engine")
+    study(shares.append)
+    assert shares[0] < 0.01
+    assert not list(tmp_path.glob("o/.*"))
+
+
+def test_the_mark_of_the_code_follows_the_engines_source(tmp_path, monkeypatch):
+    shutil.copytree(Path(pw.__file__).parent, tmp_path / "copy")
+    monkeypatch.setattr(pw, "__path__", [str(tmp_path / "copy"), *pw.__path__[1:]])
+    assert versions.source_digest() == versions.CODE
+    (tmp_path / "copy" / "engine" / "noise.py").write_text("# another generator")
+    assert versions.source_digest() != versions.CODE
 
 
 @pytest.mark.filterwarnings(
