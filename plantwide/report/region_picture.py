@@ -5,10 +5,8 @@ import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.tri import Triangulation
 
 import plantwide as pw
 from plantwide.report.style import label, line_style, panels
@@ -16,7 +14,7 @@ from plantwide.study.formats import as_csv
 
 _MOST_MULTIPLIERS, _MOST_AXES = 5, 3
 _TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
-_PIXELS = 500
+_GRID = np.linspace(0, 1, 300)
 
 
 def files(found: "pw.Regions") -> dict[str, bytes]:
@@ -63,30 +61,30 @@ def _on_a_line(found: "pw.Regions", prices: list[str]) -> Figure:
 
 
 def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
-    from scipy.spatial import KDTree
+    from scipy.interpolate import griddata  # late, as it would delay the report of every study
+
+    from plantwide.report.borders import depths
 
     figure, axes = panels(1 + len(prices), 1 + bool(prices), size=(5.2, 3.6))
     places = found.points[list(found.disturbances)].to_numpy()
     low, high = places.min(axis=0), places.max(axis=0)
     scaled, colours = (places - low) / (high - low), _colours(found)
-    pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2), axis=-1)
-    tints = np.array([to_rgba(colours[number], _TINT) for number in found.points["region"]])
-    extent = (low[0], high[0], low[1], high[1])
-    nearest = KDTree(scaled).query(pixels)[1]
-    axes[0].imshow(tints[nearest], origin="lower", extent=extent, aspect="auto")
+    across, up = np.outer(high - low, _GRID) + low[:, None]
+    inside = depths(scaled, found.points["region"].to_numpy(), _GRID)
+    for number, depth in inside.items():
+        axes[0].contourf(across, up, depth, [0, np.inf], colors=colours[number], alpha=_TINT)
+    axes[0].plot(*found.boundaries[list(found.disturbances)].to_numpy().T, "k.", markersize=3)
     for number, *place in found.table[["region", *found.disturbances]].to_numpy():
-        inside = np.clip(place, low + 0.02 * (high - low), high - 0.03 * (high - low))
-        axes[0].text(inside[0], inside[1], f"{number:.0f}", ha="center", va="center", weight="bold")
-    triangles = Triangulation(*scaled.T).triangles
+        x, y = np.clip(place, low + 0.02 * (high - low), high - 0.03 * (high - low))
+        axes[0].text(x, y, f"{number:.0f}", ha="center", va="center", weight="bold")
+    extent = (low[0], high[0], low[1], high[1])
     for panel, column in zip(axes[1:], prices, strict=True):
-        price = found.points[column].to_numpy()
-        mesh = Triangulation(
-            places[:, 0], places[:, 1], triangles, np.isnan(price)[triangles].any(axis=1)
-        )
-        shading = panel.tripcolor(mesh, np.nan_to_num(price), shading="gouraud", cmap="Blues")
+        price = griddata(scaled, found.points[column], (_GRID, _GRID[:, None]))
+        shading = panel.imshow(price, "Blues", aspect="auto", origin="lower", extent=extent)
         figure.colorbar(shading, ax=panel, label=_quantity(found, column))
     for panel in axes:
-        panel.plot(*found.boundaries[list(found.disturbances)].to_numpy().T, "k.", markersize=2)
+        for depth in (depth for depth in inside.values() if depth.min() < 0 < depth.max()):
+            panel.contour(across, up, depth, [0], colors="black", linewidths=0.6)
         panel.set(xlim=extent[:2], ylim=extent[2:])
         panel.grid(visible=False)
         _name_axes(panel, found, *found.disturbances)

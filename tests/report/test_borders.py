@@ -1,0 +1,42 @@
+"""The borders that a map of regions draws, against shapes that are known."""
+
+import numpy as np
+import pytest
+
+import plantwide as pw
+from plantwide.report.borders import depths
+
+GRID = np.linspace(0, 1, 201)
+NODES = np.stack(np.meshgrid(GRID, GRID), axis=-1)
+POINTS = NODES[::10, ::10].reshape(-1, 2)
+
+
+def test_a_round_border_is_drawn_round():
+    m = pw.Model("disc")
+    u, v = m.input("u", 0.1), m.input("v", 0.1)
+    a, b = (m.disturbance(name, 0.1, lower=-1, upper=1) for name in "ab")
+    m.constrain("disc", u**2 + v**2 - 0.5)
+    m.minimize((u - a) ** 2 + (v - b) ** 2)
+    panel = pw.plot(pw.regions(m.build(), points=81))["regions"].axes[0]
+    border = np.concatenate([path.vertices for path in panel.collections[-1].get_paths()])
+    assert len(border) > 100
+    assert np.hypot(*border.T) == pytest.approx(np.sqrt(0.5), abs=0.005)
+
+
+def test_a_sharp_corner_makes_no_islands():
+    def region(places):
+        return 1 + (places > 0.62).all(axis=-1)
+
+    along = np.linspace(0.63, 1, 8)
+    beside = [(0.62 + side, place) for place in along for side in (-1e-4, 1e-4)]
+    points = np.r_[POINTS, beside, np.fliplr(beside)]
+    wrong = (depths(points, region(points), GRID)[2] > 0) != (region(NODES) == 2)
+    assert wrong.mean() < 0.005
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5])
+def test_scattered_failures_stay_where_they_are(share):
+    failed = np.random.default_rng(0).random(len(POINTS)) < share
+    drawn = depths(POINTS, failed.astype(int), GRID)[1] > 0
+    assert np.array_equal(drawn[::10, ::10].ravel(), failed)
+    assert drawn.mean() == pytest.approx(failed.mean(), abs=0.03)
