@@ -8,6 +8,8 @@ from typing import Any, get_args
 
 import numpy as np
 
+from plantwide.engine.loop import ClosedLoop
+from plantwide.engine.program import Assign
 from plantwide.engine.simulator import Engine
 from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import HostBlock
@@ -84,9 +86,10 @@ class Plan:
                 for name, loop in loops.items()
             },
         }
+        prints = [_fingerprint(loop) for loop in loops.values()]
         return {
             "format": FORMAT,
-            "id": identify(self.scenario.name, [options, _fingerprints(runner)], plant),
+            "id": identify(self.scenario.name, [options, prints], plant),
             "name": self.scenario.name,
             "command": self._command(runner),
             **options,
@@ -126,11 +129,12 @@ class Plan:
         return shlex.join([*words, *given])
 
 
-def _fingerprints(runner: Runner) -> list[str]:
-    """What the scenario's text does not show: logged data, and the files of users' blocks."""
-    prints = []
-    for loop in (simulator.loop for simulator in runner.simulators.values()):
-        numbers = loop.program.table().tobytes() + np.array(loop.program.defaults).tobytes()
-        # The name of a user's module holds a hash of its file.
-        prints += [hashlib.sha256(numbers).hexdigest(), *(type(b).__module__ for b in loop.blocks)]
-    return prints
+def _fingerprint(loop: ClosedLoop) -> list[str]:
+    """What the scenario's text does not show: logged data, and the code of users' blocks."""
+    program = loop.program
+    numbers = program.table().tobytes() + np.array(program.defaults).tobytes()
+    traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
+    equations = program.function(*traced).serialize().encode()
+    # A host block has no equations, but the name of a user's module holds a hash of its file.
+    modules = (type(block).__module__ for block in loop.blocks)
+    return [hashlib.sha256(numbers + equations).hexdigest(), *modules]

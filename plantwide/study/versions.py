@@ -15,7 +15,7 @@ _PACKAGES = ("analysis", "controllers", "engine", "model", "study")
 def source_digest() -> str:
     """It changes with the code that computes a run, also between releases."""
     folders = (Path(root, package) for package in _PACKAGES for root in plantwide.__path__)
-    sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py")))
     return hashlib.sha256(b"".join(sources).replace(b"\r", b"")).hexdigest()
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -150,6 +151,25 @@ def test_what_other_code_computed_is_not_resumed(what, tmp_path, monkeypatch):
     study(shares.append)
     assert shares[0] < 0.01
     assert not list(tmp_path.glob("o/.*"))
+
+
+def test_a_block_that_was_edited_in_a_script_makes_another_study(tmp_path):
+    def study(gain):
+        @dataclass(frozen=True)
+        class Own(pw.Block):
+            def reads(self):
+                return ["level"]
+
+            def writes(self):
+                return ["q"]
+
+            def step(self, state, signals, dt):
+                return state, {"q": 0.5 + gain * (2 - signals["level"])}
+
+        scenario = pw.load_scenario(write_tank(tmp_path), structures={"own": [Own()]})
+        return pw.compare(scenario, runs=2).about["id"]
+
+    assert study(0.1) == study(0.1) != study(0.2)
 
 
 def test_the_mark_of_the_code_follows_the_engines_source(tmp_path, monkeypatch):
