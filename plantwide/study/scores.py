@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from plantwide.model.symbolic import Array
 from plantwide.study.setup import Setup
 
 _TOTALS = ("integral", "violation", "peak", "time_violated")
+_Totals: TypeAlias = Mapping[str, Array]  # by slot; each has shape (runs, marks)
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,8 @@ def score(
     plant, rig, segments = setup.plant, setup.rig, setup.segments
     constraints = names(plant.constraints)
     events = [name for name in simulator.loop.program.index if name.startswith("event.")]
-    slots = ["raw_loss", "charge", *(f"{t}.{c}" for t in _TOTALS for c in constraints), *events]
-    slots += ["beyond_bounds", "beyond_state"]
+    slots = ["raw_loss", "charge", "beyond_bounds", "beyond_state", *events]
+    slots += [f"{total}.{name}" for total in _TOTALS for name in constraints]
     # The last tick is empty, so its start is the end of the run.
     watch = replace(keep or Watch(), marks=[*segments.edges, *segments.tails], slots=slots)
     outcome = simulator.simulate(seed, runs, own, watch, on_progress)
@@ -51,26 +53,40 @@ def score(
     held = np.ones(len(runs), dtype=bool)
     held[list(outcome.failures)] = False
     marked = np.where(held[:, None, None], outcome.marked, np.nan)
-    at_edges, at_tails = np.split(marked, [len(segments) + 1], axis=1)
-    raw = plant.cost_scale * at_edges[..., 0]
-    loss = raw + plant.cost_scale * rig.kappa * at_edges[..., 1]
-    final = dict(zip(slots, at_edges[:, -1].T, strict=True))
+    at_edges, at_tails = (
+        dict(zip(slots, np.moveaxis(marks, 2, 0), strict=True))
+        for marks in np.split(marked, [len(segments.edges)], axis=1)
+    )
+    final = {slot: totals[:, -1] for slot, totals in at_edges.items()}
+
+    raw = plant.cost_scale * at_edges["raw_loss"]
+    loss = raw + plant.cost_scale * rig.kappa * at_edges["charge"]
     columns = {"loss": loss[:, -1], "raw_loss": raw[:, -1]}
     for name in constraints:
         columns[f"violation.{name}"] = final[f"violation.{name}"]
         columns[f"peak.{name}"] = final[f"peak.{name}"]
         columns[f"share.{name}"] = final[f"time_violated.{name}"] / rig.timeline.duration
-    means = (at_edges[:, 1:] - at_tails)[..., 2:] / segments.tail_lengths[:, None]
-    g, violation = (means[..., i * len(constraints) :][..., : len(constraints)] for i in range(2))
-    equality = [constraint.equality for constraint in plant.constraints]
-    settled = np.where(
-        segments.restless[:, None], violation, np.where(equality, np.abs(g), np.maximum(g, 0))
-    )
     return Scores(
-        outcome,
-        held,
-        columns | {name: final[name] for name in events},
-        np.diff(np.stack([loss, raw], axis=1), axis=2),
-        settled * segments.judged[:, None],
-        np.nan_to_num(at_edges[:, -1, -2:]),
+        outcome=outcome,
+        held=held,
+        columns=columns | {name: final[name] for name in events},
+        segment_loss=np.diff(np.stack([loss, raw], axis=1), axis=2),
+        settled_excess=_settled_excess(setup, at_edges, at_tails),
+        beyond_bounds=np.nan_to_num(np.c_[final["beyond_bounds"], final["beyond_state"]]),
     )
+
+
+def _settled_excess(setup: Setup, at_edges: _Totals, at_tails: _Totals) -> Array:
+    """From the totals where each segment ends, and where its tail begins."""
+    segments, constraints = setup.segments, setup.plant.constraints
+
+    def mean_over_tail(slot: str) -> Array:
+        return np.asarray((at_edges[slot][:, 1:] - at_tails[slot]) / segments.tail_lengths)
+
+    excess = np.zeros((*at_tails["raw_loss"].shape, len(constraints)))
+    for index, constraint in enumerate(constraints):
+        g = mean_over_tail(f"integral.{constraint.name}")
+        at_rest = np.abs(g) if constraint.equality else np.maximum(g, 0)
+        in_motion = mean_over_tail(f"violation.{constraint.name}")
+        excess[..., index] = np.where(segments.restless, in_motion, at_rest) * segments.judged
+    return excess
