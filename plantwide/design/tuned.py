@@ -12,9 +12,9 @@ from plantwide.design.knobs import Knob
 from plantwide.errors import SolveError
 from plantwide.model.block import Block
 from plantwide.study.comparison import Comparison, plain
+from plantwide.study.linear_loops import loop_process
 from plantwide.study.scenario import Scenario
 from plantwide.study.setup import Setup
-from plantwide.study.tuning import loop_process
 
 _ROBUST = 2.0  # the usual upper limit of Ms
 
