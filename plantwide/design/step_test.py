@@ -16,7 +16,7 @@ from plantwide.logs import read_log
 from plantwide.logs.step_test import StepTest, read_step_test
 from plantwide.model.block import Process
 from plantwide.model.times import parse_span, seconds_in
-from plantwide.study.comparison import plain
+from plantwide.study.formats import plain
 
 _POOR = 0.8  # R²
 _SETTLING_LAGS, _FEWEST_BEFORE = 2, 10

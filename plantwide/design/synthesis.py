@@ -18,8 +18,8 @@ from plantwide.errors import InputError, located
 from plantwide.model.plant import Plant, names
 from plantwide.registry import load_plant
 from plantwide.study import store
-from plantwide.study.comparison import Comparison, plain
-from plantwide.study.formats import as_csv
+from plantwide.study.comparison import Comparison
+from plantwide.study.formats import as_csv, plain
 from plantwide.study.monte_carlo import compare
 from plantwide.study.scenario import Scenario, load_scenario
 from plantwide.study.scenario_text import SCENARIO_FILE, scenario_text

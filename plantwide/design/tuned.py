@@ -11,7 +11,8 @@ from plantwide.analysis.simc import sensitivity_peak
 from plantwide.design.knobs import Knob
 from plantwide.errors import SolveError
 from plantwide.model.block import Block
-from plantwide.study.comparison import Comparison, plain
+from plantwide.study.comparison import Comparison
+from plantwide.study.formats import plain
 from plantwide.study.linear_loops import loop_process
 from plantwide.study.scenario import Scenario
 from plantwide.study.setup import Setup

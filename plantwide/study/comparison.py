@@ -10,6 +10,7 @@ import pandas as pd
 
 import plantwide
 from plantwide.errors import unknown
+from plantwide.study.formats import plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,19 +80,6 @@ class Comparison:
         result = {"structures": structures, **{key: self.about[key] for key in shared}}
         result["timing"] = {**result["timing"], "seconds_per_step": self.about["seconds_per_step"]}
         return dict(plain({**result, "folder": self.folder}))
-
-
-def plain(value: Any) -> Any:
-    """`value` in JSON's types. NaN and infinity become None, and unknown objects their text."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else str(value)
 
 
 def _rows_of(table: pd.DataFrame) -> dict[str, list[dict[Any, Any]]]:

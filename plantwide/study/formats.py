@@ -1,5 +1,6 @@
-"""Tables as the content of files: CSV for those that people open, NumPy's format for long ones."""
+"""Results as the content of files: JSON, CSV for people, and NumPy's format for long tables."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +14,19 @@ from plantwide.files import atomically
 _TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
 _CELLS_AT_ONCE = 1_000_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. NaN and infinity become None, and unknown objects their text."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
 
 
 def as_csv(table: pd.DataFrame) -> bytes:

@@ -12,8 +12,9 @@ from plantwide.errors import check_range, located
 from plantwide.study import store
 from plantwide.study.checkpoints import Checkpoints
 from plantwide.study.chunks import Runner
-from plantwide.study.comparison import Comparison, plain
+from plantwide.study.comparison import Comparison
 from plantwide.study.executors import MOST_THREADS, interruptibly, on_cluster, on_threads
+from plantwide.study.formats import plain
 from plantwide.study.plan import Plan
 from plantwide.study.records import Records
 from plantwide.study.scenario import Source, load_scenario

@@ -15,7 +15,7 @@ from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import HostBlock
 from plantwide.model.plant import names
 from plantwide.study.chunks import Runner
-from plantwide.study.comparison import plain
+from plantwide.study.formats import plain
 from plantwide.study.limits import limits_of
 from plantwide.study.scenario import Scenario
 from plantwide.study.setup import Setup

@@ -15,8 +15,8 @@ import plantwide
 from plantwide.errors import InputError
 from plantwide.files import read_text, write_atomically, writing
 from plantwide.model.plant import Plant
-from plantwide.study.comparison import Comparison, plain
-from plantwide.study.formats import read_csv, read_npz, write_csv, write_npz
+from plantwide.study.comparison import Comparison
+from plantwide.study.formats import plain, read_csv, read_npz, write_csv, write_npz
 from plantwide.study.sweep_result import Sweep
 
 FORMAT = 1

@@ -15,9 +15,9 @@ from plantwide.files import write_atomically, writing
 from plantwide.model.times import parse_time
 from plantwide.study import store
 from plantwide.study.checkpoints import Checkpoints
-from plantwide.study.comparison import Comparison, plain
+from plantwide.study.comparison import Comparison
 from plantwide.study.executors import interruptibly
-from plantwide.study.formats import read_csv, write_csv
+from plantwide.study.formats import plain, read_csv, write_csv
 from plantwide.study.monte_carlo import Progress, compare
 from plantwide.study.plan import Plan
 from plantwide.study.scenario import Source, load_scenario

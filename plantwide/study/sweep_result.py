@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import plantwide
-from plantwide.study.comparison import plain
+from plantwide.study.formats import plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)

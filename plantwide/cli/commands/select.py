@@ -1,6 +1,5 @@
 """`plantwide select`."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeVar
 
@@ -132,16 +131,15 @@ def _pairs(
 
 
 def _as_data(selection: "pw.Selection") -> dict[str, Any]:
-    def strict(row: dict[Any, Any]) -> dict[Any, Any]:
-        return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
+    from plantwide.study.formats import plain
 
     subsets = [
-        strict(row) | {"H": H.to_numpy().tolist()}
+        row | {"H": H.to_numpy()}
         for row, H in zip(selection.subsets.to_dict("records"), selection.H, strict=True)
     ]
     for case in selection.nonlinear.to_dict("records"):
-        subsets[case.pop("subset")].setdefault("nonlinear", []).append(strict(case))
-    return {"subsets": subsets, "unit": selection.unit, "warnings": selection.warnings}
+        subsets[case.pop("subset")].setdefault("nonlinear", []).append(case)
+    return {"subsets": plain(subsets), "unit": selection.unit, "warnings": selection.warnings}
 
 
 def _show(selection: "pw.Selection") -> None:
