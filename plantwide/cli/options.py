@@ -26,6 +26,11 @@ class FormatName(StrEnum):
     svg = "svg"
 
 
+def valued(metavar: str, help: str) -> object:
+    """An option whose value the help calls `metavar`."""
+    return typer.Option(metavar=metavar, help=help)
+
+
 def completing(*kinds: registry.Kind) -> Callable[[str], list[str]]:
     """Shell completion of the built-in names of these kinds, and of files that could be one."""
 

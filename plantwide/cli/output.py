@@ -20,6 +20,12 @@ def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def say_notes(notes: Iterable[str]) -> None:
+    """What a result says was skipped, filled or assumed."""
+    for note in notes:
+        say(f"note: {note}")
+
+
 def print_json(data: Any) -> None:
     """Strict JSON on stdout."""
     print(json.dumps(data, indent=2, allow_nan=False))

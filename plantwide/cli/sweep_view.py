@@ -1,7 +1,7 @@
 """`compare --sweep`: reading the option, and showing the result."""
 
 import plantwide as pw
-from plantwide.cli.output import cell, print_json, print_table, say
+from plantwide.cli.output import cell, print_json, print_table, say, say_notes
 from plantwide.errors import InputError, check_range
 
 
@@ -40,7 +40,6 @@ def present_sweep(sweep: "pw.Sweep", as_json: bool, format: str) -> None:
             print(f"Between {after:g} and {by:g}, the lead passes from {old} to {new}.")
         if sweep.flips.empty:
             print("The lead does not change.")
-    for note in sweep.notes:
-        say(f"note: {note}")
+    say_notes(sweep.notes)
     pw.plot(sweep, sweep.folder, format=format)
     say(f"sweep.csv and its plot are in {sweep.folder}")

@@ -6,8 +6,8 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
+from plantwide.cli.comparison_view import present
 from plantwide.cli.output import importing_plots, progress_bar, resumable
-from plantwide.cli.ranking import present
 from plantwide.cli.sweep_view import parse_sweep, present_sweep
 
 

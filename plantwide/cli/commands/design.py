@@ -6,8 +6,8 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import print_json, print_table, progress_bar, say
-from plantwide.cli.ranking import print_ranking, write_report
+from plantwide.cli.comparison_view import print_ranking, write_report
+from plantwide.cli.output import print_json, print_table, progress_bar, say, say_notes
 
 
 def command(
@@ -45,8 +45,7 @@ def command(
         _print_reasons(result)
         print_ranking(data)
         print(f"\n{result.conclusion}")
-    for note in data["notes"]:
-        say(f"note: {note}")
+    say_notes(data["notes"])
     write_report(result.comparison, format.value)
     say(f"To edit and run again: {data['folder']}/scenario.toml")
 

@@ -6,7 +6,7 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import cell, print_json, print_table, say
+from plantwide.cli.output import cell, print_json, print_table, say, say_notes
 
 
 def command(
@@ -30,8 +30,7 @@ def command(
         print_json({**data, "folder": str(folder)})
     else:
         _print(data)
-    for note in found.notes:
-        say(f"note: {note}")
+    say_notes(found.notes)
     say(f"Tables and the picture are in {folder}")
 
 

@@ -7,6 +7,7 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
+from plantwide.cli.options import valued
 from plantwide.cli.output import cell, print_frame, print_json, print_table, progress_bar, say
 from plantwide.errors import InputError, located
 
@@ -14,37 +15,33 @@ _T = TypeVar("_T")
 _MOST_SHOWN = 4  # structures whose H is printed
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text)
-
-
 def command(
     source: Annotated[
         str, typer.Argument(help="A plant, or Gy, Gyd, Juu, Jud, Wd and Wn in a .npz or .mat file.")
     ],
-    size: Annotated[str | None, _option("N", "Measurements: 4, or 2..6; else each size.")] = None,
-    only: Annotated[str | None, _option("NAMES", "Score just this subset.")] = None,
-    best: Annotated[int, _option("K", "Give the K best of each size.")] = 1,
-    candidates: Annotated[str | None, _option("NAMES", "Choose among these.")] = None,
-    require: Annotated[list[str] | None, _option("NAMES", "These must be used.")] = None,
-    exclude: Annotated[list[str] | None, _option("NAMES", "These must not be used.")] = None,
-    group: Annotated[list[str] | None, _option("NAMES=N", "Take N, or 1..2, of these.")] = None,
-    price: Annotated[list[str] | None, _option("NAMES=PRICE", "What each of these costs.")] = None,
-    budget: Annotated[float | None, _option("PRICE", "The most that a subset may cost.")] = None,
-    time_limit: Annotated[float | None, _option("SECONDS", "Stop, and give the gap.")] = None,
+    size: Annotated[str | None, valued("N", "Measurements: 4, or 2..6; else each size.")] = None,
+    only: Annotated[str | None, valued("NAMES", "Score just this subset.")] = None,
+    best: Annotated[int, valued("K", "Give the K best of each size.")] = 1,
+    candidates: Annotated[str | None, valued("NAMES", "Choose among these.")] = None,
+    require: Annotated[list[str] | None, valued("NAMES", "These must be used.")] = None,
+    exclude: Annotated[list[str] | None, valued("NAMES", "These must not be used.")] = None,
+    group: Annotated[list[str] | None, valued("NAMES=N", "Take N, or 1..2, of these.")] = None,
+    price: Annotated[list[str] | None, valued("NAMES=PRICE", "What each of these costs.")] = None,
+    budget: Annotated[float | None, valued("PRICE", "The most that a subset may cost.")] = None,
+    time_limit: Annotated[float | None, valued("SECONDS", "Stop, and give the gap.")] = None,
     method: Annotated[
-        str, _option("NAME", "exact, null-space, singular-value, or convex-1 to convex-3.")
+        str, valued("NAME", "exact, null-space, singular-value, or convex-1 to convex-3.")
     ] = "exact",
-    row: Annotated[list[str] | None, _option("NAMES", "What one row of H may use.")] = None,
+    row: Annotated[list[str] | None, valued("NAMES", "What one row of H may use.")] = None,
     polish: Annotated[bool, typer.Option("--polish", help="Refine a convex method's H.")] = False,
-    drift: Annotated[str | None, _option("NAMES", "Minimise these signals' drift.")] = None,
-    valves: Annotated[str | None, _option("NAMES", "These stay constant without a loop.")] = None,
-    loops: Annotated[str | None, _option("N", "Loops to close: 1, or 0..2; else each.")] = None,
+    drift: Annotated[str | None, valued("NAMES", "Minimise these signals' drift.")] = None,
+    valves: Annotated[str | None, valued("NAMES", "These stay constant without a loop.")] = None,
+    loops: Annotated[str | None, valued("N", "Loops to close: 1, or 0..2; else each.")] = None,
     check: Annotated[bool, typer.Option(help="Try the answer on the nonlinear plant.")] = True,
-    samples: Annotated[int, _option("N", "Random cases to add to that check.")] = 0,
+    samples: Annotated[int, valued("N", "Random cases to add to that check.")] = 0,
     seed: Annotated[int, typer.Option(help="Seed of all that is random.")] = 0,
     settings: options.Settings = None,
-    out: Annotated[str | None, _option("DIR", "Write the tables and the plot here.")] = None,
+    out: Annotated[str | None, valued("DIR", "Write the tables and the plot here.")] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:

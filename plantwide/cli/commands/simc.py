@@ -7,32 +7,29 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import print_json, print_table, say
-
-
-def _text(metavar: str, help: str) -> object:
-    return typer.Option(metavar=metavar, help=help)
+from plantwide.cli.options import valued
+from plantwide.cli.output import print_json, print_table, say, say_notes
 
 
 def command(
     file: Annotated[Path, typer.Argument(help="The log of an open-loop test, in CSV or Excel.")],
-    input: Annotated[str | None, _text("COLUMN", "What was stepped; else guessed.")] = None,
-    output: Annotated[str | None, _text("COLUMN", "What responded; else guessed.")] = None,
-    model: Annotated[str, _text("FORM", "first-order, second-order or integrating.")] = "auto",
-    tau_c: Annotated[str | None, _text("TIME", "The closed-loop time constant.")] = None,
-    sample_time: Annotated[str | None, _text("TIME", "The controller's; else the log's.")] = None,
+    input: Annotated[str | None, valued("COLUMN", "What was stepped; else guessed.")] = None,
+    output: Annotated[str | None, valued("COLUMN", "What responded; else guessed.")] = None,
+    model: Annotated[str, valued("FORM", "first-order, second-order or integrating.")] = "auto",
+    tau_c: Annotated[str | None, valued("TIME", "The closed-loop time constant.")] = None,
+    sample_time: Annotated[str | None, valued("TIME", "The controller's; else the log's.")] = None,
     time_unit: Annotated[
-        str | None, _text("UNIT", "Of the results; else the file's, or s.")
+        str | None, valued("UNIT", "Of the results; else the file's, or s.")
     ] = None,
-    time_column: Annotated[str | None, _text("COLUMN", "Where the time is.")] = None,
-    elapsed_unit: Annotated[str | None, _text("UNIT", "Of numbers in the time column.")] = None,
+    time_column: Annotated[str | None, valued("COLUMN", "Where the time is.")] = None,
+    elapsed_unit: Annotated[str | None, valued("UNIT", "Of numbers in the time column.")] = None,
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
     ] = None,
-    decimal: Annotated[str | None, _text("MARK", "The decimal mark: . or ,")] = None,
-    timezone: Annotated[str | None, _text("ZONE", "Of timestamps, such as Europe/Oslo.")] = None,
-    encoding: Annotated[str | None, _text("NAME", "Of the text, such as cp1250.")] = None,
-    sheet: Annotated[str | None, _text("NAME", "Of the workbook.")] = None,
+    decimal: Annotated[str | None, valued("MARK", "The decimal mark: . or ,")] = None,
+    timezone: Annotated[str | None, valued("ZONE", "Of timestamps, such as Europe/Oslo.")] = None,
+    encoding: Annotated[str | None, valued("NAME", "Of the text, such as cp1250.")] = None,
+    sheet: Annotated[str | None, valued("NAME", "Of the workbook.")] = None,
     out: options.Out = options.DEFAULT_OUT,
     overwrite: options.Overwrite = False,
     format: options.Format = options.FormatName.png,
@@ -64,8 +61,7 @@ def command(
         print_json(fit.to_dict() | {"plot": str(picture)})
     else:
         _print(fit)
-    for note in fit.notes:
-        say(f"note: {note}")
+    say_notes(fit.notes)
     say(f"The plot of the fit is {picture}")
 
 

@@ -6,8 +6,8 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import cell, print_frame, print_json, progress_bar, say
-from plantwide.cli.ranking import print_ranking, write_report
+from plantwide.cli.comparison_view import print_ranking, write_report
+from plantwide.cli.output import cell, print_frame, print_json, progress_bar, say, say_notes
 
 
 def command(
@@ -61,7 +61,6 @@ def command(
         print_ranking(data)
         gain, low, high = (cell(value, 4) for value in tuned.gain)
         print(f"On fresh runs, tuning saves {gain} (95 %: {low} to {high}).")
-    for note in data["notes"]:
-        say(f"note: {note}")
+    say_notes(data["notes"])
     write_report(tuned.comparison, format.value)
     say(f"The tuned scenario is {data['folder']}/scenario.toml")

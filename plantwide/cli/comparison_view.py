@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import plantwide as pw
-from plantwide.cli.output import cell, print_json, print_table, say
+from plantwide.cli.output import cell, print_json, print_table, say, say_notes
 
 _TUNING_KEYS = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
 _MOST_SEGMENTS = 8
@@ -26,8 +26,7 @@ def present(result: "pw.Comparison", as_json: bool, format: str = "png") -> None
         print_ranking(data)
     if resumed := data["timing"]["resumed_runs"]:
         say(f"Resumed: {resumed:,} runs were already done.")
-    for note in data["notes"]:
-        say(f"note: {note}")
+    say_notes(data["notes"])
     write_report(result, format)
 
 
