@@ -41,7 +41,7 @@ def map_on_threads(
     work: Callable[[Any], _T], items: Sequence[Any], threads: int | None
 ) -> list[_T]:
     """`work` on each item, in order."""
-    with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
+    with _pool(threads) as pool:
         return list(pool.map(work, items))
 
 
@@ -57,7 +57,7 @@ def on_threads(
         with lock:
             on_progress(ticks)
 
-    pool = ThreadPoolExecutor(threads or os.cpu_count())
+    pool = _pool(threads)
     try:
         pending = {pool.submit(runner, chunk, heard): chunk for chunk in chunks}
         for future in as_completed(pending):
@@ -103,6 +103,12 @@ def on_cluster(
             except (distributed.KilledWorker, CancelledError, OSError) as error:
                 raise SolveError(f"the cluster lost a chunk: {error}") from None
             on_progress(len(chunk))
+
+
+def _pool(threads: int | None) -> ThreadPoolExecutor:
+    """By default a thread for each core that may be used: a batch job gets only some."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(threads or cores)
 
 
 def _by_value(plan: Plan) -> bytes:
