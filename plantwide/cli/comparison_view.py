@@ -1,6 +1,9 @@
 """A comparison as the terminal shows it."""
 
 import math
+import threading
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import plantwide as pw
@@ -8,6 +11,23 @@ from plantwide.cli.output import cell, print_json, print_table, say, say_notes
 
 _TUNING_KEYS = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
 _MOST_SEGMENTS = 8
+
+
+def preparing_report(progress: Callable[[float], None]) -> Callable[[float], None]:
+    """`progress`, which also imports what the report needs while the kernel leaves Python idle."""
+
+    def load() -> None:
+        for module in ("scipy.special", "plantwide.report.plots"):
+            import_module(module)
+
+    first = threading.Lock()
+
+    def tell(share: float) -> None:
+        if first.acquire(blocking=False):
+            threading.Thread(target=load).start()
+        progress(share)
+
+    return tell
 
 
 def present(result: "pw.Comparison", as_json: bool, format: str = "png") -> None:

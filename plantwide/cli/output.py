@@ -3,10 +3,8 @@
 import json
 import math
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -99,16 +97,3 @@ def resumable() -> Iterator[None]:
     except KeyboardInterrupt:
         say("Stopped. The same command resumes from the runs that are done.")
         raise
-
-
-def importing_plots(progress: Callable[[float], None]) -> Callable[[float], None]:
-    """`progress`, which also starts to import Matplotlib: by then the kernel leaves Python idle."""
-    importer = threading.Thread(target=import_module, args=("plantwide.report.plots",))
-    first = threading.Lock()
-
-    def tell(share: float) -> None:
-        if first.acquire(blocking=False):
-            importer.start()
-        progress(share)
-
-    return tell

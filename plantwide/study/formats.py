@@ -80,7 +80,7 @@ def _csv_parts(table: pd.DataFrame) -> Iterator[bytes]:
     texts = table.select_dtypes(exclude=["number", "bool"]).columns
     step = _CELLS_AT_ONCE // max(len(table.columns), 1)
     for start in range(0, max(len(table), 1), step):
-        rows = table.iloc[start : start + step].copy()
+        rows = table.iloc[start : start + step].astype(object)  # Python prints floats sooner.
         for name in texts:
             rows[name] = _each_text(rows[name], _FORMULA, "'")
         yield rows.to_csv(index=False, header=not start, lineterminator="\n").encode()

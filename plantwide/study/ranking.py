@@ -7,7 +7,6 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from plantwide.model.symbolic import Array
 
@@ -33,6 +32,8 @@ def interval(samples: Array, exact: bool) -> tuple[float, float, float]:
 
     One sample gives no interval, unless it is `exact` because nothing in the study is random.
     """
+    from scipy.special import stdtrit  # late, so that the runs can start before SciPy is loaded
+
     finite = samples[np.isfinite(samples)]
     mean = float(finite.mean()) if len(finite) else math.nan
     if len(finite) < 2:

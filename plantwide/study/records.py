@@ -136,7 +136,8 @@ class Record:
         runner, signals = self._runner, self._runner.band_signals
         times = self._setup.rig.timeline.times[runner.band_rows]
         if parts := [tally.band for tally in self._tallies if tally.band.size]:
-            ordered = np.sort(np.concatenate(parts).T, axis=2)
+            ordered = np.ascontiguousarray(np.concatenate(parts).T)
+            ordered.sort()
         else:
             rows = np.searchsorted(self._setup.rig.timeline.rows, runner.band_rows)
             ordered = self.trajectories().iloc[rows][signals].to_numpy().T[..., None]
@@ -148,7 +149,7 @@ class Record:
         """A row for each kept run and sample."""
         whole, timeline = self._tallies[0].whole, self._setup.rig.timeline
         signals = self._runner.simulators[self.name].loop.recorded
-        table = pd.DataFrame(np.concatenate(whole), columns=signals)
+        table = pd.DataFrame(whole.reshape(-1, len(signals)), columns=signals, copy=False)
         table.insert(0, "time", np.tile(timeline.times[timeline.rows], len(whole)))
         table.insert(0, "run", np.repeat(self._runner.runs[: len(whole)], len(timeline.rows)))
         table.insert(0, "structure", self.name)

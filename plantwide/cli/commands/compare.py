@@ -6,8 +6,8 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.comparison_view import present
-from plantwide.cli.output import importing_plots, progress_bar, resumable
+from plantwide.cli.comparison_view import preparing_report, present
+from plantwide.cli.output import progress_bar, resumable
 from plantwide.cli.sweep_view import parse_sweep, present_sweep
 
 
@@ -49,7 +49,7 @@ def command(
     }
     if sweep is None:
         with resumable(), progress_bar("Comparing") as progress:
-            result = pw.compare(scenario, **keys, progress=importing_plots(progress))
+            result = pw.compare(scenario, **keys, progress=preparing_report(progress))
         present(result, as_json, format.value)
     else:
         with resumable(), progress_bar("Sweeping") as progress:

@@ -6,8 +6,8 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.comparison_view import present
-from plantwide.cli.output import importing_plots, progress_bar
+from plantwide.cli.comparison_view import preparing_report, present
+from plantwide.cli.output import progress_bar
 
 
 def command(
@@ -36,6 +36,6 @@ def command(
             engine=engine.value,
             out=out,
             overwrite=overwrite,
-            progress=importing_plots(progress),
+            progress=preparing_report(progress),
         )
     present(result, as_json, format.value)
