@@ -53,7 +53,7 @@ class Candidate:
 
 
 class Yardstick:
-    """The `baseline` is hold or, if that breaks a constraint, hold with the constraint loops."""
+    """The `baseline` is hold or, if that is not verified, hold with the constraint loops."""
 
     def __init__(self, trial: Trial, baselines: Sequence[Candidate]) -> None:
         self._corners, hold, closed = trial.corners, baselines[0], baselines[-1]

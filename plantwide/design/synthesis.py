@@ -43,7 +43,7 @@ class Design:
     corners: pd.DataFrame
     """The steady-state `loss` of each structure kept, at each corner of the disturbance ranges."""
     baseline: str
-    """`hold` or, if that breaks a constraint, `constraints`."""
+    """`hold` or, if that is not verified, `constraints`."""
     conclusion: str
     notes: tuple[str, ...]
     scenario: Scenario
