@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebgrid2d, chebvander2d
+from scipy import ndimage
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
@@ -15,6 +16,7 @@ from plantwide.model.symbolic import Array
 
 _DEGREE = 12
 _ROUGHNESS = 2.5  # a term of one degree more counts as this many times as rough
+_ROOMY = 0.02  # of the square's side: from the middle of a part to its border
 
 
 def depths(points: Array, regions: Array, grid: Array) -> dict[int, Array]:
@@ -35,6 +37,16 @@ def depths(points: Array, regions: Array, grid: Array) -> dict[int, Array]:
     # Where three borders just miss each other, the gap goes to the nearest region.
     level = np.sort([*found.values(), -far], axis=0)[-2:].mean(axis=0)
     return {region: depth - level for region, depth in found.items()}
+
+
+def middles(depth: Array) -> list[tuple[int, int]]:
+    """The (row, column) farthest inside each roomy part of a region, or else inside its largest."""
+    room = ndimage.distance_transform_edt(np.pad(depth > 0, 1))[1:-1, 1:-1]
+    across = np.linspace(-1, 1, len(room))
+    room -= np.hypot(across, across[:, None])  # Along a band, the place nearest the centre wins.
+    parts, count = ndimage.label(depth > 0)
+    places = ndimage.maximum_position(room, parts, range(1, count + 1)) if count else []
+    return [place for place in places if room[place] >= min(_ROOMY * len(room), room.max())]
 
 
 def _distance(weights: Array, grid: Array) -> Array:

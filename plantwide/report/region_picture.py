@@ -2,6 +2,7 @@
 
 import itertools
 import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ from plantwide.study.formats import as_csv
 
 _MOST_MULTIPLIERS, _MOST_AXES = 5, 3
 _TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
+_NUMBER: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
 _GRID = np.linspace(0, 1, 300)
 
 
@@ -63,7 +65,7 @@ def _on_a_line(found: "pw.Regions", prices: list[str]) -> Figure:
 def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
     from scipy.interpolate import griddata  # late, as it would delay the report of every study
 
-    from plantwide.report.borders import depths
+    from plantwide.report.borders import depths, middles
 
     figure, axes = panels(1 + len(prices), 1 + bool(prices), size=(5.2, 3.6))
     places = found.points[list(found.disturbances)].to_numpy()
@@ -73,19 +75,19 @@ def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
     inside = depths(scaled, found.points["region"].to_numpy(), _GRID)
     for number, depth in inside.items():
         axes[0].contourf(across, up, depth, [0, np.inf], colors=colours[number], alpha=_TINT)
+        for row, column in middles(depth):
+            axes[0].text(across[column], up[row], str(number), **_NUMBER)
     axes[0].plot(*found.boundaries[list(found.disturbances)].to_numpy().T, "k.", markersize=3)
-    for number, *place in found.table[["region", *found.disturbances]].to_numpy():
-        x, y = np.clip(place, low + 0.02 * (high - low), high - 0.03 * (high - low))
-        axes[0].text(x, y, f"{number:.0f}", ha="center", va="center", weight="bold")
     extent = (low[0], high[0], low[1], high[1])
-    for panel, column in zip(axes[1:], prices, strict=True):
-        price = griddata(scaled, found.points[column], (_GRID, _GRID[:, None]))
+    for panel, name in zip(axes[1:], prices, strict=True):
+        price = griddata(scaled, found.points[name], (_GRID, _GRID[:, None]))
         shading = panel.imshow(price, "Blues", aspect="auto", origin="lower", extent=extent)
-        figure.colorbar(shading, ax=panel, label=_quantity(found, column))
+        figure.colorbar(shading, ax=panel, label=_quantity(found, name))
     for panel in axes:
         for depth in (depth for depth in inside.values() if depth.min() < 0 < depth.max()):
             panel.contour(across, up, depth, [0], colors="black", linewidths=0.6)
         panel.set(xlim=extent[:2], ylim=extent[2:])
+        panel.locator_params(axis="x", nbins=5)
         panel.grid(visible=False)
         _name_axes(panel, found, *found.disturbances)
     return figure

@@ -23,6 +23,19 @@ def test_a_round_border_is_drawn_round():
     assert np.hypot(*border.T) == pytest.approx(np.sqrt(0.5), abs=0.005)
 
 
+def test_each_part_of_a_region_has_its_number():
+    m = pw.Model("band")
+    u = m.input("u", 0.1)
+    a, b = (m.disturbance(name, 0.1, lower=-1, upper=1) for name in "ab")
+    m.constrain("band", u**2 - 0.36)
+    m.minimize((u - a) ** 2 + b * 0.1)
+    found = pw.regions(m.build(), points=49)
+    numbers = sorted(pw.plot(found)["regions"].axes[0].texts, key=lambda t: t.get_position())
+    assert [number.get_text() for number in numbers] == ["2", "1", "2"]
+    places = np.array([number.get_position() for number in numbers])
+    assert places == pytest.approx(np.array([[-0.8, 0], [0, 0], [0.8, 0]]), abs=0.05)
+
+
 def test_a_sharp_corner_makes_no_islands():
     def region(places):
         return 1 + (places > 0.62).all(axis=-1)
