@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, Protocol, TypeAlias, get_args, get_type_hints
 
+from plantwide.errors import InputError
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array, Expr
 
@@ -54,7 +55,7 @@ class Block(ABC):
     """A piece of a control structure. Subclass it as a frozen dataclass.
 
     Its fields are its keys in a scenario file, except those that start with an underscore.
-    `initial` and `step` are traced once with CasADi symbols, so they branch with
+    `initial` and `step` are traced with CasADi symbols before the run, so they branch with
     `casadi.if_else`. A block that cannot be traced is a `HostBlock`.
 
     A block may read sensors, other blocks' outputs, `time`, and these:
@@ -155,5 +156,11 @@ def marked_fields(kind: type[Block], mark: str) -> list[str]:
     def marked(hint: object) -> bool:
         return mark in getattr(hint, "__metadata__", ()) or any(map(marked, get_args(hint)))
 
-    hints = get_type_hints(kind, include_extras=True)
+    try:
+        hints = get_type_hints(kind, include_extras=True)
+    except (NameError, AttributeError) as error:
+        raise InputError(
+            f"the types of the fields of {kind.__name__} cannot be read: {error}; "
+            "import each type at the top of the file"
+        ) from None
     return [f.name for f in fields(kind) if marked(hints[f.name])]

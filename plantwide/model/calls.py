@@ -1,7 +1,9 @@
 """Calling a block's methods, with what goes in and comes out checked."""
 
+import copy
 import inspect
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import casadi as ca
@@ -21,21 +23,38 @@ def _reads_of(block: Block, signals: Signals) -> Signals:
     return _Reads((name, signals[name]) for name in block.reads())
 
 
+def check_declarations(block: Block) -> None:
+    """Refuse a block that does not list its signals by name."""
+    for method in ("reads", "writes", "relays"):
+        given = getattr(block, method)()
+        listed = isinstance(given, Iterable) and not isinstance(given, str)
+        if not (listed and all(isinstance(name, str) for name in given)):
+            raise InputError(f"{method}() returns {given!r}; return a list of signals' names")
+
+
 def checked_initial(block: Block, signals: Signals) -> State:
     """A block's first state, from the signals that it reads."""
     state = block.initial(_reads_of(block, signals))
-    if not (isinstance(state, Mapping) or isinstance(block, HostBlock)):
+    if isinstance(block, HostBlock):
+        return state
+    if not isinstance(state, Mapping):
         raise InputError('initial must return the state in a dict by name, such as {"x": 0.0}')
+    _check_traceable("state", state)
     return state
 
 
 def checked_step(block: Block, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
     """A block's step on the signals that it reads."""
+    if traced := not isinstance(block, HostBlock):
+        # Tracing steps several times from one state, which a step may well change in place.
+        state = {name: copy.copy(value) for name, value in state.items()}
     result = block.step(state, _reads_of(block, signals), dt)
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
         raise InputError("step must return (state, outputs), with the outputs in a dict by name")
     if set(result[1]) != set(block.writes()):
         raise InputError(f"step returns {list(result[1])}, but writes() is {list(block.writes())}")
+    if traced:
+        _check_traceable("output", result[1])
     return result
 
 
@@ -44,6 +63,7 @@ def traced_step(block: Block, state: State, signals: Signals, dt: float) -> tupl
     after, outputs = checked_step(block, state, signals, dt)
     if not isinstance(after, Mapping) or set(after) != set(state):
         raise InputError(f"step must return a state with the keys of initial(): {list(state)}")
+    _check_traceable("state", after)
     after, outputs = _dense(after), _dense(outputs)
     for name, value in after.items():
         if value.shape != state[name].shape:
@@ -73,9 +93,22 @@ def back_calculated(
 
 def source_of(block: Block) -> Path | None:
     """The file of a user's own block, whose line numbers belong in its error messages."""
-    if type(block).__module__.startswith("plantwide."):
-        return None
-    return Path(inspect.unwrap(type(block).step).__code__.co_filename)
+    kind, step = type(block), inspect.unwrap(type(block).step)
+    if not step.__module__.startswith("plantwide."):
+        return Path(step.__code__.co_filename)
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    return None if file is None or kind.__module__.startswith("plantwide.") else Path(file)
+
+
+def _check_traceable(kind: str, values: Signals) -> None:
+    for name, value in values.items():
+        try:
+            symbolic(value)
+        except (TypeError, NotImplementedError):
+            raise InputError(
+                f"{kind} {name!r} is {value!r}; give a number or an expression, "
+                "or derive the block from pw.HostBlock"
+            ) from None
 
 
 def _dense(values: Signals) -> Signals:

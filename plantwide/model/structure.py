@@ -1,21 +1,15 @@
 """A control structure: wired blocks that start and step as one."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 
-from plantwide.errors import InputError, located
+from plantwide.errors import InputError
 from plantwide.model.block import Block, HostBlock, Signals, State
-from plantwide.model.calls import (
-    back_calculated,
-    checked_initial,
-    checked_step,
-    source_of,
-    traced_step,
-)
+from plantwide.model.calls import back_calculated, checked_initial, checked_step, traced_step
 from plantwide.model.plant import Plant, names
 from plantwide.model.start import Resting
-from plantwide.model.symbolic import NAN_ADVICE, Expr, holds_nan, symbolic, users_code
-from plantwide.model.wiring import DELAYED, IDEAL, execution_order, label
+from plantwide.model.symbolic import NAN_ADVICE, Expr, holds_nan, symbolic
+from plantwide.model.wiring import DELAYED, IDEAL, blamed, execution_order
 
 Memory = dict[str, Expr]
 """All that a structure carries between samples: block states and delayed signals."""
@@ -102,12 +96,9 @@ class Structure:
             after[name] = symbolic(applied[signal] if kind == "applied" else signals[signal])
         return after, signals, written
 
-    @contextmanager
-    def blame(self, index: int) -> Iterator[Block]:
+    def blame(self, index: int) -> AbstractContextManager[Block]:
         """Report an error inside as that of one block."""
-        block = self.blocks[index]
-        with located(label(index, block)), users_code(source_of(block)):
-            yield block
+        return blamed(index, self.blocks[index])
 
     def _find_relays(self) -> dict[int, Sequence[str]]:
         """Blocks that declare none, such as a sum, relay whatever a controller can move."""

@@ -1,12 +1,15 @@
 """Checking how blocks are wired by signal name, and putting them in order."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 from plantwide.errors import InputError, located, suggestion, unknown
 from plantwide.model.block import Block
+from plantwide.model.calls import check_declarations, source_of
 from plantwide.model.plant import RESERVED, Plant, names
+from plantwide.model.symbolic import users_code
 
 IDEAL = ("true.", "optimal.")
 DELAYED = ("applied.", "previous.")
@@ -18,8 +21,18 @@ def label(index: int, block: Block) -> str:
     return f"block {index + 1} ({type(block).__name__})"
 
 
+@contextmanager
+def blamed(index: int, block: Block) -> Iterator[Block]:
+    """Report an error inside as that of one block, with the line if the block is a user's."""
+    with located(label(index, block)), users_code(source_of(block)):
+        yield block
+
+
 def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
     """The blocks' indices, each after those that it reads from. Bad wiring is an error."""
+    for index, block in enumerate(blocks):
+        with blamed(index, block):
+            check_declarations(block)
     writers, sensors = _writers(plant, blocks), names(plant.sensors)
     _check_reads(plant, blocks, writers)
     sorter: TopologicalSorter[int] = TopologicalSorter()
@@ -72,10 +85,6 @@ def _writers(plant: Plant, blocks: Sequence[Block]) -> dict[str, int]:
     writers: dict[str, int] = {}
     inputs = names(plant.inputs)
     for index, block in enumerate(blocks):
-        if isinstance(block.reads(), str) or isinstance(block.writes(), str):
-            raise InputError(
-                f"{label(index, block)}: reads() and writes() must return lists of names"
-            )
         for name in block.writes():
             if name in writers:
                 raise InputError(
@@ -98,7 +107,7 @@ def check_all_used(plant: Plant, blocks: Sequence[Block]) -> None:
     for index, block in enumerate(blocks):
         others = (other for position, other in enumerate(blocks) if position != index)
         used = {*inputs, *(n.removeprefix("previous.") for b in others for n in b.reads())}
-        outputs = block.writes()
+        outputs = list(block.writes())
         if not outputs:
             raise InputError(f"{label(index, block)} writes nothing; give it an output")
         if used.isdisjoint(outputs):
