@@ -30,6 +30,11 @@ Kind: TypeAlias = Literal["plant", "block", "scenario", "publication"]
 USERS_MODULES = "_plantwide_"
 """How the names of the modules that are made from users' files begin."""
 
+_OWN = {
+    "plant": 'one of your own is named by its file, as in "plant.py"',
+    "block": 'one of your own is named as in "blocks.py:MyBlock"',
+}
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -70,7 +75,8 @@ def lookup(kind: Kind, name: str) -> Any:
     known = entries(kind)
     entry = known.get(name) or known.get(canonical(name))
     if entry is None:
-        raise unknown(kind, name, known)
+        error, own = unknown(kind, name, known), _OWN.get(kind)
+        raise InputError(f"{error} ({own})") if own else error
     return entry.load()
 
 
@@ -117,8 +123,10 @@ def load_block(name: str, folder: Path) -> "type[Block]":
     from plantwide.model.block import Block
 
     file, _, attribute = name.rpartition(":")
-    if name.endswith(".py"):
-        raise InputError(f'name the class too, as in "{name}:MyBlock"')
+    if name.endswith((".py", ".py:")):
+        raise InputError(f'name the class too, as in "{name.rstrip(":")}:MyBlock"')
+    if file and not (folder / file).exists() and not file.endswith(".py"):
+        raise InputError(f'{name} names no Python file; write it as in "blocks.py:MyBlock"')
     kind = _from_file(folder / file, attribute) if file else lookup("block", name)
     if not (isinstance(kind, type) and issubclass(kind, Block)):
         raise InputError(f"{name} is not a block; derive it from pw.Block or pw.HostBlock")
@@ -138,22 +146,11 @@ def is_file_name(source: str | Path) -> bool:
 
 
 def _from_file(path: Path, attribute: str) -> Any:
-    from plantwide.model.symbolic import users_code
-
     text, file = read_text(path), path.resolve()
     name = USERS_MODULES + hashlib.sha256(f"{file}\n{text}".encode()).hexdigest()[:16]
     with located(path):
         if name not in sys.modules:
-            module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up
-            module.__file__ = str(file)
-            if str(file.parent) not in sys.path:
-                sys.path.append(str(file.parent))  # for the modules that lie beside it
-            try:
-                with users_code(file):
-                    exec(compile(text, str(file), "exec"), module.__dict__)
-            except BaseException:
-                del sys.modules[name]
-                raise
+            _run_as_module(name, text, file)
         if not callable(found := getattr(sys.modules[name], attribute, None)):
             members = vars(sys.modules[name]).items()
             defined = [key for key, member in members if getattr(member, "__module__", "") == name]
@@ -161,6 +158,25 @@ def _from_file(path: Path, attribute: str) -> Any:
                 f"it must define {attribute!r}, and defines {', '.join(defined) or 'nothing'}"
             )
     return found
+
+
+def _run_as_module(name: str, text: str, file: Path) -> None:
+    from plantwide.model.symbolic import users_code
+
+    module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up
+    module.__file__ = str(file)
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))  # for the modules that lie beside it
+    try:
+        with users_code(file):
+            exec(compile(text, str(file), "exec"), module.__dict__)
+    except BaseException as error:
+        del sys.modules[name]
+        if isinstance(error, SystemExit):
+            raise InputError(
+                'it exits while it is loaded; put its script under if __name__ == "__main__":'
+            ) from None
+        raise
 
 
 def _folder(package: str) -> Path:

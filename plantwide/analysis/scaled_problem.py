@@ -76,10 +76,16 @@ class ScaledProblem:
             return SolveError(
                 f"the cost has no minimum{where}: {name!r} grows without limit; bound the inputs"
             )
+        limits = [f"constraint {name!r}" for name in names(plant.constraints)]
+        labels = [f"the balance of {name!r}" for name in names(plant.states)] + limits
+        if status == "Invalid_Number_Detected" and (undefined := self._undefined(d, p)).any():
+            culprit = [*labels, "the cost"][int(undefined.argmax())]
+            return SolveError(
+                f"no optimum found{where}: {culprit} or its slope is not finite at the guesses; "
+                "move them off any division by zero, and any root or logarithm of zero or less"
+            )
         excess = np.where(self.equality, np.abs(rows), rows) > 1e-6
         if status in ("Infeasible_Problem_Detected", "Restoration_Failed") and excess.any():
-            limits = [f"constraint {name!r}" for name in names(plant.constraints)]
-            labels = [f"the balance of {name!r}" for name in names(plant.states)] + limits
             unmet = [label for label, bad in zip(labels, excess, strict=True) if bad][-4:]
             named = limits[:4]
             beside = "" if set(unmet) & set(named) or not named else f" with {', '.join(named)}"
@@ -90,10 +96,16 @@ class ScaledProblem:
         # Just past the edge of what is feasible, no row is off by enough to be named.
         kind = Infeasible if status == "Infeasible_Problem_Detected" else SolveError
         return kind(
-            f"no optimum found{where} (IPOPT: {status.replace('_', ' ').lower()}); check that the "
-            "equations are finite at the guesses, bound the states and inputs, and smooth any "
-            "kink (fabs, fmin, fmax) that the optimum may rest on"
+            f"no optimum found{where} (IPOPT: {status.replace('_', ' ').lower()}); check the "
+            "guesses, bound the states and inputs to where the equations are finite, and smooth "
+            "any kink (fabs, fmin, fmax) that the optimum may rest on"
         )
+
+    def _undefined(self, d: Array, p: Array) -> Array:
+        """Which rows, with the cost last, are not finite at the guesses, or their slopes."""
+        guess = values(self._plant.states + self._plant.inputs) / self.size
+        table = ca.hcat(self._rows_and_slopes(guess, d, p)).full()
+        return np.asarray(~np.isfinite(table).all(axis=1))
 
     def _nominal(self, w: Array) -> list[Array]:
         """The unscaled rows, with the cost last, and their slopes, at the plant's own d and p."""

@@ -13,6 +13,7 @@ from plantwide.model.checks import (
     check_expressions,
     check_index,
     check_spelling,
+    is_comparison,
 )
 from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable, names
 from plantwide.model.symbolic import Expr, column
@@ -98,6 +99,11 @@ class Model:
 
     def equation(self, algebraic: Expr, residual: Expr) -> None:
         """0 = residual: the equation that an algebraic state brings with it."""
+        if is_comparison(residual):
+            raise InputError(
+                f"equation of {self._name_of(algebraic)!r}: this is a comparison; "
+                "for a = b, pass a - b"
+            )
         self._define("algebraic state", "equation", algebraic, residual)
 
     def measure(
@@ -143,7 +149,7 @@ class Model:
             if name in names(self._constraints):
                 raise InputError("the name is used twice; give each constraint its own")
             value = as_scalar(value)
-            if any(value.is_op(test) for test in (ca.OP_LE, ca.OP_LT, ca.OP_EQ)):
+            if is_comparison(value):
                 raise InputError("this is a comparison; for a <= b, pass a - b")
             self._constraints[Constraint(name, name, unit, equality)] = value
 

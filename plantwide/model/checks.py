@@ -39,6 +39,12 @@ def as_scalar(value: Expr) -> Expr:
     return ca.densify(expression)
 
 
+def is_comparison(value: Expr) -> bool:
+    """Whether `value` came from <, <=, == or the like. It is then 0 or 1, with no slope."""
+    tests = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE)
+    return isinstance(value, ca.SX) and value.is_scalar() and any(map(value.is_op, tests))
+
+
 def check_expressions(labelled: Mapping[str, Expr], declared: Expr) -> None:
     """Refuse a symbol that is not among the `declared` ones, and a NaN."""
     together = column(labelled.values())
@@ -60,5 +66,6 @@ def check_index(rates: Expr, x: Expr, algebraic: Sequence[str]) -> None:
         absent = [name for i, name in enumerate(algebraic) if i not in pattern.get_col()]
         raise InputError(
             f"the algebraic equations cannot be solved for {', '.join(absent) or 'their states'}: "
-            "the index is above 1; differentiate the equation that holds no algebraic state"
+            "the index is above 1; write z = f as equation(z, z - f), or differentiate the "
+            "equation that holds no algebraic state"
         )

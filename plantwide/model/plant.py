@@ -149,8 +149,8 @@ class Plant:
             eliminated = np.linalg.solve(slopes[np.ix_(algebraic, algebraic)], others[algebraic])
         except np.linalg.LinAlgError:
             raise SolveError(
-                "the algebraic equations are singular at the operating point; "
-                "with settles = true, no state may integrate"
+                "the algebraic equations are singular at the operating point; each must fix an "
+                "algebraic state, and with settles = true, no state may integrate"
             ) from None
         reduced = np.delete(others - slopes[:, algebraic] @ eliminated, algebraic, axis=0)
         return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]

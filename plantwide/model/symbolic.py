@@ -1,11 +1,13 @@
 """Tracing Python into CasADi expressions, and evaluating them."""
 
 import math
+import re
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,10 +24,17 @@ Array: TypeAlias = NDArray[Any]
 
 _FLOAT_ADVICE = "use casadi.exp, casadi.sqrt, casadi.log and so on"
 NAN_ADVICE = f"holds NaN, which is what math.exp or float() make of a symbol; {_FLOAT_ADVICE}"
-_BRANCH_ADVICE = (
-    "`if`, `max`, `min`, `and` and `or` cannot test a symbol; "
-    "use casadi.if_else(condition, a, b), casadi.fmax or casadi.fmin"
-)
+_PLAINER = {
+    r"truth value.*SX|SX.*truth value": (
+        "`if`, `max`, `min`, `and` and `or` cannot test a symbol; "
+        "use casadi.if_else(condition, a, b), casadi.fmax or casadi.fmin"
+    ),
+    r"to_int not defined": "int() and range() cannot take a symbol; round with casadi.floor",
+    r"operand type\(s\) for \^:": "^ is not a power in Python; write **",
+    r"'Model' .* 'maximi[sz]e'": "there is only minimize; give it the profit with a minus sign",
+    r"^FrozenInstanceError": "the fields are frozen; a block keeps what changes in its state",
+}
+"""What to say in place of the errors of Python and CasADi that match a pattern."""
 
 
 def symbolic(value: Expr) -> Expr:
@@ -103,6 +112,9 @@ def explained(error: Exception, file: Path | None) -> PlantwideError:
     what = f"{type(error).__name__}: {str(error).strip()}"
     if isinstance(error, SyntaxError):
         lines, what = [error.lineno], f"SyntaxError: {error.msg}"
-    elif "truth value" in what and "SX" in what:
-        what = _BRANCH_ADVICE
+    elif isinstance(error, AttributeError) and error.name and error.obj is not None:
+        public = [name for name in dir(error.obj) if not name.startswith("_")]
+        if near := get_close_matches(error.name, public, n=1):
+            what += f"; did you mean {near[0]!r}?"
+    what = next((text for found, text in _PLAINER.items() if re.search(found, what, re.S)), what)
     return InputError(f"line {lines[-1]}: {what}" if lines else what)

@@ -18,7 +18,7 @@ _TERM = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]*
 
 def seconds_in(unit: str) -> float:
     """The length of a time unit in seconds."""
-    if unit.casefold() not in _SECONDS:
+    if str(unit).casefold() not in _SECONDS:
         known = ", ".join(names[0] for names in _SPELLINGS.values())
         raise InputError(f"unknown time unit {unit!r}; write one of {known}")
     return _SECONDS[unit.casefold()]

@@ -91,6 +91,58 @@ def test_a_faulty_block_is_named(own, keys, message):
         trace(lags(1.0), [own(**keys)])
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("return [self.cv,", "return [self.cvv,", "line 13: .*did you mean 'cv'"),
+        ("return [self.cv,", "return [self.gain,", r"reads\(\) returns \[0.3, "),
+        ("return [self.mv,", "[self.mv,", r"writes\(\) returns None"),
+        ('[self.mv, "event.pushed"]', "self.mv", r"writes\(\) returns 'u'"),
+        ('{"first":', '{"mode": "auto", "first":', "state 'mode' is 'auto'.*HostBlock"),
+        ("self.mv: move", "self.mv: None", "output 'u' is None"),
+        ("error = 0", "self.error = 0", "line 22: the fields are frozen"),
+        ("pw.Tunable", '"Tunable"', "name 'Tunable' is not defined; import"),
+    ],
+)
+def test_a_slip_in_a_blocks_code_is_named(tmp_path, old, new, message):
+    source = SOURCE.format(base="Block", error=0)
+    assert old in source
+    (path := tmp_path / "own.py").write_text(source.replace(old, new))
+    with pytest.raises(pw.InputError, match=rf"block 1.*{message}"):
+        trace(lags(1.0), [{"block": f"{path}:Own", "cv": "y"}])
+
+
+def test_a_subclass_of_a_built_in_is_blamed_with_its_own_line(tmp_path):
+    (path := tmp_path / "own.py").write_text(
+        "from plantwide.controllers.pid import PI\n"
+        "class Own(PI):\n"
+        "    def initial(self, signals):\n"
+        "        return 1 / 0\n"
+    )
+    with pytest.raises(pw.InputError, match="line 4: ZeroDivisionError"):
+        trace(lags(1.0), [pi() | {"block": f"{path}:Own"}])
+
+
+def test_a_traced_step_may_change_its_state_in_place():
+    class Counter(pw.Block):
+        def reads(self):
+            return []
+
+        def writes(self):
+            return ["u"]
+
+        def initial(self, signals):
+            return {"ones": 0.0, "tens": np.zeros(2)}
+
+        def step(self, state, signals, dt):
+            u = state["ones"] + state["tens"][1]
+            state["ones"] += 1
+            state["tens"][1] += 10
+            return state, {"u": u}
+
+    assert trace(lags(1.0), [Counter()])["u"][:1.5].tolist() == [0, 11, 22, 33]
+
+
 def test_a_traced_blocks_state_must_be_a_dict():
     class Listing(PI):
         def initial(self, signals):
@@ -129,6 +181,8 @@ def add(output, *inputs):
         ([pi(), pi()], "block 1 .* and block 2 .* both write 'u'"),
         ([add("u", "a"), add("a", "y", "u")], "algebraic loop (u -> a -> u|a -> u -> a).*previous"),
         ([{"block": "pdi"}], "unknown block 'pdi'; did you mean 'pi"),
+        ([{"block": "Gap"}], "unknown block 'Gap'.*blocks.py:MyBlock"),
+        ([{"block": "own:Gap"}], "own:Gap names no Python file"),
     ],
 )
 def test_bad_wiring_is_named(blocks, message):

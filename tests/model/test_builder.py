@@ -31,6 +31,13 @@ def load(tmp_path, old, new):
         ("k * h)", "__import__('casadi').SX.sym('z'))", "symbol z is not declared"),
         ("k * h)", "kk)", "line 9: NameError"),
         ("k * h)", "k * h", "line 9: SyntaxError"),
+        ("k * h)", "h^2)", r"line 9: \^ is not a power"),
+        ("k * h)", "int(h))", "line 9: int.*casadi.floor"),
+        ("m.constrain(", "m.constraint(", "line 11: .*did you mean 'constrain'"),
+        ("m.minimize(", "m.maximize(", "line 12: .*minus sign"),
+        ("k * h)", "k * h); m.equation(z := m.algebraic('z', 1), z == h)", "'z': .* for a = b"),
+        ('"min"', "60", "unknown time unit 60"),
+        ("as pw", "as pw; raise SystemExit", "exits while it is loaded"),
         ("derivative(h,", "derivative(q,", "takes this model's own state"),
         ('"level"', '"cost"', "reserved"),
         ('"level"', '"q"', "used twice"),
@@ -72,6 +79,12 @@ def test_an_algebraic_equation_without_its_state_is_of_too_high_an_index():
 def test_arguments_for_a_plant_that_is_built_are_refused():
     with pytest.raises(pw.InputError, match="parallel-units is built already, and takes no units"):
         pw.load_plant(pw.load_plant("parallel-units"), units=4)
+
+
+def test_an_equation_that_is_not_finite_at_the_guesses_is_named(tmp_path):
+    plant = load(tmp_path, "h - 3.0", "__import__('casadi').sqrt(-h)")
+    with pytest.raises(pw.SolveError, match="constraint 'overflow' or its slope is not finite"):
+        pw.optimize(plant)
 
 
 def test_a_plant_survives_pickling():
