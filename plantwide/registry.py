@@ -14,6 +14,7 @@ from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
+from os import PathLike
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -100,6 +101,10 @@ def load_plant(source: "str | Path | Plant", /, **arguments: Any) -> "Plant":
                 "pass the arguments to the function that builds it"
             )
         return source
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            f"got a {type(source).__name__}; give a plant's name, its file, or m.build()"
+        )
     file = Path(source).resolve() if is_file_name(source) else None
     if file and file.suffix.casefold() != ".py":
         raise InputError(

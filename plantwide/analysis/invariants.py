@@ -16,7 +16,7 @@ from plantwide.analysis.local import LocalModel, local_model
 from plantwide.analysis.polynomial_problem import eliminated
 from plantwide.errors import InputError, SolveError
 from plantwide.model.plant import names
-from plantwide.model.point import Optimum
+from plantwide.model.point import Optimum, check_point
 from plantwide.model.symbolic import Array, Expr, entries, numeric
 
 _SINGULAR = 1e-9  # smallest singular value of a matrix whose rows and columns are scaled to one
@@ -130,6 +130,7 @@ def _local_model(
     optimum: Optimum, measurements: Sequence[str] | None, inputs: Sequence[str] | None
 ) -> LocalModel:
     """The local model whose measurements are all that a controller knows."""
+    check_point(optimum, Optimum)
     sensors, known = names(optimum.plant.sensors), names(optimum.plant.inputs)
     for name in measurements or ():
         if name not in sensors + known:

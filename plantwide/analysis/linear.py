@@ -8,7 +8,7 @@ import numpy as np
 
 from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.plant import names
-from plantwide.model.point import SteadyState
+from plantwide.model.point import SteadyState, check_point
 from plantwide.model.sparse import SparseLU
 from plantwide.model.symbolic import Array, Expr, column
 
@@ -25,6 +25,7 @@ def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "cont
     """
     import control  # takes a second to import
 
+    check_point(point, SteadyState)
     plant = point.plant
     if outputs is None:
         outputs = [*names(plant.sensors), *(c.signal for c in plant.constraints), "cost"]
@@ -69,6 +70,7 @@ def steady_gains(
     `held` maps signals to the inputs that keep them constant, such as {"level": "outflow"}; a plant
     whose state integrates needs it. Such an input follows the others, and its own column is zero.
     """
+    check_point(point, SteadyState)
     held, inputs = dict(held or {}), names(point.plant.inputs)
     check_known("input", held.values(), inputs)
     if len({*held.values()}) < len(held):

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.plant import names, sizes
-from plantwide.model.point import Optimum
+from plantwide.model.point import Optimum, check_point
 from plantwide.model.symbolic import Array, Expr, column
 
 _NEGLIGIBLE = 1e-9  # in the scaled equations
@@ -97,6 +97,7 @@ def local_model(
     Wd is half of each disturbance's range, infinite if it has none. Wn is each sensor's bias, or
     its noise if it has no bias, and zero for a signal without a sensor.
     """
+    check_point(optimum, Optimum)
     plant = optimum.plant
     x, u, d, p = plant.symbols()
     at, signals = plant.equations(x, u, d, p), plant.signals(x, u, d, p)

@@ -4,6 +4,7 @@ import contextlib
 import threading
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -16,6 +17,7 @@ from plantwide.errors import SolveError
 from plantwide.model.plant import Plant, values
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array
+from plantwide.registry import load_plant
 
 _IPOPT = {
     "print_time": False,
@@ -37,12 +39,13 @@ _ACTIVE_SET_CHANGES = 4
 _TOLERANCE = 1e-10  # the problem is scaled, so that its numbers are near one
 
 
-def optimize(plant: Plant) -> Optimum:
+def optimize(plant: str | Path | Plant) -> Optimum:
     """The steady state of least cost at the plant's nominal disturbances and parameters.
 
-    It is the local optimum that IPOPT reaches from the plant's guesses. Raises `SolveError` if
-    the constraints cannot be met or the solver fails.
+    `plant` may also be a name or a file. The result is the local optimum that IPOPT reaches from
+    the plant's guesses. Raises `SolveError` if the constraints cannot be met or the solver fails.
     """
+    plant = load_plant(plant)
     return Optimizer(plant).solve(values(plant.disturbances), values(plant.parameters))
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from plantwide.analysis.half_rule import LowOrderModel, factorise, reduce_order
 from plantwide.analysis.linear import held_over
-from plantwide.errors import SolveError
+from plantwide.errors import InputError, SolveError
 from plantwide.model.block import Process
 from plantwide.model.symbolic import Array
 
@@ -39,7 +39,13 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
     of the dominant time constant, or ten samples for an integrator. Where the low-order model
     misleads, so that Ms comes out above 2, the default is raised until it does not.
     """
+    if not isinstance(process, Process):
+        raise InputError(
+            f"got a {type(process).__name__}; give pw.Process(A, B, C, D, delay, sample_time)"
+        )
     factors = factorise(process)
+    if tau_c is not None and not -factors.delay < tau_c < math.inf:
+        raise InputError(f"tau_c is {tau_c:g}; give a time above zero")
     loop = _SampledLoop(process, factors.unstable_poles)
     dt = process.sample_time
 

@@ -1,14 +1,16 @@
 """The steady state of a plant at given inputs."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
 from plantwide.errors import InputError, SolveError, check_known
-from plantwide.model.plant import Plant, names, sizes, values
+from plantwide.model.plant import Plant, check_finite, names, sizes, values
 from plantwide.model.point import SteadyState
 from plantwide.model.symbolic import Array
+from plantwide.registry import load_plant
 
 _TOLERANCE = 1e-12  # of the terms in an equation
 _NEWTON_STEPS = 30
@@ -17,16 +19,21 @@ _LARGEST_MOVE = 0.5  # of a state's size, in one marching step
 
 
 def steady_state(
-    plant: Plant, inputs: Mapping[str, float] | None = None, *, near: SteadyState | None = None
+    plant: str | Path | Plant,
+    inputs: Mapping[str, float] | None = None,
+    *,
+    near: SteadyState | None = None,
 ) -> SteadyState:
     """The plant at rest, at its nominal disturbances and within the bounds of its states.
 
-    Inputs that are not named, and the search for the states, start from `near` or else from
-    the plant's guesses. Raises `SolveError` if no steady state is found.
+    `plant` may also be a name or a file. Inputs that are not named, and the search for the states,
+    start from `near` or else from the plant's guesses. Raises `SolveError` if the search fails.
     """
+    plant = load_plant(plant)
     u = values(plant.inputs) if near is None else near.u.copy()
     given = {} if inputs is None else dict(inputs)
     check_known("input", given, names(plant.inputs))
+    check_finite(given)
     for name, value in given.items():
         index = names(plant.inputs).index(name)
         lower, upper = plant.inputs[index].lower, plant.inputs[index].upper

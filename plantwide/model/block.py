@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, Protocol, TypeAlias, get_args, get_type_hints
 
+import numpy as np
+
 from plantwide.errors import InputError
 from plantwide.model.point import Optimum
 from plantwide.model.symbolic import Array, Expr
@@ -29,7 +31,8 @@ State: TypeAlias = Mapping[str, Expr]
 class Process:
     """What a loop has to control: dx/dt = A x + B u(t − delay), y = C x + D u(t − delay).
 
-    A is (n, n), B and C are (n,). `delay` leaves out the half sample that sampling adds.
+    A is (n, n), and B and C have n entries, so the matrices of a python-control system with one
+    input and one output will do. `delay` leaves out the half sample that sampling adds.
     """
 
     A: Array
@@ -38,6 +41,18 @@ class Process:
     D: float
     delay: float
     sample_time: float
+
+    def __post_init__(self) -> None:
+        a, b, c, d = (np.asarray(m, dtype=float) for m in (self.A, self.B, self.C, self.D))
+        n = b.size
+        if (a.size, c.size, d.size) != (n * n, n, 1):
+            raise InputError(
+                f"A, B, C and D have the shapes {a.shape}, {b.shape}, {c.shape} and {d.shape}; "
+                "give a process with one input and one output"
+            )
+        shaped = {"A": a.reshape(n, n), "B": b.reshape(n), "C": c.reshape(n), "D": d.item()}
+        for name, value in shaped.items():
+            object.__setattr__(self, name, value)
 
 
 class Loops(Protocol):

@@ -96,6 +96,17 @@ def sizes(variables: Iterable[Variable]) -> Array:
     return np.array([variable.size for variable in variables], dtype=float)
 
 
+def check_finite(given: Mapping[str, float]) -> None:
+    """Refuse a value for a variable that is not a finite number."""
+    for name, value in given.items():
+        try:
+            finite = math.isfinite(value)
+        except TypeError:
+            raise InputError(f"{name} is {value!r}; give a number") from None
+        if not finite:
+            raise InputError(f"{name} is {value}; give a finite number")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Plant:
     """A process with its sensors, constraints and cost. `Model.build` makes one.
@@ -159,9 +170,7 @@ class Plant:
         """The same plant with other nominal disturbances or other parameters."""
         settable = names(self.disturbances + self.parameters)
         check_known("disturbance or parameter", changes, settable)
-        for name, value in changes.items():
-            if not math.isfinite(value):
-                raise InputError(f"{name} is {value}; give a finite number")
+        check_finite(changes)
 
         def changed(group: tuple[Variable, ...]) -> tuple[Variable, ...]:
             return tuple(replace(v, value=float(changes.get(v.name, v.value))) for v in group)

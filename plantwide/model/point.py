@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from plantwide.errors import InputError
 from plantwide.model.plant import Plant, names
 from plantwide.model.symbolic import Array
 
@@ -76,6 +77,15 @@ class Optimum(SteadyState):
     def _repr_html_(self) -> str:
         prices = self.multipliers.to_frame("multiplier")
         return super()._repr_html_() + _html(prices.assign(active=prices.index.isin(self.active)))
+
+
+def check_point(point: object, kind: type[SteadyState]) -> None:
+    """Refuse anything but an operating point of this kind, such as the plant itself."""
+    if not isinstance(point, kind):
+        other = "" if kind is Optimum else " or pw.steady_state(plant)"
+        raise InputError(
+            f"got a {type(point).__name__}; give what pw.optimize(plant){other} returns"
+        )
 
 
 def _html(table: pd.DataFrame) -> str:

@@ -142,3 +142,25 @@ def test_a_far_tail_without_an_optimum_is_left_out_and_a_likely_value_is_named()
     assert result.summary["loss"][0] == pytest.approx(0, abs=1e-3)
     with pytest.raises(pw.SolveError, match=r"infeasible at k = 0\.1"):
         pw.compare(keys | {"mismatch": {"k": {"uniform": [0.1, 0.9]}}}, runs=4)
+
+
+def test_a_plant_may_be_given_by_name():
+    assert pw.optimize("parallel-units").cost == pytest.approx(28)
+    assert pw.steady_state("parallel-units", {"u1": 3.0}).states["x1"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (pw.linearize, "got a Plant; give what pw.optimize.* or pw.steady_state"),
+        (lambda plant: pw.steady_gains(plant, ["y"]), "got a Plant"),
+        (pw.invariants, "got a Plant"),
+        (lambda plant: pw.local_model(pw.steady_state(plant)), "got a SteadyState.*pw.optimize"),
+        (lambda plant: pw.optimize(pw.Model("unbuilt")), "got a Model.*m.build"),
+        (lambda plant: plant.with_values({"d": "1"}), "d is '1'; give a number"),
+        (lambda plant: pw.steady_state(plant, {"u": None}), "u is None; give a number"),
+    ],
+)
+def test_the_wrong_kind_of_argument_is_named(call, message):
+    with pytest.raises(pw.InputError, match=message):
+        call(lags(1.0))

@@ -164,3 +164,16 @@ def test_a_loop_through_a_host_block_needs_its_gains():
 
     with pytest.raises(pw.InputError, match=r"host block.*give the gains"):
         tunings(lags(1.0), [Copy(), pi(cv="copy")])
+
+
+def test_a_process_takes_the_matrices_of_python_control():
+    lag = control.ss(control.tf(2, [10, 1]))
+    process = pw.Process(lag.A, lag.B, lag.C, lag.D, delay=0.95, sample_time=0.1)
+    tuning = pw.simc(process, tau_c=1.0)
+    assert (tuning.gain, tuning.integral_time) == pytest.approx((2.5, 8.0))
+    with pytest.raises(pw.InputError, match="tau_c is -2"):
+        pw.simc(process, tau_c=-2.0)
+    with pytest.raises(pw.InputError, match=r"got a StateSpace; give pw\.Process"):
+        pw.simc(lag)
+    with pytest.raises(pw.InputError, match="one input and one output"):
+        pw.Process(lag.A, [[1.0, 1.0]], lag.C, [[0.0, 0.0]], 0.0, 0.1)
