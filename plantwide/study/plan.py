@@ -86,7 +86,7 @@ class Plan:
                 for name, loop in loops.items()
             },
         }
-        prints = [_fingerprint(loop) for loop in loops.values()]
+        prints = [part for loop in loops.values() for part in _fingerprint(loop)]
         return {
             "format": FORMAT,
             "id": identify(self.scenario.name, [options, prints], plant),
@@ -132,9 +132,12 @@ class Plan:
 def _fingerprint(loop: ClosedLoop) -> list[str]:
     """What the scenario's text does not show: logged data, and the code of users' blocks."""
     program = loop.program
-    numbers = program.table().tobytes() + np.array(program.defaults).tobytes()
-    traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
-    equations = program.function(*traced).serialize().encode()
+    data = program.table().tobytes() + np.array(program.defaults).tobytes()
     # A host block has no equations, but the name of a user's module holds a hash of its file.
-    modules = (type(block).__module__ for block in loop.blocks)
-    return [hashlib.sha256(numbers + equations).hexdigest(), *modules]
+    modules = [type(block).__module__ for block in loop.blocks]
+    # Built-in blocks follow from their settings. The equations also change with the engine's code,
+    # and a study that is run again after an upgrade would then be refused its own folder.
+    if not all(module.startswith("plantwide.") for module in modules):
+        traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
+        data += program.function(*traced).serialize().encode()
+    return [hashlib.sha256(data).hexdigest(), *modules]
