@@ -47,7 +47,7 @@ class LinearModel:
 
 
 class Lineariser:
-    """Gives the `LinearModel` model of `outputs`, an expression in `symbols`, at any point."""
+    """Gives the `LinearModel` of `outputs`, an expression in `symbols`, at any point."""
 
     def __init__(self, plant: pw.Plant, symbols: Sequence[pw.Expr], outputs: pw.Expr) -> None:
         rows = column([plant.equations(*symbols).rates, outputs])

@@ -17,7 +17,7 @@ from plantwide.study.scenario import Scenario, Source, load_scenario
 from plantwide.study.setup import Setup
 
 _RUNS, _RUNS_IF_LARGE, _LARGE = 3, 2, 20  # states; each run of an NLP method takes seconds
-COLUMNS = [
+_COLUMNS = [
     *("plant", "rank", "structure", "kind", "status", "loss", "loss_low", "loss_high"),
     *("behind_low", "behind_high", "unit", "runs", "failed_solves", "seconds_per_step", "reason"),
 ]
@@ -72,7 +72,7 @@ def league(
         rows += _division(
             scenario, thorough, runs=count, seed=seed, threads=threads, progress=partial(tell, done)
         )
-    return League(pd.DataFrame(rows, columns=COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
+    return League(pd.DataFrame(rows, columns=_COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
 
 
 def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[str, Any]]:

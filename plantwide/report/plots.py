@@ -7,14 +7,16 @@ from matplotlib.figure import Figure
 
 import plantwide as pw
 from plantwide.errors import InputError
+from plantwide.files import writing
 from plantwide.report import league, region_picture, selection
 from plantwide.report.charts import charts
+from plantwide.report.earlier_output import is_earlier_output, others_files
 from plantwide.report.page import page
 from plantwide.report.step_chart import step_chart
 from plantwide.report.style import check_format, rendered
 from plantwide.report.sweep_plot import plot_sweep
 from plantwide.study.comparison import Comparison
-from plantwide.study.store import owner, write_files
+from plantwide.study.store import check_unchanged, owner, write_files
 from plantwide.study.sweep_result import Sweep
 
 _Result: TypeAlias = "Comparison | Sweep | pw.StepFit | pw.Regions | pw.Selection | pw.League"
@@ -26,8 +28,7 @@ def plot(
     """The figures of a result, by name.
 
     The folder `out` gets them in the `format` "png", "pdf" or "svg", and the files that go with
-    them. A file there that differs is replaced only with `overwrite`, or if the result is stored
-    in that folder.
+    them. They replace those of an earlier call, but other files only with `overwrite`.
 
         result      figures                                 beside them
         Comparison  trajectories, accumulated-loss, losses  report.html
@@ -57,7 +58,12 @@ def plot(
             files |= selection.files(result)
         case pw.League():
             files |= league.files(result, picture=f"league.{format}")
-    write_files(folder, files, overwrite)
+    with writing(folder):
+        if not overwrite:
+            check_unchanged(folder, {name: files[name] for name in others_files(folder, files)})
+        if "subsets.csv" in files and is_earlier_output(folder / "nonlinear.csv"):
+            (folder / "nonlinear.csv").unlink()  # or it would pass for part of one without a check
+    write_files(folder, files, overwrite=True)
     return figures
 
 

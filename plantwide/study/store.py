@@ -82,12 +82,18 @@ def owner(folder: Path) -> str | None:
         return None
 
 
+def check_unchanged(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Refuse files, by name, of which one is in the folder with other content."""
+    for name, content in files.items():
+        if (path := folder / name).exists() and path.read_bytes() != content:
+            raise InputError(f"{path} would be replaced; {_WAY_OUT}")
+
+
 def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
     """Write files by name. If one is there with other content, none is, without `overwrite`."""
     with writing(folder):
-        for name, content in files.items():
-            if not overwrite and (path := folder / name).exists() and path.read_bytes() != content:
-                raise InputError(f"{path} would be replaced; {_WAY_OUT}")
+        if not overwrite:
+            check_unchanged(folder, files)
         for name, content in files.items():
             write_atomically(folder / name, content)
 

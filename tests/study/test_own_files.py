@@ -1,6 +1,9 @@
 """What belongs to the user or to another study is left alone, and odd input is refused."""
 
+import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from samples import lags, scenario, write_tank
 
 import plantwide as pw
@@ -54,7 +57,43 @@ def test_plot_replaces_nothing_unasked(tmp_path, make, name):
     pw.plot(result, tmp_path, format="svg")  # the same files again
 
 
-def test_plot_removes_nothing(tmp_path):
+def step_fit(folder, gain):
+    t = np.arange(100.0)
+    rise = gain * (1 - np.exp(-np.maximum(t - 12, 0) / 10))
+    pd.DataFrame({"time": t, "u": 1.0 * (t >= 10), "y": rise}).to_csv(folder / "t.csv", index=False)
+    return pw.fit_step_test(folder / "t.csv")
+
+
+@pytest.mark.parametrize(
+    ("make", "format"),
+    [
+        (lambda _, n: pw.compare(CASE, runs=n), "png"),
+        (lambda _, n: pw.sweep(CASE, "noise", [0, n]), "svg"),
+        (lambda _, n: pw.regions(two_sensors(), points=5 * n), "pdf"),
+        (lambda _, n: pw.select(two_sensors(), n, check=n == 1), "png"),
+        (lambda _, n: pw.select(two_sensors(), n, drift="a", valves="b"), "png"),
+        (step_fit, "png"),
+    ],
+)
+def test_plot_replaces_what_it_wrote_before(tmp_path, make, format):
+    first, second = make(tmp_path, 1), make(tmp_path, 2)
+    for result, folder in ((first, "used"), (second, "used"), (second, "fresh")):
+        pw.plot(result, tmp_path / folder, format=format)
+    used, fresh = (
+        {file.name: file.read_bytes() for file in (tmp_path / folder).iterdir()}
+        for folder in ("used", "fresh")
+    )
+    assert used == fresh
+
+
+@pytest.mark.parametrize("format", ["png", "pdf", "svg"])
+def test_plot_leaves_a_picture_of_the_users_own_alone(tmp_path, format):
+    Figure().savefig(tmp_path / f"loss.{format}")
+    with pytest.raises(pw.InputError, match="would be replaced"):
+        pw.plot(pw.select(two_sensors(), 1), tmp_path, format=format)
+
+
+def test_plot_removes_nothing_of_the_users(tmp_path):
     (tmp_path / "nonlinear.csv").write_text("mine")
     pw.plot(pw.select(two_sensors(), 1, check=False), tmp_path)
     assert (tmp_path / "nonlinear.csv").read_text() == "mine"

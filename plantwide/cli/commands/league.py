@@ -9,7 +9,7 @@ import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_frame, print_json, progress_bar, say
 from plantwide.errors import InputError
-from plantwide.files import read_bytes, writing
+from plantwide.files import writing
 
 
 def command(
@@ -44,7 +44,7 @@ def command(
             threads=threads,
             progress=progress,
         )
-    pw.plot(league, out, format=format.value, overwrite=True)
+    pw.plot(league, out, format=format.value)
     cells = league.table.astype(object).where(league.table.notna(), None)
     if as_json:
         print_json({"league": plain(cells.to_dict("records"))})
@@ -58,12 +58,11 @@ def command(
 
 def _check_folder(folder: Path, format: str) -> None:
     """An earlier league is regenerated, but other files of the same names are left alone."""
-    from plantwide.design.league import COLUMNS
+    from plantwide.report.earlier_output import others_files
 
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    table, heading = folder / "league.csv", ",".join(COLUMNS).encode()
-    if not (table.exists() and read_bytes(table, len(heading)) == heading):
-        for path in (table.with_suffix(f".{suffix}") for suffix in ("csv", "md", format)):
-            if path.exists():
-                raise InputError(f"{path} is not a league's; move it, or choose another --out")
+    if others := others_files(folder, ("league.csv", "league.md", f"league.{format}")):
+        raise InputError(
+            f"{folder / others[0]} is not a league's; move it, or choose another --out"
+        )
