@@ -126,10 +126,10 @@ class _Writer:
         assert isinstance(stage, Assign | Draw)
         with builder.if_then(builder.fcmp_ordered("!=", self._cell(frame, stage.when), DOUBLE(0))):
             if isinstance(stage, Draw):
-                counter = builder.mul(self._integer(frame, stage.counter), INT64(GOLDEN))
+                counter = builder.mul(self._integer(frame, stage.pair), INT64(GOLDEN))
                 state = self._slot(frame, stage.key).reinterpreted()
-                drawn = vector_math.normal(state + broadcast(builder, counter, self._width))
-                self._store(frame, frame.slots, [stage.target], [drawn])
+                drawn = vector_math.normal_pair(state + broadcast(builder, counter, self._width))
+                self._store(frame, frame.slots, stage.targets, drawn)
             elif isinstance(plan, Routine):
                 self._call(frame, stage, plan)
             elif plan and stage.while_slot is None:
@@ -238,6 +238,6 @@ class _Writer:
 
 
 def _written(stage: Stage) -> list[int]:
-    if isinstance(stage, Delay | Draw):
+    if isinstance(stage, Delay):
         return [stage.target]
-    return stage.targets if isinstance(stage, Assign) else []
+    return stage.targets if isinstance(stage, Assign | Draw) else []

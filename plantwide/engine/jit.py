@@ -78,6 +78,11 @@ def _machine() -> llvm.TargetMachine:
     )
 
 
+def has_feature(name: str) -> bool:
+    """Whether this processor has an instruction set, by LLVM's name for it."""
+    return f"+{name}" in _features().split(",")
+
+
 @cache
 def _features() -> str:
     try:

@@ -1,5 +1,6 @@
 """Arithmetic on SIMD vectors that writes LLVM instructions as it goes."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -13,7 +14,7 @@ class Lanes:
     """A vector of floating-point numbers, unsigned integers or truth values, one for each run."""
 
     def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
-        self.builder, self.value = builder, value
+        self.builder, self.value, self.width = builder, value, int(value.type.count)
 
     def __add__(self, other: Operand) -> "Lanes":
         return self._binary("fadd" if self._floating else "add", other)
@@ -89,7 +90,7 @@ class Lanes:
 
     def any(self) -> Any:
         """For a truth value: the scalar that says whether it holds in some lane."""
-        packed = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        packed = self.builder.bitcast(self.value, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
 
     def reinterpreted(self) -> "Lanes":
@@ -107,13 +108,26 @@ class Lanes:
     def intrinsic(self, name: str, *others: Operand) -> "Lanes":
         """One of LLVM's operations on floating-point vectors."""
         values = [self.value, *(self.like(other).value for other in others)]
-        suffix = f"v{self.value.type.count}{self.value.type.element.intrinsic_name}"
+        suffix = f"v{self.width}{self.value.type.element.intrinsic_name}"
         return self._made(self._call(f"llvm.{name}.{suffix}", values))
+
+    def scalef(self, exponents: "Lanes") -> "Lanes":
+        """self × 2 to the power of `exponents`, in one instruction of AVX-512 for eight lanes."""
+        builder, parts = self.builder, []
+        all_lanes, usual_rounding = ir.IntType(8)(-1), INT32(4)
+        for first in range(0, self.width, 8):
+            x, n = (_shuffled(builder, [v.value] * 2, first, 8) for v in (self, exponents))
+            arguments = [x, n, x, all_lanes, usual_rounding]
+            parts.append(self._call("llvm.x86.avx512.mask.scalef.pd.512", arguments))
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffled(builder, pair, 0, 2 * pair[0].type.count) for pair in pairs]
+        return self._made(parts[0])
 
     def from_libm(self, name: str, *others: "Lanes") -> "Lanes":
         """A function of the C library, called for one lane after the other."""
         builder, result = self.builder, self.value
-        for lane in map(INT32, range(self.value.type.count)):
+        for lane in map(INT32, range(self.width)):
             scalars = [builder.extract_element(v.value, lane) for v in (self, *others)]
             result = builder.insert_element(result, self._call(name, scalars), lane)
         return self._made(result)
@@ -125,7 +139,7 @@ class Lanes:
     def _call(self, name: str, values: list[Any]) -> Any:
         module, kind = self.builder.module, values[0].type
         if name not in module.globals:
-            ir.Function(module, ir.FunctionType(kind, [kind] * len(values)), name)
+            ir.Function(module, ir.FunctionType(kind, [value.type for value in values]), name)
         return self.builder.call(module.globals[name], values)
 
     def _binary(self, instruction: str, other: Operand) -> "Lanes":
@@ -135,7 +149,7 @@ class Lanes:
         return self._made(self.builder.fcmp_ordered(relation, self.value, self.like(other).value))
 
     def _vector_of(self, element: ir.Type) -> ir.VectorType:
-        return ir.VectorType(element, self.value.type.count)
+        return ir.VectorType(element, self.width)
 
     def _made(self, value: Any) -> "Lanes":
         return Lanes(self.builder, value)
@@ -147,3 +161,9 @@ def broadcast(builder: ir.IRBuilder, scalar: Any, width: int) -> Lanes:
     first = builder.insert_element(blank, scalar, INT32(0))
     everywhere = ir.Constant(ir.VectorType(INT32, width), None)
     return Lanes(builder, builder.shuffle_vector(first, blank, everywhere))
+
+
+def _shuffled(builder: ir.IRBuilder, two: Sequence[Any], first: int, count: int) -> Any:
+    """`count` lanes of two vectors laid end to end, from `first` on."""
+    lanes = ir.Constant(ir.VectorType(INT32, count), list(range(first, first + count)))
+    return builder.shuffle_vector(*two, lanes)

@@ -31,11 +31,13 @@ def keys(seed: int, runs: Array, stream: str) -> Array:
 def normal(key: Array, counter: int = 0) -> Array:
     """A standard normal number for each key, by Box and Muller's transform.
 
+    Counters 2k and 2k + 1 share a point, and take its sine and its cosine.
     The kernel works this out in single precision, and agrees to about 1e-6.
     """
-    first, second = _uniform_pair(key, counter)
+    pair, is_second = divmod(counter, 2)
+    first, second = _uniform_pair(key, pair)
     radius = np.sqrt(-2 * np.log(first.astype(np.float32).astype(float)))
-    return np.asarray(radius * np.sin(np.pi * (second - 0.5)))
+    return np.asarray(radius * (np.cos if is_second else np.sin)(2 * np.pi * second))
 
 
 def uniform(key: Array) -> Array:
@@ -45,4 +47,4 @@ def uniform(key: Array) -> Array:
 
 def _uniform_pair(key: Array, counter: int) -> tuple[Array, Array]:
     bits = mixed(key + (counter * GOLDEN) % 2**64)
-    return ((bits >> 33) | 1) * 2.0**-31, (bits & 0x7FFFFFFF) * 2.0**-31
+    return ((bits >> 33) | 1) * 2.0**-31, (bits & 0xFFFFFFFF) * 2.0**-32

@@ -33,11 +33,14 @@ class Assign:
 
 @dataclass(frozen=True)
 class Draw:
-    """Puts `noise.normal` of slot `key` and column `counter` in slot `target`."""
+    """Puts `noise.normal` of slot `key` in the two `targets`, for the counters 2k and 2k + 1.
 
-    target: int
+    k is in the column `pair`.
+    """
+
+    targets: list[int]
     key: int
-    counter: int
+    pair: int
     when: int
 
 
@@ -125,8 +128,13 @@ class Program:
     def normal(self, stream: str, counter: Array, when: Array) -> Expr:
         """A standard normal number, drawn anew where `when` holds; see `noise`."""
         self.streams[stream] = self.position(self.slot(f"key.{stream}"))
-        drawn, columns = self.slot(f"normal.{stream}"), map(self.column_number, (counter, when))
-        self.stages.append(Draw(self.position(drawn), self.streams[stream], *columns))
+        drawn, spare = self.slot(f"normal.{stream}"), self.slot(f"spare.{stream}")
+        pair, is_second = np.divmod(counter, 2)
+        ticks, opens = np.flatnonzero(when), np.zeros(self._n_ticks)
+        opens[ticks] = np.diff(pair[ticks], prepend=-1) != 0
+        targets, columns = map(self.position, (drawn, spare)), map(self.column_number, (pair, opens))
+        self.stages.append(Draw(list(targets), self.streams[stream], *columns))
+        self.assign([(drawn, spare)], when * is_second)
         return drawn
 
     def assign(

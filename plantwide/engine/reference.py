@@ -67,7 +67,7 @@ def _execute(stage: Assign | Draw | Delay | Call, values: Expr, slots: Array, ro
         stage.function(slots, row)
     elif isinstance(stage, Draw):
         key = slots[[stage.key]].view(np.uint64)
-        slots[stage.target] = noise.normal(key, int(row[stage.counter]))[0]
+        slots[stage.targets] = [noise.normal(key, 2 * int(row[stage.pair]) + i)[0] for i in (0, 1)]
     else:
         slots[stage.targets] = _evaluated(values, slots, row)
         while stage.while_slot is not None and slots[stage.while_slot]:

@@ -5,6 +5,9 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from numpy.polynomial import Chebyshev, Polynomial
+
+from plantwide.engine.jit import has_feature
 from plantwide.engine.lanes import DOUBLE, FLOAT, INT32, Lanes
 from plantwide.engine.noise import mixed
 from plantwide.errors import InputError
@@ -15,6 +18,21 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest b
 _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
 
 
+def _economised(series: Sequence[float], domain: Sequence[float], degree: int) -> list[float]:
+    """A power series cut down to `degree` so that its error is spread evenly over `domain`."""
+    shorter = Polynomial(series).convert(domain, Chebyshev).cutdeg(degree)
+    return list(shorter.convert(kind=Polynomial).coef)
+
+
+_TAYLOR = [1 / math.factorial(k) for k in range(20)]
+_EXP = [1.0, 1.0, *_economised(_TAYLOR[2:], (-math.log(2) / 2, math.log(2) / 2), 9)]
+_COSINE, _SINE = (
+    _economised([(-1) ** k * c for k, c in enumerate(_TAYLOR[i::2])], (0, math.pi**2 / 4), 4)
+    for i in (0, 1)
+)
+"""In the square of an angle of at most π/2. The sine is divided by the angle."""
+
+
 def exp(x: Lanes, low: Lanes | None = None) -> Lanes:
     """e^(x + low), as 2ⁿ eʳ with |r| <= ln(2)/2."""
     x = (x > 710.0).choose(710.0, (x < -746.0).choose(-746.0, x))
@@ -22,12 +40,7 @@ def exp(x: Lanes, low: Lanes | None = None) -> Lanes:
     n = rounded - _ROUNDER
     r = n.fma(-_LN2_LOW, n.fma(-_LN2_HIGH, x))
     r = r if low is None else r + low
-    tail = _polynomial(r, [1 / math.factorial(k) for k in range(2, 14)])
-    # 2ⁿ goes in as two factors, so that the ends of the range overflow and underflow properly.
-    exponents = rounded.reinterpreted() + 2 * 1023
-    first = exponents >> 1
-    factors = [(part << 52).reinterpreted() for part in (first, exponents - first)]
-    return ((r * r).fma(tail, r) + 1.0) * factors[0] * factors[1]
+    return _times_power_of_two(r.fma(r.fma(_polynomial(r, _EXP[2:]), 1.0), 1.0), rounded)
 
 
 def log(x: Lanes) -> Lanes:
@@ -68,24 +81,31 @@ def inverse_erf(x: Lanes) -> Lanes:
     return size.equals(1.0).choose(math.inf, y).intrinsic("copysign", x)
 
 
-def normal(state: Lanes) -> Lanes:
-    """`noise.normal`, given key + counter × GOLDEN. Single precision fits twice the lanes."""
+def normal_pair(state: Lanes) -> list[Lanes]:
+    """`noise.normal` at 2k and 2k + 1, given key + k × GOLDEN. Singles fit twice the lanes."""
     bits: Lanes = mixed(state)
-    first, second = (
-        half.converted("sitofp", FLOAT)
-        for half in (
-            (bits >> 33).converted("trunc", INT32) | 1,
-            bits.converted("trunc", INT32) & 0x7FFFFFFF,
-        )
-    )
+    first = ((bits >> 33).converted("trunc", INT32) | 1).converted("sitofp", FLOAT)
     shifted = first.reinterpreted() + (0x3F800000 - 0x3F3504F3)  # as in _split
     k = (shifted >> 23).converted("sitofp", FLOAT) - (127.0 + 31.0)
     m = ((shifted & (2**23 - 1)) + 0x3F3504F3).reinterpreted()
     s = (m - 1.0) / (m + 1.0)
     square = s.fma(_polynomial(s * s, [-4 / n for n in (1, 3, 5, 7)]), k * (-2 * math.log(2)))
-    angle = second.fma(math.pi * 2.0**-31, -math.pi / 2)
-    sine = _polynomial(angle * angle, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
-    return (square.intrinsic("sqrt") * (angle * sine)).converted("fpext", DOUBLE)
+    radius = square.intrinsic("sqrt")
+    half = bits.converted("trunc", INT32).converted("sitofp", FLOAT) * (math.pi * 2.0**-32)
+    sine, cosine = half * _polynomial(half * half, _SINE), _polynomial(half * half, _COSINE)
+    twice = (radius + radius) * sine
+    return [z.converted("fpext", DOUBLE) for z in (twice * cosine, (-twice).fma(sine, radius))]
+
+
+def _times_power_of_two(x: Lanes, rounded: Lanes) -> Lanes:
+    """x 2ⁿ, given n + _ROUNDER. Both ways give the same bits."""
+    if has_feature("avx512f") and x.width % 8 == 0:
+        return x.scalef(rounded - _ROUNDER)
+    # Two factors let the ends of the range overflow and underflow properly.
+    exponents = rounded.reinterpreted() + 2 * 1023
+    first = exponents >> 1
+    factors = [(part << 52).reinterpreted() for part in (first, exponents - first)]
+    return x * factors[0] * factors[1]
 
 
 def _split(x: Lanes) -> tuple[Lanes, Lanes]:
