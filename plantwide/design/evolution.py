@@ -89,7 +89,7 @@ class Evolution:
             measures = (
                 (settled[..., index].mean(axis=1).max(axis=1), tolerance),
                 (peak.max(axis=1), setup.document.loss.peak.get(name, math.inf)),
-                (violation.mean(axis=1), self._limits.get(name, math.inf)),
+                (_mean_at_most(violation), self._limits.get(name, math.inf)),
             )
             for measure, limit in measures:
                 past = np.maximum(measure - _MARGIN * limit, 0)
@@ -98,3 +98,9 @@ class Evolution:
         excess += np.log1p(np.maximum(beyond / BOUND_TOLERANCE - _MARGIN, 0))
         failed = (~scores.held).reshape(count, -1).mean(axis=1)
         return np.where(failed > 0, 1e3 * (1 + failed), excess)
+
+
+def _mean_at_most(values: Array) -> Array:
+    """The mean of each row of runs plus its standard error, as a few runs may all be lucky."""
+    count = values.shape[1]
+    return np.asarray(values.mean(axis=1) + values.std(axis=1) / math.sqrt(max(count - 1, 1)))
