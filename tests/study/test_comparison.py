@@ -68,7 +68,10 @@ def test_a_difference_within_the_noise_is_a_tie():
         "noise": {"y": 0.1, "x1": 0.1},
         "disturbances": step(),
     }
-    assert list(pw.compare(scenario(lags(3.0), **keys)).summary["rank"]) == [1, 1, 3]
+    case = pw.load_scenario(scenario(lags(3.0), **keys))
+    ranks = [list(pw.compare(case, seed=seed).summary["rank"]) for seed in range(40)]
+    # A 95 % interval tells two equals apart once in twenty times.
+    assert ranks.count([1, 1, 3]) >= stats.binom.ppf(0.001, len(ranks), 0.95)
 
 
 def test_failed_ranks_below_infeasible_and_that_below_feasible_whatever_the_loss():
