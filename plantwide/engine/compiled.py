@@ -5,8 +5,8 @@ from dataclasses import fields
 
 import casadi as ca
 
-from plantwide.engine.codegen import Values, kernel_ir
-from plantwide.engine.jit import NativeCode
+from plantwide.engine.codegen import kernel_ir
+from plantwide.engine.jit import NativeCode, has_feature
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Assign, Program, Record
 from plantwide.engine.routine import Routine
@@ -14,7 +14,7 @@ from plantwide.model.symbolic import Array
 
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
 # A routine runs at about half the speed of straight code, but compiles far faster, and only once.
-_LONG_STAGE = 10_000  # operations; such a stage is always a routine
+_LONG_STAGE = 15_000  # operations; such a stage is always a routine
 _SHORT_STAGE, _MINOR_SHARE = 1000, 0.1  # between the two, one that matters little is
 _SECONDS_PER_OPERATION = 1e-9
 
@@ -28,12 +28,11 @@ class CompiledMachine:
     """A `Machine` whose runs are SIMD lanes. A run's result does not depend on their number."""
 
     def __init__(self, program: Program, lanes: int | None = None) -> None:
-        functions = [
-            program.function(stage.values) if isinstance(stage, Assign | Record) else None
-            for stage in program.stages
-        ]
-        operations = sum(function.n_instructions() for function in functions if function)
-        self.lanes = lanes or (16 if operations < _SHORT_TAPE else 8)
+        computing = {i: s for i, s in enumerate(program.stages) if isinstance(s, Assign | Record)}
+        functions = {i: program.function(stage.values) for i, stage in computing.items()}
+        operations = sum(function.n_instructions() for function in functions.values())
+        # Two of the processor's vectors side by side hide each other's waiting.
+        self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
         self._table = program.table()
         layout = [
@@ -43,18 +42,17 @@ class CompiledMachine:
             )
             for stage in program.stages
         ]
-        computed: list[Values] = [
-            Routine(program, stage.values, self.lanes)
-            if isinstance(stage, Assign) and function and _suits_a_routine(function, operations)
+        computed = {
+            i: Routine(program, computing[i].values, self.lanes)
+            if _suits_a_routine(function, operations)
             else function
-            for stage, function in zip(program.stages, functions, strict=True)
-        ]
+            for i, function in functions.items()
+        }
         tapes = [
             (c.name, c.slots, c.columns) if isinstance(c, Routine) else c.serialize()
-            for c in computed
-            if c
+            for c in computed.values()
         ]
-        routines = {c.name: c.ir for c in computed if isinstance(c, Routine)}
+        routines = {c.name: c.ir for c in computed.values() if isinstance(c, Routine)}
         shape = (len(program.defaults), self._table.shape[1])
         identity = repr((ca.__version__, self.lanes, shape, layout, tapes))
         self._code = NativeCode(

@@ -1,6 +1,5 @@
 """Arithmetic on SIMD vectors that writes LLVM instructions as it goes."""
 
-from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -111,19 +110,6 @@ class Lanes:
         suffix = f"v{self.width}{self.value.type.element.intrinsic_name}"
         return self._made(self._call(f"llvm.{name}.{suffix}", values))
 
-    def scalef(self, exponents: "Lanes") -> "Lanes":
-        """self × 2 to the power of `exponents`, in one instruction of AVX-512 for eight lanes."""
-        builder, parts = self.builder, []
-        all_lanes, usual_rounding = ir.IntType(8)(-1), INT32(4)
-        for first in range(0, self.width, 8):
-            x, n = (_shuffled(builder, [v.value] * 2, first, 8) for v in (self, exponents))
-            arguments = [x, n, x, all_lanes, usual_rounding]
-            parts.append(self._call("llvm.x86.avx512.mask.scalef.pd.512", arguments))
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_shuffled(builder, pair, 0, 2 * pair[0].type.count) for pair in pairs]
-        return self._made(parts[0])
-
     def from_libm(self, name: str, *others: "Lanes") -> "Lanes":
         """A function of the C library, called for one lane after the other."""
         builder, result = self.builder, self.value
@@ -161,9 +147,3 @@ def broadcast(builder: ir.IRBuilder, scalar: Any, width: int) -> Lanes:
     first = builder.insert_element(blank, scalar, INT32(0))
     everywhere = ir.Constant(ir.VectorType(INT32, width), None)
     return Lanes(builder, builder.shuffle_vector(first, blank, everywhere))
-
-
-def _shuffled(builder: ir.IRBuilder, two: Sequence[Any], first: int, count: int) -> Any:
-    """`count` lanes of two vectors laid end to end, from `first` on."""
-    lanes = ir.Constant(ir.VectorType(INT32, count), list(range(first, first + count)))
-    return builder.shuffle_vector(*two, lanes)

@@ -2,6 +2,7 @@
 
 import math
 from enum import IntEnum
+from functools import reduce
 
 import casadi as ca
 
@@ -39,20 +40,21 @@ class Ledger:
 
     def excess(self, g: Expr) -> Expr:
         """How far each constraint is broken: max(g, 0), or |g| for an equality."""
-        pairs = zip(entries(g), self._equality, strict=True)
-        return column(
-            ca.fabs(value) if equality else ca.fmax(value, 0) for value, equality in pairs
-        )
+        return ca.fmax(self._signed_excess(g), 0)
 
-    def along_line(self, mean: Expr, end: Expr) -> tuple[Expr, Expr]:
+    def peak_with(self, *gs: Expr) -> Expr:
+        """The peaks, once the constraints have also had these values."""
+        return reduce(ca.fmax, map(self._signed_excess, gs), self.peak)
+
+    def along_line(self, mean: Expr, rise: Expr) -> tuple[Expr, Expr]:
         """The mean excess and the share of time violated, if g is a straight line."""
         excesses, shares = [], []
         rows = zip(
-            entries(mean), entries(end), entries(self._rounding), self._equality, strict=True
+            entries(mean), entries(rise), entries(self._rounding), self._equality, strict=True
         )
-        for middle, last, rounding, equality in rows:
-            reach = ca.fabs(last - middle)
-            slope = 0.5 / (reach + 1e-150)
+        for middle, change, rounding, equality in rows:
+            reach = 0.5 * ca.fabs(change)
+            slope = 1 / (ca.fabs(change) + 1e-150)
 
             def above(level: Expr, slope: Expr = slope) -> Expr:
                 return ca.fmin(ca.fmax(0.5 + level * slope, 0), 1)
@@ -69,3 +71,7 @@ class Ledger:
             (self.failed_at, ca.if_else(now, time, self.failed_at)),
             (self.fault, ca.if_else(now, fault, self.fault)),
         ]
+
+    def _signed_excess(self, g: Expr) -> Expr:
+        pairs = zip(entries(g), self._equality, strict=True)
+        return column(ca.fabs(value) if equality else value for value, equality in pairs)

@@ -7,9 +7,9 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.algebraic import settle
 from plantwide.engine.control import Control
 from plantwide.engine.dynamics import Dynamics, Instant
-from plantwide.engine.integrate import settle
 from plantwide.engine.ledger import Ledger
 from plantwide.engine.program import Program, Record
 from plantwide.engine.rig import Rig

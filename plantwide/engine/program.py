@@ -132,8 +132,9 @@ class Program:
         pair, is_second = np.divmod(counter, 2)
         ticks, opens = np.flatnonzero(when), np.zeros(self._n_ticks)
         opens[ticks] = np.diff(pair[ticks], prepend=-1) != 0
-        targets, columns = map(self.position, (drawn, spare)), map(self.column_number, (pair, opens))
-        self.stages.append(Draw(list(targets), self.streams[stream], *columns))
+        targets = [self.position(drawn), self.position(spare)]
+        columns = self.column_number(pair), self.column_number(opens)
+        self.stages.append(Draw(targets, self.streams[stream], *columns))
         self.assign([(drawn, spare)], when * is_second)
         return drawn
 

@@ -151,10 +151,9 @@ class _Sundials:
         g = [
             dynamics.at(x, share).constraints for x, share in zip(path, (0.0, *_GRID), strict=True)
         ]
-        violated, peak = 0, ca.fmax(ledger.peak, ledger.excess(g[0]))
+        violated, peak = 0, ledger.peak_with(*g)
         for start, end in pairwise(g):
-            violated += ledger.along_line((start + end) / 2, end)[1] / len(_GRID)
-            peak = ca.fmax(peak, ledger.excess(end))
+            violated += ledger.along_line((start + end) / 2, end - start)[1] / len(_GRID)
         integrals = self._integrals + self._length * ys[n:, -1]
         after = column([path[-1], integrals, ledger.time_violated + self._length * violated, peak])
         return before, problem, ca.Function("after", [*before.sx_in(), ys, zs], [after])

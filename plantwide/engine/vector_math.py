@@ -7,7 +7,6 @@ from functools import partial
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from plantwide.engine.jit import has_feature
 from plantwide.engine.lanes import DOUBLE, FLOAT, INT32, Lanes
 from plantwide.engine.noise import mixed
 from plantwide.errors import InputError
@@ -25,7 +24,7 @@ def _economised(series: Sequence[float], domain: Sequence[float], degree: int) -
 
 
 _TAYLOR = [1 / math.factorial(k) for k in range(20)]
-_EXP = [1.0, 1.0, *_economised(_TAYLOR[2:], (-math.log(2) / 2, math.log(2) / 2), 9)]
+_EXP_TAIL = _economised(_TAYLOR[2:], (-math.log(2) / 2, math.log(2) / 2), 9)
 _COSINE, _SINE = (
     _economised([(-1) ** k * c for k, c in enumerate(_TAYLOR[i::2])], (0, math.pi**2 / 4), 4)
     for i in (0, 1)
@@ -35,12 +34,13 @@ _COSINE, _SINE = (
 
 def exp(x: Lanes, low: Lanes | None = None) -> Lanes:
     """e^(x + low), as 2ⁿ eʳ with |r| <= ln(2)/2."""
-    x = (x > 710.0).choose(710.0, (x < -746.0).choose(-746.0, x))
+    x = (x > 710.0).choose(710.0, x)
+    x = (x < -746.0).choose(-746.0, x)
     rounded = x.fma(1 / math.log(2), _ROUNDER)
     n = rounded - _ROUNDER
     r = n.fma(-_LN2_LOW, n.fma(-_LN2_HIGH, x))
     r = r if low is None else r + low
-    return _times_power_of_two(r.fma(r.fma(_polynomial(r, _EXP[2:]), 1.0), 1.0), rounded)
+    return _times_power_of_two(r.fma(r.fma(_polynomial(r, _EXP_TAIL), 1.0), 1.0), rounded)
 
 
 def log(x: Lanes) -> Lanes:
@@ -98,10 +98,7 @@ def normal_pair(state: Lanes) -> list[Lanes]:
 
 
 def _times_power_of_two(x: Lanes, rounded: Lanes) -> Lanes:
-    """x 2ⁿ, given n + _ROUNDER. Both ways give the same bits."""
-    if has_feature("avx512f") and x.width % 8 == 0:
-        return x.scalef(rounded - _ROUNDER)
-    # Two factors let the ends of the range overflow and underflow properly.
+    """x 2ⁿ, given n + _ROUNDER. Two factors let the ends of the range overflow and underflow."""
     exponents = rounded.reinterpreted() + 2 * 1023
     first = exponents >> 1
     factors = [(part << 52).reinterpreted() for part in (first, exponents - first)]

@@ -49,6 +49,37 @@ def test_error_falls_with_the_tolerance(method):
     assert error(1e-8) < 1e-8
 
 
+@pytest.mark.parametrize(
+    ("method", "tolerance", "order"),
+    [("explicit", 0.1, 2), ("explicit", 9e-3, 4), ("implicit", 0.1, 4), ("implicit", 9e-3, 4)],
+    ids=["midpoint", "runge-kutta", "veldhuizen", "rodas"],
+)
+def test_each_method_has_its_order_on_a_nonlinear_plant_that_a_ramp_drives(
+    method, tolerance, order
+):
+    exact = solve_ivp(lambda t, h: 1 - h**2 + t / 2, (0, 2), [1.5], rtol=1e-13, atol=1e-13).y[0, -1]
+
+    def error(sample_time):
+        h = trace(
+            draining(lambda h: 1 - h**2),
+            duration=2,
+            sample_time=sample_time,
+            start={"states": {"h": 1.5}},
+            disturbances={"d": [{"at": 0, "ramp_to": 1.0, "over": 2}]},
+            integrator={"method": method, "tolerance": tolerance},
+        )["h"]
+        return abs(h.iloc[-1] - exact)
+
+    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.3)
+
+
+@pytest.mark.parametrize("tau", [5.0, 0.6, 0.1, 0.03, 1e-6])
+def test_a_loose_tolerance_still_bounds_the_error_however_stiff(tau):
+    y = trace(lags(tau, 1.0), disturbances=step(at=0.7), integrator={"tolerance": 0.01})["y"]
+    t = np.maximum(y.index.to_numpy() - 0.7, 0)
+    assert np.abs(y - (1 - (np.exp(-t) - tau * np.exp(-t / tau)) / (1 - tau))).max() < 0.01
+
+
 def test_an_undamped_swing_does_not_drift():
     m = pw.Model("spring")
     x, v = m.state("x", 0.0), m.state("v", 0.0)
@@ -149,8 +180,9 @@ def test_a_failed_run_has_a_time_and_a_signal_and_no_loss(engine, rate, push, ti
     assert np.isnan(run["loss"]) and np.isnan(result.trajectory()["h"].iloc[-1])
 
 
-def test_a_run_does_not_depend_on_its_lanes_or_neighbours():
-    setup = Setup(pw.load_scenario("williams-otto", duration="90 min"))
+@pytest.mark.parametrize("integrator", [{}, {"tolerance": 0.1}], ids=["default", "loose"])
+def test_a_run_does_not_depend_on_its_lanes_or_neighbours(integrator):
+    setup = Setup(pw.load_scenario("williams-otto", duration="90 min", integrator=integrator))
     blocks, watch = setup.blocks("gradient-selector"), Watch([540], ["raw_loss", "charge", "x.x_C"])
 
     def finals(lanes, runs):

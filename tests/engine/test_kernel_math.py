@@ -130,7 +130,7 @@ def test_random_expressions(seed):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
-def test_a_tape_that_is_cut_into_pieces():
+def test_a_long_tape_with_more_values_than_registers():
     def function(x, y):
         terms = [x]
         for i in range(900):
@@ -146,12 +146,23 @@ def test_a_call_is_refused_by_name():
         both(lambda x, _: table(x), [0.5])
 
 
-def test_the_kernels_noise_is_numpys():
-    program = Program(4)
-    program.normal("n", np.arange(4), np.ones(4))
+@pytest.mark.parametrize(
+    ("counters", "when", "last"),
+    [
+        ([0, 1, 2], [1, 1, 1], 2),
+        ([0, 1, 2, 3], [1, 1, 1, 1], 3),
+        ([0, 0, 1, 1], [1, 0, 1, 0], 1),
+        ([0, 1, 2, 3], [0, 1, 0, 1], 3),
+        ([4, 4], [1, 1], 4),
+        ([5, 5], [1, 1], 5),
+    ],
+)
+def test_the_kernels_noise_is_numpys(counters, when, last):
+    program = Program(len(counters))
+    program.normal("n", np.array(counters), np.array(when))
     keys = noise.keys(7, np.arange(50000), "n")
-    drawn = execute(program, {"key.n": keys.view(float)}, ticks=4)["normal.n"]
-    np.testing.assert_allclose(drawn, noise.normal(keys, 3), atol=3e-6)
+    drawn = execute(program, {"key.n": keys.view(float)}, ticks=len(counters))["normal.n"]
+    np.testing.assert_allclose(drawn, noise.normal(keys, last), atol=3e-6)
 
 
 def test_noise_is_normal_and_independent_across_runs_steps_streams_and_seeds():
@@ -167,3 +178,12 @@ def test_noise_is_normal_and_independent_across_runs_steps_streams_and_seeds():
     for other in (np.roll(z, 1, 0), np.roll(z, 1, 1), block(0, "b"), block(1, "a")):
         assert abs(np.mean(z * other)) < limit
         assert abs(np.mean((z**2 - 1) * (other**2 - 1))) < 2 * limit
+
+
+def test_the_two_numbers_of_a_draw_fill_the_plane_as_independent_normals_do():
+    keys = noise.keys(0, np.arange(1_000_000), "a")
+    first, second = noise.normal(keys, 0), noise.normal(keys, 1)
+    cells = np.histogram2d(*stats.norm.cdf([first, second]), bins=32, range=[(0, 1)] * 2)[0]
+    assert stats.chisquare(cells.ravel()).pvalue > 0.01
+    far = int(np.sum(np.abs([first, second]) > 4))
+    assert stats.binomtest(far, 2 * len(keys), 2 * stats.norm.sf(4)).pvalue > 0.01

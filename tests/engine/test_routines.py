@@ -67,3 +67,10 @@ def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes
     assert before > 1 and len(list(tmp_path.iterdir())) == before + 1
     assert len(np.unique(together[:, 0, 0])) == 10
     np.testing.assert_array_equal(finals("pi", 2, [9, 2, 7]), together[[9, 2, 7]])
+
+
+def test_what_is_recorded_from_a_table_is_what_straight_code_records(monkeypatch):
+    case = scenario(lags(2.0, 0.5, noise=0.1), [pi()], disturbances=step())
+    straight = pw.run(case).trajectory()
+    monkeypatch.setattr(compiled, "_LONG_STAGE", 0)
+    np.testing.assert_allclose(pw.run(case).trajectory(), straight, rtol=1e-9, atol=1e-12)

@@ -1,0 +1,58 @@
+"""Which method and pacing suit a plant, judged by its poles at the start."""
+
+from typing import Literal, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.dynamics import Dynamics
+from plantwide.engine.methods import Method, midpoint, runge_kutta
+from plantwide.engine.pacing import Halving, Pacing, Proportioning
+from plantwide.engine.rosenbrock import RODAS, VELDHUIZEN, Rosenbrock
+from plantwide.errors import InputError
+from plantwide.model.symbolic import Array
+
+Kind: TypeAlias = Literal["auto", "explicit", "implicit"]
+
+_LOOSE = 1e-2  # from this tolerance up, one step of a cheaper method usually spans a sample
+# Of the fastest rate × the sample time. Past the last two, the implicit method is the cheaper one.
+_MILD, _STIFF_IF_LOOSE, _STIFF = 1.0, 8.0, 20.0
+_MANY_STATES = 50
+
+
+def chosen(dynamics: Dynamics, kind: Kind, tolerance: float) -> tuple[Method, Pacing]:
+    """The cheapest method of that kind for the tolerance, and the pacing to go with it."""
+    poles, timeline = _poles(dynamics), dynamics.timeline
+    stiffness = np.abs(poles).max(initial=0.0) * timeline.sample_time
+    method = _method(dynamics, kind, stiffness, tolerance >= _LOOSE)
+    costly = isinstance(method, Rosenbrock) or len(dynamics.size) > _MANY_STATES
+    widest = _widest_share(poles, timeline.sample_time, timeline.duration, tolerance)
+    return method, (Proportioning if costly else Halving)(dynamics.program, widest)
+
+
+def _method(dynamics: Dynamics, kind: Kind, stiffness: float, loose: bool) -> Method:
+    s, n = ca.SX.sym("s"), dynamics.n_differential
+    residuals = dynamics.at(dynamics.x, s).rates[n:, :]
+    if dynamics.depends_on(residuals, ca.vertcat(dynamics.x[:n, :], s)):
+        if kind == "explicit":
+            raise InputError('a plant with algebraic states needs the method "implicit"')
+        return RODAS
+    is_stiff = stiffness > (_STIFF_IF_LOOSE if loose else _STIFF)
+    if kind == "implicit" or (kind == "auto" and is_stiff):
+        return VELDHUIZEN if loose else RODAS
+    return midpoint if loose and stiffness <= _MILD else runge_kutta
+
+
+def _poles(dynamics: Dynamics) -> Array:
+    n = dynamics.n_differential
+    a = dynamics.typical(ca.jacobian(dynamics.at(dynamics.x, 0).rates, dynamics.x))
+    a = np.nan_to_num(a, posinf=0.0, neginf=0.0)
+    return np.linalg.eigvals(a[:n, :n] - a[:n, n:] @ np.linalg.lstsq(a[n:, n:], a[n:, :n])[0])
+
+
+def _widest_share(poles: Array, dt: float, duration: float, tolerance: float) -> float:
+    """The longest step for a lightly damped mode, whose small errors add up over many swings."""
+    swinging = poles[np.abs(poles.imag) > 3 * np.abs(poles.real)]
+    radians = np.abs(swinging) / np.maximum(np.abs(swinging.real), 1 / duration)
+    steps = np.abs(swinging) * dt * (radians / (120 * tolerance)) ** 0.25
+    return float(2.0 ** -np.ceil(np.log2(steps.max(initial=1.0))))
