@@ -40,6 +40,7 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any
     table = Table(
         title=Text(title, "bold") if title else None,
         title_justify="left",
+        min_width=len(title),  # or a narrow table would break its title
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         show_edge=False,
