@@ -4,13 +4,16 @@ The border between two regions is where a polynomial changes sign: the smoothest
 least 1 at the points of one, and at most −1 at those of the other.
 """
 
+from collections.abc import Mapping
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebgrid2d, chebvander2d
 from scipy import ndimage
+from scipy.interpolate import griddata
 from scipy.optimize import nnls
-from scipy.spatial import KDTree
+from scipy.spatial import KDTree, QhullError
 
 from plantwide.model.symbolic import Array
 
@@ -47,6 +50,24 @@ def middles(depth: Array) -> list[tuple[int, int]]:
     parts, count = ndimage.label(depth > 0)
     places = ndimage.maximum_position(room, parts, range(1, count + 1)) if count else []
     return [place for place in places if room[place] >= min(_ROOMY * len(room), room.max())]
+
+
+def interpolated(
+    points: Array, regions: Array, values: Array, inside: Mapping[int, Array], grid: Array
+) -> Array:
+    """`values` at the nodes, each from its own region's points: they may jump at a border.
+
+    `inside` is what `depths` gives for the same points and grid.
+    """
+    nodes, deepest = np.stack(np.meshgrid(grid, grid), axis=-1), np.argmax([*inside.values()], 0)
+    found = np.empty(deepest.shape)
+    for index, region in enumerate(inside):
+        known = points[regions == region], values[regions == region], nodes[deepest == index]
+        part = griddata(*known, method="nearest")
+        with suppress(QhullError):  # Its points may be too few, or lie on a line.
+            part = np.where(np.isnan(linear := griddata(*known)), part, linear)
+        found[deepest == index] = part
+    return found
 
 
 def _distance(weights: Array, grid: Array) -> Array:

@@ -63,16 +63,16 @@ def _on_a_line(found: "pw.Regions", prices: list[str]) -> Figure:
 
 
 def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
-    from scipy.interpolate import griddata  # late, as it would delay the report of every study
-
-    from plantwide.report.borders import depths, middles
+    # Late, as SciPy would delay the report of every study.
+    from plantwide.report.borders import depths, interpolated, middles
 
     figure, axes = panels(1 + len(prices), 1 + bool(prices), size=(5.2, 3.6))
     places = found.points[list(found.disturbances)].to_numpy()
     low, high = places.min(axis=0), places.max(axis=0)
     scaled, colours = (places - low) / (high - low), _colours(found)
     across, up = np.outer(high - low, _GRID) + low[:, None]
-    inside = depths(scaled, found.points["region"].to_numpy(), _GRID)
+    regions = found.points["region"].to_numpy()
+    inside = depths(scaled, regions, _GRID)
     for number, depth in inside.items():
         axes[0].contourf(across, up, depth, [0, np.inf], colors=colours[number], alpha=_TINT)
         for row, column in middles(depth):
@@ -80,7 +80,7 @@ def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
     axes[0].plot(*found.boundaries[list(found.disturbances)].to_numpy().T, "k.", markersize=3)
     extent = (low[0], high[0], low[1], high[1])
     for panel, name in zip(axes[1:], prices, strict=True):
-        price = griddata(scaled, found.points[name], (_GRID, _GRID[:, None]))
+        price = interpolated(scaled, regions, found.points[name].to_numpy(), inside, _GRID)
         shading = panel.imshow(price, "Blues", aspect="auto", origin="lower", extent=extent)
         figure.colorbar(shading, ax=panel, label=_quantity(found, name))
     for panel in axes:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import plantwide as pw
-from plantwide.report.borders import depths
+from plantwide.report.borders import depths, interpolated
 
 GRID = np.linspace(0, 1, 201)
 NODES = np.stack(np.meshgrid(GRID, GRID), axis=-1)
@@ -53,3 +53,25 @@ def test_scattered_failures_stay_where_they_are(share):
     drawn = depths(POINTS, failed.astype(int), GRID)[1] > 0
     assert np.array_equal(drawn[::10, ::10].ravel(), failed)
     assert drawn.mean() == pytest.approx(failed.mean(), abs=0.03)
+
+
+def test_a_price_is_shaded_up_to_where_the_plant_is_infeasible():
+    m = pw.Model("ledge")
+    u = m.input("u", 0.1, lower=0)
+    a, b = (m.disturbance(name, 0.1, lower=0, upper=1) for name in "ab")
+    m.constrain("room", u + a + b / 2 - 1)
+    m.minimize((u - 2) ** 2)
+    panel = pw.plot(pw.regions(m.build(), points=81))["regions"].axes[1]
+    shaded = panel.images[0].get_array().filled(np.nan)
+    across, up = np.meshgrid(*(np.linspace(0, 1, len(shaded)),) * 2)
+    room = 1 - across - up / 2
+    assert shaded[room > 0.01] == pytest.approx(2 * (2 - room[room > 0.01]), abs=0.05)
+    assert np.isnan(shaded[room < -0.01]).all()
+
+
+def test_a_jump_at_a_border_is_not_smeared():
+    regions = 1 + (POINTS[:, 0] > 0.62) + (POINTS[:, 0] > 0.99)  # The third lies on a line.
+    inside = depths(POINTS, regions, GRID)
+    values = interpolated(POINTS, regions, 10.0 * regions, inside, GRID)
+    for region, depth in inside.items():
+        assert values[depth > 0] == pytest.approx(10 * region)
