@@ -5,6 +5,8 @@
 
 import importlib
 import sys
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,24 +32,30 @@ MORE_ON_WILLIAMS_OTTO = {
     "JAX, vmap and its own noise": "with_jax.measure_usual",
 }
 RUNS = {"williams-otto": 8192, "cstr-economou": 2048, "column-a": 1024, "kaibel": 256}
+TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 7e-4, 5e-4, 3e-4, 1e-4, 1e-5]
 
 
-def study(case, runs):
-    runner = case.runner
-    return Runner(runner.setup, runner.simulators, runner.seed, range(runs))
+def study(case, setup):
+    """A study of the case, with all that `compare` keeps."""
+    simulators = {case.structure: setup.simulator(case.structure)}
+    return Runner(setup, simulators, case.runner.seed, range(RUNS[case.name]))
 
 
-def with_plantwide(case, tolerances):
-    """At the first tolerance that is accurate enough: a study with all that `compare` keeps."""
-    program, runner = case.simulator.loop.program, study(case, RUNS[case.name])
-    for tolerance in tolerances:
-        program.defaults[program.index["tolerance"]] = tolerance
-        if (error := case.error(*case.on_engine("compiled")[:2])) < ACCURACY:
-            break
-    else:
-        sys.exit(f"plantwide misses the accuracy on {case.name}: {error:.2g}")
+def loosest(case):
+    """The case's setup at the loosest tolerance that is accurate enough."""
+    setup = copy(case.runner.setup)
+    for tolerance in TOLERANCES:
+        setup.integrator = replace(setup.integrator, tolerance=tolerance)
+        if case.error(*case.on(setup.simulator(case.structure))[:2]) < ACCURACY:
+            return setup
+    sys.exit(f"plantwide misses the accuracy on {case.name}")
+
+
+def with_plantwide(case, setup):
+    runner = study(case, setup)
+    error = case.error(*case.on(runner.simulators[case.structure])[:2])
     seconds = processor_seconds(lambda: [runner(c, lambda _: None) for c in runner.chunks], 3.0)
-    return Entry(f"{tolerance:.0e}", error, seconds / len(runner.runs))
+    return Entry(f"{setup.integrator.tolerance:.0e}", error, seconds / len(runner.runs))
 
 
 def with_peer(measure, case):
@@ -61,11 +69,10 @@ def with_peer(measure, case):
     return entry
 
 
-def race(case):
+def race(case, loose):
     """Print the case's table, and return the entries by name."""
-    own, skipped, samples = case.runner.setup.integrator.tolerance, [], len(case.rows)
-    as_shipped = with_plantwide(case, [own])
-    ours = with_plantwide(case, [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, own])
+    skipped, samples = [], len(case.rows)
+    as_shipped, ours = with_plantwide(case, case.runner.setup), with_plantwide(case, loose)
     entries = {"plantwide": ours, "plantwide, the scenario's tolerance": as_shipped}
     more = MORE_ON_WILLIAMS_OTTO if case.name == "williams-otto" else {}
     for peer, measure in (PEERS | more).items():
@@ -86,15 +93,10 @@ def race(case):
     return entries
 
 
-def single_run(case):
+def single_run(case, setup):
     """Seconds for the loss of one run, when no neighbours fill the lanes."""
     runs, seed = np.arange(1), case.runner.seed
-    own = case.runner.setup.own_values(seed, runs)
-    simulator, batched = (
-        case.runner.setup.simulator(case.structure, alone=True),
-        case.simulator.loop.program,
-    )
-    own["tolerance"] = np.array([batched.defaults[batched.index["tolerance"]]])
+    own, simulator = setup.own_values(seed, runs), setup.simulator(case.structure, alone=True)
     return processor_seconds(partial(simulator.simulate, seed, runs, own, Watch()), 0.5)
 
 
@@ -103,15 +105,16 @@ def main():
     for name in sys.argv[1:] or CASES:
         with cold_cache(), one_core():
             case = Case(name)
-            entries = race(case)
+            loose = loosest(case)
+            entries = race(case, loose)
             warm = case.runner.setup.simulator(case.structure).compile_seconds
             compiling.append([name, case.simulator.compile_seconds, warm])
             rate = hardware.kernel_rate(case.runner, case.simulator)
             rates.append([name, rate / 1e9, 100 * rate / peak])
             if C in entries:
-                ours, theirs = single_run(case), entries[C].seconds
+                ours, theirs = single_run(case, loose), entries[C].seconds
                 alone.append([name, 1e3 * ours, 1e3 * theirs, theirs / ours])
-        rates[-1].append(hardware.two_threads(study(case, RUNS[name])))
+        rates[-1].append(hardware.two_threads(study(case, case.runner.setup)))
     report("A single run", ["", "plantwide, ms", f"{C}, ms", "times plantwide's"], alone)
     report(
         f"The kernel on a core whose peak is {peak / 1e9:.1f} GFLOP/s",

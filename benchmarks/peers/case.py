@@ -9,7 +9,7 @@ import numpy as np
 import plantwide as pw
 from plantwide.engine import noise
 from plantwide.engine.program import Program
-from plantwide.engine.simulator import Simulator, Watch
+from plantwide.engine.simulator import Watch
 from plantwide.model.plant import names
 from plantwide.model.structure import Structure
 from plantwide.model.symbolic import column, entries
@@ -75,12 +75,9 @@ class Case:
         normals = [[normal(f"noise.{n}", k) for n in self._noisy] for k in range(len(self.rows))]
         return self.memories(biases), np.array(normals, dtype=np.float32)
 
-    def on_engine(self, engine):
+    def on(self, simulator):
         """Run 0 in plantwide: its loss, its inputs, shape (samples, inputs), and processor time."""
         setup, seed, runs = self.runner.setup, self.runner.seed, np.arange(1)
-        simulator = self.simulator
-        if engine == "reference":
-            simulator = Simulator(setup.rig, simulator.loop.blocks, setup.integrator, engine)
         keep = Watch(rows=setup.rig.timeline.rows[:-1], signals=names(self.plant.inputs))
         started = time.process_time()
         scores = score(setup, simulator, seed, runs, setup.own_values(seed, runs), keep)
@@ -88,8 +85,8 @@ class Case:
 
     @cached_property
     def reference(self):
-        """`on_engine` for the reference engine, against which all errors are measured."""
-        return self.on_engine("reference")
+        """Run 0 on the reference engine, against which all errors are measured."""
+        return self.on(self.runner.setup.simulator(self.structure, "reference"))
 
     def error(self, loss, inputs=None):
         """The relative error of run 0's loss, or that of an input in its range if it is worse."""
