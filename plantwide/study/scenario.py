@@ -80,7 +80,10 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
         known = list(Document.model_fields)
         if isinstance(version := keys.get("format"), int) and version > FORMAT:
             raise InputError(f"format {version} is newer than this plantwide reads; upgrade it")
-        keys = with_known_keys(keys, known) | with_known_keys(changes, known)
+        keys, changes = with_known_keys(keys, known), with_known_keys(changes, known)
+        if isinstance(changes.get("plant"), Plant):  # The arguments built the one it replaces.
+            keys = {key: value for key, value in keys.items() if key != "arguments"}
+        keys = keys | changes
         plant = _plant(keys, folder)
         document = validated(Document, {**keys, "plant": plant.name}, plant.time_unit)
         _check_names(document, plant)

@@ -81,6 +81,14 @@ def test_arguments_for_a_plant_that_is_built_are_refused():
         pw.load_plant(pw.load_plant("parallel-units"), units=4)
 
 
+def test_a_built_plant_replaces_a_scenarios_plant_and_its_arguments():
+    scenario = pw.load_scenario("parallel-units", arguments={"units": 3})
+    plant = scenario.plant.with_values({"a2": 1.2})
+    assert pw.load_scenario(scenario, plant=plant).plant.disturbances == plant.disturbances
+    with pytest.raises(pw.InputError, match="built already"):
+        pw.load_scenario(scenario, plant=plant, arguments={"units": 4})
+
+
 def test_an_equation_that_is_not_finite_at_the_guesses_is_named(tmp_path):
     plant = load(tmp_path, "h - 3.0", "__import__('casadi').sqrt(-h)")
     with pytest.raises(pw.SolveError, match="constraint 'overflow' or its slope is not finite"):
