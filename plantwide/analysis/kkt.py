@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from plantwide.model.symbolic import Array, Expr
 
@@ -72,8 +70,9 @@ class KKT:
     def _solve(self, nonzeros: Array, right: Array) -> Array:
         shape = (len(right), len(right))
         if len(right) > _DENSE:
-            sparse = scipy.sparse.csc_array((nonzeros, self._places), shape)
-            return np.asarray(scipy.sparse.linalg.splu(sparse).solve(right))
+            from scipy.sparse import csc_array, linalg  # late, so that a small plant starts sooner
+
+            return np.asarray(linalg.splu(csc_array((nonzeros, self._places), shape)).solve(right))
         dense = np.zeros(shape)
         dense[self._places] = nonzeros
         return np.asarray(np.linalg.solve(dense, right))

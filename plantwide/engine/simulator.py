@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -100,16 +101,16 @@ class Simulator:
         leg = _LEG_SECONDS / (self.machine.seconds_per_tick * batch.groups)
         per_tick = len(picks) * batch.groups * self.machine.lanes * len(watch.rows) / len(timeline)
         leg = max(1, int(min(leg, _LEG_VALUES / max(per_tick, 1))))
-        due = (np.flatnonzero(host.due) for host in hosts)
-        stops = np.unique(np.r_[(*due, watch.marks, np.arange(0, len(timeline), leg))]).astype(int)
-        for first, last in zip(stops, [*stops[1:], len(timeline)], strict=True):
+        due = (tick for host in hosts for tick in np.flatnonzero(host.due).tolist())
+        stops = sorted({*due, *map(int, watch.marks), *range(0, len(timeline), leg), len(timeline)})
+        for first, last in pairwise(stops):
             if first in watch.marks:
                 marked[:, np.equal(watch.marks, first)] = batch.read(slots)[:, None]
             for host in (host for host in hosts if host.due[first]):
                 batch.call(host, first)
             rows = slice(*np.searchsorted(watch.rows, [first, last]))
             recorded[:, rows] = batch.advance(first, last, watch.rows[rows], picks)[: len(recorded)]
-            on_progress(int(last - first) * len(runs))
+            on_progress((last - first) * len(runs))
 
         failed_at = batch.failed_at()
         recorded[timeline.times[watch.rows] > failed_at[: len(recorded), None]] = np.nan

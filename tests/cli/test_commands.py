@@ -9,19 +9,29 @@ from samples import TANK_FILE, TANK_SCENARIO, write_tank
 import plantwide as pw
 
 
-def test_list_and_help_import_nothing_heavy():
-    code = (
-        "import sys; from plantwide.cli import app; app(['list'], standalone_mode=False);"
-        "print([m for m in ('casadi', 'pandas', 'numpy', 'matplotlib') if m in sys.modules])"
-    )
-    printed = subprocess.run(
+def imported_after(code, *modules):
+    code += f"; import sys; print([m for m in {modules} if m in sys.modules])"
+    return subprocess.run(
         [sys.executable, "-c", code],
         capture_output=True,
         text=True,
         check=True,
         cwd=Path(__file__).parents[2],
     ).stdout
+
+
+def test_list_and_help_import_nothing_heavy():
+    code = "from plantwide.cli import app; app(['list'], standalone_mode=False)"
+    printed = imported_after(code, "casadi", "pandas", "numpy", "matplotlib")
     assert "williams-otto" in printed and printed.endswith("[]\n")
+
+
+def test_runs_on_a_small_plant_start_before_scipy_and_matplotlib_are_loaded():
+    code = (
+        "import plantwide as pw; from plantwide.study.monte_carlo import Plan;"
+        "Plan(pw.load_scenario('williams-otto'), ['ratio']).prepare()"
+    )
+    assert imported_after(code, "scipy", "matplotlib") == "[]\n"
 
 
 def test_every_public_name_loads_and_is_documented():
