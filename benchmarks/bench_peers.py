@@ -13,12 +13,12 @@ import numpy as np
 
 from benchmarks import command, hardware
 from benchmarks.peers.case import ACCURACY, CASES, Case
-from benchmarks.peers.entry import Entry, Unsuited
-from benchmarks.timing import cold_cache, one_core, processor_seconds, report
+from benchmarks.peers.entry import Entry, Unsuited, timer
+from benchmarks.timing import cold_cache, one_core, report
 from plantwide.engine.simulator import Watch
 from plantwide.study.chunks import Runner
 
-C = "CasADi's generated C"
+C, ALONE = "CasADi's generated C", "plantwide, a single run"
 PEERS = {
     "JAX": "with_jax.measure",
     "Numba": "with_numba.measure",
@@ -32,6 +32,7 @@ MORE_ON_WILLIAMS_OTTO = {
     "JAX, vmap and its own noise": "with_jax.measure_usual",
 }
 RUNS = {"williams-otto": 8192, "cstr-economou": 2048, "column-a": 1024, "kaibel": 256}
+TURNS = 8  # A shared machine changes its pace, so the tools are timed in turns.
 TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 7e-4, 5e-4, 3e-4, 1e-4, 1e-5]
 
 
@@ -54,8 +55,16 @@ def loosest(case):
 def with_plantwide(case, setup):
     runner = study(case, setup)
     error = case.error(*case.on(runner.simulators[case.structure])[:2])
-    seconds = processor_seconds(lambda: [runner(c, lambda _: None) for c in runner.chunks], 3.0)
-    return Entry(f"{setup.integrator.tolerance:.0e}", error, seconds / len(runner.runs))
+    timed = timer(lambda: [runner(c, lambda _: None) for c in runner.chunks], len(runner.runs))
+    return Entry(f"{setup.integrator.tolerance:.0e}", error, timed)
+
+
+def single_run(case, setup):
+    """The loss of one run, when no neighbours fill the lanes."""
+    runs, seed = np.arange(1), case.runner.seed
+    own, simulator = setup.own_values(seed, runs), setup.simulator(case.structure, alone=True)
+    timed = timer(partial(simulator.simulate, seed, runs, own, Watch()))
+    return Entry(f"{setup.integrator.tolerance:.0e}", case.error(*case.on(simulator)[:2]), timed)
 
 
 def with_peer(measure, case):
@@ -69,35 +78,32 @@ def with_peer(measure, case):
     return entry
 
 
-def race(case, loose):
-    """Print the case's table, and return the entries by name."""
-    skipped, samples = [], len(case.rows)
-    as_shipped, ours = with_plantwide(case, case.runner.setup), with_plantwide(case, loose)
-    entries = {"plantwide": ours, "plantwide, the scenario's tolerance": as_shipped}
+def race(case):
+    """Print the case's table, and return the seconds of a run by name."""
+    skipped, samples, loose = [], len(case.rows), loosest(case)
+    entries = {
+        "plantwide": with_plantwide(case, loose),
+        "plantwide, the scenario's tolerance": with_plantwide(case, case.runner.setup),
+        ALONE: single_run(case, loose),
+    }
     more = MORE_ON_WILLIAMS_OTTO if case.name == "williams-otto" else {}
     for peer, measure in (PEERS | more).items():
         try:
             entries[peer] = with_peer(measure, case)
         except Unsuited as reason:
             skipped.append(f"{peer} is skipped: {reason}")
-    entries["plantwide's reference engine"] = Entry("1e-09", 0.0, case.reference[2])
+    entries["plantwide's reference engine"] = Entry("1e-09", 0.0, lambda: case.reference[2])
+    seconds = np.min([[entry.timed() for entry in entries.values()] for _ in range(TURNS)], axis=0)
     report(
         f"{case.name}, {case.structure}: {len(case.plant.states)} states, {samples} samples",
         ["", "method", "error", "ns per run and sample", "times plantwide's"],
         [
-            [name, e.method, f"{e.error:.0e}", 1e9 * e.seconds / samples, e.seconds / ours.seconds]
-            for name, e in entries.items()
+            [name, entry.method, f"{entry.error:.0e}", 1e9 * taken / samples, taken / seconds[0]]
+            for (name, entry), taken in zip(entries.items(), seconds, strict=True)
         ],
     )
     print(*skipped, sep="\n", end="\n" if skipped else "", flush=True)
-    return entries
-
-
-def single_run(case, setup):
-    """Seconds for the loss of one run, when no neighbours fill the lanes."""
-    runs, seed = np.arange(1), case.runner.seed
-    own, simulator = setup.own_values(seed, runs), setup.simulator(case.structure, alone=True)
-    return processor_seconds(partial(simulator.simulate, seed, runs, own, Watch()), 0.5)
+    return dict(zip(entries, seconds, strict=True))
 
 
 def main():
@@ -105,14 +111,13 @@ def main():
     for name in sys.argv[1:] or CASES:
         with cold_cache(), one_core():
             case = Case(name)
-            loose = loosest(case)
-            entries = race(case, loose)
+            seconds = race(case)
             warm = case.runner.setup.simulator(case.structure).compile_seconds
             compiling.append([name, case.simulator.compile_seconds, warm])
             rate = hardware.kernel_rate(case.runner, case.simulator)
             rates.append([name, rate / 1e9, 100 * rate / peak])
-            if C in entries:
-                ours, theirs = single_run(case, loose), entries[C].seconds
+            if C in seconds:
+                ours, theirs = seconds[ALONE], seconds[C]
                 alone.append([name, 1e3 * ours, 1e3 * theirs, theirs / ours])
         rates[-1].append(hardware.two_threads(study(case, case.runner.setup)))
     report("A single run", ["", "plantwide, ms", f"{C}, ms", "times plantwide's"], alone)

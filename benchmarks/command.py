@@ -1,5 +1,6 @@
 """The whole command, report included, beside the time that its libraries take to import."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -23,9 +24,11 @@ def _compare():
 
 
 def main():
+    for folder in ("plantwide", "plants", "controllers"):
+        compileall.compile_dir(folder, quiet=1)  # as an install does, and as the libraries' are
     with cold_cache():
         cold = _compare()
-        warm, imports = np.min([[_compare(), _python("-c", _IMPORTS)] for _ in range(4)], axis=0)
+        warm, imports = np.min([[_compare(), _python("-c", _IMPORTS)] for _ in range(8)], axis=0)
     timings = {_IMPORTS: imports, "warm cache": warm, "cold cache": cold}
     report(
         f"plantwide {' '.join(_COMPARE)}",

@@ -1,5 +1,6 @@
 """What each peer hands in."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,16 @@ class Unsuited(Exception):
 
 
 class Entry(NamedTuple):
-    """`error` is that of run 0 with plantwide's noise. `seconds` is a run's processor time."""
+    """`error` is that of run 0 with plantwide's noise. `timed()` gives a run's processor time."""
 
     method: str
     error: float
-    seconds: float
+    timed: Callable[[], float]
+
+
+def timer(work, runs=1):
+    """The `timed` of an entry whose `work()` does this many runs."""
+    return lambda: processor_seconds(work, 0.3) / runs
 
 
 def entry(case, method, losses, runs):
@@ -24,5 +30,5 @@ def entry(case, method, losses, runs):
     first = (np.repeat(numbers, runs, axis=-1) for numbers in case.first_run)
     error = max(method.error, case.error(float(losses(*first)[0])))
     generator = np.random.Generator(np.random.SFC64(0))
-    seconds = processor_seconds(lambda: np.asarray(losses(*case.draw(generator, runs))))
-    return Entry(str(method), error, seconds / runs)
+    timed = timer(lambda: np.asarray(losses(*case.draw(generator, runs))), runs)
+    return Entry(str(method), error, timed)

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.peers import columns
-from benchmarks.peers.entry import Entry, entry
+from benchmarks.peers.entry import Entry, entry, timer
 from benchmarks.peers.fixed_step import FixedStep, cheapest, runge_kutta
 from benchmarks.peers.source import defined, lines
-from benchmarks.timing import processor_seconds
 
 jax.config.update("jax_enable_x64", True)
 _LONGEST_FUSED = 1000  # operations; XLA's fusion repeats the shared terms of a Kalman filter
@@ -88,8 +87,7 @@ def measure_usual(case, runs=1024):
 
     losses, keys = jax.jit(jax.vmap(loss)), jax.random.split(jax.random.key(0), runs)
     losses(keys).block_until_ready()
-    seconds = processor_seconds(lambda: losses(keys).block_until_ready())
-    return Entry(str(method), method.error, seconds / runs)
+    return Entry(str(method), method.error, timer(lambda: losses(keys).block_until_ready(), runs))
 
 
 def measure(case, method=None):

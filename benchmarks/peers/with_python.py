@@ -27,7 +27,7 @@ def _entry(case, start, tolerance):
     numbers, started = case.first_run, time.process_time()
     found = _closed_loop(case, start, *numbers)
     seconds, solver = time.process_time() - started, "IDAS" if len(case.algebraic) else "CVODES"
-    return Entry(f"{solver} {tolerance:.0e}", case.error(*found), seconds)
+    return Entry(f"{solver} {tolerance:.0e}", case.error(*found), lambda: seconds)
 
 
 def _differential(case):
