@@ -15,7 +15,7 @@ from plantwide.model.symbolic import Array
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
 # A routine runs at about half the speed of straight code, but compiles far faster, and only once.
 _LONG_STAGE = 15_000  # operations; such a stage is always a routine
-_SHORT_STAGE, _MINOR_SHARE = 1000, 0.1  # between the two, one that matters little is
+_SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
 _SECONDS_PER_OPERATION = 1e-9
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
