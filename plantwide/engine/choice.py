@@ -23,24 +23,26 @@ _MANY_STATES = 50
 def chosen(dynamics: Dynamics, kind: Kind, tolerance: float) -> tuple[Method, Pacing]:
     """The cheapest method of that kind for the tolerance, and the pacing to go with it."""
     poles, timeline = _poles(dynamics), dynamics.timeline
-    stiffness = np.abs(poles).max(initial=0.0) * timeline.sample_time
-    method = _method(dynamics, kind, stiffness, tolerance >= _LOOSE)
+    method = _method(dynamics, kind, poles, tolerance >= _LOOSE)
     costly = isinstance(method, Rosenbrock) or len(dynamics.size) > _MANY_STATES
     widest = _widest_share(poles, timeline.sample_time, timeline.duration, tolerance)
     return method, (Proportioning if costly else Halving)(dynamics.program, widest)
 
 
-def _method(dynamics: Dynamics, kind: Kind, stiffness: float, loose: bool) -> Method:
+def _method(dynamics: Dynamics, kind: Kind, poles: Array, loose: bool) -> Method:
     s, n = ca.SX.sym("s"), dynamics.n_differential
     residuals = dynamics.at(dynamics.x, s).rates[n:, :]
     if dynamics.depends_on(residuals, ca.vertcat(dynamics.x[:n, :], s)):
         if kind == "explicit":
             raise InputError('a plant with algebraic states needs the method "implicit"')
         return RODAS
+    stiffness = np.abs(poles).max(initial=0.0) * dynamics.timeline.sample_time
     is_stiff = stiffness > (_STIFF_IF_LOOSE if loose else _STIFF)
     if kind == "implicit" or (kind == "auto" and is_stiff):
         return VELDHUIZEN if loose else RODAS
-    return midpoint if loose and stiffness <= _MILD else runge_kutta
+    # The midpoint method feeds a lightly damped swing, and lets its phase slip.
+    is_mild = stiffness <= _MILD and not _swinging(poles).size
+    return midpoint if loose and is_mild else runge_kutta
 
 
 def _poles(dynamics: Dynamics) -> Array:
@@ -50,9 +52,13 @@ def _poles(dynamics: Dynamics) -> Array:
     return np.linalg.eigvals(a[:n, :n] - a[:n, n:] @ np.linalg.lstsq(a[n:, n:], a[n:, :n])[0])
 
 
+def _swinging(poles: Array) -> Array:
+    return np.asarray(poles[np.abs(poles.imag) > 3 * np.abs(poles.real)])
+
+
 def _widest_share(poles: Array, dt: float, duration: float, tolerance: float) -> float:
     """The longest step for a lightly damped mode, whose small errors add up over many swings."""
-    swinging = poles[np.abs(poles.imag) > 3 * np.abs(poles.real)]
+    swinging = _swinging(poles)
     radians = np.abs(swinging) / np.maximum(np.abs(swinging.real), 1 / duration)
     steps = np.abs(swinging) * dt * (radians / (120 * tolerance)) ** 0.25
     return float(2.0 ** -np.ceil(np.log2(steps.max(initial=1.0))))

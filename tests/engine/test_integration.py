@@ -80,14 +80,17 @@ def test_a_loose_tolerance_still_bounds_the_error_however_stiff(tau):
     assert np.abs(y - (1 - (np.exp(-t) - tau * np.exp(-t / tau)) / (1 - tau))).max() < 0.01
 
 
-def test_an_undamped_swing_does_not_drift():
+@pytest.mark.parametrize("method", ["explicit", "implicit"])
+@pytest.mark.parametrize("tolerance", [1e-4, 0.01])
+def test_an_undamped_swing_does_not_drift(method, tolerance):
     m = pw.Model("spring")
     x, v = m.state("x", 0.0), m.state("v", 0.0)
     m.derivative(x, v)
     m.derivative(v, m.input("u", 0.0) - x)
     m.minimize(x**2)
-    x = trace(m.build(), duration=2000, start={"states": {"x": 1.0, "v": 0.0}})["x"]
-    assert np.abs(x - np.cos(x.index)).max() < 2e-4
+    start, integrator = {"states": {"x": 1.0, "v": 0.0}}, {"method": method, "tolerance": tolerance}
+    x = trace(m.build(), duration=2000, start=start, integrator=integrator)["x"]
+    assert np.abs(x - np.cos(x.index)).max() < 2 * tolerance
 
 
 def valve():
