@@ -96,7 +96,7 @@ class ClosedLoop:
             x=column([positions, self._x]),
             origin=origin,
             n_differential=0 if rig.settles else n + plant.n_differential,
-            size=sizes(variables),
+            size=sizes([*(plant.inputs[i] for i in self._lagging), *plant.states]),
             lower=np.array([v.lower for v in variables]),
             upper=np.array([v.upper for v in variables]),
             at=at,

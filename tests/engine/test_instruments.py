@@ -57,6 +57,16 @@ def test_a_slow_sensor_holds_its_noise_too():
     assert shown.nunique() == 11
 
 
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+def test_a_lagging_input_that_starts_a_rounding_error_from_zero_does_not_diverge(engine):
+    def inputs(start):
+        keys = {"start": {"inputs": {"u": start}}, "actuators": {"u": {"lag": 0.9}}}
+        blocks = [pi(gain=0.3, integral_time=1.0)]
+        return trace(lags(2.0), blocks, disturbances=RAMP, engine=engine, **keys)["u"]
+
+    np.testing.assert_allclose(inputs(1e-20), inputs(0.0), atol=1e-6)
+
+
 def test_actuator_limits_rate_and_lag():
     rto = [{"block": "ideal-rto"}]
     u = trace(lags(), rto, disturbances=step(-5.0), actuators={"u": {"rate": 2.0, "upper": 3.5}})[
