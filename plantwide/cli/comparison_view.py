@@ -141,7 +141,7 @@ def _print_tunings(data: dict[str, Any]) -> None:
         (s["name"], block)
         for s in data["structures"]
         for block in s["tunings"]
-        if {"cv", "mv"} <= block.keys()
+        if {"cv", "mv"} <= block.keys() and any(key in block for key in _TUNING_KEYS)
     ]
     keys = [key for key in _TUNING_KEYS if any(key in block for _, block in loops)]
     if loops:

@@ -8,6 +8,24 @@ from samples import TANK_FILE, TANK_SCENARIO, write_tank
 
 import plantwide as pw
 
+COPY_BLOCK = """
+from dataclasses import dataclass
+
+@dataclass(frozen=True)
+class Copy(pw.Block):
+    cv: str
+    mv: str
+
+    def reads(self):
+        return [self.cv]
+
+    def writes(self):
+        return [self.mv]
+
+    def step(self, state, signals, dt):
+        return state, {self.mv: 1 / signals[self.cv]}
+"""
+
 
 def imported_after(code, *modules):
     code += f"; import sys; print([m for m in {modules} if m in sys.modules])"
@@ -68,6 +86,14 @@ def test_run_writes_the_trajectory(cli, tmp_path):
     assert {"time", "h", "q", "f", "level", "overflow", "cost", "optimal_cost"} <= set(rows)
     assert (len(rows), rows["time"].iloc[-1]) == (1441, 120)
     assert (rows["q"].iloc[0], rows["h"].iloc[-1]) == pytest.approx((0.4875, 2.0))
+
+
+def test_a_block_without_pi_keys_has_no_row_among_the_tunings(cli, tmp_path):
+    own = 'own = [{ block = "tank.py:Copy", cv = "level", mv = "q" }]\n'
+    study = write_tank(tmp_path, TANK_FILE + COPY_BLOCK, TANK_SCENARIO + own)
+    tunings = cli("compare", study, "--runs", 2).out.partition("Tunings")[2]
+    assert tunings.count("level ← q") == 2
+    assert "Tunings" not in cli("run", study, "--structure", "own").out
 
 
 def test_compare_keeps_the_contract(cli, tmp_path):

@@ -146,7 +146,7 @@ def test_a_file_that_cannot_be_read(cli, tmp_path, file):
 
 def test_a_plant_with_files_and_warnings(cli, tmp_path):
     outcome = cli("select", "evaporator", "--size", "2..3", "--best", 2, "--out", "here")
-    assert "c1 = -6.267 F2 + F100" in outcome.out
+    assert "Size 3, rank 1:\nc1 = -6.267 F2 + F100" in outcome.out
     assert "warning: F2, F100, F200: infeasible at X1 = 4.75" in outcome.err
     assert pd.read_csv("here/subsets.csv")["rank"].tolist() == [1, 2, 1, 2]
     assert {p.name for p in (tmp_path / "here").iterdir()} >= {"H.csv", "loss.png", "nonlinear.csv"}

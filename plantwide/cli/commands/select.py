@@ -148,7 +148,10 @@ def _show(selection: "pw.Selection") -> None:
     print_frame(title, table.rename(columns=lambda name: name.replace("_", " ")))
     if (selection.subsets["proven"] & selection.subsets["gap"].isna()).any():
         print("Proven best by this method's own measure; another subset may lose less.\n")
-    for H in selection.H if len(selection.H) <= _MOST_SHOWN else ():
+    labels = table[[key for key in ("loops", "size", "rank") if key in table]].to_dict("records")
+    for label, H in zip(labels, selection.H, strict=True) if len(labels) <= _MOST_SHOWN else ():
+        if len(labels) > 1:
+            print(", ".join(f"{key} {value}" for key, value in label.items()).capitalize() + ":")
         for name, row in H.iterrows():
             terms = (f"{cell(weight, 4)} {y}" for y, weight in row[row != 0].items())
             formula = " + ".join(term.removeprefix("1 ") for term in terms)
