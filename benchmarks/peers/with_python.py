@@ -2,13 +2,14 @@
 
 import time
 import warnings
+from contextlib import suppress
 from functools import cache, partial
 
 import casadi as ca
 import numpy as np
 
 from benchmarks.peers.case import ACCURACY
-from benchmarks.peers.entry import Entry, entry
+from benchmarks.peers.entry import Entry, Unsuited, entry, timer
 from benchmarks.peers.fixed_step import cheapest
 
 
@@ -23,7 +24,7 @@ def _closed_loop(case, start, memories, normals):
 
 
 def _entry(case, start, tolerance):
-    """The run that is checked is also the one that is timed, since it takes seconds."""
+    """The run that is checked is also the one that is timed, since it may take seconds."""
     numbers, started = case.first_run, time.process_time()
     found = _closed_loop(case, start, *numbers)
     seconds, solver = time.process_time() - started, "IDAS" if len(case.algebraic) else "CVODES"
@@ -52,11 +53,13 @@ def _with_sundials(case, tolerance):
 @cache
 def _loosest(case):
     """The loosest tolerance that meets the accuracy, and its entry."""
-    for tolerance in 10.0 ** -np.arange(4, 12):
-        found = _entry(case, _with_sundials(case, tolerance), tolerance)
-        if found.error < ACCURACY:
-            break
-    return tolerance, found
+    for tolerance in 10.0 ** -np.arange(2, 12, 0.5):
+        start = _with_sundials(case, tolerance)
+        with suppress(RuntimeError):  # It may fail if it is too loose.
+            if (found := _entry(case, start, tolerance)).error < ACCURACY:
+                timed = timer(partial(_closed_loop, case, start, *case.first_run))
+                return tolerance, found._replace(timed=timed)
+    raise Unsuited("no tolerance meets the accuracy")
 
 
 def measure_sundials(case):
