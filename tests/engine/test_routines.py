@@ -47,7 +47,7 @@ def test_random_stages_against_casadi(seed):
 
 
 def stiff_chain(**structures):
-    plant = lags(*np.geomspace(1e-3, 1.0, 120), noise=0.1)
+    plant = lags(*np.geomspace(1e-3, 1.0, 40), noise=0.1)
     return pw.load_scenario(scenario(plant, disturbances=step(), structures=structures))
 
 
@@ -55,6 +55,7 @@ def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes
     tmp_path, monkeypatch
 ):
     monkeypatch.setenv("PLANTWIDE_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiled, "_LONG_STAGE", 2000)  # only the plant's step is longer
     setup = Setup(stiff_chain(hold=[], pi=[pi(gain=0.3, integral_time=5.0)]))
 
     def finals(structure, lanes, runs):
