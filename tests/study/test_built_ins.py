@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import surface
 
 import plantwide as pw
 
@@ -21,11 +22,19 @@ def test_a_plant_has_a_scenario_and_an_optimum_at_rest_and_says_where_its_number
 
 
 @pytest.mark.parametrize("name", built_in("scenario"))
-def test_the_engines_agree_within_a_thousandth_with_the_same_noise(name):
-    compiled, reference = (
-        pw.compare(name, runs=1, engine=engine).summary.set_index("structure")
-        for engine in ("compiled", "reference")
-    )
+def test_a_seeded_run_keeps_its_signals_and_its_loss_and_the_engines_agree(name):
+    result = surface.seeded(name)
+    released = [line for line in surface.pinned("signals") if line.split()[0] == name]
+    assert set(released) <= set(surface.signals(name, result))
+    compiled = result.summary.set_index("structure")
+    # A better default tuning may change a line of losses.txt. Moving code may not.
+    for scenario, structure, loss in map(str.split, surface.pinned("losses")):
+        if scenario == name:
+            assert compiled.loc[structure, "loss"] == pytest.approx(float(loss), rel=1e-3), (
+                structure
+            )
+
+    reference = pw.compare(name, runs=1, engine="reference").summary.set_index("structure")
     assert not compiled["failed"].any()
     floor = 1e-3 * reference["loss"].abs().max()
     for structure, loss in reference["loss"].items():
