@@ -16,7 +16,7 @@ from benchmarks.peers.case import ACCURACY, CASES, Case
 from benchmarks.peers.entry import Entry, Unsuited, timer
 from benchmarks.timing import cold_cache, one_core, report
 from plantwide.engine.simulator import Watch
-from plantwide.study.chunks import Runner
+from plantwide.study.execution.chunks import Runner
 
 C, ALONE = "CasADi's generated C", "plantwide, a single run"
 PEERS = {

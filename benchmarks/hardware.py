@@ -7,16 +7,16 @@ import numpy as np
 from llvmlite import ir
 
 from benchmarks.timing import best_seconds, processor_seconds
-from plantwide.engine import vector_math
-from plantwide.engine.emit import counted_loop, new_function
-from plantwide.engine.integrate import _STEPS_PER_TICK
-from plantwide.engine.jit import NativeCode
-from plantwide.engine.lanes import DOUBLE, INT64, Lanes
+from plantwide.engine.compiler import vector_math
+from plantwide.engine.compiler.emit import counted_loop, new_function
+from plantwide.engine.compiler.jit import NativeCode
+from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes
+from plantwide.engine.compiler.tape import LEAVES, Pace, Tape
+from plantwide.engine.integrators.integrate import _STEPS_PER_TICK
 from plantwide.engine.machine import aligned
 from plantwide.engine.program import Assign
 from plantwide.engine.simulator import Batch
-from plantwide.engine.tape import LEAVES, Pace, Tape
-from plantwide.study.executors import on_threads
+from plantwide.study.execution.executors import on_threads
 
 _WIDTH, _CHAINS, _DEPTH = 8, 6, 64  # six vectors of eight fill the pipes of AVX2 and AVX-512
 _VECTOR = ir.VectorType(DOUBLE, _WIDTH)

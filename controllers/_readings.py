@@ -10,6 +10,7 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import column, entries, stacked
 from plantwide.controllers._model_signals import estimate_signals
+from plantwide.toolkit import TRUE
 
 _EXACT = 1e-9  # of the constraint's spread over the trial points
 
@@ -40,10 +41,10 @@ def reading(optimum: pw.Optimum, index: int | None, signal: str | None) -> Readi
     ranked = sorted(plant.sensors, key=lambda s: (s.delay + (s.period or 0), s.bias, s.noise))
     sensors = {sensor.name: truth[sensor.name] for sensor in ranked}
     if signal is not None:
-        if signal not in sensors and not signal.startswith("true."):
+        if signal not in sensors and not signal.startswith(TRUE):
             value = ca.SX.sym("g")
             return _of({signal: value}, value)
-        name_read = signal.removeprefix("true.")
+        name_read = signal.removeprefix(TRUE)
         if name_read not in truth:
             raise pw.InputError(f"measured.{name}: {pw.unknown('signal', name_read, truth)}")
         sensors = {signal: truth[name_read]}

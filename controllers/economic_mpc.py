@@ -12,10 +12,10 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.controllers._algebra import numbers
-from plantwide.controllers._horizon import Horizon
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._model_signals import estimate_signals
-from plantwide.controllers._solving import OnEstimate, Run
+from plantwide.controllers._rto.base import OnEstimate, Run
+from plantwide.controllers._rto.collocation import Horizon
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _GROWTH = 0.25  # of an unstable mode, in one default period

@@ -12,11 +12,12 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.controllers._algebra import Array, clip, column, entries, finite, stacked
-from plantwide.controllers._filter_design import FilterDesign
-from plantwide.controllers._filter_model import FilterModel, substeps_for
+from plantwide.controllers._kalman.design import FilterDesign
+from plantwide.controllers._kalman.prediction import FilterModel, substeps_for
+from plantwide.controllers._kalman.sensor_delays import with_sensor_delays
 from plantwide.controllers._keys import UNSET, positions, quantities_to_estimate
 from plantwide.controllers._model_signals import estimate_signals
-from plantwide.controllers._sensor_delays import with_sensor_delays
+from plantwide.toolkit import FRESH
 
 _MOST_STATES = 20  # past this, the covariance update is too long a tape
 _DRIFT_TIME = 100  # time constants of the plant
@@ -109,7 +110,7 @@ class EKF(pw.Block):
 
     def reads(self) -> Sequence[str]:
         sensors, inputs = self.sensors or (), estimate_signals(self._filter.plant)[1]
-        return (*inputs, *sensors, *(f"fresh.{name}" for name in sensors))
+        return (*inputs, *sensors, *(FRESH + name for name in sensors))
 
     def writes(self) -> Sequence[str]:
         x, _, d, p = estimate_signals(self._filter.plant)

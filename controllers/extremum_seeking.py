@@ -23,9 +23,10 @@ from plantwide.controllers._algebra import (
     stacked,
 )
 from plantwide.controllers._keys import UNSET
-from plantwide.controllers._layer import Supervisor
-from plantwide.controllers._meters import Meter, Scatter
-from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
+from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
+from plantwide.controllers._rto.meters import Meter, Scatter
+from plantwide.controllers._rto.model import Supervisor
+from plantwide.toolkit import APPLIED
 
 _SETTLING_TIMES = 2.0  # in a period of the fastest sinusoid
 _LEAST_SAMPLES = 8  # in a period of the fastest sinusoid
@@ -87,7 +88,7 @@ class ExtremumSeeking(Supervisor):
         return replace(self, pause=pause, period=period, amplitudes=amplitudes, _noise=noise)
 
     def reads(self) -> Sequence[str]:
-        applied = (f"applied.{name}" for name in self._layer.handles)
+        applied = (APPLIED + name for name in self._layer.handles)
         return [*self._meter.writes(), *self._scatter.writes(), *applied]
 
     def writes(self) -> Sequence[str]:
@@ -97,7 +98,7 @@ class ExtremumSeeking(Supervisor):
         layer = self._layer
         n_rows, n = layer.gains.shape
         return {
-            "centre": column(signals[f"applied.{name}"] for name in layer.handles),
+            "centre": column(signals[APPLIED + name] for name in layer.handles),
             "clock": 0.0,
             "reference": stacked(signals, self._meter.writes()),
             "moments": ca.SX.zeros(2 * n + 3, 2 * n + 3 + n_rows),

@@ -13,12 +13,12 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.controllers._algebra import Newton, entries, finite
-from plantwide.controllers._constraint_loops import paired
-from plantwide.controllers._optimizing import Move, Optimizing
+from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
+from plantwide.controllers._feedback.constraint_loops import paired
 
 
 @dataclass(frozen=True, kw_only=True)
-class GradientSelectors(Optimizing):
+class GradientSelectors(FeedbackOptimizer):
     """Each input keeps a constraint, or a projected gradient at zero: a selector decides which.
 
     It needs gradients from a block such as `model-gradient`. Each constraint has a PI loop on

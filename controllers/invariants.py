@@ -9,6 +9,7 @@ from typing import Any
 
 import plantwide as pw
 from plantwide.controllers._keys import optimum_at
+from plantwide.toolkit import APPLIED
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Invariants(pw.Block):
             self,
             inputs=tuple(invariant.input for invariant in found),
             _found=found,
-            _sources={name: name if name in measured else f"applied.{name}" for name in used},
+            _sources={name: name if name in measured else APPLIED + name for name in used},
         )
 
     def reads(self) -> Sequence[str]:

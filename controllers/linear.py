@@ -12,6 +12,7 @@ import plantwide as pw
 from plantwide.controllers._algebra import stacked
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._state_space import Sampled, StateSpace
+from plantwide.toolkit import APPLIED
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -77,7 +78,7 @@ class Linear(pw.Block):
         return replace(self, _sampled=self._realised().for_control(), _samples=round(samples))
 
     def reads(self) -> Sequence[str]:
-        return (*self._cvs, *(f"applied.{name}" for name in self._mvs), *self.relays())
+        return (*self._cvs, *(APPLIED + name for name in self._mvs), *self.relays())
 
     def writes(self) -> Sequence[str]:
         return self._mvs
@@ -165,7 +166,7 @@ class Linear(pw.Block):
         return stacked(signals, self._setpoints) - stacked(signals, self._cvs)
 
     def _applied(self, signals: pw.Signals) -> pw.Expr:
-        return ca.vertcat(*(signals[f"applied.{name}"] for name in self._mvs))
+        return ca.vertcat(*(signals[APPLIED + name] for name in self._mvs))
 
 
 def _several(value: Any) -> tuple[Any, ...]:

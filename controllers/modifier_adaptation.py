@@ -11,10 +11,10 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array, numbers
 from plantwide.controllers._keys import UNSET
-from plantwide.controllers._meters import Meter, Scatter, Totals
-from plantwide.controllers._probing import LONGEST_MOVE, probe_sizes
-from plantwide.controllers._solving import Run, Solving
-from plantwide.controllers._steady_problem import Corrections, SteadyProblem
+from plantwide.controllers._rto.base import RTOBlock, Run
+from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
+from plantwide.controllers._rto.meters import Meter, Scatter, Totals
+from plantwide.controllers._rto.steady_problem import Modifiers, SteadyProblem
 
 _PERIODS = 4  # in an experiment: the plant settles, and the last one is averaged
 _SHORTCUTS = 2  # steps in a row on old slopes
@@ -36,7 +36,7 @@ class _Cycle:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModifierAdaptation(Solving):
+class ModifierAdaptation(RTOBlock):
     """Corrects a fixed model by experiments, and so reaches the plant's optimum if it is wrong.
 
     A cycle holds the handles, probes each in turn, and holds them again. What the model misses of
@@ -91,7 +91,7 @@ class ModifierAdaptation(Solving):
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
         layer = self._layer
-        totals, none = numbers(signals, self._watched()), Corrections.none(layer)
+        totals, none = numbers(signals, self._watched()), Modifiers.none(layer)
         if run.memory is None:
             run.memory = _Cycle(run.handles, none.slopes, totals, np.zeros(len(run.handles)))
             return
@@ -155,7 +155,7 @@ class ModifierAdaptation(Solving):
         layer = self._layer
         cycle: _Cycle = run.memory
         offsets = missed - cycle.slopes @ cycle.base
-        corrections = replace(Corrections.none(layer), values=offsets, slopes=cycle.slopes)
+        corrections = replace(Modifiers.none(layer), values=offsets, slopes=cycle.slopes)
         moves = np.outer([-LONGEST_MOVE, LONGEST_MOVE], layer.reach)
         least, most = np.clip(cycle.base + moves, *layer.limits)
         target = self._target(run, signals, layer.given, corrections, (least, most))

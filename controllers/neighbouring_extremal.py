@@ -16,6 +16,7 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array
 from plantwide.controllers._keys import optimum_at, positions
+from plantwide.toolkit import APPLIED
 
 _NEGLIGIBLE = 1e-9  # in matrices that are scaled to one
 
@@ -72,13 +73,13 @@ class NeighbouringExtremal(pw.Block):
         estimator = self._estimator(optimum, local)
         k_y = sensitivity @ estimator
         sensors, signals = [sensor.name for sensor in optimum.plant.sensors], optimum.signals
-        nominal = {n if n in sensors else f"applied.{n}": signals[n] for n in local.measurements}
+        nominal = {n if n in sensors else APPLIED + n: signals[n] for n in local.measurements}
         return replace(
             self,
             inputs=local.inputs,
             outputs=outputs,
             measurements=local.measurements,
-            _nominal=nominal | {f"applied.{name}": signals[name] for name in local.inputs},
+            _nominal=nominal | {APPLIED + name: signals[name] for name in local.inputs},
             _gains={
                 "H": np.c_[estimator, -estimator @ local.Gy],
                 "K_y": k_y,
@@ -93,13 +94,13 @@ class NeighbouringExtremal(pw.Block):
         return self.outputs or ()
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        held = ca.vcat([signals[f"applied.{name}"] for name in self.inputs or ()])
+        held = ca.vcat([signals[APPLIED + name] for name in self.inputs or ()])
         return {"waited": 0.0, "held": held}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         deviations = ca.vcat([signals[name] - value for name, value in self._nominal.items()])
         gains = ca.DM(np.c_[self._gains["K_y"], self._gains["K_u"]])
-        optimal = ca.DM([self._nominal[f"applied.{name}"] for name in self.inputs or ()])
+        optimal = ca.DM([self._nominal[APPLIED + name] for name in self.inputs or ()])
         # Half a sample of slack keeps rounding from putting an update off.
         due = state["waited"] >= ca.fmax((dt if self.period is None else self.period) - dt / 2, dt)
         held = ca.if_else(due, optimal + ca.mtimes(gains, deviations), state["held"])

@@ -14,12 +14,13 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.controllers._algebra import Array, Newton, clip, column, entries, finite
-from plantwide.controllers._constraint_loops import paired
-from plantwide.controllers._equation_solver import EquationSolver
+from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
+from plantwide.controllers._feedback.constraint_loops import paired
+from plantwide.controllers._feedback.equation_solver import EquationSolver
+from plantwide.controllers._feedback.problem import Local
 from plantwide.controllers._keys import UNSET, check_table, positions
 from plantwide.controllers._model_signals import estimate_signals, estimate_vectors
-from plantwide.controllers._optimizing import Move, Optimizing
-from plantwide.controllers._problem import Local
+from plantwide.toolkit import MULTIPLIER
 
 _LEAST_YIELD = 0.02  # of a constraint's yield with all inputs free: bounds its multiplier's speed
 
@@ -34,7 +35,7 @@ class _Lower(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Multipliers(Optimizing):
+class _Multipliers(FeedbackOptimizer):
     """The upper layer: λ ← max(0, λ − dt g / (K τ)), with K the gain from λ to g."""
 
     augmented: bool | None = None
@@ -93,7 +94,7 @@ class _Multipliers(Optimizing):
         return self.override if isinstance(self.override, dict) else {}
 
     def _shown(self) -> Sequence[str]:
-        return [f"multiplier.{name}" for name in self._problem.constraints]
+        return [MULTIPLIER + name for name in self._problem.constraints]
 
     def _move(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float

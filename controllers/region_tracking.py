@@ -12,6 +12,7 @@ import casadi as ca
 
 import plantwide as pw
 from plantwide.controllers._algebra import stacked
+from plantwide.toolkit import APPLIED
 
 _SIDES = {"above": 1, "below": -1}
 _NO_BUMP = 1e-6  # of the applied value
@@ -55,7 +56,7 @@ class RegionTracker(pw.Block):
 
     def reads(self) -> Sequence[str]:
         watched = (name for s in self.switches for side in _SIDES for name in s.get(side, ()))
-        applied = (f"applied.{name}" for name in self.outputs)
+        applied = (APPLIED + name for name in self.outputs)
         return list(dict.fromkeys([*self.relays(), *watched, *applied]))
 
     def writes(self) -> Sequence[str]:
@@ -64,7 +65,7 @@ class RegionTracker(pw.Block):
     def initial(self, signals: pw.Signals) -> pw.State:
         if self.start is not None:
             return {"started": 0.0, "region": list(self.regions).index(self.start) + 1}
-        applied, region = ca.vcat([signals[f"applied.{name}"] for name in self.outputs]), 1
+        applied, region = ca.vcat([signals[APPLIED + name] for name in self.outputs]), 1
         for number, name in reversed(list(enumerate(self.regions, start=1))):
             bumps = ca.fabs(self._values(name, signals) - applied) > _NO_BUMP * ca.fabs(applied)
             region = ca.if_else(ca.sum1(bumps), region, number)
@@ -92,7 +93,7 @@ class RegionTracker(pw.Block):
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
         position = self.regions[self._region_using(name)].index(name)
-        return signals[f"applied.{self.outputs[position]}"]
+        return signals[APPLIED + self.outputs[position]]
 
     def following(self, name: str) -> pw.Block:
         return replace(self, start=self._region_using(name), switches=())

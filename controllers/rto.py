@@ -8,12 +8,13 @@ import numpy as np
 import plantwide as pw
 from plantwide.controllers._algebra import Array, numbers
 from plantwide.controllers._keys import UNSET, quantities_to_estimate
-from plantwide.controllers._meters import Totals
 from plantwide.controllers._nlp import Solution
 from plantwide.controllers._readings import Reading, reading
-from plantwide.controllers._solving import OnEstimate, Run, Solving
-from plantwide.controllers._steady_fit import SteadyFit
-from plantwide.controllers._steady_problem import SteadyProblem
+from plantwide.controllers._rto.base import OnEstimate, RTOBlock, Run
+from plantwide.controllers._rto.meters import Totals
+from plantwide.controllers._rto.reconciliation import Reconciliation
+from plantwide.controllers._rto.steady_problem import SteadyProblem
+from plantwide.toolkit import APPLIED
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ class _Windows:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SteadyStateRTO(Solving):
+class SteadyStateRTO(RTOBlock):
     """Waits for rest, fits the steady-state model to the mean readings, and applies its optimum.
 
     It needs no estimator. Readings are averaged over each `period`, by default the plant's time
@@ -69,7 +70,7 @@ class SteadyStateRTO(Solving):
 
     estimate: tuple[str, ...] | None = None
     tolerance: float = 0.02
-    _fit: SteadyFit = field(default=UNSET, repr=False, compare=False)
+    _fit: Reconciliation = field(default=UNSET, repr=False, compare=False)
     _totals: Totals = field(default=UNSET, repr=False, compare=False)
     _readings: Sequence[Reading] = field(default=UNSET, repr=False, compare=False)
 
@@ -84,7 +85,7 @@ class SteadyStateRTO(Solving):
             raise pw.InputError("the plant has no sensor to fit the model to; add m.measure")
         estimate, estimated = quantities_to_estimate(plant, self.estimate)
         period = self.period or layer.samples(layer.time_constant, 10)
-        inputs = [f"applied.{variable.name}" for variable in plant.inputs]
+        inputs = [APPLIED + variable.name for variable in plant.inputs]
         totals = Totals.of(layer, [*(sensor.name for sensor in plant.sensors), *inputs])
         block = replace(
             self,
@@ -92,7 +93,7 @@ class SteadyStateRTO(Solving):
             estimate=estimate,
             _layer=layer,
             _problem=SteadyProblem(layer),
-            _fit=SteadyFit(layer, estimated, period / dt),
+            _fit=Reconciliation(layer, estimated, period / dt),
             _totals=totals,
             _readings=[reading(optimum, index, None) for index in range(len(plant.constraints))],
         )

@@ -13,9 +13,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from plantwide.errors import InputError
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 from plantwide.study.episodes import Episodes
-from plantwide.study.scenario import Source
+from plantwide.study.scenario.reading import Source
 
 __all__ = ["ScenarioEnv", "ScenarioVectorEnv"]
 

@@ -10,11 +10,11 @@ import plantwide as pw
 from plantwide.engine import noise
 from plantwide.engine.program import Program
 from plantwide.engine.simulator import Watch
+from plantwide.model.algebra import column, entries
 from plantwide.model.plant import names
 from plantwide.model.structure import Structure
-from plantwide.model.symbolic import column, entries
-from plantwide.study.plan import Plan
-from plantwide.study.scores import score
+from plantwide.study.execution.scores import score
+from plantwide.study.execution.spec import StudySpec
 
 ACCURACY = 1e-3
 CASES = {
@@ -37,14 +37,14 @@ class Case:
 
     def __init__(self, name):
         self.name, self.structure = name, CASES[name]
-        self.runner = Plan(pw.load_scenario(name), [self.structure]).prepare()
+        self.runner = StudySpec(pw.load_scenario(name), [self.structure]).prepare()
         self.simulator = self.runner.simulators[self.structure]
-        rig = self._rig = self.runner.setup.rig
-        plant, program = rig.plant, Program(len(rig.timeline))
-        self.plant, self.dt = plant, rig.timeline.sample_time
-        self.conditions = rig.surroundings.attach(program, rig.start.p)
+        experiment = self._experiment = self.runner.setup.experiment
+        plant, program = experiment.plant, Program(len(experiment.timeline))
+        self.plant, self.dt = plant, experiment.timeline.sample_time
+        self.conditions = experiment.surroundings.attach(program, experiment.start.p)
         self.rows = np.ascontiguousarray(program.table()[:-1])
-        self.y0 = np.r_[rig.start.x, 0.0]
+        self.y0 = np.r_[experiment.start.x, 0.0]
         self.algebraic = np.arange(plant.n_differential, len(plant.states))
         self.row = program.function(ca.SX(0)).sx_in(1)
         self.control, self.slope = self._control(), self._slope()
@@ -78,7 +78,7 @@ class Case:
     def on(self, simulator):
         """Run 0 in plantwide: its loss, its inputs, shape (samples, inputs), and processor time."""
         setup, seed, runs = self.runner.setup, self.runner.seed, np.arange(1)
-        keep = Watch(rows=setup.rig.timeline.rows[:-1], signals=names(self.plant.inputs))
+        keep = Watch(rows=setup.experiment.timeline.rows[:-1], signals=names(self.plant.inputs))
         started = time.process_time()
         scores = score(setup, simulator, seed, runs, setup.own_values(seed, runs), keep)
         return scores.columns["loss"][0], scores.outcome.recorded[0], time.process_time() - started
@@ -95,7 +95,7 @@ class Case:
         return np.max([abs(loss / exact_loss - 1), *misses])
 
     def _control(self):
-        plant, start, now = self.plant, self._rig.start, self.conditions(0)
+        plant, start, now = self.plant, self._experiment.start, self.conditions(0)
         structure = Structure(plant, self.simulator.loop.blocks)
         sensors = [sensor for sensor in plant.sensors if sensor.name in structure.sensors]
         self._noisy = [sensor.name for sensor in sensors if sensor.noise]
@@ -131,11 +131,11 @@ class Case:
         return ca.Function("control", [y, old, self.row, normals], outputs, {"cse": True})
 
     def _slope(self):
-        plant, rig, s = self.plant, self._rig, ca.SX.sym("s")
+        plant, experiment, s = self.plant, self._experiment, ca.SX.sym("s")
         y, u = ca.SX.sym("y", len(self.y0)), ca.SX.sym("u", len(plant.inputs))
         now = self.conditions(s)
-        equations = plant.equations(y[:-1], u, now.d, rig.start.p)
+        equations = plant.equations(y[:-1], u, now.d, experiment.start.p)
         charge = ca.dot(now.prices, ca.fmax(equations.constraints, 0))
-        loss = plant.cost_scale * (equations.cost - now.optimal_cost + rig.kappa * charge)
+        loss = plant.cost_scale * (equations.cost - now.optimal_cost + experiment.kappa * charge)
         slopes = ca.densify(column([equations.rates, loss]))
         return ca.Function("slope", [y, u, self.row, s], [slopes], {"cse": True})

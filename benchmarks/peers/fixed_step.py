@@ -120,7 +120,7 @@ def cheapest(case):
 
 @cache
 def _jacobian(case):
-    start = case.runner.setup.rig.start
+    start = case.runner.setup.experiment.start
     jacobian = case.slope.factory("jacobian", case.slope.name_in(), ["jac:o0:i0"])
     return jacobian(case.y0, start.u, case.rows[0], 0).full()
 

@@ -9,14 +9,14 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from plantwide.analysis.identification import Experiment, Fit, Form
-from plantwide.analysis.simc import simc
+from plantwide.analysis.linear.identification import Experiment, Fit, Form
+from plantwide.analysis.linear.simc import simc
 from plantwide.errors import InputError, check_known, located
 from plantwide.logs import read_log
 from plantwide.logs.step_test import StepTest, read_step_test
 from plantwide.model.block import Process
 from plantwide.model.times import parse_span, seconds_in
-from plantwide.study.formats import plain
+from plantwide.study.results.formats import plain
 
 _POOR = 0.8  # R²
 _SETTLING_LAGS, _FEWEST_BEFORE = 2, 10

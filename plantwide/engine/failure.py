@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from plantwide.engine.ledger import Fault
-from plantwide.engine.loop import ClosedLoop
-from plantwide.model.symbolic import Array, column, entries
+from plantwide.engine.loop.closed_loop import ClosedLoop
+from plantwide.engine.loop.totals import Fault
+from plantwide.model.algebra import Array, column, entries
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Examiner:
         moved = np.abs(x - origin) / np.maximum(np.abs(origin), dynamics.size)
         if fault == Fault.DIVERGED or moved.max(initial=0.0) > 1e3:
             return Failure(time, self._names[int(moved.argmax())], "it grows without limit")
-        row = self._table[np.searchsorted(loop.rig.timeline.times, time, side="right") - 1]
+        row = self._table[np.searchsorted(loop.experiment.timeline.times, time, side="right") - 1]
         rates = self._probe(slots, row).full().ravel()[: len(x)]
         if fault == Fault.NO_SOLUTION:
             n = dynamics.n_differential
@@ -49,7 +49,7 @@ class Examiner:
             return Failure(time, self._names[worst], "its algebraic equation has no solution")
         # Looking a little ahead shows which equation is about to leave its domain.
         ahead = slots.copy()
-        for step in np.r_[0.0, np.geomspace(1e-12, 1, 13)] * loop.rig.timeline.sample_time:
+        for step in np.r_[0.0, np.geomspace(1e-12, 1, 13)] * loop.experiment.timeline.sample_time:
             ahead[self._x] = x + step * np.nan_to_num(rates) * dynamics.mass
             undefined = ~np.isfinite(self._probe(ahead, row).full().ravel())
             if undefined.any():

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.engine.loop import ClosedLoop
+from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.errors import InputError, PlantwideError
+from plantwide.model.algebra import Array
 from plantwide.model.block import HostBlock
 from plantwide.model.calls import checked_step, source_of
-from plantwide.model.symbolic import Array, explained
+from plantwide.model.symbolic import explained
 from plantwide.model.wiring import label
 
 
@@ -19,7 +20,7 @@ class Host:
     """One host block, and its state in each run of a batch."""
 
     def __init__(self, loop: ClosedLoop, index: int) -> None:
-        block, timeline = loop.blocks[index], loop.rig.timeline
+        block, timeline = loop.blocks[index], loop.experiment.timeline
         assert isinstance(block, HostBlock)
         self._block, self._label = block, label(index, block)
         self._period = block.period or timeline.sample_time

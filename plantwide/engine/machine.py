@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 _ALIGNMENT = 256  # bytes; the widest vector that a kernel loads
 

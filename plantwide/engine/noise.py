@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 GOLDEN = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))

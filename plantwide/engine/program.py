@@ -11,7 +11,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from plantwide.model.symbolic import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column, entries
 
 Profile: TypeAlias = Callable[[Expr], Expr]
 """A quantity as a function of the share of the tick that has passed, from 0 to 1."""

@@ -12,11 +12,11 @@ import casadi as ca
 import numpy as np
 
 from plantwide.engine import noise
-from plantwide.engine.dynamics import DIVERGED, Dynamics
-from plantwide.engine.ledger import Fault
+from plantwide.engine.loop.dynamics import DIVERGED, Dynamics
+from plantwide.engine.loop.totals import Fault
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
-from plantwide.model.symbolic import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column, entries
 
 _GRID = (0.25, 0.5, 0.75, 1.0)  # shares of a tick at which peaks and violated time are read
 _UNDERFLOW = 1e-50  # of a state's size; the solver fails where its norms round to zero
@@ -85,18 +85,18 @@ def integrate_with_sundials(dynamics: Dynamics) -> None:
 
 
 class _Sundials:
-    """Advances the states and the ledger's integrals, all under the solver's error control."""
+    """Advances the states and the totals's integrals, all under the solver's error control."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, self._local = dynamics, threading.local()
-        program, ledger = dynamics.program, dynamics.ledger
+        program, totals = dynamics.program, dynamics.totals
         self._integrals = column(
-            [ledger.raw_loss, ledger.charge, ledger.integral, ledger.violation]
+            [totals.raw_loss, totals.charge, totals.integral, totals.violation]
         )
-        targets = column([dynamics.x, self._integrals, ledger.time_violated, ledger.peak])
+        targets = column([dynamics.x, self._integrals, totals.time_violated, totals.peak])
         self._targets = [program.position(slot) for slot in entries(targets)]
         self._origin = [program.position(slot) for slot in entries(dynamics.origin)]
-        self._failure = [program.position(ledger.failed_at), program.position(ledger.fault)]
+        self._failure = [program.position(totals.failed_at), program.position(totals.fault)]
         self._time = program.column_number(dynamics.timeline.times)
         self._length = program.column(dynamics.timeline.lengths)
 
@@ -127,7 +127,7 @@ class _Sundials:
     @cached_property
     def _parts(self) -> tuple[ca.Function, dict[str, Expr], ca.Function]:
         """The solver's arguments, its problem in scaled states, and the slots that follow."""
-        dynamics, ledger, n = self._dynamics, self._dynamics.ledger, self._dynamics.n_differential
+        dynamics, totals, n = self._dynamics, self._dynamics.totals, self._dynamics.n_differential
         size, n_integrals = dynamics.size, self._integrals.numel()
         s, y, z = ca.SX.sym("s"), ca.SX.sym("y", n + n_integrals), ca.SX.sym("z", len(size) - n)
 
@@ -135,7 +135,7 @@ class _Sundials:
             return column([y[:n, :], z]) * size
 
         now = dynamics.at(states(y, z), s)
-        excess = ledger.excess(now.constraints)
+        excess = totals.excess(now.constraints)
         means = column([now.excess_cost, ca.dot(now.prices, excess), now.constraints, excess])
         ode, alg = column([self._length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
         own = {symbol.element_hash() for symbol in ca.symvar(column([s, y, z]))}
@@ -151,9 +151,9 @@ class _Sundials:
         g = [
             dynamics.at(x, share).constraints for x, share in zip(path, (0.0, *_GRID), strict=True)
         ]
-        violated, peak = 0, ledger.peak_with(*g)
+        violated, peak = 0, totals.peak_with(*g)
         for start, end in pairwise(g):
-            violated += ledger.along_line((start + end) / 2, end - start)[1] / len(_GRID)
+            violated += totals.along_line((start + end) / 2, end - start)[1] / len(_GRID)
         integrals = self._integrals + self._length * ys[n:, -1]
-        after = column([path[-1], integrals, ledger.time_violated + self._length * violated, peak])
+        after = column([path[-1], integrals, totals.time_violated + self._length * violated, peak])
         return before, problem, ca.Function("after", [*before.sx_in(), ys, zs], [after])

@@ -10,16 +10,16 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from plantwide.engine import noise
-from plantwide.engine.compiled import CompiledMachine
+from plantwide.engine.compiler.compiled import CompiledMachine
 from plantwide.engine.failure import Examiner, Failure
 from plantwide.engine.hosts import Host
-from plantwide.engine.integrate import Integrator
-from plantwide.engine.loop import ClosedLoop
+from plantwide.engine.integrators.integrate import Integrator
+from plantwide.engine.loop.closed_loop import ClosedLoop
+from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.machine import Machine, Sink, aligned
 from plantwide.engine.reference import ReferenceMachine, integrate_with_sundials
-from plantwide.engine.rig import Rig
+from plantwide.model.algebra import Array
 from plantwide.model.block import Block
-from plantwide.model.symbolic import Array
 
 Engine: TypeAlias = Literal["compiled", "reference"]
 
@@ -53,18 +53,20 @@ class Outcome:
 
 
 class Simulator:
-    """One structure on one rig, ready to run. Several threads may use it at once."""
+    """One structure on one experiment, ready to run. Several threads may use it at once."""
 
     def __init__(
         self,
-        rig: Rig,
+        experiment: Experiment,
         blocks: Sequence[Block],
         integrator: Integrator,
         engine: Engine = "compiled",
         lanes: int | None = None,
     ) -> None:
         compiled, started = engine == "compiled", time.perf_counter()
-        self.loop = ClosedLoop(rig, blocks, integrator if compiled else integrate_with_sundials)
+        self.loop = ClosedLoop(
+            experiment, blocks, integrator if compiled else integrate_with_sundials
+        )
         program = self.loop.program
         self.machine: Machine = (
             CompiledMachine(program, lanes) if compiled else ReferenceMachine(program)
@@ -75,7 +77,7 @@ class Simulator:
     @property
     def seconds_per_run(self) -> float:
         """A rough cost, by which a study is cut into chunks."""
-        ticks, machine = len(self.loop.rig.timeline), self.machine
+        ticks, machine = len(self.loop.experiment.timeline), self.machine
         return ticks * machine.seconds_per_tick / machine.lanes + self._host_calls * _HOST_SECONDS
 
     def simulate(
@@ -90,7 +92,7 @@ class Simulator:
 
         `on_progress` is told the ticks done, summed over runs. It may raise to stop the batch.
         """
-        loop, timeline = self.loop, self.loop.rig.timeline
+        loop, timeline = self.loop, self.loop.experiment.timeline
         batch = Batch(self, seed, runs, own)
         picks = np.array([loop.recorded.index(name) for name in watch.signals], dtype=np.int64)
         slots = [loop.program.index[name] for name in watch.slots]

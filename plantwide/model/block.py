@@ -8,8 +8,9 @@ from typing import Annotated, Any, Protocol, TypeAlias, get_args, get_type_hints
 import numpy as np
 
 from plantwide.errors import InputError
+from plantwide.model.algebra import Array, Expr
 from plantwide.model.point import Optimum
-from plantwide.model.symbolic import Array, Expr
+from plantwide.model.signals import APPLIED
 
 Tunable: TypeAlias = Annotated[float, "tunable"]
 """A field that reaches the kernel as data, so that changing it compiles nothing.
@@ -134,7 +135,7 @@ class Block(ABC):
         `signals` holds this sample's reads, outputs, and `applied.NAME` of each output. The
         result is the next `applied.name`, which is how anti-windup reaches the blocks upstream.
         """
-        return signals[f"applied.{self.writes()[0]}"]
+        return signals[APPLIED + self.writes()[0]]
 
     def at_rest(self, name: str, signals: Signals) -> Expr:
         """As `track`, at the start, when `signals` does not yet hold the relayed reads."""

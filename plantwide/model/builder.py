@@ -7,6 +7,7 @@ from dataclasses import replace
 import casadi as ca
 
 from plantwide.errors import InputError, located
+from plantwide.model.algebra import Expr, column
 from plantwide.model.checks import (
     as_number,
     as_scalar,
@@ -16,7 +17,6 @@ from plantwide.model.checks import (
     is_comparison,
 )
 from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable, names
-from plantwide.model.symbolic import Expr, column
 from plantwide.model.times import parse_span, parse_time, seconds_in
 
 _MOST_VARIABLES = 5000

@@ -9,8 +9,8 @@ from pathlib import Path
 import casadi as ca
 
 from plantwide.errors import InputError
+from plantwide.model.algebra import Expr, column, entries, symbolic
 from plantwide.model.block import Block, HostBlock, Signals, State
-from plantwide.model.symbolic import Expr, column, entries, symbolic
 
 
 class _Reads(dict[str, Expr]):

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 
 from plantwide.errors import InputError
+from plantwide.model.algebra import Expr, column, symbolic
 from plantwide.model.plant import RESERVED
-from plantwide.model.symbolic import NAN_ADVICE, Expr, column, holds_nan, symbolic
+from plantwide.model.symbolic import NAN_ADVICE, holds_nan
 
 _NAME = re.compile(r"\w[\w\-/ \[\]]*(?<! )")
 

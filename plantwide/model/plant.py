@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.errors import InputError, SolveError, check_known
-from plantwide.model.symbolic import Array, Expr, entries
+from plantwide.model.algebra import Array, Expr, entries
 from plantwide.model.times import seconds_in
 
 RESERVED = ("time", "cost", "optimal_cost", "run", "structure")
@@ -53,6 +53,10 @@ class Sensor:
     bias: float = 0.0
     period: float | None = None
     delay: float = 0.0
+
+    def dead_time(self, dt: float) -> float:
+        """Its delay, and half of what its period adds to the controllers' sample time `dt`."""
+        return self.delay + max((self.period or 0.0) - dt, 0.0) / 2
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from plantwide.errors import InputError
+from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, names
-from plantwide.model.symbolic import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.errors import SolveError
-from plantwide.model.symbolic import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column, entries
 
 _SMALLEST_PIVOT = 1e-2  # of the largest entry in its column, rows being scaled to one
 _SINGULAR = 1e-13

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
+from plantwide.model.algebra import Expr, numeric
 from plantwide.model.block import HostBlock, Signals
 from plantwide.model.calls import back_calculated, checked_initial, checked_step
-from plantwide.model.symbolic import Expr, numeric
-from plantwide.model.wiring import DELAYED
+from plantwide.model.signals import APPLIED, DELAYED
 
 if TYPE_CHECKING:
     from plantwide.model.structure import Structure
@@ -70,7 +70,7 @@ class Resting(Mapping[str, Expr]):
             free = self._structure.relayed[relay]
             # One is a safer first guess than zero for a signal that multiplies or divides.
             signals = {key: 1.0 if key in free else self[key] for key in block.reads()}
-            wanted = {key: self[f"applied.{key}"] for key in block.writes() if self._anchored(key)}
+            wanted = {key: self[APPLIED + key] for key in block.writes() if self._anchored(key)}
             for _ in range(_NEWTON_STEPS):
                 state = checked_initial(block, signals)
                 signals |= back_calculated(block, state, signals, free, wanted, self._dt)

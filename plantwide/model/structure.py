@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 
 from plantwide.errors import InputError
+from plantwide.model.algebra import Expr, symbolic
 from plantwide.model.block import Block, HostBlock, Signals, State
 from plantwide.model.calls import back_calculated, checked_initial, checked_step, traced_step
 from plantwide.model.plant import Plant, names
+from plantwide.model.signals import APPLIED, DELAYED, FRESH, IDEAL, PREVIOUS
 from plantwide.model.start import Resting
-from plantwide.model.symbolic import NAN_ADVICE, Expr, holds_nan, symbolic
-from plantwide.model.wiring import DELAYED, IDEAL, blamed, execution_order
+from plantwide.model.symbolic import NAN_ADVICE, holds_nan
+from plantwide.model.wiring import blamed, execution_order
 
 Memory = dict[str, Expr]
 """All that a structure carries between samples: block states and delayed signals."""
@@ -43,7 +45,7 @@ class Structure:
     @property
     def sensors(self) -> list[str]:
         """The sensors that some block reads."""
-        read = {name.removeprefix("previous.").removeprefix("fresh.") for name in self.reads}
+        read = {name.removeprefix(PREVIOUS).removeprefix(FRESH) for name in self.reads}
         return [name for name in names(self.plant.sensors) if name in read]
 
     def resting(self, outside: Signals, inputs: Signals, dt: float) -> Signals:
@@ -53,7 +55,7 @@ class Structure:
     def start(self, outside: Signals, inputs: Signals, given: Signals, dt: float) -> Memory:
         """The memory from which the first noise-free step continues `inputs` without a bump."""
         resting = Resting(self, outside, inputs, given, dt)
-        delayed = [*(f"applied.{name}" for name in self._inputs), *self.reads]
+        delayed = [*(APPLIED + name for name in self._inputs), *self.reads]
         memory = {name: resting[name] for name in delayed if name.startswith(DELAYED)}
         signals = {**inputs, **given, **outside, **memory}
         for index in self.running:
@@ -80,7 +82,7 @@ class Structure:
         `actuate(input, command)` gives what the actuator makes of a command.
         """
         delayed = {name: value for name, value in memory.items() if name.startswith(DELAYED)}
-        standing = {name: memory[f"applied.{name}"] for name in self._inputs}
+        standing = {name: memory[APPLIED + name] for name in self._inputs}
         signals, written = {**standing, **given, **outside, **delayed}, dict(given)
         after: Memory = {}
         for index in self.running:
@@ -107,7 +109,7 @@ class Structure:
         movable: set[str] = set()
         for index in self.order:
             block = self.blocks[index]
-            own = {name for name in block.writes() if f"applied.{name}" in block.reads()}
+            own = {name for name in block.writes() if APPLIED + name in block.reads()}
             if block.relays():
                 relayed[index] = block.relays()
             elif index in self.running and not own:
@@ -131,7 +133,7 @@ class Structure:
                 free = [name for name in self.relayed[index] if name in self.writers]
                 if block.relays():
                     seen = {**signals, **{name: written[name] for name in took}}
-                    seen |= {f"applied.{name}": value for name, value in took.items()}
+                    seen |= {APPLIED + name: value for name, value in took.items()}
                     found = {name: symbolic(block.track(name, seen)) for name in free}
                 else:
                     state = _state_of(index, memory)

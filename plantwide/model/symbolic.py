@@ -1,26 +1,19 @@
-"""Tracing Python into CasADi expressions, and evaluating them."""
+"""Tracing users' Python into CasADi expressions, with clear errors where it cannot be."""
 
 import math
 import re
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import casadi as ca
-import numpy as np
-from numpy.typing import NDArray
 
 from plantwide.errors import InputError, PlantwideError
-
-Expr: TypeAlias = Any
-"""A CasADi expression, or a number or an array that can stand in for one."""
-
-Array: TypeAlias = NDArray[Any]
+from plantwide.model.algebra import Expr
 
 _FLOAT_ADVICE = "use casadi.exp, casadi.sqrt, casadi.log and so on"
 NAN_ADVICE = f"holds NaN, which is what math.exp or float() make of a symbol; {_FLOAT_ADVICE}"
@@ -35,32 +28,6 @@ _PLAINER = {
     r"^FrozenInstanceError": "the fields are frozen; a block keeps what changes in its state",
 }
 """What to say in place of the errors of Python and CasADi that match a pattern."""
-
-
-def symbolic(value: Expr) -> Expr:
-    """`value` as an SX, also where it is a list or an array of expressions."""
-    if isinstance(value, ca.SX):
-        return value
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = list(value)
-    if isinstance(value, list | tuple):
-        return column(value)
-    return ca.SX(value)
-
-
-def column(values: Iterable[Expr]) -> Expr:
-    """The values stacked in one SX column, which may be empty."""
-    return ca.vcat([ca.SX(0, 1), *map(symbolic, values)])
-
-
-def entries(vector: Expr) -> list[Expr]:
-    """The entries of a matrix as scalars, column by column."""
-    return list(ca.densify(symbolic(vector)).nonzeros())
-
-
-def numeric(value: Expr) -> Array:
-    """The matrix that an expression without symbols stands for."""
-    return np.asarray(ca.evalf(symbolic(value)).full())
 
 
 def holds_nan(expression: Expr) -> bool:

@@ -9,11 +9,10 @@ from plantwide.errors import InputError, located, suggestion, unknown
 from plantwide.model.block import Block
 from plantwide.model.calls import check_declarations, source_of
 from plantwide.model.plant import RESERVED, Plant, names
+from plantwide.model.signals import APPLIED, DELAYED, FRESH, IDEAL, OPTIMAL, PREVIOUS, TRUE
 from plantwide.model.symbolic import users_code
 
-IDEAL = ("true.", "optimal.")
-DELAYED = ("applied.", "previous.")
-_PREFIXES = (*IDEAL, *DELAYED, "fresh.")
+_PREFIXES = (*IDEAL, *DELAYED, FRESH)
 
 
 def label(index: int, block: Block) -> str:
@@ -57,11 +56,11 @@ def _check_reads(plant: Plant, blocks: Sequence[Block], writers: Collection[str]
     plain = [*sensors, *writers, *inputs, "time"]
     readable = [
         *plain,
-        *(f"previous.{name}" for name in plain),
-        *(f"applied.{name}" for name in [*writers, *inputs]),
-        *(f"fresh.{name}" for name in sensors),
-        *(f"true.{name}" for name in plant.units),
-        *(f"optimal.{name}" for name in inputs),
+        *(PREVIOUS + name for name in plain),
+        *(APPLIED + name for name in [*writers, *inputs]),
+        *(FRESH + name for name in sensors),
+        *(TRUE + name for name in plant.units),
+        *(OPTIMAL + name for name in inputs),
     ]
     for index, block in enumerate(blocks):
         with located(label(index, block)):
@@ -106,7 +105,7 @@ def check_all_used(plant: Plant, blocks: Sequence[Block]) -> None:
     inputs = names(plant.inputs)
     for index, block in enumerate(blocks):
         others = (other for position, other in enumerate(blocks) if position != index)
-        used = {*inputs, *(n.removeprefix("previous.") for b in others for n in b.reads())}
+        used = {*inputs, *(n.removeprefix(PREVIOUS) for b in others for n in b.reads())}
         outputs = list(block.writes())
         if not outputs:
             raise InputError(f"{label(index, block)} writes nothing; give it an output")

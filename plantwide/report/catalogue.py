@@ -108,7 +108,7 @@ def _default(key: Field[Any]) -> str:
 
 
 def _scenario(name: str, path: Path) -> Description:
-    from plantwide.study.scenario import load_scenario
+    from plantwide.study.scenario.reading import load_scenario
 
     load_scenario(path)
     return Description("scenario", name, read_text(path).strip())

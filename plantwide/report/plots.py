@@ -8,16 +8,16 @@ from matplotlib.figure import Figure
 import plantwide as pw
 from plantwide.errors import InputError
 from plantwide.files import writing
-from plantwide.report import league, region_picture, selection
-from plantwide.report.charts import charts
 from plantwide.report.earlier_output import is_earlier_output, others_files
-from plantwide.report.page import page
-from plantwide.report.step_chart import step_chart
-from plantwide.report.style import check_format, rendered
-from plantwide.report.sweep_plot import plot_sweep
-from plantwide.study.comparison import Comparison
-from plantwide.study.store import check_unchanged, owner, write_files
-from plantwide.study.sweep_result import Sweep
+from plantwide.report.figures import league, region_picture, selection
+from plantwide.report.figures.charts import charts
+from plantwide.report.figures.step_chart import step_chart
+from plantwide.report.figures.style import check_format, rendered
+from plantwide.report.figures.sweep_plot import plot_sweep
+from plantwide.report.page.document import page
+from plantwide.study.results.comparison import Comparison
+from plantwide.study.results.store import check_unchanged, owner, write_files
+from plantwide.study.results.sweep_result import Sweep
 
 _Result: TypeAlias = "Comparison | Sweep | pw.StepFit | pw.Regions | pw.Selection | pw.League"
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from plantwide import registry
 from plantwide.errors import InputError
 from plantwide.files import write_atomically, writing
-from plantwide.report.style import check_format, rendered
-from plantwide.study.formats import read_csv, write_csv
+from plantwide.report.figures.style import check_format, rendered
+from plantwide.study.results.formats import read_csv, write_csv
 
 _CHECKS = "checks.csv"
 _COLUMNS = ["publication", "item", "printed", "recomputed", "status", "note"]

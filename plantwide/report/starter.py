@@ -5,7 +5,7 @@ from pathlib import Path
 
 from plantwide.errors import InputError
 from plantwide.files import read_text, write_atomically, writing
-from plantwide.study.json_schema import scenario_schema
+from plantwide.study.scenario.json_schema import scenario_schema
 
 
 def new_study(folder: str | Path) -> Path:

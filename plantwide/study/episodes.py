@@ -10,12 +10,12 @@ import numpy as np
 from plantwide.engine.hosts import Host
 from plantwide.engine.simulator import Batch
 from plantwide.errors import InputError, check_list, unknown
+from plantwide.model.algebra import Array
 from plantwide.model.block import HostBlock, Signals, State
 from plantwide.model.plant import Plant, names
-from plantwide.model.symbolic import Array
 from plantwide.model.times import parse_span
-from plantwide.study.plan import Plan
-from plantwide.study.scenario import Scenario, Source, load_scenario
+from plantwide.study.execution.spec import StudySpec
+from plantwide.study.scenario.reading import Scenario, Source, load_scenario
 
 _NOTHING = np.zeros(0, dtype=np.int64)
 _LARGEST = float(np.finfo(np.float32).max)
@@ -60,7 +60,7 @@ def _free_inputs(scenario: Scenario, structure: str | None) -> list[str]:
     inputs = names(scenario.plant.inputs)
     if structure is None:
         return inputs
-    beneath = Plan(scenario, [structure]).prepare().simulators[structure].loop.structure
+    beneath = StudySpec(scenario, [structure]).prepare().simulators[structure].loop.structure
     return [name for name in inputs if name not in beneath.writers]
 
 
@@ -105,7 +105,7 @@ class Episodes:
         inputs = _free_inputs(scenario, structure) if inputs is None else inputs
         self.agent = _agent(plant, inputs, observations, period)
         scenario = load_scenario(scenario, structures={"agent": [*self._blocks, self.agent]})
-        runner = Plan(scenario, noise=noise).prepare()
+        runner = StudySpec(scenario, noise=noise).prepare()
         self._setup, self._simulator = runner.setup, runner.simulators["agent"]
         loop = self._simulator.loop
         if len(loop.structure.hosts) > 1:
@@ -113,12 +113,12 @@ class Episodes:
                 f"structure {structure!r} has a host block; use traced blocks beneath an agent"
             )
         self._host = Host(loop, loop.structure.hosts[0])
-        self._stops = np.r_[np.flatnonzero(self._host.due[:-1]), len(loop.rig.timeline) - 1]
+        self._stops = np.r_[np.flatnonzero(self._host.due[:-1]), len(loop.experiment.timeline) - 1]
         self._totals = [loop.program.index[name] for name in ("raw_loss", "charge", "failed_at")]
-        self._weights = plant.cost_scale * np.array([1.0, loop.rig.kappa])
+        self._weights = plant.cost_scale * np.array([1.0, loop.experiment.kappa])
         # Without a least charge, a run that fails at once would have no loss at all.
-        largest = max(abs(optimum.cost) for optimum in self._setup.surroundings.optima) or 1.0
-        step = loop.rig.timeline.duration / (len(self._stops) - 1)
+        largest = max(abs(optimum.cost) for optimum in self._setup.profile.optima) or 1.0
+        step = loop.experiment.timeline.duration / (len(self._stops) - 1)
         self._least_charge = plant.cost_scale * largest * step
         self._seed: int | None = None
         self._next_run, self._place = 0, len(self._stops) - 1

@@ -13,15 +13,15 @@ import pandas as pd
 from plantwide.errors import InputError, check_range, located, unknown
 from plantwide.files import write_atomically, writing
 from plantwide.model.times import parse_time
-from plantwide.study import store
-from plantwide.study.checkpoints import Checkpoints
-from plantwide.study.comparison import Comparison
-from plantwide.study.executors import interruptibly
-from plantwide.study.formats import plain, read_csv, write_csv
-from plantwide.study.monte_carlo import Progress, compare
-from plantwide.study.plan import Plan
-from plantwide.study.scenario import Source, load_scenario
-from plantwide.study.sweep_result import Sweep
+from plantwide.study.compare import Progress, compare
+from plantwide.study.execution.checkpoints import Checkpoints
+from plantwide.study.execution.executors import interruptibly
+from plantwide.study.execution.spec import StudySpec
+from plantwide.study.results import store
+from plantwide.study.results.comparison import Comparison
+from plantwide.study.results.formats import plain, read_csv, write_csv
+from plantwide.study.results.sweep_result import Sweep
+from plantwide.study.scenario.reading import Source, load_scenario
 
 MOST_VALUES = 1000
 _PLANNED = ("structures", "runs", "seed", "noise", "engine")  # the options that shape a result
@@ -45,7 +45,9 @@ def sweep(
     A sweep that was stopped resumes from the values that it left in `out`.
     """
     check_range("the number of values", len(values), 2, MOST_VALUES)
-    base = Plan(load_scenario(scenario), **{k: options.pop(k) for k in _PLANNED if k in options})
+    base = StudySpec(
+        load_scenario(scenario), **{k: options.pop(k) for k in _PLANNED if k in options}
+    )
     with located(f"sweep of {key}"):
         _check_has_effect(base, key)
         numbers = sorted({_number(value, base.scenario.plant.time_unit) for value in values})
@@ -106,7 +108,7 @@ class _Point(NamedTuple):
                 write_atomically(folder / f"{index}.json", json.dumps(self.ranking).encode())
 
 
-def _about(base: Plan, key: str, plans: Mapping[float, Plan]) -> dict[str, Any]:
+def _about(base: StudySpec, key: str, plans: Mapping[float, StudySpec]) -> dict[str, Any]:
     """The first comparison's id stands for what the text does not show, such as logged data."""
     plan = next(iter(plans.values()))
     first = plan.about(interruptibly(plan.prepare))
@@ -117,7 +119,7 @@ def _about(base: Plan, key: str, plans: Mapping[float, Plan]) -> dict[str, Any]:
     }
 
 
-def _check_has_effect(plan: Plan, key: str) -> None:
+def _check_has_effect(plan: StudySpec, key: str) -> None:
     top, _, rest = key.partition(".")
     given = {"runs": plan.runs is not None, "seed": plan.seed is not None, "noise": plan.noise != 1}
     if given.get(key.casefold()):
@@ -134,7 +136,7 @@ def _number(value: object, time_unit: str) -> float:
         raise InputError(f'got {value!r}; give a number, or a time such as "5 min"') from None
 
 
-def _changed(plan: Plan, key: str, value: float) -> Plan:
+def _changed(plan: StudySpec, key: str, value: float) -> StudySpec:
     if key.casefold() == "noise":
         return replace(plan, noise=value)
     top, *path = key.split(".")

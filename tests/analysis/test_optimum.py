@@ -8,7 +8,7 @@ from samples import lags
 from scipy.optimize import minimize
 
 import plantwide as pw
-from plantwide.analysis.optimum import Optimizer
+from plantwide.analysis.steady.optimum import Optimizer
 
 REACTOR = pw.load_plant("williams-otto")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import plantwide as pw
-from plantwide.analysis.disturbance_box import Box
-from plantwide.analysis.region_map import regions
+from plantwide.analysis.regions.disturbance_box import Box
+from plantwide.analysis.regions.region_map import regions
 
 
 def tracking(count, *, floor=None, limits=(0.5,)):

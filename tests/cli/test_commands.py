@@ -46,8 +46,8 @@ def test_list_and_help_import_nothing_heavy():
 
 def test_runs_on_a_small_plant_start_before_scipy_and_matplotlib_are_loaded():
     code = (
-        "import plantwide as pw; from plantwide.study.monte_carlo import Plan;"
-        "Plan(pw.load_scenario('williams-otto'), ['ratio']).prepare()"
+        "import plantwide as pw; from plantwide.study.compare import StudySpec;"
+        "StudySpec(pw.load_scenario('williams-otto'), ['ratio']).prepare()"
     )
     assert imported_after(code, "scipy", "matplotlib") == "[]\n"
 

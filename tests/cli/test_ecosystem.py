@@ -13,7 +13,7 @@ from samples import TANK_FILE, TANK_SCENARIO
 
 import plantwide as pw
 from plantwide import registry
-from plantwide.study.json_schema import scenario_schema
+from plantwide.study.scenario.json_schema import scenario_schema
 
 ROOT = Path(__file__).parents[2]
 OFFSET_BLOCK = """

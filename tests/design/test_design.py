@@ -13,17 +13,17 @@ import zoo
 from samples import TANK_FILE
 
 import plantwide as pw
-from plantwide.design.constraint_loops import Frame
-from plantwide.design.economic_loops import on_combinations, on_singles
-from plantwide.design.limits import find_limits
-from plantwide.design.loop_tuning import tuned_plan
-from plantwide.design.loops import Unfit
-from plantwide.design.pairing import Pairer
-from plantwide.design.self_optimizing import Evidence
-from plantwide.design.stabilising import stabilised
-from plantwide.design.survey import Survey
-from plantwide.design.synthesis import design_structures
-from plantwide.design.systems import linear_system
+from plantwide.design.synthesis.constraint_loops import ConstraintLayer
+from plantwide.design.synthesis.design import design_structures
+from plantwide.design.synthesis.economic_loops import on_combinations, on_singles
+from plantwide.design.synthesis.limits import find_limits
+from plantwide.design.synthesis.loop_tuning import tuned_plan
+from plantwide.design.synthesis.loops import Rejected
+from plantwide.design.synthesis.operating_window import OperatingWindow
+from plantwide.design.synthesis.pairing import Pairer
+from plantwide.design.synthesis.self_optimizing import OptimalData
+from plantwide.design.synthesis.stabilising import stabilised
+from plantwide.design.synthesis.systems import linear_system
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
 QUICK = ["williams-otto", "cstr-gros", "cstr-srinivasan"]
@@ -98,16 +98,16 @@ def in_other_units(plant):
 
 def first_choices(plant):
     """What each kind of candidate pairs and sums, and how fast, before any run."""
-    survey = Survey(plant)
-    layer, limits = next(stabilised(survey)), find_limits(survey)
+    window = OperatingWindow(plant)
+    layer, limits = next(stabilised(window)), find_limits(window)
     pairer = Pairer(layer, limits)
-    frame = Frame(layer, limits, pairer, pairer.ranked()[0])
+    frame = ConstraintLayer(layer, limits, pairer, pairer.ranked()[0])
     found = list(layer.loops)
-    for variants in (on_singles(Evidence(frame)), on_combinations(Evidence(frame))):
-        with contextlib.suppress(Unfit):
+    for variants in (on_singles(OptimalData(frame)), on_combinations(OptimalData(frame))):
+        with contextlib.suppress(Rejected):
             found += tuned_plan(layer, frame.plan(next(variants), ()), 1.0).loops
-    wiring = [(loop.slot, list(loop.reading.slopes(survey.nominal))) for loop in found]
-    return wiring, [survey.dt, *(loop.integral_time for loop in found)]
+    wiring = [(loop.mv, list(loop.reading.slopes(window.nominal))) for loop in found]
+    return wiring, [window.dt, *(loop.integral_time for loop in found)]
 
 
 @pytest.mark.parametrize("plant", [*EXAMPLES, *QUICK], ids=lambda plant: Path(plant).stem)

@@ -7,7 +7,7 @@ import pytest
 
 import plantwide as pw
 from plantwide.cli.commands.league import command
-from plantwide.design.league_methods import METHODS
+from plantwide.design.league.methods import METHODS
 
 PLANT = """\
 import plantwide as pw

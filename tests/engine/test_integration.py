@@ -5,9 +5,9 @@ from samples import lags, pi, scenario, step, trace
 from scipy.integrate import solve_ivp
 
 import plantwide as pw
-from plantwide.engine import jit
+from plantwide.engine.compiler import jit
 from plantwide.engine.simulator import Simulator, Watch
-from plantwide.study.setup import Setup
+from plantwide.study.setup.setup import Setup
 
 ENGINES = pytest.mark.parametrize("engine", ["compiled", "reference"])
 
@@ -189,7 +189,7 @@ def test_a_run_does_not_depend_on_its_lanes_or_neighbours(integrator):
     blocks, watch = setup.blocks("gradient-selector"), Watch([540], ["raw_loss", "charge", "x.x_C"])
 
     def finals(lanes, runs):
-        simulator = Simulator(setup.rig, blocks, setup.integrator, lanes=lanes)
+        simulator = Simulator(setup.experiment, blocks, setup.integrator, lanes=lanes)
         return simulator.simulate(3, np.array(runs), {}, watch).marked
 
     together = finals(16, range(20))

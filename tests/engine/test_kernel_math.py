@@ -9,7 +9,7 @@ from scipy import stats
 
 import plantwide as pw
 from plantwide.engine import noise
-from plantwide.engine.compiled import CompiledMachine
+from plantwide.engine.compiler.compiled import CompiledMachine
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Program
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from samples import lags, pi, scenario, step
 
 import plantwide as pw
-from plantwide.engine import compiled
+from plantwide.engine.compiler import compiled
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Program
 from plantwide.engine.simulator import Simulator, Watch
-from plantwide.study.setup import Setup
+from plantwide.study.setup.setup import Setup
 
 OPERATIONS = [
     ca.plus,
@@ -59,7 +59,9 @@ def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes
     setup = Setup(stiff_chain(hold=[], pi=[pi(gain=0.3, integral_time=5.0)]))
 
     def finals(structure, lanes, runs):
-        simulator = Simulator(setup.rig, setup.blocks(structure), setup.integrator, lanes=lanes)
+        simulator = Simulator(
+            setup.experiment, setup.blocks(structure), setup.integrator, lanes=lanes
+        )
         return simulator.simulate(3, np.array(runs), {}, Watch([40], ["raw_loss", "x.x9"])).marked
 
     together = finals("pi", 8, range(10))

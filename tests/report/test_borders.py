@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import plantwide as pw
-from plantwide.report.borders import depths, interpolated
+from plantwide.report.figures.borders import depths, interpolated
 
 GRID = np.linspace(0, 1, 201)
 NODES = np.stack(np.meshgrid(GRID, GRID), axis=-1)

@@ -19,9 +19,9 @@ from matplotlib.text import Text
 from samples import lags, pi, scenario, step
 
 import plantwide as pw
-from plantwide.report.diagram import Diagram
+from plantwide.report.page.diagram import Diagram
+from plantwide.report.page.verdict import verdict
 from plantwide.report.plots import to_html
-from plantwide.report.verdict import verdict
 
 MARKUP = "<script>alert(1)</script> & $x^$"
 LONG = "a very long name " * 8

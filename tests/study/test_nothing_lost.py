@@ -17,7 +17,7 @@ from distributed import Client
 from samples import TANK_SCENARIO, write_tank
 
 import plantwide as pw
-from plantwide.study import checkpoints, versions
+from plantwide.study.execution import checkpoints, versions
 
 ROOT = Path(__file__).parents[2]
 OWN_BLOCK = """\

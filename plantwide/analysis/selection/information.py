@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from plantwide.analysis.local import LocalModel, independent
-from plantwide.model.symbolic import Array
+from plantwide.analysis.steady.local import LocalModel, independent
+from plantwide.model.algebra import Array
 
 Indices: TypeAlias = NDArray[np.intp]
 """Positions of measurements. In a batch of subsets, one a row, −1 stands for none."""

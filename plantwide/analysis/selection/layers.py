@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from plantwide.analysis.local import LocalModel, independent, local_model
 from plantwide.analysis.selection.information import Indices
 from plantwide.analysis.selection.methods import Choice, Method
 from plantwide.analysis.selection.restrictions import Names, Restrictions, amount, positions
+from plantwide.analysis.steady.local import LocalModel, independent, local_model
 from plantwide.errors import InputError
 from plantwide.model.point import Optimum
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.analysis.local import LocalModel
 from plantwide.analysis.selection.archives import Opaque
+from plantwide.analysis.steady.local import LocalModel
 from plantwide.errors import InputError
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 _MATRICES = ("Gy", "Gyd", "Juu", "Jud", "Wd", "Wn")
 _ASYMMETRY = 1e-2  # finite differences leave some

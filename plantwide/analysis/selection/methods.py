@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from plantwide.analysis.local import LocalModel, independent
 from plantwide.analysis.selection.information import Indices, Information
 from plantwide.analysis.selection.neighbours import Podium, batches, exchange
 from plantwide.analysis.selection.restrictions import Mask, Restrictions
 from plantwide.analysis.selection.rules import NullSpace, Rule, SingularValue
 from plantwide.analysis.selection.search import TIE, best_subsets
 from plantwide.analysis.selection.structured import Convex, polished
+from plantwide.analysis.steady.local import LocalModel, independent
 from plantwide.errors import InputError, unknown
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 _CONVEX = {"convex-1": 1, "convex-2": 2, "convex-3": 3}
 _METHODS = ("exact", "null-space", "singular-value", *_CONVEX)

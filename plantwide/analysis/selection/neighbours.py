@@ -11,7 +11,7 @@ import numpy as np
 
 from plantwide.analysis.selection.information import Indices
 from plantwide.analysis.selection.restrictions import Restrictions
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 Score: TypeAlias = Callable[[Indices], Array]
 """A number to minimise for each subset of a batch; infinite where the subset is of no use."""

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from plantwide.analysis.local import LocalModel, held_rows, inventories
-from plantwide.analysis.optimum import Optimizer
+from plantwide.analysis.steady.local import LocalModel, held_rows, inventories
+from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
+from plantwide.model.algebra import Array, column
 from plantwide.model.plant import sizes
 from plantwide.model.point import Optimum
-from plantwide.model.symbolic import Array, column
 
 FEASIBLE = "feasible"
 

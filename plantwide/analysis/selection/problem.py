@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from plantwide import registry
-from plantwide.analysis.local import LocalModel, local_model
-from plantwide.analysis.optimum import optimize
 from plantwide.analysis.selection.archives import SUFFIXES, read_variables
 from plantwide.analysis.selection.information import Information
 from plantwide.analysis.selection.layers import drift_model
 from plantwide.analysis.selection.matrices import checked, from_matrices
 from plantwide.analysis.selection.restrictions import Names
+from plantwide.analysis.steady.local import LocalModel, local_model
+from plantwide.analysis.steady.optimum import optimize
 from plantwide.errors import InputError, located
 from plantwide.model.plant import Plant
 from plantwide.model.point import Optimum

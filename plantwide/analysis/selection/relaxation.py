@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 _MOST_STEPS = 30
 _CENTRING = 0.15

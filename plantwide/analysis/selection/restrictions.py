@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from plantwide.analysis.selection.information import Indices
 from plantwide.errors import InputError, located, unknown
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 Names: TypeAlias = str | Sequence[str]
 """Names, in a list or between commas. `T3..T9` is a run of them, and `T*` a pattern."""

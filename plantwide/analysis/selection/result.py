@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from plantwide.analysis.local import LocalModel
 from plantwide.analysis.selection.methods import Choice, Method
 from plantwide.analysis.selection.nonlinear import FEASIBLE, Check
 from plantwide.analysis.selection.problem import Problem
-from plantwide.model.symbolic import Array
+from plantwide.analysis.steady.local import LocalModel
+from plantwide.model.algebra import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from plantwide.analysis.selection.information import Indices, Information
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 _RANK = 1e-8  # singular values of F below this share of the signals are rounding error
 _EXACT = 1e-5  # of the largest disturbance effect or gain: what is left of it counts as zero

@@ -13,7 +13,7 @@ from plantwide.analysis.selection.information import Indices, Information
 from plantwide.analysis.selection.neighbours import Podium, batches, exchange
 from plantwide.analysis.selection.relaxation import Relaxed, relax
 from plantwide.analysis.selection.restrictions import Mask, Restrictions
-from plantwide.model.symbolic import Array
+from plantwide.model.algebra import Array
 
 TIE = 1e-6
 """Losses within this share of each other count as equal."""

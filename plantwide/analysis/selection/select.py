@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.analysis.local import LocalModel
 from plantwide.analysis.selection.layers import layer
 from plantwide.analysis.selection.methods import Method
 from plantwide.analysis.selection.nonlinear import Check
@@ -25,6 +24,7 @@ from plantwide.analysis.selection.restrictions import (
     within_budget,
 )
 from plantwide.analysis.selection.result import Found, Selection, tabulated, with_check
+from plantwide.analysis.steady.local import LocalModel
 from plantwide.errors import InputError, located
 
 _RETRY = 1.5  # a search starts afresh only with this many times the seconds that it had

@@ -13,10 +13,10 @@ from itertools import combinations, product
 
 import numpy as np
 
-from plantwide.analysis.local import LocalModel, independent
 from plantwide.analysis.selection.information import Indices, Information
 from plantwide.analysis.selection.restrictions import Mask
-from plantwide.model.symbolic import Array
+from plantwide.analysis.steady.local import LocalModel, independent
+from plantwide.model.algebra import Array
 
 _SINGULAR = 1e-9
 

@@ -32,7 +32,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Rank every method that applies, RTO and MPC included, on every plant."""
-    from plantwide.study.formats import plain
+    from plantwide.study.results.formats import plain
 
     _check_folder(Path(out), format)  # before minutes of work
     with progress_bar("Running the league") as progress:

@@ -20,7 +20,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Map the active constraint sets over the ranges of the disturbances."""
-    from plantwide.study.store import save_data
+    from plantwide.study.results.store import save_data
 
     found = pw.regions(plant, options.parse_settings(settings), points=points)
     data = found.to_dict()

@@ -73,7 +73,7 @@ def command(
             seed=seed,
         )
     if out is not None:
-        from plantwide.study.store import save_data
+        from plantwide.study.results.store import save_data
 
         folder = save_data(out, "selection", overwrite, selection=_as_data(selection))
         pw.plot(selection, folder, overwrite=True)
@@ -128,7 +128,7 @@ def _pairs(
 
 
 def _as_data(selection: "pw.Selection") -> dict[str, Any]:
-    from plantwide.study.formats import plain
+    from plantwide.study.results.formats import plain
 
     subsets = [
         row | {"H": H.to_numpy()}

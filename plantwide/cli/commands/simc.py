@@ -36,7 +36,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model with dead time to a logged step test, and give SIMC tunings."""
-    from plantwide.study.store import save_data
+    from plantwide.study.results.store import save_data
 
     fit = pw.fit_step_test(
         file,

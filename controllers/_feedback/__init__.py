@@ -1,0 +1,1 @@
+"""What the feedback-optimizing blocks share: primal-dual control and gradient selectors."""

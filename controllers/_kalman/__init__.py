@@ -1,0 +1,1 @@
+"""The parts of the extended Kalman filter: its design, its prediction, and sensors' dead times."""

@@ -1,0 +1,1 @@
+"""What RTO, economic MPC, modifier adaptation and extremum seeking share."""

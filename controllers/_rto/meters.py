@@ -1,0 +1,161 @@
+"""Traced blocks that watch the plant at every sample, for a layer that acts less often."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.controllers._algebra import Array, column, entries, stacked
+from plantwide.controllers._keys import positions
+from plantwide.controllers._model_signals import estimate_signals
+from plantwide.controllers._readings import Reading, reading
+from plantwide.controllers._rto.model import RTOModel
+from plantwide.controllers._rto.settling import SETTLED, open_loop, time_to_settle
+from plantwide.controllers._uncertainty import noise_variances
+from plantwide.toolkit import ESTIMATE
+
+_NEARBY = 0.05  # of a handle's reach
+_MOST_STATES = 20  # past this, linearising an estimator too takes minutes
+
+
+@dataclass(frozen=True)
+class Totals(pw.Block):
+    """Running sums of `signals`, whose differences give a host block the means between calls."""
+
+    signals: tuple[str, ...]
+    _outputs: tuple[str, ...]
+
+    @staticmethod
+    def of(layer: RTOModel, signals: Sequence[str]) -> "Totals":
+        """The sums, under names of the layer's own."""
+        return Totals(tuple(signals), tuple(layer.named(f"total.{name}") for name in signals))
+
+    def reads(self) -> Sequence[str]:
+        return self.signals
+
+    def writes(self) -> Sequence[str]:
+        return self._outputs
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        return {"sums": ca.SX.zeros(len(self.signals))}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        sums = state["sums"] + stacked(signals, self.signals)
+        return {"sums": sums}, dict(zip(self._outputs, entries(sums), strict=True))
+
+
+@dataclass(frozen=True)
+class Meter(pw.Block):
+    """Writes `metered.cost` and `metered.CONSTRAINT`: from sensors, else from the estimate."""
+
+    _layer: RTOModel = field(repr=False, compare=False)
+    _readings: Mapping[str, Reading] = field(repr=False, compare=False)
+
+    @staticmethod
+    def of(layer: RTOModel, measured: Mapping[str, str]) -> "Meter":
+        """`measured` names the signal to read in place of the one that would be found."""
+        rows = {"cost": None, **{c.name: i for i, c in enumerate(layer.plant.constraints)}}
+        positions("cost or constraint", measured, list(rows), "measured")
+        return Meter(
+            layer, {n: reading(layer.optimum, i, measured.get(n)) for n, i in rows.items()}
+        )
+
+    def reads(self) -> Sequence[str]:
+        return list(dict.fromkeys(name for r in self._readings.values() for name in r.signals))
+
+    def writes(self) -> Sequence[str]:
+        return [self._layer.named(f"metered.{name}") for name in self._readings]
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        values = (measure(signals) for measure in self._readings.values())
+        return state, dict(zip(self.writes(), values, strict=True))
+
+    def settings(self) -> dict[str, Any]:
+        return {"measured": {name: ", ".join(r.signals) for name, r in self._readings.items()}}
+
+    def noise(self) -> Array:
+        """The standard deviation of each output in one sample, as far as the sensors declare it.
+
+        It is the largest near the optimum, since a cost that is flat there shows none.
+        """
+        plant = self._layer.plant
+        variances = noise_variances(plant, self._layer.dt)
+        declared = {sensor.name: v for sensor, v in zip(plant.sensors, variances, strict=True)}
+        # An estimate is taken to be as noisy as a sensor of the same name.
+        each = np.array([declared.get(name.removeprefix(ESTIMATE), 0) for name in self.reads()])
+        return np.asarray(np.sqrt(self._slopes**2 @ each).max(axis=0))
+
+    def blind(self) -> bool:
+        """Whether `noise` may miss much: an output is flat, or reads an input that a loop moves."""
+        looped = self._layer.applied(self._layer.loop_inputs)
+        return bool(self._flat_in() or set(looped) & set(self.reads()))
+
+    def settling_time(self, loops: pw.Loops) -> float:
+        """How long the outputs take to settle after a step of any handle, with the loops closed."""
+        layer, flat = self._layer, self._flat_in()
+        rows = [i for i, gains in enumerate(layer.gains) if i == 0 or gains.any()]
+        if len(layer.optimum.x) > _MOST_STATES and not (layer.looped or layer.fixed):
+            processes = [open_loop(layer, index, row) for index in layer.own for row in rows]
+            least = -float(np.log(SETTLED)) * layer.time_constant if flat else 0.0
+        else:
+            watched, least = [*(self.writes()[i] for i in rows), *flat], 0.0
+            processes = [loops.process(mv, cv) for mv in layer.handles for cv in watched]
+        return max(least, *(time_to_settle(p, layer.time_constant) for p in processes))
+
+    def _flat_in(self) -> list[str]:
+        """The reads whose effect on an output no linear model at the optimum shows."""
+        at, nearby = self._slopes[0], self._slopes[1:]
+        flat = np.any(np.abs(nearby - at) > np.abs(at), axis=(0, 1))
+        steady = {name for group in estimate_signals(self._layer.plant)[2:] for name in group}
+        return [n for n, yes in zip(self.reads(), flat, strict=True) if yes and n not in steady]
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """(points, outputs, reads): at the optimum, then at rest to both sides of each handle."""
+        layer, names = self._layer, self.reads()
+        truth, errors = layer.plant.signals(*layer.symbols), ca.SX.sym("e", len(names))
+        truth |= zip(
+            (p.name for p in layer.plant.parameters), entries(layer.symbols[3]), strict=True
+        )
+        signals = {
+            name: truth.get(name, truth.get(name.partition(".")[2], 0.0)) + error
+            for name, error in zip(names, entries(errors), strict=True)
+        }
+        outputs = column(measure(signals) for measure in self._readings.values())
+        arguments = [column(layer.symbols[:2]), column(layer.symbols[2:]), errors]
+        slopes = ca.Function("slopes", arguments, [ca.jacobian(outputs, errors)])
+        moves = (layer.follow * layer.reach * _NEARBY).T
+        nearby = np.clip(layer.z + np.vstack([moves, -moves]), layer.lower, layer.upper)
+        found = np.array([slopes(z, layer.given, 0).full() for z in [layer.z, *nearby]])
+        return np.where(np.isfinite(found), found, found[0])
+
+
+@dataclass(frozen=True)
+class Scatter(pw.Block):
+    """For each of `signals`, one whose mean is the variance of its white noise.
+
+    That includes the noise which loops pass on, wherever the plant is. Second differences leave
+    out nearly all that the plant itself does.
+    """
+
+    signals: tuple[str, ...]
+
+    def reads(self) -> Sequence[str]:
+        return self.signals
+
+    def writes(self) -> Sequence[str]:
+        return [f"scatter.{name}" for name in self.signals]
+
+    def initial(self, signals: pw.Signals) -> pw.State:
+        values = stacked(signals, self.signals)
+        return {"last": values, "before": values}
+
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        now = stacked(signals, self.signals)
+        variances = (now - 2 * state["last"] + state["before"]) ** 2 / 6
+        outputs = dict(zip(self.writes(), entries(variances), strict=True))
+        return {"last": now, "before": state["last"]}, outputs

@@ -1,0 +1,1 @@
+"""Measurement invariants, by the null-space theorem or by elimination."""

@@ -1,0 +1,1 @@
+"""Linear models, and what follows from them: reduction, SIMC tunings and pairings."""

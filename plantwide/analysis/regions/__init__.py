@@ -1,0 +1,1 @@
+"""The regions of active constraints, over the ranges of the disturbances."""

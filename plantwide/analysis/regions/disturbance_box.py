@@ -1,0 +1,89 @@
+"""The box that the declared disturbance ranges span, and ways to sample it."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.linalg
+
+from plantwide.errors import InputError
+from plantwide.model.algebra import Array
+from plantwide.model.plant import Plant, values
+
+
+class Box:
+    """The disturbances that have a range. A `position` runs from 0 to 1 along each of them."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._nominal = values(plant.disturbances)
+        self.indices = [
+            i for i, v in enumerate(plant.disturbances) if 0 < v.upper - v.lower < math.inf
+        ]
+        if not self.indices:
+            raise InputError(_no_ranges(plant))
+        self.variables = [plant.disturbances[i] for i in self.indices]
+        self._lower = np.array([v.lower for v in self.variables])
+        self._upper = np.array([v.upper for v in self.variables])
+        self.spans = self._upper - self._lower
+        self.nominal = self.position(self._nominal)
+        self.notes = [
+            f"{v.name} has no range, and stays at {v.value:g}; give it lower and upper to vary it"
+            for v in plant.disturbances
+            if math.isinf(v.upper - v.lower)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def disturbances(self, position: Array) -> Array:
+        """The plant's whole vector d at a position."""
+        d = self._nominal.copy()
+        d[self.indices] = (1 - position) * self._lower + position * self._upper
+        return self._nominal.copy() if np.array_equal(position, self.nominal) else d
+
+    def position(self, d: Array) -> Array:
+        """Where the plant's vector d lies."""
+        return np.asarray((d[self.indices] - self._lower) / self.spans)
+
+    def describe(self, d: Array) -> str:
+        """The values of the varying disturbances, as text."""
+        pairs = zip(self.variables, d[self.indices], strict=True)
+        return ", ".join(f"{variable.name} = {value:.4g}" for variable, value in pairs)
+
+    def corners(self, most: int) -> Array:
+        """All corners if there are no more than `most`, else an orthogonal sample of them.
+
+        The sample gives the same mean of any quadratic function as all corners do.
+        """
+        if 2 ** len(self) <= most:
+            return np.array(list(itertools.product([0.0, 1.0], repeat=len(self))))
+        size = 2 ** math.ceil(math.log2(max(most, len(self) + 1)))
+        # Columns of odd parity come first: among them, no product of two is a third.
+        columns = sorted(range(1, size), key=lambda k: (k.bit_count() % 2 == 0, k.bit_count()))
+        return np.asarray((1.0 - scipy.linalg.hadamard(size)[:, columns[: len(self)]]) / 2)
+
+    def spread(self, count: int) -> Array:
+        """About `count` even positions: a grid in one or two dimensions, else a lattice."""
+        if len(self) <= 2:
+            axis = np.linspace(0, 1, max(2, round(count ** (1 / len(self)))))
+            return np.array(list(itertools.product(axis, repeat=len(self))))
+        # Roberts's sequence, which steps by powers of the generalised golden ratio.
+        ratio = 2.0
+        for _ in range(50):
+            ratio = (1 + ratio) ** (1 / (len(self) + 1))
+        steps = ratio ** -np.arange(1.0, len(self) + 1)
+        return np.asarray((0.5 + np.outer(np.arange(count), steps)) % 1)
+
+
+def _no_ranges(plant: Plant) -> str:
+    if not plant.disturbances:
+        return (
+            "the plant has no disturbance; declare what varies, and over which range, "
+            'as in m.disturbance("feed", 1.0, lower=0.8, upper=1.2)'
+        )
+    first = plant.disturbances[0]
+    low, high = first.value - 0.2 * first.size, first.value + 0.2 * first.size
+    return (
+        "no disturbance has a range; give lower and upper, as in "
+        f'm.disturbance("{first.name}", {first.value:g}, lower={low:g}, upper={high:g})'
+    )

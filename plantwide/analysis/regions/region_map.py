@@ -1,0 +1,150 @@
+"""`regions`: the map of the active constraint sets, as tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plantwide.analysis.regions.active_sets import ActiveSets, Label, Sample, default_count
+from plantwide.errors import InputError, located
+from plantwide.model.plant import Plant, names
+from plantwide.model.signals import MULTIPLIER
+from plantwide.registry import load_plant
+
+_FEWEST_POINTS, _MOST_POINTS = 3, 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regions:
+    """Where each set of constraints is active. Regions are numbered from 1, the largest first.
+
+    Every table has the column `region`, and a column for each disturbance that varies.
+    """
+
+    table: pd.DataFrame
+    """A row for each region: `active`, `status` ("optimal", "infeasible" or "unsolved"), its
+    `share` of the range, whether it holds the `nominal` point, and a typical point."""
+    points: pd.DataFrame
+    """A row for each point solved, with `cost`, the inputs and each `multiplier.CONSTRAINT`."""
+    boundaries: pd.DataFrame
+    """A row for each point found on the boundary between `region` and the region `other`."""
+    plant: Plant
+    disturbances: tuple[str, ...]
+    """The disturbances that vary."""
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(index=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The map as plain data for JSON."""
+        varying, found = list(self.disturbances), []
+        for row in self.table.to_dict("records"):
+            own = self.points[self.points["region"] == row["region"]]
+            found.append(
+                {
+                    **{key: row[key] for key in ("region", "status", "share", "nominal")},
+                    "active": list(row["active"]),
+                    "typical": {name: row[name] for name in varying},
+                    "extent": {name: _extent(own[name]) for name in varying},
+                    "multipliers": {c: _extent(own[MULTIPLIER + c]) for c in row["active"]},
+                }
+            )
+        boundaries = [
+            {"between": [int(part[key].iloc[0]) for key in ("region", "other")]}
+            | {"points": part[varying].to_dict("records")}
+            for _, part in self.boundaries.groupby(["region", "other"])
+        ]
+        return {
+            "plant": self.plant.name,
+            "regions": [region for region in found if region["status"] == "optimal"],
+            "infeasible": [region for region in found if region["status"] != "optimal"],
+            "boundaries": boundaries,
+            "notes": list(self.notes),
+        }
+
+
+def regions(
+    plant: str | Path | Plant,
+    values: Mapping[str, float] | None = None,
+    *,
+    points: int | None = None,
+) -> Regions:
+    """Map the active constraint sets of the optimum over the ranges of the disturbances.
+
+    `values` sets parameters, and fixes the disturbances that it names. The optimum is solved at
+    about `points` evenly spread points, by default up to 441, and at the corners. Boundaries are
+    then found by bisection between neighbours, which also finds the thin regions between others.
+    """
+    loaded = load_plant(plant).with_values(values or {})
+    if points is not None and not _FEWEST_POINTS <= points <= _MOST_POINTS:
+        raise InputError(f"points: got {points}; give {_FEWEST_POINTS} to {_MOST_POINTS:,}")
+    pinned = tuple(
+        replace(v, lower=v.value, upper=v.value) if v.name in (values or {}) else v
+        for v in loaded.disturbances
+    )
+    if pinned and all(v.name in (values or {}) for v in pinned):
+        raise InputError("every disturbance is set to one value; leave one to vary over its range")
+    loaded = replace(loaded, disturbances=pinned)
+    with located(loaded.name if isinstance(plant, Plant) else plant):
+        return _tabulated(ActiveSets(loaded, points or default_count(loaded)))
+
+
+def _tabulated(sets: ActiveSets) -> Regions:
+    shares, varying = sets.shares(), names(sets.box.variables)
+    numbers = {label: number for number, label in enumerate(shares, start=1)}
+
+    def place(*samples: Sample) -> dict[str, float]:
+        d = sets.box.disturbances(np.mean([sample.position for sample in samples], axis=0))
+        return dict(zip(varying, d[sets.box.indices].tolist(), strict=True))
+
+    table = [
+        {
+            "region": numbers[label],
+            "active": () if isinstance(label, str) else label,
+            "status": label if isinstance(label, str) else "optimal",
+            "share": share,
+            "nominal": label == sets.nominal.label,
+            **place(sets.typical(label)),
+        }
+        for label, share in shares.items()
+    ]
+    active = list(dict.fromkeys(name for s in sets.samples if s.optimum for name in s.label))
+    points = [{"region": numbers[s.label], **place(s), **_outcome(s, active)} for s in sets.samples]
+    boundaries = [
+        [*sorted(numbers[side.label] for side in pair), *place(*pair).values()]
+        for pair in sets.crossings
+    ]
+    return Regions(
+        pd.DataFrame(table),
+        pd.DataFrame(points),
+        pd.DataFrame(sorted(boundaries), columns=["region", "other", *varying]),
+        sets.plant,
+        tuple(varying),
+        (*sets.box.notes, *_reasons(sets, numbers)),
+    )
+
+
+def _outcome(sample: Sample, active: list[str]) -> dict[Any, float]:
+    if (optimum := sample.optimum) is None:
+        return {"cost": np.nan}
+    prices = optimum.multipliers.to_dict()
+    inputs = zip(names(optimum.plant.inputs), optimum.u, strict=True)
+    return {"cost": optimum.cost, **dict(inputs)} | {
+        MULTIPLIER + name: prices.get(name, 0.0) for name in active
+    }
+
+
+def _reasons(sets: ActiveSets, numbers: Mapping[Label, int]) -> list[str]:
+    return [
+        f"region {number}: {sets.typical(label).reason}"
+        for label, number in numbers.items()
+        if isinstance(label, str)
+    ]
+
+
+def _extent(column: "pd.Series[float]") -> list[float]:
+    return [float(column.min()), float(column.max())]

@@ -1,0 +1,1 @@
+"""The plant at steady state: its optimum, and how that moves."""

@@ -1,0 +1,1 @@
+"""Every general method on every plant."""

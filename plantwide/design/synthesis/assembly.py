@@ -1,0 +1,123 @@
+"""From tuned loops to the blocks of a scenario file."""
+
+from collections.abc import Sequence
+
+from plantwide.design.synthesis.loops import Limit, Loop, LoopSet, Table, rounded
+from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
+from plantwide.model.plant import names
+from plantwide.model.signals import PREVIOUS
+
+
+def assembled(layer: RegulatoryLayer, plan: LoopSet) -> list[Table]:
+    """The blocks of a structure: what computes its signals, then each input from the inside out."""
+    computing: list[Table] = []
+    for table in (table for loop in plan.loops for table in loop.reading.blocks):
+        computing += [table] * (table not in computing)
+    return computing + [
+        table
+        for mv in names(layer.window.plant.inputs)
+        for table in _InputBlocks(layer, plan, mv).blocks()
+    ]
+
+
+def request(layer: RegulatoryLayer, mv: str, name: str) -> str:
+    """The signal in which the loop for the limit or the sensor `name` asks for a mv's value."""
+    return f"{_target(layer, mv)}.for.{name}"
+
+
+def _target(layer: RegulatoryLayer, mv: str) -> str:
+    return f"{layer.signal(mv)}.setpoint" if layer.outer(mv) else mv
+
+
+def _pi(loop: Loop, mv: str, setpoint: float | str) -> Table:
+    table = {"block": "pi", "cv": loop.reading.signal, "mv": mv, "setpoint": setpoint}
+    return table | {"gain": loop.gain, "integral_time": loop.integral_time}
+
+
+class _InputBlocks:
+    """All that acts on one input."""
+
+    def __init__(self, layer: RegulatoryLayer, plan: LoopSet, mv: str) -> None:
+        self._layer, self._plan, self._mv = layer, plan, mv
+        self._loops = [loop for loop in plan.loops if loop.mv == mv]
+        self._target = _target(layer, mv)
+        self._watched = {loop.reading.signal: loop.limit for loop in plan.loops}
+
+    def blocks(self) -> list[Table]:
+        return self._stabilising() + self._selecting()
+
+    def _stabilising(self) -> list[Table]:
+        chain, mv = [k for k in self._layer.loops if k.mv == self._mv], self._mv
+        tables = []
+        if chain and (bounds := self._bounds_watching(mv := f"{self._mv}.wanted")):
+            tables.append(_selector(bounds[0].sign, [mv, bounds[0].value], self._mv))
+        else:
+            mv = self._mv
+        for loop in chain:
+            moved = self._loops or loop is not chain[-1]
+            setpoint = f"{loop.reading.signal}.setpoint" if moved else self._clamped(loop.setpoint)
+            tables.append(_pi(loop, mv, setpoint))
+            mv = str(setpoint)
+        return tables
+
+    def _clamped(self, setpoint: float) -> float:
+        for mv, limit in self._plan.clamps:
+            if mv == self._mv:
+                setpoint = min(setpoint, limit.setpoint, key=lambda value: limit.sign * value)
+        return setpoint
+
+    def _selecting(self) -> list[Table]:
+        """The loops, and selectors that let each constraint override what would break it."""
+        if not self._loops:
+            return []
+        usual: list[str | float] = []
+        sides: dict[float, list[str | float]] = {-1.0: [], 1.0: []}
+        requests = [request(self._layer, self._mv, self._purpose(k)) for k in self._loops]
+        for loop, name in zip(self._loops, requests, strict=True):
+            if loop.limit is None or loop.limit.equality:
+                usual.append(name)
+            else:
+                sides[1.0 if loop.limit.sign * loop.gain > 0 else -1.0].append(name)
+        clamps = [limit for mv, limit in self._plan.clamps if mv == self._mv]
+        watching = [limit for name in requests for limit in self._bounds_watching(name)]
+        for limit in [k for k in clamps if not k.bounds] + watching:
+            sides[limit.sign] += [limit.setpoint] * (limit.setpoint not in sides[limit.sign])
+        if self._mv in self._plan.constants:
+            usual.append(rounded(self._plan.constants[self._mv], 8))
+        # Without a usual request, the side that is in control at the nominal point stands in.
+        nominal = self._layer.anchors[0].region
+        leading = (n for k, n in zip(self._loops, requests, strict=True) if nominal in k.regions)
+        order = [1.0, -1.0] if not usual and next(leading, "") in sides[1.0] else [-1.0, 1.0]
+        selectors = self._selectors(usual, [(side, sides[side]) for side in order if sides[side]])
+        if not selectors:
+            requests = [self._target]
+        pairs = zip(self._loops, requests, strict=False)
+        return [*(_pi(loop, name, loop.setpoint) for loop, name in pairs), *selectors]
+
+    def _selectors(
+        self, chosen: list[str | float], sides: Sequence[tuple[float, list[str | float]]]
+    ) -> list[Table]:
+        tables: list[Table] = []
+        # A selector needs a signal, so a number alone cannot meet another number first.
+        if len(sides) == 2 and not any(isinstance(item, str) for item in chosen + sides[0][1]):
+            sides = sides[::-1]
+        for side, overrides in sides:
+            chosen = chosen + overrides
+            if len(chosen) > 1:
+                tables.append(_selector(side, chosen, f"{self._target}.limited"))
+                chosen = [f"{self._target}.limited"]
+        if tables:
+            tables[-1]["output"] = self._target
+        return tables
+
+    def _bounds_watching(self, name: str) -> list[Limit]:
+        """The bound for which another input's loop reads the request `name`, if one does."""
+        return [limit] if (limit := self._watched.get(PREVIOUS + name)) else []
+
+    @staticmethod
+    def _purpose(loop: Loop) -> str:
+        return loop.limit.name if loop.limit else "optimum"
+
+
+def _selector(side: float, inputs: list[str | float], output: str) -> Table:
+    return {"block": "min" if side > 0 else "max", "inputs": inputs, "output": output}

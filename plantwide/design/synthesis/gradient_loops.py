@@ -1,0 +1,119 @@
+"""Candidates that drive estimated gradients to zero, and what the sensors let them estimate."""
+
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+
+from plantwide.design.synthesis.constraint_loops import ConstraintLayer
+from plantwide.design.synthesis.loops import Loop, LoopSet, Reading, Rejected, Table, rounded
+from plantwide.design.synthesis.operating_window import MOST_STATES
+from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
+from plantwide.design.synthesis.systems import Weights
+from plantwide.errors import PlantwideError
+from plantwide.model.algebra import column, entries
+from plantwide.model.block import Block
+from plantwide.model.plant import names
+from plantwide.model.point import Optimum
+from plantwide.model.signals import APPLIED, ESTIMATE, TRUE
+from plantwide.study.scenario.blocks import make_block
+
+_UNSEEN = 1e-6
+_SPEED_UP = 3  # the most by which a gradient loop is faster than the plant
+
+
+def visible(layer: RegulatoryLayer) -> list[str]:
+    """As many of the disturbances as the sensors can tell apart at rest."""
+    window, system = layer.window, layer.anchors[0].system
+    varying = names(window.box.variables)
+    gains = (system.gains * layer.reach)[[system.outputs[name] for name in window.readable]]
+    rows = np.maximum(
+        window.spread(system, 1j / window.lag)[: len(gains)], np.abs(gains).sum(axis=1)
+    )
+    moved = gains[:, [system.inputs.index(name) for name in varying]]
+    form, order = scipy.linalg.qr(
+        (moved / np.maximum(rows, 1e-300)[:, None]).round(12), mode="r", pivoting=True
+    )
+    return [varying[i] for i in sorted(order[: np.sum(np.abs(np.diag(form)) > _UNSEEN)])]
+
+
+def on_gradients(frame: ConstraintLayer) -> Iterator[LoopSet]:
+    """Each free mv holds the cost's slope at zero, as the model has it at an EKF's estimate."""
+    layer, window = frame.layer, frame.window
+    variables = {s: layer.signal(s).removeprefix(APPLIED) for s in names(window.plant.inputs)}
+    limits: dict[str, dict[str, None]] = {}
+    for mv, limit in (pair for held in frame.pairing.holders.values() for pair in held.items()):
+        if limit.name not in frame.pairing.helped or frame.pairing.mvs[limit.name] == mv:
+            limits.setdefault(variables[mv], {})[limit.name] = None
+    slopes: Table = {"block": "cost-slopes", "variables": list(variables.values())}
+    if limits:
+        slopes["constraints"] = {variable: list(held) for variable, held in limits.items()}
+    blocks = (_estimator(layer), slopes)
+    try:
+        block = make_block(slopes, window.plant.time_unit, Path()).derive(window.nominal, window.dt)
+    except PlantwideError:
+        raise Rejected(
+            "the inputs alone do not fix the steady state, so it has no slopes"
+        ) from None
+    assert isinstance(block, Block)
+    why = "at the optimum the cost's slope is zero; an EKF and the model estimate it"
+    loops = (
+        Loop(
+            mv,
+            _reading(block, f"slope.{variables[mv]}", window.nominal, blocks),
+            0.0,
+            regions,
+            why,
+            slowest=window.lag / _SPEED_UP,
+        )
+        for mv, regions in frame.free.items()
+    )
+    yield LoopSet(tuple(loops))
+
+
+def primal_dual(layer: RegulatoryLayer) -> Iterator[list[Table]]:
+    """The blocks of primal-dual control, first as it tunes itself, and then more slowly."""
+    if layer.loops:
+        raise Rejected("its gradient loops take all the inputs, so it needs a plant that is stable")
+    gradients = [_estimator(layer), {"block": "model-gradient"}]
+    yield [*gradients, {"block": "primal-dual"}]
+    yield [*gradients, {"block": "primal-dual", "tau": rounded(2 * layer.window.lag)}]
+
+
+def _estimator(layer: RegulatoryLayer) -> Table:
+    if layer.window.large:
+        raise Rejected(
+            f"with more than {MOST_STATES} states, an estimator is too slow to try unasked"
+        )
+    return {"block": "ekf", "estimate": visible(layer)}
+
+
+def _reading(block: Block, signal: str, nominal: Optimum, blocks: tuple[Table, ...]) -> Reading:
+    """A block's output. An estimator with the right model follows what the inputs do exactly."""
+    plant = nominal.plant
+    x, u, d, p = symbols = plant.symbols()
+    estimates = zip(
+        names(plant.states + plant.disturbances + plant.parameters),
+        entries(column([x, d, p])),
+        strict=True,
+    )
+    signals = {ESTIMATE + name: value for name, value in estimates}
+    signals |= {
+        APPLIED + n: value for n, value in zip(names(plant.inputs), entries(u), strict=True)
+    }
+    value = block.step(block.initial(signals), signals, 1.0)[1][signal]
+    slopes = ca.Function("slopes", symbols, [ca.gradient(value, column([x, u]))])
+    outputs = [
+        *(TRUE + n for n in names(plant.states)),
+        *(APPLIED + n for n in names(plant.inputs)),
+    ]
+
+    @cache
+    def weights(at: Optimum) -> Weights:
+        found = np.nan_to_num(slopes(at.x, at.u, at.d, at.p).full().ravel())
+        return dict(zip(outputs, found.tolist(), strict=True))
+
+    return Reading(signal, weights, blocks)

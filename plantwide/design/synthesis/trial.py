@@ -1,0 +1,230 @@
+"""The script that visits every corner and region, and noise-free runs that verify a structure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from plantwide.design.synthesis.loops import Rejected, Table, rounded
+from plantwide.design.synthesis.operating_window import OperatingWindow
+from plantwide.engine.simulator import Engine, Outcome, Simulator, Watch
+from plantwide.errors import PlantwideError
+from plantwide.model.algebra import Array
+from plantwide.model.plant import names, sizes
+from plantwide.model.point import Optimum
+from plantwide.model.times import seconds_in
+from plantwide.study.results.feasibility import BOUND_TOLERANCE
+from plantwide.study.scenario.reading import load_scenario
+from plantwide.study.setup.setup import Setup
+
+_TIME_CONSTANTS = 12  # of the slowest mode, at each stop
+_SHORTEST_STAY = 250  # samples
+_LONG_STAY = 150  # of the plant's dominant time constant
+_LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
+_RAMPING = 1600  # samples in all ramps together
+_TAIL_ROWS = 40
+_HALFWAY = 0.37  # the row in the middle of the tail, as a share of its rows
+_AT_REST, _NEARLY_AT_REST = 5e-3, 5e-2  # of how far a signal moves in the whole run
+_SHARE_OF_TOLERANCE = 0.25
+
+Trouble = Literal["", "fails", "oscillates", "creeps", "breaks", "overshoots"]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """How a structure ends each stay of `stay` samples. `losses` are rates, one for each stop."""
+
+    stay: int
+    losses: Array
+    trouble: Trouble
+    reason: str
+    broken: tuple[str, ...]
+    """The constraints and the bounds that an override might keep."""
+
+    @property
+    def rests(self) -> bool:
+        """Whether it comes to rest at every stop, within the constraints or not."""
+        return self.trouble in ("", "breaks", "overshoots")
+
+
+class Trial:
+    """Takes a plant through its `stops`: the corners, and the regions that hold no corner."""
+
+    def __init__(
+        self, window: OperatingWindow, keys: Mapping[str, Any], engine: Engine, ramps: bool
+    ):
+        self.window, self._keys, self._engine, self.ramps = window, keys, engine, ramps
+        visited = {optimum.active for optimum in window.corners}
+        inside = [p.optimum for p in window.anchors if p.region not in visited]
+        self.stops = _tour(window, list(dict.fromkeys([*window.corners, *inside])))
+        self.corners = [self.stops.index(corner) for corner in window.corners]
+        self.longest = max(_stay(window.most_samples / len(self.stops)), _SHORTEST_STAY)
+        self._setups: dict[int, Setup] = {}
+        states = window.plant.states
+        self._bounds = [f"{v.name}.{side}" for side in ("lower", "upper") for v in states]
+        self._sizes = np.tile(sizes(states), 2)
+        self._limits = [*names(window.plant.constraints), *self._bounds]
+
+    def stay(self, time_constant: float) -> int:
+        """The samples at each stop, for a closed loop to come to rest."""
+        # The optimum is solved all along a ramp, which is too slow to do for several scripts.
+        wanted = math.inf if self.ramps else _TIME_CONSTANTS * time_constant / self.window.dt
+        return _stay(min(max(wanted, _SHORTEST_STAY), self.longest))
+
+    def is_long(self, stay: int) -> bool:
+        """Whether a stay is out of proportion to the plant. With ramps, all are equally long."""
+        return not self.ramps and stay * self.window.dt > _LONG_STAY * self.window.lag
+
+    def keys(self, stay: int) -> dict[str, Any]:
+        """A scenario without its structures."""
+        window, script = self.window, dict[str, Any]()
+        ramp_samples = min(_RAMP * stay, _RAMPING / len(self.stops))
+        # All times of a script are multiples of these, and so are whole in the same unit.
+        time = partial(self.time, among=[_LEAD_IN * stay, stay, ramp_samples * self.ramps])
+        for index, name in enumerate(names(window.plant.disturbances)):
+            events, level = list[dict[str, Any]](), window.nominal.d[index]
+            if name in self._keys.get("disturbances", {}):
+                events.append({"at": 0, "step_to": rounded(level, 12)})
+            for number, stop in enumerate(self.stops):
+                if stop.d[index] != level:
+                    level, at = stop.d[index], time((_LEAD_IN + number) * stay)
+                    ramp = {"ramp_to": rounded(level, 10), "over": time(ramp_samples)}
+                    events.append(
+                        {"at": at} | (ramp if self.ramps else {"step_to": ramp["ramp_to"]})
+                    )
+            script |= {name: events} if events else {}
+        duration = time((_LEAD_IN + len(self.stops)) * stay)
+        return {
+            **self._keys,
+            "duration": duration,
+            "sample_time": self.time(1),
+            "disturbances": script,
+        }
+
+    def time(self, samples: float, among: Sequence[float] = ()) -> str:
+        """A number of samples as a time, in the largest unit in which it and `among` are whole."""
+        step = self.window.dt * seconds_in(self.window.plant.time_unit)
+        seconds = np.round([samples, *among]) * step
+        counts = {unit: np.round(seconds / seconds_in(unit), 6) for unit in ("h", "min")}
+        unit = next((u for u, n in counts.items() if n[0] and not (n % 1).any()), "s")
+        return f"{seconds[0] / seconds_in(unit):.12g} {unit}"
+
+    def verdict(self, tables: Sequence[Table], time_constant: float) -> Verdict:
+        """Run a structure, for longer if it is still creeping at the end of a stay."""
+        verdict = self._run(tables, self.stay(time_constant))
+        while verdict.trouble == "creeps" and verdict.stay < self.longest:
+            verdict = self._run(tables, min(_stay(3 * verdict.stay), self.longest))
+        return verdict
+
+    def _run(self, tables: Sequence[Table], stay: int) -> Verdict:
+        if stay not in self._setups:
+            self._setups[stay] = Setup(
+                load_scenario(self.keys(stay) | {"structures": {"hold": []}})
+            )
+        setup = self._setups[stay]
+        outcome = self._simulated(setup, tables)
+        ends = np.round((_LEAD_IN + 1 + np.arange(len(self.stops))) * stay).astype(int) - 1
+        # Unevenly spaced, so that no oscillation hides between them.
+        back = np.unique(np.round(_TAIL * stay * np.linspace(0, 1, _TAIL_ROWS) ** 1.5))[::-1]
+        tails = outcome.recorded[0, ends[:, None] - back.astype(int)]
+        losses, excess = self._at_rest(tails[:, -1], setup)
+        broken = _where_any(excess, self._limits)
+        if failure := outcome.failures.get(0):
+            stop = int(np.isnan(losses).argmax())
+            reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
+            return Verdict(stay, losses, "fails", reason, broken)
+        trouble, reason = self._trouble(tails, excess, stay)
+        if not trouble and (beyond := self._beyond_bounds(outcome.recorded[0])).any():
+            row, side = np.unravel_index((beyond / self._sizes).argmax(), beyond.shape)
+            stop = int(np.searchsorted(ends[:-1], row))
+            reason = (
+                f"it overshoots {self._bounds[side]} by {beyond[row, side]:.3g} "
+                f"on the way to {self._at(stop)}"
+            )
+            return Verdict(stay, losses, "overshoots", reason, _where_any(beyond, self._bounds))
+        return Verdict(stay, losses, trouble, reason, broken)
+
+    def _simulated(self, setup: Setup, tables: Sequence[Table]) -> Outcome:
+        """A run without noise, whose rows hold the inputs, the states and the cost."""
+        plant = self.window.plant
+        try:
+            blocks = setup.completed(tables)
+            simulator = Simulator(setup.experiment, blocks, setup.integrator, self._engine)
+        except PlantwideError as error:
+            raise Rejected(str(error)) from None
+        signals = [*names(plant.inputs + plant.states), "cost"]
+        # With its noise set to zero, this is the very kernel that the comparison will use.
+        quiet = {f"noise.{name}": np.zeros(1) for name in names(plant.sensors)}
+        watch = Watch(rows=setup.experiment.timeline.rows, signals=signals)
+        return simulator.simulate(0, np.zeros(1, dtype=int), quiet, watch)
+
+    def _beyond_bounds(self, rows: Array) -> Array:
+        """How far each of `_bounds` is passed in each row of a run, if by too much."""
+        plant = self.window.plant
+        lower, upper = np.reshape([(v.lower, v.upper) for v in plant.states], (-1, 2)).T
+        x = rows[:, len(plant.inputs) : -1]
+        beyond = np.c_[lower - x, x - upper]
+        return np.where(beyond > BOUND_TOLERANCE * self._sizes, beyond, 0.0)
+
+    def _at_rest(self, ends: Array, setup: Setup) -> tuple[Array, Array]:
+        """The loss rate at each stop, and how far each of `_limits` is broken, if by too much."""
+        plant, n_u = self.window.plant, len(self.window.plant.inputs)
+        equality = np.array([c.equality for c in plant.constraints], dtype=bool)
+        tolerances = dict(
+            zip(names(setup.plant.constraints), setup.experiment.tolerances, strict=True)
+        )
+        allowed = [tolerances.get(name, math.inf) for name in names(plant.constraints)]
+        losses, excess = [], []
+        for stop, end in zip(self.stops, ends, strict=True):
+            g = plant.equations(end[n_u:-1], end[:n_u], stop.d).constraints.full().ravel()
+            over = np.where(equality, np.abs(g), np.maximum(g, 0))
+            losses.append(end[-1] - stop.cost + setup.experiment.kappa * np.abs(stop.prices) @ over)
+            excess.append(np.where(over > _SHARE_OF_TOLERANCE * np.array(allowed), over, 0.0))
+        return np.array(losses), np.c_[np.array(excess), self._beyond_bounds(ends)]
+
+    def _trouble(self, tails: Array, excess: Array, stay: int) -> tuple[Trouble, str]:
+        plant, tails = self.window.plant, tails[..., :-1]
+        variables, optima = plant.inputs + plant.states, [np.r_[s.u, s.x] for s in self.stops]
+        moved = np.maximum(np.ptp(tails, axis=(0, 1)), np.ptp(optima, axis=0))
+        unrest = np.ptp(tails, axis=1) / (moved + 1e-2 * np.array([v.size for v in variables]))
+        stop, signal = np.unravel_index(unrest.argmax(), unrest.shape)
+        if unrest.max() > _AT_REST:
+            tail, where = tails[stop, :, signal], f"at {self._at(int(stop))}"
+            if np.abs(np.diff(tail)).sum() > 2.5 * np.ptp(tail):
+                return "oscillates", f"{variables[signal].name} keeps oscillating {where}"
+            # Where no longer stay can be afforded, a small drift that is dying out will do.
+            early, late = np.abs(np.diff(tail[[0, round(len(tail) * _HALFWAY), -1]]))
+            if stay < self.longest or unrest.max() > _NEARLY_AT_REST or late > 0.85 * early:
+                return "creeps", f"{variables[signal].name} does not come to rest {where}"
+        if excess.any():
+            stop, index = np.argwhere(excess)[0]
+            return "breaks", (
+                f"it settles {excess[stop, index]:.3g} past the limit of "
+                f"{self._limits[index]} at {self._at(stop)}"
+            )
+        return "", ""
+
+    def _at(self, stop: int) -> str:
+        return self.window.box.describe(self.stops[stop].d)
+
+
+def _where_any(excess: Array, limits: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name, column in zip(limits, excess.T, strict=True) if column.any())
+
+
+def _tour(window: OperatingWindow, stops: list[Optimum]) -> list[Optimum]:
+    """The stops in an order of short steps: always the nearest that is left."""
+    tour, box = [window.nominal], window.box
+    while stops:
+        steps = [np.linalg.norm(box.position(s.d) - box.position(tour[-1].d)) for s in stops]
+        tour.append(stops.pop(int(np.round(steps, 6).argmin())))
+    return tour[1:]
+
+
+def _stay(samples: float) -> int:
+    """The next round number of samples, so that few lengths of script are ever set up."""
+    decade = 10 ** math.floor(math.log10(samples))
+    return next(int(k * decade) for k in (1, 1.5, 2.5, 4, 6, 10) if k * decade >= samples)

@@ -1,0 +1,81 @@
+"""The compiled engine: the whole time loop is machine code, and runs without the GIL."""
+
+import ctypes
+from dataclasses import fields
+
+import casadi as ca
+
+from plantwide.engine.compiler.codegen import kernel_ir
+from plantwide.engine.compiler.jit import NativeCode, has_feature
+from plantwide.engine.compiler.routine import Routine
+from plantwide.engine.machine import Sink, aligned
+from plantwide.engine.program import Assign, Program, Record
+from plantwide.model.algebra import Array
+
+_SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
+# A routine runs at about half the speed of straight code, but compiles far faster, and only once.
+_LONG_STAGE = 15_000  # operations; such a stage is always a routine
+_SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
+_SECONDS_PER_OPERATION = 1e-9
+
+_POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
+_KERNEL = ctypes.CFUNCTYPE(
+    None, *[_POINTER] * 3, *[_INT] * 3, _POINTER, _POINTER, _INT, _POINTER, _INT, _INT
+)
+
+
+class CompiledMachine:
+    """A `Machine` whose runs are SIMD lanes. A run's result does not depend on their number."""
+
+    def __init__(self, program: Program, lanes: int | None = None) -> None:
+        computing = {i: s for i, s in enumerate(program.stages) if isinstance(s, Assign | Record)}
+        functions = {i: program.function(stage.values) for i, stage in computing.items()}
+        operations = sum(function.n_instructions() for function in functions.values())
+        # Two of the processor's vectors side by side hide each other's waiting.
+        self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
+        self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
+        self._table = program.table()
+        layout = [
+            (
+                type(stage).__name__,
+                [getattr(stage, f.name) for f in fields(stage) if f.name != "values"],
+            )
+            for stage in program.stages
+        ]
+        computed = {
+            i: Routine(program, computing[i].values, self.lanes)
+            if _suits_a_routine(function, operations)
+            else function
+            for i, function in functions.items()
+        }
+        tapes = [
+            (c.name, c.slots, c.columns) if isinstance(c, Routine) else c.serialize()
+            for c in computed.values()
+        ]
+        routines = {c.name: c.ir for c in computed.values() if isinstance(c, Routine)}
+        shape = (len(program.defaults), self._table.shape[1])
+        identity = repr((ca.__version__, self.lanes, shape, layout, tapes))
+        self._code = NativeCode(
+            {**routines, identity: lambda: kernel_ir(program, computed, self.lanes)}
+        )
+        self._kernel = _KERNEL(self._code.address("kernel"))
+        cells = max((self._count(f"{name}_cells") for name in routines), default=0)
+        self._n_scratch = self._count("scratch_size") + cells
+
+    def _count(self, function: str) -> int:
+        return int(ctypes.CFUNCTYPE(_INT)(self._code.address(function))())
+
+    def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
+        """See `Machine.run`."""
+        scratch = aligned(self._n_scratch, self.lanes)
+        self._kernel(
+            *(array.ctypes.data for array in (slots, scratch, self._table)),
+            *(len(slots), first, last),
+            *(sink.positions.ctypes.data, sink.picks.ctypes.data, len(sink.picks)),
+            *(sink.out.ctypes.data, sink.out.shape[1] * sink.out.shape[2], peek),
+        )
+
+
+def _suits_a_routine(stage: ca.Function, all_operations: int) -> bool:
+    length = int(stage.n_instructions())
+    return length > _LONG_STAGE or _SHORT_STAGE < length < _MINOR_SHARE * all_operations

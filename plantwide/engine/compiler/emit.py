@@ -1,0 +1,72 @@
+"""Functions, loops and tables in LLVM IR."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from plantwide.engine.compiler.lanes import INT64
+from plantwide.model.algebra import Array
+
+
+def new_function(
+    module: ir.Module, name: str, kinds: list[Any], result: Any = None
+) -> ir.IRBuilder:
+    """A builder at the start of a new function, whose arguments do not overlap in memory."""
+    function = ir.Function(module, ir.FunctionType(result or ir.VoidType(), kinds), name)
+    function.attributes.add("nounwind")
+    function.attributes.alignstack = 64  # a spill across two cache lines costs double
+    for argument in function.args:
+        if argument.type.is_pointer:
+            argument.add_attribute("noalias")
+    return ir.IRBuilder(function.append_basic_block())
+
+
+@contextmanager
+def counted_loop(builder: ir.IRBuilder, start: Any, stop: Any) -> Iterator[Any]:
+    """`for index in range(start, stop)`."""
+    before = builder.block
+    head, body, after = (builder.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    index = builder.phi(INT64)
+    index.add_incoming(start, before)
+    builder.cbranch(builder.icmp_signed("<", index, stop), body, after)
+    builder.position_at_end(body)
+    yield index
+    index.add_incoming(builder.add(index, INT64(1)), builder.block)
+    builder.branch(head)
+    builder.position_at_end(after)
+
+
+def plain_store(builder: ir.IRBuilder, value: Any, address: Any) -> None:
+    """A store that LLVM cannot turn into a masked one, which is very slow in AMD's AVX2."""
+    builder.store(value, address).__class__ = _VolatileStore
+
+
+class _VolatileStore(ir.StoreInstr):  # type: ignore[misc]
+    def descr(self, text: list[str]) -> None:
+        super().descr(text)
+        text[-1] = text[-1].replace("store", "store volatile", 1)
+
+
+def stored(builder: ir.IRBuilder, numbers: Array, element: ir.Type) -> Any:
+    """The address of a constant table of `numbers`, whose type in IR is `element`."""
+    module, content = builder.module, bytearray(numbers.tobytes())
+    kind = ir.ArrayType(ir.IntType(8), len(content))
+    table = ir.GlobalVariable(module, kind, f"table{len(module.globals)}")
+    table.initializer, table.global_constant = ir.Constant(kind, content), True
+    table.linkage, table.align = "internal", 8
+    return builder.bitcast(table, element.as_pointer())
+
+
+def copy(
+    builder: ir.IRBuilder, source: Any, taken: Sequence[int], target: Any, put: Sequence[int]
+) -> None:
+    """`target[put] = source[taken]`, one after the other."""
+    tables = [stored(builder, np.array(places, dtype=np.int64), INT64) for places in (taken, put)]
+    with counted_loop(builder, INT64(0), INT64(len(taken))) as number:
+        here, there = (builder.load(builder.gep(table, [number])) for table in tables)
+        builder.store(builder.load(builder.gep(source, [here])), builder.gep(target, [there]))

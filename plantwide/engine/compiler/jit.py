@@ -1,0 +1,101 @@
+"""Machine code for this processor, from LLVM IR or from the disk cache."""
+
+import contextlib
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+
+import llvmlite
+import llvmlite.binding as llvm
+import platformdirs
+
+from plantwide.files import write_atomically
+
+_LOCK = threading.Lock()  # LLVM's global context serves one thread at a time
+_DIGEST = hashlib.sha256().digest_size
+
+
+def cache_folder() -> Path:
+    """Where compiled kernels are kept. It can be deleted at any time."""
+    return Path(os.environ.get("PLANTWIDE_CACHE") or platformdirs.user_cache_dir("plantwide"))
+
+
+class NativeCode:
+    """The loaded functions of some modules, which may call each other.
+
+    `modules` maps a text that identifies each to the function that writes its IR.
+    """
+
+    def __init__(self, modules: Mapping[str, Callable[[], str]]) -> None:
+        with _LOCK:
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            for identity, write_ir in modules.items():
+                code = _object_code(identity, write_ir)
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+
+    def address(self, function: str) -> int:
+        """The entry point of a function. It is valid while this object lives."""
+        return int(self._engine.get_function_address(function))
+
+
+def _object_code(identity: str, write_ir: Callable[[], str]) -> bytes:
+    name = hashlib.sha256((_toolchain() + identity).encode()).hexdigest()[:40]
+    path = cache_folder() / f"{name}.kernel"
+    code = _cached(path)
+    if code is None:
+        code = _compiled(write_ir())
+        with contextlib.suppress(OSError):  # a run does not depend on the cache
+            write_atomically(path, hashlib.sha256(code).digest() + code)
+    return code
+
+
+def _cached(path: Path) -> bytes | None:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    code = stored[_DIGEST:]
+    return code if hashlib.sha256(code).digest() == stored[:_DIGEST] else None
+
+
+def _compiled(text: str) -> bytes:
+    # The tape is already simplified, so LLVM's own optimiser would only cost time.
+    machine, module = _machine(), llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return bytes(machine.emit_object(module))
+
+
+def _machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True
+    )
+
+
+def has_feature(name: str) -> bool:
+    """Whether this processor has an instruction set, by LLVM's name for it."""
+    return f"+{name}" in _features().split(",")
+
+
+@cache
+def _features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot list them on some systems, and goes by the name alone
+        return ""
+
+
+@cache
+def _toolchain() -> str:
+    """All that shapes the machine code, apart from the program."""
+    sources = b"".join(
+        path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))
+    )
+    processor = (llvm.get_process_triple(), llvm.get_host_cpu_name(), _features())
+    return repr((hashlib.sha256(sources).hexdigest(), llvmlite.__version__, *processor))

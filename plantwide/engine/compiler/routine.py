@@ -1,0 +1,119 @@
+"""A long stage as a module of its own, which every program that has the stage shares.
+
+    NAME(cells)       turns the inputs, in the first cells, into the results, in the same place
+    NAME_cells()      how many cells that takes
+
+Straight code for such a stage would take a minute to compile. See `schedule`.
+"""
+
+import hashlib
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from llvmlite import ir
+
+from plantwide.engine.compiler import vector_math
+from plantwide.engine.compiler.emit import copy, counted_loop, new_function, stored
+from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes, broadcast
+from plantwide.engine.compiler.schedule import Batch, Shape, schedule
+from plantwide.engine.compiler.tape import Tape
+from plantwide.engine.program import Program
+from plantwide.model.algebra import Expr
+
+
+class Routine:
+    """Computes `values` from the `slots` and then the `columns` of `program` with these numbers.
+
+    `name` depends on the computation alone, and not on those numbers.
+    """
+
+    def __init__(self, program: Program, values: Expr, width: int) -> None:
+        self.slots, self.columns, symbols = program.arguments(values)
+        self._function = ca.Function("routine", [symbols], [ca.densify(values)])
+        self._width, self.n_results = width, values.numel()
+        # Fresh symbols leave no trace of the slots' numbers in the text.
+        plain = ca.SX.sym("x", symbols.numel())
+        text = ca.Function("routine", [plain], [self._function(plain)]).serialize()
+        digest = hashlib.sha256(f"{ca.__version__} {width} {text}".encode())
+        self.name = f"routine_{digest.hexdigest()[:40]}"
+
+    def ir(self) -> str:
+        """The module's text."""
+        n_inputs = len(self.slots) + len(self.columns)
+        plan = schedule(Tape(self._function, (), ()), n_inputs)
+        module, vector = ir.Module("plantwide"), ir.VectorType(DOUBLE, self._width)
+        builder = new_function(module, self.name, [vector.as_pointer()])
+        (cells,) = builder.function.args
+        constants = stored(builder, np.array(plan.constants, dtype=float), DOUBLE)
+        with counted_loop(builder, INT64(0), INT64(len(plan.constants))) as number:
+            value = broadcast(builder, builder.load(builder.gep(constants, [number])), self._width)
+            builder.store(value.value, builder.gep(cells, [builder.add(number, INT64(n_inputs))]))
+        _run_batches(builder, cells, plan.batches)
+        spare = range(plan.n_cells, plan.n_cells + self.n_results)
+        copy(builder, cells, plan.results, cells, spare)
+        copy(builder, cells, spare, cells, range(self.n_results))
+        builder.ret_void()
+        new_function(module, f"{self.name}_cells", [], INT64).ret(INT64(spare.stop))
+        return str(module)
+
+
+def _run_batches(builder: ir.IRBuilder, cells: Any, batches: list[Batch]) -> None:
+    """Walk the table. For each batch it has the shape's number and where its rows end."""
+    shapes = dict.fromkeys(batch.shape for batch in batches)
+    numbers = {shape: number for number, shape in enumerate(shapes)}
+    rows = [cell for batch in batches for row in batch.rows for cell in row]
+    ends = np.cumsum([0, *(len(batch.rows) * len(batch.rows[0]) for batch in batches)])
+    spacing = 8 * cells.type.pointee.count
+    offsets = stored(builder, np.array(rows, dtype=np.int32) * spacing, INT32)
+    edges = stored(builder, ends.astype(np.int64), INT64)
+    kinds = stored(builder, np.array([numbers[b.shape] for b in batches], dtype=np.int32), INT32)
+    widths = {batch.shape: len(batch.rows[0]) for batch in batches}
+    with counted_loop(builder, INT64(0), INT64(len(batches))) as batch:
+        start, stop = (
+            builder.gep(offsets, [builder.load(builder.gep(edges, [i]))])
+            for i in (batch, builder.add(batch, INT64(1)))
+        )
+        after = builder.append_basic_block()
+        switch = builder.switch(builder.load(builder.gep(kinds, [batch])), after)
+        for shape, number in numbers.items():
+            case = builder.append_basic_block()
+            switch.add_case(INT32(number), case)
+            builder.position_at_end(case)
+            loop = _shape_loop(builder.module, shape, widths[shape], cells.type)
+            builder.call(loop, [cells, start, stop])
+            builder.branch(after)
+        builder.position_at_end(after)
+
+
+def _shape_loop(module: ir.Module, shape: Shape, row_length: int, vectors: Any) -> ir.Function:
+    """The function (cells, start, stop) that computes a shape for each row of byte offsets."""
+    rows = INT32.as_pointer()
+    builder = new_function(module, f"shape{len(module.globals)}", [vectors, rows, rows])
+    builder.function.linkage = "internal"
+    cells, start, stop = builder.function.args
+    entry, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    base = builder.bitcast(cells, ir.IntType(8).as_pointer())
+    builder.branch(body)
+    builder.position_at_end(body)
+    row = builder.phi(rows)
+    offsets = (builder.load(builder.gep(row, [INT64(i)])) for i in range(row_length))
+    *sources, target = (
+        builder.bitcast(builder.gep(base, [builder.zext(offset, INT64)]), vectors)
+        for offset in offsets
+    )
+    operands = [Lanes(builder, builder.load(source)) for source in sources]
+    builder.store(_value(shape, operands).number().value, target)
+    following = builder.gep(row, [INT64(row_length)])
+    row.add_incoming(start, entry)
+    row.add_incoming(following, body)
+    builder.cbranch(builder.icmp_unsigned("<", following, stop), body, after)
+    builder.position_at_end(after)
+    builder.ret_void()
+    return builder.function
+
+
+def _value(shape: Shape, operands: list[Lanes]) -> Lanes:
+    if isinstance(shape, int):
+        return operands[shape]
+    return vector_math.apply(shape[0], [_value(part, operands) for part in shape[1]])

@@ -1,0 +1,1 @@
+"""Integration inside the kernel: methods, step sizes and error scales."""

@@ -1,0 +1,64 @@
+"""Which method and step sizes suit a plant, judged by its poles at the start."""
+
+from typing import Literal, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.integrators.methods import Method, midpoint, runge_kutta
+from plantwide.engine.integrators.rosenbrock import RODAS, VELDHUIZEN, Rosenbrock
+from plantwide.engine.integrators.step_size import Halving, Proportioning, StepSizeController
+from plantwide.engine.loop.dynamics import Dynamics
+from plantwide.errors import InputError
+from plantwide.model.algebra import Array
+
+Kind: TypeAlias = Literal["auto", "explicit", "implicit"]
+
+_LOOSE = 1e-2  # from this tolerance up, one step of a cheaper method usually spans a sample
+# Of the fastest rate × the sample time. Past the last two, the implicit method is the cheaper one.
+_MILD, _STIFF_IF_LOOSE, _STIFF = 1.0, 8.0, 20.0
+_MANY_STATES = 50
+
+
+def chosen(dynamics: Dynamics, kind: Kind, tolerance: float) -> tuple[Method, StepSizeController]:
+    """The cheapest method of that kind for the tolerance, with its step-size controller."""
+    poles, timeline = _poles(dynamics), dynamics.timeline
+    method = _method(dynamics, kind, poles, tolerance >= _LOOSE)
+    costly = isinstance(method, Rosenbrock) or len(dynamics.size) > _MANY_STATES
+    widest = _widest_share(poles, timeline.sample_time, timeline.duration, tolerance)
+    return method, (Proportioning if costly else Halving)(dynamics.program, widest)
+
+
+def _method(dynamics: Dynamics, kind: Kind, poles: Array, loose: bool) -> Method:
+    s, n = ca.SX.sym("s"), dynamics.n_differential
+    residuals = dynamics.at(dynamics.x, s).rates[n:, :]
+    if dynamics.depends_on(residuals, ca.vertcat(dynamics.x[:n, :], s)):
+        if kind == "explicit":
+            raise InputError('a plant with algebraic states needs the method "implicit"')
+        return RODAS
+    stiffness = np.abs(poles).max(initial=0.0) * dynamics.timeline.sample_time
+    is_stiff = stiffness > (_STIFF_IF_LOOSE if loose else _STIFF)
+    if kind == "implicit" or (kind == "auto" and is_stiff):
+        return VELDHUIZEN if loose else RODAS
+    # The midpoint method feeds a lightly damped swing, and lets its phase slip.
+    is_mild = stiffness <= _MILD and not _swinging(poles).size
+    return midpoint if loose and is_mild else runge_kutta
+
+
+def _poles(dynamics: Dynamics) -> Array:
+    n = dynamics.n_differential
+    a = dynamics.typical(ca.jacobian(dynamics.at(dynamics.x, 0).rates, dynamics.x))
+    a = np.nan_to_num(a, posinf=0.0, neginf=0.0)
+    return np.linalg.eigvals(a[:n, :n] - a[:n, n:] @ np.linalg.lstsq(a[n:, n:], a[n:, :n])[0])
+
+
+def _swinging(poles: Array) -> Array:
+    return np.asarray(poles[np.abs(poles.imag) > 3 * np.abs(poles.real)])
+
+
+def _widest_share(poles: Array, dt: float, duration: float, tolerance: float) -> float:
+    """The longest step for a lightly damped mode, whose small errors add up over many swings."""
+    swinging = _swinging(poles)
+    radians = np.abs(swinging) / np.maximum(np.abs(swinging.real), 1 / duration)
+    steps = np.abs(swinging) * dt * (radians / (120 * tolerance)) ** 0.25
+    return float(2.0 ** -np.ceil(np.log2(steps.max(initial=1.0))))

@@ -1,0 +1,91 @@
+"""Advancing a run over one tick inside the kernel, with error control in each lane."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from plantwide.engine.integrators.choice import Kind, chosen
+from plantwide.engine.integrators.error_scales import error_weights
+from plantwide.engine.integrators.methods import Span, Trial
+from plantwide.engine.integrators.rosenbrock import Rosenbrock
+from plantwide.engine.loop.dynamics import Dynamics, is_finite
+from plantwide.engine.loop.totals import Fault
+from plantwide.model.algebra import Expr
+
+_SMALLEST_SHARE = 2.0**-40
+_STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
+_GAUSS = 12**-0.5  # from the middle of a unit step
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """`tolerance` bounds each step's error as a share of how far the state has moved in the run.
+
+    A plant of more than eight states is allowed more; see `weights`.
+    """
+
+    method: Kind = "auto"
+    tolerance: float = 1e-4
+
+    def __call__(self, dynamics: Dynamics) -> None:
+        """Add the stages that integrate over each tick.
+
+        A run keeps its own step, and waits unchanged while its neighbours finish.
+        """
+        program, timeline, totals = dynamics.program, dynamics.timeline, dynamics.totals
+        method, step_size = chosen(dynamics, self.method, self.tolerance)
+        s, pending = program.slot("tick_done"), program.slot("tick_pending")
+        budget = program.slot("step_budget", _SPARE_STEPS)
+        tolerance = program.slot("tolerance", self.tolerance)
+        weights = error_weights(dynamics, tolerance, isinstance(method, Rosenbrock))
+        program.assign([(s, 0), (pending, totals.alive), (budget, budget + _STEPS_PER_TICK)])
+
+        (share, end), length = step_size.step(s), program.column(timeline.lengths)
+        span = Span(s, share, share * length)
+        trial = method(dynamics, span)
+        sums, integrands = _totals(dynamics, trial, span)
+        error = ca.sumsqr(trial.error * weights) * trial.error_factor**2
+        good = ca.logic_and(error <= 1, is_finite(integrands))
+        next_share = step_size.following(share, error, good, trial.order)
+        accepted = ca.logic_and(pending, good)
+        reached = ca.if_else(accepted, end, s)
+        stuck = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
+        kept = [(dynamics.x, trial.end), *sums]
+        program.assign(
+            [
+                *((slots, ca.if_else(accepted, new, slots)) for slots, new in kept),
+                *totals.fail(
+                    stuck, program.column(timeline.times) + s * length, Fault.STEP_TOO_SMALL
+                ),
+                (s, reached),
+                (step_size.wanted, ca.if_else(pending, next_share, step_size.wanted)),
+                *step_size.remembered(ca.logic_and(pending, s == 0), next_share),
+                (budget, budget - pending),
+                (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(stuck)))),
+            ],
+            timeline.lengths > 0,
+            while_slot=pending,
+        )
+
+
+def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Expr, Expr]], Expr]:
+    """The totals after a step, and a number that is finite only if all its terms are.
+
+    The rule is Gauss's of two points, on the straight line that fits the states best.
+    """
+    totals, h = dynamics.totals, span.h
+    early, middle, late = (
+        dynamics.at(trial.line(part), span.at(part)) for part in (0.5 - _GAUSS, 0.5, 0.5 + _GAUSS)
+    )
+    costs = early.excess_cost + late.excess_cost
+    g = 0.5 * (early.constraints + late.constraints)
+    excess, violated = totals.along_line(g, (late.constraints - early.constraints) * (0.5 / _GAUSS))
+    first, last = dynamics.at(dynamics.x, span.at(0.0)), dynamics.at(trial.end, span.at(1.0))
+    return [
+        (totals.raw_loss, totals.raw_loss + (0.5 * h) * costs),
+        (totals.charge, totals.charge + h * ca.dot(middle.prices, excess)),
+        (totals.integral, totals.integral + h * g),
+        (totals.violation, totals.violation + h * excess),
+        (totals.time_violated, totals.time_violated + h * violated),
+        (totals.peak, totals.peak_with(first.constraints, last.constraints)),
+    ], costs + ca.sum1(g)

@@ -1,0 +1,88 @@
+"""Choosing the steps within a tick. Each run has its own, as shares of the tick."""
+
+from typing import NamedTuple, Protocol
+
+import casadi as ca
+
+from plantwide.engine.loop.dynamics import is_finite
+from plantwide.engine.program import Program
+from plantwide.model.algebra import Expr
+
+_SAFETY, _SHRINKING, _GROWING = 0.9, 0.1, 5.0
+_ROUNDING = 1e-9
+
+
+class Step(NamedTuple):
+    """A step's share of the tick, and how much of the tick has passed at its end."""
+
+    share: Expr
+    end: Expr
+
+
+class StepSizeController(Protocol):
+    """`wanted` is the slot with the share that the next step should have."""
+
+    wanted: Expr
+
+    def step(self, s: Expr) -> Step:
+        """The step to try when the share s of the tick has passed."""
+
+    def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
+        """The next `wanted`, given the square of a trial's error in units of the tolerance."""
+
+    def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
+        """Further updates of slots. `first` tells whether the trial began the tick."""
+
+
+class Halving:
+    """The tick, halved as often as needed. It costs next to nothing, which suits cheap steps."""
+
+    def __init__(self, program: Program, widest: float) -> None:
+        self.wanted = program.slot("step_share", widest)
+        self._widest = program.slot("widest_share", widest)
+
+    def step(self, s: Expr) -> Step:
+        """See `StepSizeController`."""
+        share = ca.fmin(self.wanted, 1 - s)
+        return Step(share, s + share)
+
+    def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
+        """See `StepSizeController`."""
+        doubled = ca.fmin(2 * self.wanted, self._widest)
+        return ca.if_else(
+            good, ca.if_else(error <= 4.0 ** -(order + 1), doubled, self.wanted), share / 2
+        )
+
+    def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
+        """See `StepSizeController`."""
+        return []
+
+
+class Proportioning:
+    """Steps as long as the error allows, which suits costly ones.
+
+    A sample excites the fast modes anew, so a tick opens with what suited the last opening, and
+    not with the long step that ended the last tick.
+    """
+
+    def __init__(self, program: Program, widest: float) -> None:
+        self.wanted = program.slot("step_share", widest)
+        self._widest = program.slot("widest_share", widest)
+        self._opening = program.slot("opening_share", widest)
+        program.assign([(self.wanted, self._opening)])
+
+    def step(self, s: Expr) -> Step:
+        """The rest of the tick is divided evenly, so that no sliver is left."""
+        count = ca.fmax(ca.ceil((1 - s) / self.wanted - _ROUNDING), 1)
+        share = (1 - s) / count
+        return Step(share, ca.if_else(count > 1, s + share, 1))
+
+    def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
+        """See `StepSizeController`."""
+        factor = _SAFETY * ca.exp(ca.log(error + 1e-30) * (-0.5 / order))
+        factor = ca.fmin(ca.fmax(factor, _SHRINKING), ca.if_else(good, _GROWING, _SAFETY))
+        return ca.fmin(share * ca.if_else(is_finite(error), factor, _SHRINKING), self._widest)
+
+    def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
+        """See `StepSizeController`."""
+        return [(self._opening, ca.if_else(first, following, self._opening))]

@@ -1,0 +1,128 @@
+"""The closed loop as one program: disturbances, sensors, controllers, actuators, plant and loss."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.loop.algebraic import settle
+from plantwide.engine.loop.control import Control
+from plantwide.engine.loop.dynamics import Dynamics, Instant
+from plantwide.engine.loop.experiment import Experiment
+from plantwide.engine.loop.totals import RunTotals
+from plantwide.engine.program import Program, Record
+from plantwide.model.algebra import Expr, column, entries
+from plantwide.model.block import Block
+from plantwide.model.plant import names, sizes
+
+_TICKS_PER_BOUNDS_CHECK = 16
+
+
+class ClosedLoop:
+    """The program of one structure on a experiment.
+
+    A run's own numbers go into the slots `x.STATE`, `u.INPUT`, `p.PARAMETER`, `noise.SENSOR`,
+    `bias.SENSOR` and `tuning.BLOCK.FIELD`. `recorded` names what the program can hand out.
+    """
+
+    def __init__(
+        self, experiment: Experiment, blocks: Sequence[Block], integrate: Callable[[Dynamics], None]
+    ):
+        self.experiment, self.blocks = experiment, tuple(blocks)
+        plant, timeline, start = experiment.plant, experiment.timeline, experiment.start
+        self.program = program = Program(len(timeline))
+        self.control = Control(experiment, program, blocks)
+        self.structure = self.control.structure
+        self._totals = RunTotals(program, plant, experiment.tolerances)
+        self._x = program.slots("x", dict(zip(names(plant.states), start.x, strict=True)))
+        self._commands = program.slots("u", dict(zip(names(plant.inputs), start.u, strict=True)))
+        self._p = program.slots("p", dict(zip(names(plant.parameters), start.p, strict=True)))
+        self._conditions = experiment.profile.attach(program, self._p)
+        self.dynamics = dynamics = self._add_plant()
+
+        residuals = dynamics.at(dynamics.x, 0).rates[dynamics.n_differential :, :]
+        others = {symbol.element_hash() for symbol in ca.symvar(column([dynamics.x, self._p]))}
+        driven = any(symbol.element_hash() not in others for symbol in ca.symvar(residuals))
+        settle(dynamics, "disturbed", timeline.is_first | (experiment.profile.jumps & driven))
+        self.truth = plant.signals(
+            self._x, self._inputs(dynamics.x), self._conditions(0).d, self._p
+        )
+        optimal, commands = (
+            dict(zip(names(plant.inputs), entries(vector), strict=True))
+            for vector in (self._conditions(0).optimal_inputs, self._commands)
+        )
+        self.control.add_stages(self.truth, optimal, commands, self._totals)
+        settle(
+            dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands)
+        )
+
+        self._watch_bounds()
+        loss = plant.cost_scale * (self._totals.raw_loss + experiment.kappa * self._totals.charge)
+        recorded = {**self.truth, "optimal_cost": self._conditions(0).optimal_cost}
+        recorded |= {**self.control.shown, "total.loss": loss}
+        self.recorded = list(recorded)
+        program.stages.append(Record(column(recorded.values())))
+        integrate(dynamics)
+
+    def _add_plant(self) -> Dynamics:
+        """The plant's states behind those of the actuators that lag."""
+        experiment, plant, program = self.experiment, self.experiment.plant, self.program
+        self._lagging = [i for i, lag in enumerate(experiment.lags) if lag]
+        lagging = [replace(plant.inputs[i], value=experiment.start.u[i]) for i in self._lagging]
+        positions = program.slots("position", {v.name: v.value for v in lagging})
+        speeds = program.slots(
+            "speed", {plant.inputs[i].name: 1 / experiment.lags[i] for i in self._lagging}
+        )
+        commands = column(self._commands[i] for i in self._lagging)
+        variables, n = (*lagging, *plant.states), len(lagging)
+        self.state_names = names(variables)
+        origin = program.slots("origin", {v.name: v.value for v in variables})
+        program.assign(
+            [(positions, commands), (origin, column([commands, self._x]))],
+            experiment.timeline.is_first,
+        )
+
+        def at(x: Expr, s: Expr) -> Instant:
+            now = self._conditions(s)
+            equations = plant.equations(x[n:, :], self._inputs(x), now.d, self._p)
+            rates = column([speeds * (commands - x[:n, :]), equations.rates])
+            return Instant(
+                rates, equations.cost - now.optimal_cost, equations.constraints, now.prices
+            )
+
+        return Dynamics(
+            program=program,
+            timeline=experiment.timeline,
+            totals=self._totals,
+            x=column([positions, self._x]),
+            origin=origin,
+            n_differential=0 if experiment.settles else n + plant.n_differential,
+            size=sizes([*(plant.inputs[i] for i in self._lagging), *plant.states]),
+            lower=np.array([v.lower for v in variables]),
+            upper=np.array([v.upper for v in variables]),
+            at=at,
+        )
+
+    def _watch_bounds(self) -> None:
+        """Nothing holds a state within its bounds, so keep the worst case of one that left them."""
+        timeline, slots = self.experiment.timeline, self.program.slot
+        worst, which = slots("beyond_bounds"), slots("beyond_state")
+        new_worst, new_which = worst, which
+        for number, (x, state) in enumerate(
+            zip(entries(self._x), self.experiment.plant.states, strict=True)
+        ):
+            if math.isfinite(state.lower) or math.isfinite(state.upper):
+                beyond = ca.fmax(state.lower - x, x - state.upper) * (1 / state.size)
+                new_which = ca.if_else(beyond > new_worst, number, new_which)
+                new_worst = ca.fmax(beyond, new_worst)
+        due = np.arange(len(timeline))[::-1] % _TICKS_PER_BOUNDS_CHECK == 1
+        self.program.assign([(worst, new_worst), (which, new_which)], due)
+
+    def _inputs(self, x: Expr) -> Expr:
+        """What the plant receives: the commands, or the actuators' positions where they lag."""
+        inputs = entries(self._commands)
+        for position, index in enumerate(self._lagging):
+            inputs[index] = x[position]
+        return column(inputs)

@@ -1,0 +1,129 @@
+"""The stages in which a structure starts, and acts at each sample."""
+
+import copy
+from collections.abc import Sequence
+
+import casadi as ca
+
+from plantwide.engine.loop.dynamics import is_finite
+from plantwide.engine.loop.experiment import Experiment
+from plantwide.engine.loop.instruments import Instruments
+from plantwide.engine.loop.totals import RunTotals
+from plantwide.engine.program import Program
+from plantwide.model.algebra import Expr
+from plantwide.model.block import Block, HostBlock, Signals, marked_fields
+from plantwide.model.plant import names
+from plantwide.model.signals import APPLIED, EVENT, FRESH, MEASURED, OPTIMAL, PREVIOUS, TRUE
+from plantwide.model.structure import Memory, Structure
+
+
+class Control:
+    """A structure inside a program, with its tunable numbers as slots."""
+
+    def __init__(self, experiment: Experiment, program: Program, blocks: Sequence[Block]) -> None:
+        self._experiment, self._program, self._instruments = (
+            experiment,
+            program,
+            Instruments(experiment, program),
+        )
+        self.structure = Structure(
+            experiment.plant, [self._lifted(*pair) for pair in enumerate(blocks)]
+        )
+        self._hosts = [blocks[index] for index in self.structure.hosts]
+        self._updates: list[tuple[Expr, Expr]] = []
+        self.shown: dict[str, Expr] = {}
+        """The slots of the sensors' readings and of the blocks' outputs, for the record."""
+        used = {
+            *names(experiment.plant.inputs),
+            *(n.removeprefix(PREVIOUS) for n in self.structure.reads),
+        }
+        self.checked = [name for name in self.structure.writers if name in used]
+        """The outputs that fail a run if they are not finite."""
+
+    def add_stages(
+        self, truth: Signals, optimal: Signals, inputs: Signals, totals: RunTotals
+    ) -> None:
+        """Drive the slots `inputs`, from the plant's true signals and its optimal inputs."""
+        program, timeline, instruments = self._program, self._experiment.timeline, self._instruments
+        outside = {"time": program.column(timeline.times)}
+        outside |= {TRUE + name: value for name, value in truth.items()}
+        outside |= {OPTIMAL + name: value for name, value in optimal.items()}
+        given = {
+            name: program.slot(f"host.{name}") for host in self._hosts for name in host.writes()
+        }
+        memory = self._start(outside, truth, inputs, given)
+
+        def accept(name: str, command: Expr) -> Expr:
+            return instruments.accept(name, command, memory[APPLIED + name])
+
+        outside |= self._readings(truth)
+        after, signals, written = self.structure.step(
+            memory, outside, given, timeline.sample_time, accept
+        )
+        self._updates += [(memory[name], after[name]) for name in memory]
+        for name in dict.fromkeys(name for host in self._hosts for name in host.reads()):
+            self._updates.append((program.slot(f"seen.{name}"), signals[name]))
+        self._keep({name: value for name, value in written.items() if name not in inputs}, given)
+        sound = self._check(written, totals, outside["time"])
+        for name, slot in inputs.items():
+            delivered = instruments.deliver(name, after[APPLIED + name])
+            self._updates.append((slot, ca.if_else(sound, delivered, slot)))
+        program.assign(self._updates, timeline.is_sample)
+
+    def _lifted(self, index: int, block: Block) -> Block:
+        lifted = copy.copy(block)
+        for name in () if isinstance(block, HostBlock) else marked_fields(type(block), "tunable"):
+            if isinstance(value := getattr(block, name), int | float):
+                object.__setattr__(
+                    lifted, name, self._program.slot(f"tuning.{index}.{name}", value)
+                )
+        return lifted
+
+    def _start(self, outside: Signals, truth: Signals, inputs: Signals, given: Signals) -> Memory:
+        """The slots of the structure's memory, set in the first tick from noise-free signals."""
+        program, timeline, sensors = (
+            self._program,
+            self._experiment.timeline,
+            self.structure.sensors,
+        )
+        exact = {name: truth[name] for name in sensors} | {FRESH + name: 1.0 for name in sensors}
+        first = self.structure.start({**outside, **exact}, inputs, given, timeline.sample_time)
+        memory = {}
+        for name, value in first.items():
+            slots = program.slots(f"memory.{name}", {str(i): 0.0 for i in range(value.numel())})
+            memory[name] = ca.reshape(slots, *value.shape)
+        program.assign([(memory[name], first[name]) for name in memory], timeline.is_first)
+        return memory
+
+    def _readings(self, truth: Signals) -> Signals:
+        readings = {}
+        for sensor in (
+            s for s in self._experiment.plant.sensors if s.name in self.structure.sensors
+        ):
+            name = sensor.name
+            standing = self.shown[MEASURED + name] = self._program.slot(MEASURED + name)
+            readings[name], readings[FRESH + name] = self._instruments.sense(
+                sensor, truth[name], standing
+            )
+            self._updates.append((standing, readings[name]))
+        return readings
+
+    def _keep(self, outputs: Signals, given: Signals) -> None:
+        """Count the events among the outputs, and hold the rest for the record."""
+        for name, value in outputs.items():
+            if not name.startswith(EVENT):
+                self.shown[name] = self._program.slot(f"signal.{name}")
+                self._updates.append((self.shown[name], value))
+                continue
+            count = self._program.slot(name)
+            self._updates.append((count, count + value))
+            if name in given:  # a host block's event counts once, not for as long as it is held
+                self._updates.append((given[name], ca.SX(0)))
+
+    def _check(self, written: Signals, totals: RunTotals, time: Expr) -> Expr:
+        """Whether the run goes on. Limits and selectors hide NaN, so each output is looked at."""
+        culprit = ca.SX(-1)
+        for number, name in reversed(list(enumerate(self.checked))):
+            culprit = ca.if_else(is_finite(written[name]), culprit, number)
+        self._updates += totals.fail(culprit >= 0, time, culprit)
+        return ca.logic_and(totals.alive, culprit < 0)

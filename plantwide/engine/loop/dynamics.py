@@ -1,0 +1,74 @@
+"""What an integrator is asked to advance over one tick."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.loop.timeline import Timeline
+from plantwide.engine.loop.totals import RunTotals
+from plantwide.engine.program import Program
+from plantwide.model.algebra import Array, Expr, entries
+
+DIVERGED = 1e6
+"""A state that has moved this many times its typical size has diverged."""
+
+
+class Instant(NamedTuple):
+    """The plant's equations and the loss's integrands at one instant."""
+
+    rates: Expr
+    excess_cost: Expr
+    """J − J*."""
+    constraints: Expr
+    prices: Expr
+    """|λ*|."""
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """The states `x`, slots of `program`, of which the first `n_differential` are differential.
+
+    `at(x, s)` gives the equations when the share s of the tick has passed. `origin` holds the
+    states at the start of the run; `size`, `lower` and `upper` are numbers for each state.
+    """
+
+    program: Program
+    timeline: Timeline
+    totals: RunTotals
+    x: Expr
+    origin: Expr
+    n_differential: int
+    size: Array
+    lower: Array
+    upper: Array
+    at: Callable[[Expr, Expr], Instant]
+
+    @property
+    def mass(self) -> Array:
+        """1 for each differential state and 0 for each algebraic one."""
+        return 1.0 * (np.arange(len(self.size)) < self.n_differential)
+
+    def typical(self, expression: Expr) -> Array:
+        """The value of an expression in the slots and columns at the nominal start."""
+        program = self.program
+        return np.asarray(program.function(expression)(program.defaults, program.table()[0]).full())
+
+    def depends_on(self, expression: Expr, symbols: Expr) -> bool:
+        """Whether any of `symbols` appears in `expression`."""
+        return bool(symbols.numel() and expression.numel() and ca.depends_on(expression, symbols))
+
+
+def largest(values: Expr, least: Expr) -> Expr:
+    """The largest entry or `least`, compared in pairs so that the comparisons can overlap."""
+    items = entries(values) or [least]
+    while len(items) > 1:
+        items = [*map(ca.fmax, items[::2], items[1::2]), *items[len(items) & ~1 :]]
+    return items[0]
+
+
+def is_finite(value: Expr) -> Expr:
+    """Whether a scalar is neither infinite nor NaN."""
+    return ca.fabs(value) < np.inf

@@ -1,0 +1,72 @@
+"""All of a closed loop but the controllers."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from plantwide.engine.loop.timeline import Sticking, Timeline
+from plantwide.engine.program import Program
+from plantwide.model.algebra import Array, Expr
+from plantwide.model.plant import Plant, names
+from plantwide.model.point import SteadyState
+
+
+class Conditions(NamedTuple):
+    """The disturbances at one instant, and the steady-state optimum that belongs to them."""
+
+    d: Expr
+    optimal_cost: Expr
+    prices: Expr
+    optimal_inputs: Expr
+
+
+class DisturbanceProfile(Protocol):
+    """What drives a plant from outside."""
+
+    @property
+    def jumps(self) -> Array:
+        """For each tick, whether a disturbance may jump at its start."""
+
+    def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
+        """Add what is needed to `program`, and give the conditions along a tick."""
+
+
+@dataclass(frozen=True)
+class Actuator:
+    """An input moves at most `rate` per time unit, and follows with the time constant `lag`.
+
+    `noise` is the standard deviation of an error, new each sample, that no controller sees.
+    """
+
+    rate: float = math.inf
+    lag: float = 0.0
+    noise: float = 0.0
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What each structure of a study is mounted on. `start` is a typical start of the plant."""
+
+    start: SteadyState
+    timeline: Timeline
+    profile: DisturbanceProfile
+    actuators: Mapping[str, Actuator]
+    sticking: Mapping[str, Sticking]
+    tolerances: list[float]
+    kappa: float
+    settles: bool
+    """Whether the plant comes to rest within each sample."""
+
+    @property
+    def plant(self) -> Plant:
+        """The true plant."""
+        return self.start.plant
+
+    @property
+    def lags(self) -> Array:
+        """Each input's lag, or zero."""
+        lags = [self.actuators.get(name, Actuator()).lag for name in names(self.plant.inputs)]
+        return np.zeros(len(lags)) if self.settles else np.array(lags)

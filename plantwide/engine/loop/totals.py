@@ -1,0 +1,77 @@
+"""What a run adds up on its way: loss and violations, and when and why it failed."""
+
+import math
+from enum import IntEnum
+from functools import reduce
+
+import casadi as ca
+
+from plantwide.engine.program import Program
+from plantwide.model.algebra import Expr, column, entries
+from plantwide.model.plant import Plant, names
+
+_ROUNDING = 1e-4  # of a constraint's tolerance: a smaller excess does not count as time violated
+
+
+class Fault(IntEnum):
+    """Why a run failed. A code of zero or more numbers a block output that is not finite."""
+
+    DIVERGED = -1
+    STEP_TOO_SMALL = -2
+    NO_SOLUTION = -3
+
+
+class RunTotals:
+    """The slots of a run's totals. Integrals are over the plant's time unit."""
+
+    def __init__(self, program: Program, plant: Plant, tolerances: list[float]) -> None:
+        zeros = dict.fromkeys(names(plant.constraints), 0.0)
+        self.raw_loss, self.charge = program.slot("raw_loss"), program.slot("charge")
+        self.integral = program.slots("integral", zeros)
+        self.violation = program.slots("violation", zeros)
+        self.time_violated = program.slots("time_violated", zeros)
+        self.peak = program.slots("peak", zeros)
+        self.failed_at, self.fault = program.slot("failed_at", math.inf), program.slot("fault")
+        self.alive = self.failed_at == math.inf
+        self._equality = [constraint.equality for constraint in plant.constraints]
+        self._rounding = program.slots(
+            "rounding", {name: _ROUNDING * t for name, t in zip(zeros, tolerances, strict=True)}
+        )
+
+    def excess(self, g: Expr) -> Expr:
+        """How far each constraint is broken: max(g, 0), or |g| for an equality."""
+        return ca.fmax(self._signed_excess(g), 0)
+
+    def peak_with(self, *gs: Expr) -> Expr:
+        """The peaks, once the constraints have also had these values."""
+        return reduce(ca.fmax, map(self._signed_excess, gs), self.peak)
+
+    def along_line(self, mean: Expr, rise: Expr) -> tuple[Expr, Expr]:
+        """The mean excess and the share of time violated, if g is a straight line."""
+        excesses, shares = [], []
+        rows = zip(
+            entries(mean), entries(rise), entries(self._rounding), self._equality, strict=True
+        )
+        for middle, change, rounding, equality in rows:
+            reach = 0.5 * ca.fabs(change)
+            slope = 1 / (ca.fabs(change) + 1e-150)
+
+            def above(level: Expr, slope: Expr = slope) -> Expr:
+                return ca.fmin(ca.fmax(0.5 + level * slope, 0), 1)
+
+            positive = above(middle) ** 2 * reach + ca.fmax(middle - reach, 0)
+            excesses.append(2 * positive - middle if equality else positive)
+            shares.append(above(middle - rounding) + (above(-middle - rounding) if equality else 0))
+        return column(excesses), column(shares)
+
+    def fail(self, condition: Expr, time: Expr, fault: Expr) -> list[tuple[Expr, Expr]]:
+        """The updates that end a run where `condition` holds. The first failure stands."""
+        now = ca.logic_and(self.alive, condition)
+        return [
+            (self.failed_at, ca.if_else(now, time, self.failed_at)),
+            (self.fault, ca.if_else(now, fault, self.fault)),
+        ]
+
+    def _signed_excess(self, g: Expr) -> Expr:
+        pairs = zip(entries(g), self._equality, strict=True)
+        return column(ca.fabs(value) if equality else value for value, equality in pairs)

@@ -1,0 +1,1 @@
+"""The HTML page of a comparison, with its block diagrams."""

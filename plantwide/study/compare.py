@@ -1,0 +1,146 @@
+"""Running a scenario's structures through the same random runs."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from plantwide.engine.simulator import Engine
+from plantwide.errors import check_range, located
+from plantwide.study.execution.checkpoints import Checkpoints
+from plantwide.study.execution.chunks import Runner
+from plantwide.study.execution.executors import MOST_THREADS, interruptibly, on_cluster, on_threads
+from plantwide.study.execution.records import Records
+from plantwide.study.execution.spec import StudySpec
+from plantwide.study.execution.spot_check import spot_check
+from plantwide.study.execution.tables import tables
+from plantwide.study.results import store
+from plantwide.study.results.comparison import Comparison
+from plantwide.study.results.formats import plain
+from plantwide.study.scenario.reading import Source, load_scenario
+
+Progress: TypeAlias = Callable[[float], None]
+
+
+def compare(
+    scenario: Source,
+    *,
+    runs: int | None = None,
+    structures: Sequence[str] | None = None,
+    seed: int | None = None,
+    noise: float = 1.0,
+    engine: Engine = "compiled",
+    threads: int | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Rank a scenario's structures, or those named, on their economic loss.
+
+    `runs` and `seed` default to the scenario's; failing that, to 100 runs, or one if nothing is
+    random. `noise` scales all noise and bias. The runs are spread over `threads`, by default
+    one a core, or over the Dask cluster at the address `scheduler`; neither changes a result.
+
+    The tables are stored in the folder `out`, where "{id}" stands for a name that is unique to
+    the study; another study there is only replaced with `overwrite`. A study that was stopped
+    resumes from the chunks that it left there. `progress` is told the share that is done.
+    """
+    check_range("threads", threads, 1, MOST_THREADS)
+    plan = StudySpec(load_scenario(scenario), structures, runs, seed, noise, engine)
+    return _carry_out(plan, threads, scheduler, out, overwrite, progress)
+
+
+def run(
+    scenario: Source,
+    structure: str | None = None,
+    *,
+    number: int = 0,
+    seed: int | None = None,
+    noise: float = 1.0,
+    engine: Engine = "compiled",
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Comparison:
+    """One run of one structure, exactly as run `number` of `compare` with the same arguments.
+
+    `structure` may be left out if the scenario has only one. The result's `trajectory()` holds
+    every signal at every sample.
+    """
+    loaded = load_scenario(scenario)
+    chosen = [loaded.structure_named(structure)]
+    plan = StudySpec(loaded, chosen, seed=seed, noise=noise, engine=engine, number=number)
+    return _carry_out(plan, 1, None, out, overwrite, progress)
+
+
+def _carry_out(
+    plan: StudySpec,
+    threads: int | None,
+    scheduler: str | None,
+    out: str | Path | None,
+    overwrite: bool,
+    progress: Progress | None,
+) -> Comparison:
+    """Prepare, run the chunks that are not stored yet, sum them up, and store the result."""
+    runner = interruptibly(plan.prepare)
+    about = plan.about(runner)
+    folder = None if out is None else store.claim(out, about["id"], overwrite)
+    checkpoints = Checkpoints(folder, about["id"]) if folder and plan.identifiable else None
+
+    started, records = time.perf_counter(), Records(runner)
+    for chunk, tallies in checkpoints.found(runner.chunks) if checkpoints else ():
+        records.add(chunk, tallies)
+    remaining = records.missing()
+    resumed = len(runner.runs) - sum(map(len, remaining))
+    meter = _Meter(runner, resumed, progress)
+    if scheduler:
+        finished = on_cluster(plan, remaining, scheduler, meter.add_runs)
+    else:
+        finished = on_threads(runner, remaining, threads, meter.add_ticks)
+    with located(plan.scenario.origin), closing(finished):
+        for chunk, tallies in checkpoints.keeping(finished) if checkpoints else finished:
+            records.add(chunk, tallies)
+    about["timing"] = {
+        "compile_s": sum(simulator.compile_seconds for simulator in runner.simulators.values()),
+        "simulate_s": time.perf_counter() - started,
+        "steps": runner.steps * len(runner.simulators),
+        "resumed_runs": resumed,
+    }
+
+    result = _summed_up(records, about)
+    if folder is None:
+        return result
+    store.save(result, folder)
+    if checkpoints:
+        checkpoints.clear()
+    return replace(result, folder=folder)
+
+
+def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
+    runner, made = records.runner, tables(records)
+    about["events"] = {record.name: record.events() for record in records}
+    about["seconds_per_step"] = {record.name: record.seconds / runner.steps for record in records}
+    if runner.setup.scenario.script.random:
+        about["optimum_error"], notes = spot_check(runner, made["trajectories"], made["summary"])
+        about["notes"] += notes
+    return Comparison(**made, about=plain(about), folder=None)
+
+
+class _Meter:
+    """Turns work done into the share that `progress` is told."""
+
+    def __init__(self, runner: Runner, runs_done: int, progress: Progress | None) -> None:
+        self._per_run = len(runner.setup.experiment.timeline) * len(runner.simulators)
+        self._total, self._done = self._per_run * len(runner.runs), self._per_run * runs_done
+        self._progress = progress
+
+    def add_runs(self, runs: int) -> None:
+        self.add_ticks(runs * self._per_run)
+
+    def add_ticks(self, ticks: int) -> None:
+        self._done += ticks
+        if self._progress is not None:
+            self._progress(self._done / self._total)

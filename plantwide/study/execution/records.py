@@ -1,0 +1,202 @@
+"""The tallies of a study's chunks, gathered for each structure."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from plantwide.model.algebra import Array
+from plantwide.model.plant import names
+from plantwide.model.signals import EVENT
+from plantwide.study.execution.chunks import Runner, Tally
+from plantwide.study.results.feasibility import BOUND_TOLERANCE
+
+_PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
+
+
+class Violation(NamedTuple):
+    """A row of `Comparison.violations`."""
+
+    structure: str
+    constraint: str
+    integral: float
+    peak: float
+    share: float
+    settled: float
+    tolerance: float
+
+
+class Records:
+    """A `Record` for each structure, filled chunk by chunk in any order.
+
+    The numbers of all runs lie in one table from the start, so that they are held only once.
+    """
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+        self._columns: dict[str, Array] = {}
+        self._tallies: dict[int, dict[str, Tally]] = {}
+
+    def __iter__(self) -> Iterator["Record"]:
+        for index, name in enumerate(self.runner.simulators):
+            tallies = [self._tallies[start][name] for start in sorted(self._tallies)]
+            columns = {key: self._columns[key][index] for key in tallies[0].columns}
+            yield Record(name, columns, tallies, self.runner)
+
+    def missing(self) -> list[range]:
+        """The chunks that have not been added yet."""
+        return [chunk for chunk in self.runner.chunks if chunk.start not in self._tallies]
+
+    def add(self, chunk: range, tallies: dict[str, Tally]) -> None:
+        """Take in one chunk."""
+        runs, kept = self.runner.runs, {}
+        places = slice(chunk.start - runs.start, chunk.stop - runs.start)
+        for index, (name, tally) in enumerate(tallies.items()):
+            for key, values in tally.columns.items():
+                if key not in self._columns:
+                    self._columns[key] = np.zeros((len(tallies), len(runs)))
+                self._columns[key][index, places] = values
+            kept[name] = replace(tally, columns=dict.fromkeys(tally.columns, np.zeros(0)))
+        self._tallies[chunk.start] = kept
+
+    def runs(self) -> pd.DataFrame:
+        """A row for each structure and run."""
+        runs, structures = self.runner.runs, np.array(list(self.runner.simulators), dtype=object)
+        failed_at = np.full((len(structures), len(runs)), np.nan)
+        signal = np.full(failed_at.shape, "", dtype=object)
+        for index, record in enumerate(self):
+            for run, failure in record.failures.items():
+                failed_at[index, run - runs.start] = failure.time
+                signal[index, run - runs.start] = failure.signal
+        columns = {
+            "structure": np.repeat(structures, len(runs)),
+            "run": np.tile(np.arange(runs.start, runs.stop), len(structures)),
+            **self._columns,
+            "failed": np.isfinite(failed_at),
+            "failed_at": failed_at,
+            "failed_signal": signal,
+        }
+        return pd.DataFrame({key: values.ravel() for key, values in columns.items()}, copy=False)
+
+
+class Record:
+    """One structure over all its runs."""
+
+    def __init__(
+        self, name: str, columns: dict[str, Array], tallies: Sequence[Tally], runner: Runner
+    ) -> None:
+        self.name, self._tallies, self._runner, self._setup = name, tallies, runner, runner.setup
+        self.columns, self.seconds = columns, sum(tally.seconds for tally in tallies)
+        self.failures = {run: why for tally in tallies for run, why in tally.failures.items()}
+        self._held = (len(runner.runs) - len(self.failures)) or math.nan
+        self._settled = sum(tally.settled_excess for tally in tallies) / self._held
+
+    def mean(self, column: str) -> float:
+        """The mean over the runs that held."""
+        return float(np.nansum(self.columns[column]) / self._held)
+
+    def events(self) -> dict[str, float]:
+        """How often each event happens in a run."""
+        counts = (column for column in self.columns if column.startswith(EVENT))
+        return {column.removeprefix(EVENT): self.mean(column) for column in counts}
+
+    def violations(self) -> list[Violation]:
+        """A row for each constraint."""
+        return [
+            Violation(
+                structure=self.name,
+                constraint=name,
+                integral=self.mean(f"violation.{name}"),
+                peak=self._peak(name),
+                share=self.mean(f"share.{name}"),
+                settled=np.asarray(self._settled)[:, index].max(),
+                tolerance=self._setup.experiment.tolerances[index],
+            )
+            for index, name in enumerate(names(self._setup.plant.constraints))
+        ]
+
+    def segments(self) -> pd.DataFrame:
+        """A row for each segment of the script."""
+        loss, raw = np.sum([tally.segment_loss for tally in self._tallies], axis=0) / self._held
+        times = self._setup.segments.times
+        return pd.DataFrame(
+            {
+                "structure": self.name,
+                "start": times[:-1],
+                "end": times[1:],
+                "loss": loss,
+                "raw_loss": raw,
+            }
+        )
+
+    def bands(self) -> pd.DataFrame:
+        """A row for each plotted signal and time. If all runs failed, the first one stands in."""
+        runner, signals = self._runner, self._runner.band_signals
+        times = self._setup.experiment.timeline.times[runner.band_rows]
+        if parts := [tally.band for tally in self._tallies if tally.band.size]:
+            ordered = np.ascontiguousarray(np.concatenate(parts).T)
+            ordered.sort()
+        else:
+            rows = np.searchsorted(self._setup.experiment.timeline.rows, runner.band_rows)
+            ordered = self.trajectories().iloc[rows][signals].to_numpy().T[..., None]
+        columns = {key: _percentile(ordered, share).ravel() for key, share in _PERCENTILES.items()}
+        index = {"signal": np.repeat(signals, len(times)), "time": np.tile(times, len(signals))}
+        return pd.DataFrame({"structure": self.name, **index, **columns})
+
+    def trajectories(self) -> pd.DataFrame:
+        """A row for each kept run and sample."""
+        whole, timeline = self._tallies[0].whole, self._setup.experiment.timeline
+        signals = self._runner.simulators[self.name].loop.recorded
+        table = pd.DataFrame(whole.reshape(-1, len(signals)), columns=signals, copy=False)
+        table.insert(0, "time", np.tile(timeline.times[timeline.rows], len(whole)))
+        table.insert(0, "run", np.repeat(self._runner.runs[: len(whole)], len(timeline.rows)))
+        table.insert(0, "structure", self.name)
+        return table
+
+    def failure(self) -> str:
+        """What happened to the first run that failed, if any did."""
+        for run, failure in self.failures.items():
+            return (
+                f"{len(self.failures)} of {len(self._runner.runs)} runs failed; run {run} at "
+                f"{failure.time:.6g} {self._setup.plant.time_unit} in {failure.signal}: "
+                f"{failure.reason}"
+            )
+        return ""
+
+    def infeasibility(self) -> str:
+        """The constraints that are broken for good or too far, if any are."""
+        setup, reasons = self._setup, []
+        for index, constraint in enumerate(setup.plant.constraints):
+            name, settled = constraint.name, np.asarray(self._settled)[:, index]
+            tolerance = setup.experiment.tolerances[index]
+            limit = setup.document.loss.peak.get(name, math.inf)
+            if settled.max() > tolerance:
+                worst, unit = settled.argmax(), setup.plant.time_unit
+                start, end = setup.segments.times[worst : worst + 2]
+                when = f"on average from {start:g} to" if setup.segments.restless[worst] else "at"
+                reasons.append(
+                    f"{name} is {settled.max():.3g} past its limit {when} {end:g} {unit} "
+                    f"(tolerance {tolerance:.2g})"
+                )
+            elif self._peak(name) > limit:
+                reasons.append(
+                    f"{name} peaks {self._peak(name):.3g} past its limit (allowed {limit:g})"
+                )
+        beyond, number = max(tuple(tally.beyond_bounds) for tally in self._tallies)
+        if beyond > BOUND_TOLERANCE:
+            state = setup.plant.states[int(number)]
+            reasons.append(f"{state.name} leaves its bounds by {beyond * state.size:.3g}")
+        return "; ".join(reasons)
+
+    def _peak(self, constraint: str) -> float:
+        return float(np.fmax.reduce(self.columns[f"peak.{constraint}"]))
+
+
+def _percentile(ordered: Array, share: float) -> Array:
+    """Along the last axis, which is sorted: sorting once is far faster than NumPy's percentiles."""
+    position = share * (ordered.shape[-1] - 1)
+    low, high = ordered[..., math.floor(position)], ordered[..., math.ceil(position)]
+    return np.asarray(low + (high - low) * (position % 1))

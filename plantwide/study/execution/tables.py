@@ -1,0 +1,56 @@
+"""From the records of the structures to the tables of a `Comparison`."""
+
+import pandas as pd
+
+from plantwide.model.algebra import Array
+from plantwide.study.execution.records import Record, Records, Violation
+from plantwide.study.results.ranking import Contender, interval, paired_differences, ranks
+
+_ROUNDING = 1e-11  # of the accumulated cost: losses closer than this are equal
+
+
+def tables(gathered: Records) -> dict[str, pd.DataFrame]:
+    """All tables of a `Comparison`, each with the best structure first, but for `runs`."""
+    runner, records = gathered.runner, list(gathered)
+    exact = not runner.setup.is_random(runner.simulators.values())
+    start, timeline = runner.setup.experiment.start, runner.setup.experiment.timeline
+    contenders = {r.name: Contender(r.columns["loss"], r.infeasibility()) for r in records}
+    floor = _ROUNDING * timeline.duration * start.plant.cost_scale * max(abs(start.cost), 1e-3)
+    pairs = paired_differences(contenders, exact, floor)
+    rank = ranks(contenders, pairs)
+    ranked = sorted(records, key=lambda record: list(rank).index(record.name))
+    rows = []
+    for record in ranked:
+        losses, infeasible = record.columns["loss"], contenders[record.name].infeasible
+        behind = losses - ranked[0].columns["loss"]
+        rows.append(
+            {
+                "rank": rank[record.name],
+                "structure": record.name,
+                **_with_interval("loss", losses, exact),
+                "raw_loss": record.mean("raw_loss"),
+                **_with_interval("behind", behind, exact),
+                "feasible": not (infeasible or record.failures),
+                "ideal": runner.simulators[record.name].loop.structure.ideal,
+                "runs": len(losses),
+                "failed": len(record.failures),
+                "reason": record.failure() or infeasible,
+            }
+        )
+    violations = [row for record in ranked for row in record.violations()]
+    stacked = {
+        part.__name__: pd.concat([part(record) for record in ranked], ignore_index=True)
+        for part in (Record.segments, Record.bands, Record.trajectories)
+    }
+    return {
+        "summary": pd.DataFrame(rows),
+        "runs": gathered.runs(),
+        "pairs": pairs,
+        "violations": pd.DataFrame(violations, columns=Violation._fields),
+        **stacked,
+    }
+
+
+def _with_interval(name: str, values: Array, exact: bool) -> dict[str, float]:
+    mean, low, high = interval(values, exact)
+    return {name: mean, f"{name}_low": low, f"{name}_high": high}

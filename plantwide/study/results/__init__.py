@@ -1,0 +1,1 @@
+"""What a study comes to: feasibility, ranking, and the stored files."""

@@ -1,0 +1,88 @@
+"""When a structure counts as breaking a constraint."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from plantwide.analysis.linear.model import state_space
+from plantwide.engine.loop.timeline import Timeline
+from plantwide.model.algebra import Array
+from plantwide.model.plant import names, sizes
+from plantwide.model.point import Optimum, SteadyState
+from plantwide.study.scenario.script import Script
+
+BOUND_TOLERANCE = 0.01
+"""How far a state may leave its bounds, as a share of its size."""
+
+_TAIL = 0.2  # of a segment: the end over which a constraint's mean is judged
+_SHORT = 0.1  # of the longest segment
+_TIME_CONSTANTS, _FEWEST_SAMPLES = 4, 40  # in which even a short segment has settled
+_SHARE_OF_MOVEMENT = 0.02
+_SHARE_OF_SIZE = 1e-3  # for a constraint that the disturbances do not move
+
+
+class Segments:
+    """The stretches between the events of a script, as ticks, and how each is judged.
+
+    A segment is `restless` if a log, a sine or a drift moves in it. It has no end at which things
+    have settled, so all of it counts. One too short to settle in is not `judged` at all.
+    """
+
+    def __init__(self, script: Script, timeline: Timeline, start: SteadyState) -> None:
+        self.edges = np.unique(timeline.tick_at(np.r_[script.segment_starts(), timeline.duration]))
+        self.times = timeline.times[self.edges]
+        lengths = np.diff(self.times)
+        self.restless = np.array([script.restless(time) for time in self.times[:-1] + lengths / 2])
+        tails = timeline.tick_at(self.times[1:] - np.where(self.restless, 1.0, _TAIL) * lengths)
+        self.tails = np.clip(tails, self.edges[:-1], self.edges[1:] - 1)
+        self.tail_lengths = self.times[1:] - timeline.times[self.tails]
+        self.judged = lengths >= _SHORT * lengths.max()
+        if start.plant.constraints and not self.judged.all():
+            rates = np.abs(np.linalg.eigvals(state_space(start, [])[0]).real)
+            settled = lengths * rates.min(initial=np.inf) >= _TIME_CONSTANTS
+            self.judged |= settled & (lengths >= _FEWEST_SAMPLES * timeline.sample_time)
+
+    def __len__(self) -> int:
+        return len(self.tails)
+
+
+def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, float]:
+    """For each constraint, 2 % of how far it would move at rest if the inputs were held.
+
+    Each disturbance and parameter moves as far as it does among `optima`, and a disturbance at
+    least half its declared range.
+    """
+    plant, n_x = start.plant, len(start.x)
+    symbols = plant.symbols()
+    at, point = plant.equations(*symbols), (start.x, start.u, start.d, start.p)
+    slopes = ca.jacobian(ca.vertcat(at.rates, at.constraints), ca.vertcat(*symbols))
+    rates, g = np.split(
+        np.nan_to_num(ca.Function("slopes", symbols, [slopes])(*point).full()), [n_x]
+    )
+    outside = slice(n_x + len(start.u), None)
+    reach = np.abs([np.r_[o.d - start.d, o.p - start.p] for o in optima]).max(axis=0, initial=0.0)
+    for index, variable in enumerate(plant.disturbances):
+        if np.isfinite(span := variable.upper - variable.lower):
+            reach[index] = max(reach[index], span / 2)
+    movement = (
+        np.abs(
+            g[:, outside]
+            + g[:, :n_x] @ _response(rates[:, :n_x], rates[:, outside], sizes(plant.states))
+        )
+        @ reach
+    )
+    size = np.abs(g[:, : outside.start]) @ sizes(plant.states + plant.inputs)
+    tolerances = np.where(
+        movement > 1e-9 * size, _SHARE_OF_MOVEMENT * movement, _SHARE_OF_SIZE * size
+    )
+    return dict(zip(names(plant.constraints), tolerances.tolist(), strict=True))
+
+
+def _response(a: Array, b: Array, size: Array) -> Array:
+    """−A⁻¹B, in which a state that integrates stays where it is."""
+    rows = np.maximum(np.abs(a * size).max(axis=1, keepdims=True, initial=0.0), 1e-300)
+    moving = np.abs(a).any(axis=1)
+    return np.asarray(
+        -size[:, None] * np.linalg.lstsq((a * size / rows)[moving], b[moving] / rows[moving])[0]
+    )

@@ -1,0 +1,36 @@
+"""Constraints as limits on signals, which is how people read them."""
+
+from typing import NamedTuple
+
+import casadi as ca
+
+from plantwide.model.algebra import Expr, column, entries
+from plantwide.model.plant import Plant, names, values
+
+
+class Limit(NamedTuple):
+    """A constraint is met while `signal` stays on one side of `value`."""
+
+    signal: str
+    value: float
+
+
+def limits_of(plant: Plant) -> dict[str, Limit]:
+    """For each constraint, the variable that it bounds or else its own g with the limit 0."""
+    x, u, d, _ = plant.symbols()
+    variables, labels = column([x, u, d]), names(plant.states + plant.inputs + plant.disturbances)
+    g = entries(plant.equations(x, u, d, values(plant.parameters)).constraints)
+    return {
+        constraint.name: _bound(expression, variables, labels) or Limit(constraint.signal, 0.0)
+        for constraint, expression in zip(plant.constraints, g, strict=True)
+    }
+
+
+def _bound(g: Expr, variables: Expr, labels: list[str]) -> Limit | None:
+    slopes = ca.jacobian(g, variables)
+    if slopes.nnz() != 1 or not slopes.is_constant():
+        return None
+    at_zero = ca.evalf(ca.substitute(g, variables, ca.SX.zeros(variables.shape)))
+    return Limit(
+        labels[slopes.sparsity().get_col()[0]], -float(at_zero) / float(slopes.nonzeros()[0])
+    )

@@ -1,0 +1,82 @@
+"""Ranking structures on their losses, with paired intervals and ties."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from plantwide.model.algebra import Array
+
+_CONFIDENCE = 0.95
+_SAME_LOSS = 1e-6  # of the larger loss: a smaller difference is within the integrator's error
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A structure's loss in each run, NaN where it failed, and why it is infeasible, if it is."""
+
+    losses: Array
+    infeasible: str
+
+    @property
+    def standing(self) -> tuple[int, bool]:
+        """What ranks ahead of the loss: no failed runs first, then feasibility."""
+        return int(np.isnan(self.losses).sum()), bool(self.infeasible)
+
+
+def interval(samples: Array, exact: bool) -> tuple[float, float, float]:
+    """The mean of the finite samples, and its 95 % interval by Student's t.
+
+    One sample gives no interval, unless it is `exact` because nothing in the study is random.
+    """
+    from scipy.special import stdtrit  # late, so that the runs can start before SciPy is loaded
+
+    finite = samples[np.isfinite(samples)]
+    mean = float(finite.mean()) if len(finite) else math.nan
+    if len(finite) < 2:
+        return (mean, mean, mean) if exact else (mean, math.nan, math.nan)
+    half = (
+        stdtrit(len(finite) - 1, (1 + _CONFIDENCE) / 2)
+        * finite.std(ddof=1)
+        / math.sqrt(len(finite))
+    )
+    return mean, mean - float(half), mean + float(half)
+
+
+def paired_differences(
+    contenders: Mapping[str, Contender], exact: bool, floor: float
+) -> pd.DataFrame:
+    """For each ordered pair, the loss of `structure` less that of `other`, run by run.
+
+    They tie if the interval holds zero, or if the difference is within rounding or `floor`.
+    """
+    rows = []
+    for (name, one), (other_name, other) in permutations(contenders.items(), 2):
+        difference, low, high = interval(one.losses - other.losses, exact)
+        scale = max(abs(interval(c.losses, exact)[0]) for c in (one, other))
+        tie = low <= 0 <= high or abs(difference) <= max(_SAME_LOSS * scale, floor)
+        rows.append((name, other_name, difference, low, high, bool(tie)))
+    return pd.DataFrame(rows, columns=["structure", "other", "difference", "low", "high", "tie"])
+
+
+def ranks(contenders: Mapping[str, Contender], pairs: pd.DataFrame) -> dict[str, int]:
+    """The rank of each, best first. One that ties with the first of a group shares its rank."""
+
+    def key(name: str) -> tuple[tuple[int, bool], float]:
+        return contenders[name].standing, np.nan_to_num(interval(contenders[name].losses, True)[0])
+
+    ties = {
+        (a, b)
+        for a, b, tie in zip(pairs["structure"], pairs["other"], pairs["tie"], strict=True)
+        if tie
+    }
+    result: dict[str, int] = {}
+    leader = None
+    for place, name in enumerate(sorted(contenders, key=key), start=1):
+        if leader is None or (name, leader) not in ties or key(name)[0] != key(leader)[0]:
+            leader = name
+        result[name] = result.get(leader, place)
+    return result

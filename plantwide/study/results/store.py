@@ -1,0 +1,143 @@
+"""The folder of a study: whose it is, and the results in it. Nothing else there is replaced."""
+
+import hashlib
+import json
+import re
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import pandas as pd
+
+import plantwide
+from plantwide.errors import InputError
+from plantwide.files import read_text, write_atomically, writing
+from plantwide.model.plant import Plant
+from plantwide.study.results.comparison import Comparison
+from plantwide.study.results.formats import plain, read_csv, read_npz, write_csv, write_npz
+from plantwide.study.results.sweep_result import Sweep
+
+FORMAT = 1
+_MANIFEST = "result.json"
+_CSV_TABLES = ("summary", "runs", "pairs", "violations", "segments")
+_ARRAY_TABLES = ("bands", "trajectories")
+_FIGURES = ("trajectories", "accumulated-loss", "losses", "sweep", "step-test", "regions", "loss")
+_MAP_TABLES = ("regions", "points", "boundaries")
+_SELECTION_TABLES = ("subsets", "H", "nonlinear")
+_OTHER_TABLES = ("trajectory", "sweep", *_MAP_TABLES, *_SELECTION_TABLES)
+_ONLY_IN_MANIFEST = {"fit": "a step test", "map": "a map of regions", "selection": "a selection"}
+_OUTPUTS = (
+    *(f"{table}.csv" for table in (*_CSV_TABLES, *_OTHER_TABLES)),
+    *(f"{table}.npz" for table in _ARRAY_TABLES),
+    *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
+    "report.html",
+)
+_WAY_OUT = "choose another --out, or pass --overwrite (in Python, overwrite=True)"
+
+
+def identify(name: str, data: Any, plant: Plant | None = None) -> str:
+    """A name for a folder that changes with `data`, the plant's equations and the release."""
+    text = json.dumps([plantwide.__version__, plain(data), plant and plant.function.serialize()])
+    stem = re.sub(r"[^A-Za-z0-9-]", "_", name)[:60]
+    return f"{stem}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def folder_for(out: str | Path, study_id: str) -> Path:
+    """The folder that `out` stands for, if it can be written."""
+    folder = Path(str(out).replace("{id}", study_id))
+    with writing(folder):
+        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+    return folder
+
+
+def claim(out: str | Path, study_id: str, overwrite: bool, also: Sequence[str] = ()) -> Path:
+    """The folder for a study, made sure of before the work is done.
+
+    It must hold no file of a name that studies write, or among `also`, unless this study wrote it.
+    """
+    folder = folder_for(out, study_id)
+    if not overwrite and owner(folder) != study_id:
+        for name in (_MANIFEST, *_OUTPUTS, *also):
+            if (folder / name).exists():
+                raise InputError(f"{folder} holds other results, such as {name}; {_WAY_OUT}")
+    return folder
+
+
+def save_data(out: str | Path, name: str, overwrite: bool, **data: Any) -> Path:
+    """Claim a folder for a result that is plain `data`, and store that in its manifest."""
+    study_id = identify(name, data)
+    folder = claim(out, study_id, overwrite)
+    save_tables(folder, {}, {"format": FORMAT, "id": study_id, **data})
+    return folder
+
+
+def owner(folder: Path) -> str | None:
+    """The id of the study that is stored in a folder, if one is."""
+    try:
+        return str(json.loads((folder / _MANIFEST).read_bytes())["id"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def check_unchanged(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Refuse files, by name, of which one is in the folder with other content."""
+    for name, content in files.items():
+        if (path := folder / name).exists() and path.read_bytes() != content:
+            raise InputError(f"{path} would be replaced; {_WAY_OUT}")
+
+
+def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
+    """Write files by name. If one is there with other content, none is, without `overwrite`."""
+    with writing(folder):
+        if not overwrite:
+            check_unchanged(folder, files)
+        for name, content in files.items():
+            write_atomically(folder / name, content)
+
+
+def save(result: Comparison, folder: Path, **more: pd.DataFrame) -> None:
+    """Write a comparison, and `more` tables beside it."""
+    tables = {name: getattr(result, name) for name in (*_CSV_TABLES, *_ARRAY_TABLES)}
+    if len(result.runs) == 1:
+        tables["trajectory"] = result.trajectory()
+    save_tables(folder, tables | more, result.about)
+
+
+def save_tables(folder: Path, tables: Mapping[str, pd.DataFrame], about: dict[str, Any]) -> None:
+    """Write tables in place of any study's. The manifest says that they are whole once they are."""
+    with writing(folder):
+        if (earlier := owner(folder)) not in (None, about["id"]):
+            # What is left of the other study would pass for part of this one.
+            write_atomically(folder / _MANIFEST, json.dumps({"id": earlier}).encode())
+            for name in _OUTPUTS:
+                (folder / name).unlink(missing_ok=True)
+        write_atomically(folder / _MANIFEST, json.dumps({"id": about["id"]}).encode())
+        for name, table in tables.items():
+            if name in _ARRAY_TABLES:
+                write_npz(table, folder / f"{name}.npz")
+            else:
+                write_csv(table, folder / f"{name}.csv")
+        write_atomically(folder / _MANIFEST, json.dumps(about, indent=1).encode())
+
+
+def load_results(folder: str | Path) -> Comparison | Sweep:
+    """The comparison or the sweep that was stored in `folder`. No plant or block file is run."""
+    folder = Path(folder)
+    try:
+        about = json.loads(read_text(folder / _MANIFEST))
+        if about["format"] > FORMAT:
+            raise InputError(f"its format, {about['format']}, is newer than this plantwide reads")
+        if "sweep" in about:
+            return Sweep(about["key"], read_csv(folder / "sweep.csv"), about, folder)
+        for key, what in _ONLY_IN_MANIFEST.items():
+            if key in about:
+                raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
+        found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
+        found |= {name: read_npz(folder / f"{name}.npz") for name in _ARRAY_TABLES}
+    except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
+        reason = "it was not written to the end" if isinstance(error, KeyError) else error
+        raise InputError(f"{folder} does not hold whole results: {reason}") from None
+    return Comparison(**found, about=about, folder=folder)

@@ -1,0 +1,1 @@
+"""Scenario files: their keys, their script, and reading and writing them."""

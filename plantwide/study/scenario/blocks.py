@@ -1,0 +1,72 @@
+"""Blocks from the tables of a scenario file."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from functools import cache
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from plantwide import registry
+from plantwide.errors import InputError, located
+from plantwide.model.block import Block, marked_fields
+from plantwide.model.symbolic import users_code
+from plantwide.model.times import parse_span
+from plantwide.study.scenario.schema import with_known_keys
+
+
+def make_block(table: object, time_unit: str, folder: Path) -> Block:
+    """The block that a table describes. A `Block` made in Python has its fields checked alike."""
+    if hasattr(table, "input_labels"):  # a python-control system
+        table = {"block": "linear", "system": table}
+    if isinstance(table, Block):
+        kind = type(table)
+        given = {f.name: getattr(table, f.name) for f in fields(table) if f.init}
+    elif isinstance(table, Mapping):
+        given = dict(table)
+        name = given.pop(next((key for key in given if key.casefold() == "block"), ""), None)
+        if not isinstance(name, str):
+            raise InputError('the key "block" is missing; add one such as block = "pi"')
+        kind = registry.load_block(name, folder)
+        given = with_known_keys(given, keys_of(kind))
+    else:
+        raise InputError(f'got {table!r}; a block is a table such as {{ block = "pi", ... }}')
+    for field in fields(kind):
+        if field.name not in given and field.default is MISSING is field.default_factory:
+            raise InputError(f"the key {field.name!r} is missing; add it")
+    checked = {name: _checked(kind, name, value, time_unit) for name, value in given.items()}
+    with users_code(None):
+        return kind(**checked)
+
+
+def keys_of(kind: type[Block]) -> list[str]:
+    """The keys that a scenario may give a block."""
+    known = [field.name for field in fields(kind) if field.init]
+    if inspect.get_annotations(kind).keys() and "__dataclass_fields__" not in vars(kind):
+        raise InputError(f"put @dataclass(frozen=True) above class {kind.__name__}")
+    return [name for name in known if not name.startswith("_")]
+
+
+def _checked(kind: type[Block], name: str, value: Any, time_unit: str) -> Any:
+    if name.startswith("_"):
+        return value
+    with located(name):
+        if value is not None and name in marked_fields(kind, "time"):
+            return parse_span(value, time_unit)
+        try:
+            result = _adapter(kind, name).validate_python(value)
+        except ValidationError as error:
+            kinds = dict.fromkeys(problem["msg"].split(",")[0] for problem in error.errors())
+            wanted = " or ".join(text.removeprefix("Input should be ") for text in kinds)
+            raise InputError(f"got {value!r}; give {wanted.replace('valid ', '')}") from None
+        if isinstance(result, float) and (math.isnan(result) or isinstance(value, bool)):
+            raise InputError(f"got {value!r}; give a number")
+        return result
+
+
+@cache
+def _adapter(kind: type[Block], name: str) -> TypeAdapter[Any]:
+    return TypeAdapter(get_type_hints(kind)[name], config=ConfigDict(arbitrary_types_allowed=True))

@@ -1,0 +1,44 @@
+"""Completing a structure from the controllers' model: what blocks derive, then their tunings."""
+
+from collections.abc import Sequence
+
+from plantwide.engine.loop.experiment import Experiment
+from plantwide.errors import InputError, located
+from plantwide.model.block import Block
+from plantwide.model.calls import source_of
+from plantwide.model.point import Optimum
+from plantwide.model.structure import Structure
+from plantwide.model.symbolic import users_code
+from plantwide.model.wiring import check_all_used, label
+from plantwide.study.setup.linear_loops import LinearLoops
+
+
+def complete(blocks: Sequence[Block], optimum: Optimum, experiment: Experiment) -> list[Block]:
+    """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
+    done: list[Block] = []
+    for index, block in enumerate(blocks):
+        with located(label(index, block)), users_code(source_of(block)):
+            derived = block.derive(optimum, experiment.timeline.sample_time)
+        done += [derived] if isinstance(derived, Block) else derived
+    Structure(optimum.plant, done)  # reports bad wiring
+    check_all_used(optimum.plant, done)
+    waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
+    while waiting:
+        loops = LinearLoops(Structure(optimum.plant, done, held=waiting), optimum, experiment)
+        innermost = [i for i in waiting if not loops.relaying(done[i].writes()) & {*waiting}]
+        index, tuned = _first_tuned(loops, innermost or waiting)
+        done[index] = tuned
+        waiting.remove(index)
+    return done
+
+
+def _first_tuned(loops: LinearLoops, candidates: Sequence[int]) -> tuple[int, Block]:
+    """The first block that can be tuned. Another may have an effect only once that one acts."""
+    errors = []
+    for index in candidates:
+        try:
+            with loops.structure.blame(index) as block:
+                return index, block.tune(loops)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]

@@ -1,0 +1,202 @@
+"""The disturbances of a study tick by tick, and the optimum that the loss is measured from."""
+
+from collections.abc import Callable, Sequence
+
+import casadi as ca
+import numpy as np
+
+from plantwide.analysis.steady.optimum import Optimizer
+from plantwide.engine.loop.experiment import Conditions
+from plantwide.engine.loop.timeline import Timeline
+from plantwide.engine.program import Program
+from plantwide.errors import SolveError
+from plantwide.model.algebra import Array, Expr, column
+from plantwide.model.plant import values
+from plantwide.model.point import Optimum
+from plantwide.study.scenario.script import Draw, Script, Signal
+from plantwide.study.setup import surrogate
+
+_SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are interpolated
+_INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
+_POINTS_PER_VARIABLE = 250
+_RARE = 3.0  # standard deviations past which a fit can do without an optimum
+_WIDEST = 4.5  # standard deviations that a fit covers
+
+
+class FixedProfile:
+    """A script that is the same in all runs. Its optimum is solved once and becomes columns."""
+
+    def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
+        self._d = mean_disturbances(script, timeline)
+        self.jumps = _jumps(self._d)
+        self.notes: list[str] = []
+        n_d, p = len(self._d), values(optimizer.plant.parameters)
+        in_time = self._d.transpose(2, 1, 0).reshape(3 * len(timeline), n_d)
+        _, first, inverse = np.unique(in_time, axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        points = np.hstack([in_time[first[order]], np.tile(p, (len(first), 1))])
+        self._n_prices = len(optimizer.plant.constraints)
+        self.optima, solved = self._solved(optimizer, points)
+        by_tick = solved[np.argsort(order)[inverse.ravel()]].reshape(len(timeline), 3, -1)
+        self._targets = by_tick.transpose(2, 1, 0)
+
+    def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
+        """See `DisturbanceProfile`."""
+        d, targets = ([program.profile(row) for row in rows] for rows in (self._d, self._targets))
+        return lambda s: _conditions(
+            column(profile(s) for profile in d),
+            column(profile(s) for profile in targets),
+            self._n_prices,
+        )
+
+    def _solved(self, optimizer: Optimizer, points: Array) -> tuple[list[Optimum], Array]:
+        """Some optima, and (J*, |λ*|, u*) at all points: interpolated where that proves exact."""
+        if len(points) > _SOLVED_OUTRIGHT:
+            spaced = np.linspace(0, len(points) - 1, _SOLVED_OUTRIGHT).round().astype(int)
+            optima = follow(optimizer, points[spaced])
+            fitted = surrogate.fit(optima).map(len(points))(points.T).full().T
+            between = (spaced[:-1:3] + spaced[1::3]) // 2
+            tried = np.r_[between, fitted.argmin(axis=0), fitted.argmax(axis=0)]
+            exact = self._rows(follow(optimizer, points[tried]))
+            spread = np.ptp(exact, axis=0) + 1e-3 * np.abs(exact).max(axis=0)
+            if np.all(np.abs(fitted[tried] - exact) <= _INTERPOLATION_ERROR * spread + 1e-12):
+                return optima, fitted
+        optima = follow(optimizer, points)
+        return optima[:: 1 + len(optima) // _SOLVED_OUTRIGHT], self._rows(optima)
+
+    def _rows(self, optima: Sequence[Optimum]) -> Array:
+        rows = np.array([surrogate.targets(optimum) for optimum in optima])
+        rows[:, 1 : 1 + self._n_prices] = np.abs(rows[:, 1 : 1 + self._n_prices])
+        return rows
+
+
+class RandomProfile:
+    """A script that differs between runs. Each lane evaluates a fit of the optimum."""
+
+    def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
+        self._script, self._timeline, self._plant = script, timeline, optimizer.plant
+        levels = [level for signal in script.signals for level in signal.on(timeline)]
+        drifting = any(signal.drifts for signal in script.signals)
+        steps = _jumps(np.reshape(levels, (-1, 3, len(timeline))))
+        self.jumps = steps | (timeline.is_sample & drifting)
+        self.notes: list[str] = []
+        self.optima = follow(optimizer, *self._likely_points())
+        self.fitted = surrogate.fit(self.optima)
+
+    def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
+        """See `DisturbanceProfile`."""
+        signals = [self._traced(program, signal) for signal in self._script.signals]
+
+        def conditions(s: Expr) -> Conditions:
+            d = column(signal(s) for signal in signals)
+            return _conditions(d, self.fitted(column([d, p])), len(self._plant.constraints))
+
+        return conditions
+
+    def _traced(self, program: Program, signal: Signal) -> Callable[[Expr], Expr]:
+        timeline, name = self._timeline, signal.variable.name
+        profiles = [program.profile(level) for level in signal.on(timeline)]
+        factors = [1.0, *(program.slot(draw.name) for draw in signal.draws)]
+        offset = 0.0
+        for number, event in enumerate(signal.drifts):
+            # An Ornstein-Uhlenbeck process, exact at the samples and held in between.
+            memory = np.exp(-timeline.sample_time / (event.time_constant or 1.0))
+            stream = f"drift.{name}.{number}"
+            during = (timeline.times > event.at) & (timeline.times <= event.until)
+            moving = timeline.is_sample & during
+            kick = program.normal(stream, timeline.sample_number, moving)
+            kept = program.slot(f"{stream}.kept", memory)
+            added = program.slot(f"{stream}.added", (event.drift or 0.0) * np.sqrt(1 - memory**2))
+            drift = program.slot(stream)
+            program.assign([(drift, kept * drift + added * kick)], moving)
+            offset += drift
+        lower, upper = signal.limits(timeline)
+
+        def value(s: Expr) -> Expr:
+            terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
+            level = offset + sum(terms)
+            return ca.fmin(ca.fmax(level, lower), upper) if signal.random else level
+
+        return value
+
+    def _likely_points(self) -> tuple[Array, Array]:
+        """Points (d, p) such as the runs will meet, and which of them are far out in a tail.
+
+        Every other point is drawn twice as wide.
+        """
+        script, timeline, rng = self._script, self._timeline, np.random.default_rng(0)
+        moved = sum(bool(signal.events) or len(signal.times) > 1 for signal in script.signals)
+        count = _POINTS_PER_VARIABLE * (1 + len(script.parameter_draws) + moved)
+        ticks = self._random_ticks(rng, count)
+        rare = np.zeros(count, dtype=bool)
+
+        def deviations(draw: Draw) -> Array:
+            if not draw.normal:
+                return draw.spread * np.cos(np.pi * rng.random(count))
+            widened = rng.standard_normal(count) * (1 + np.arange(count) % 2)
+            rare[np.abs(widened) > _RARE] = True
+            return draw.spread * np.asarray(np.clip(widened, -_WIDEST, _WIDEST))
+
+        columns = []
+        for signal in script.signals:
+            mean, *weights = signal.on(timeline)[:, rng.integers(3, size=count), ticks]
+            drawn = (w * deviations(draw) for w, draw in zip(weights, signal.draws, strict=True))
+            level = mean + sum(drawn)
+            for event in signal.drifts:
+                begun = timeline.times[ticks] >= event.at
+                level = level + begun * deviations(Draw("", 0.0, event.drift or 0.0, normal=True))
+            columns.append(np.clip(level, *signal.limits(timeline)) if signal.random else level)
+            if (cut := np.mean((columns[-1] != level)[::2])) > 0.01:
+                self.notes.append(
+                    f"{signal.variable.name} is cut off at its declared range "
+                    f"about {cut:.0%} of the time"
+                )
+        for parameter in self._plant.parameters:
+            draw = script.parameter_draws.get(parameter.name)
+            columns.append(parameter.value + (deviations(draw) if draw else np.zeros(count)))
+        return np.column_stack(columns), rare
+
+    def _random_ticks(self, rng: np.random.Generator, count: int) -> Array:
+        """Half of them are spread over the segments, so that a short one is not missed."""
+        timeline = self._timeline
+        edges = timeline.tick_at(np.r_[self._script.segment_starts(), timeline.duration])
+        segment = rng.integers(len(edges) - 1, size=count)
+        first = edges[segment]
+        in_segment = rng.integers(first, np.maximum(edges[segment + 1], first + 1))
+        by_segment = rng.random(count) < 0.5
+        return np.where(by_segment, in_segment, rng.integers(len(timeline), size=count))
+
+
+def mean_disturbances(script: Script, timeline: Timeline) -> Array:
+    """Without chance; shape (disturbances, 3, ticks)."""
+    return np.reshape([signal.on(timeline)[0] for signal in script.signals], (-1, 3, len(timeline)))
+
+
+def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -> list[Optimum]:
+    """The optimum at each row (d, p), continued from the nearest of those just solved.
+
+    Rows that are marked as `optional` are left out if they have none.
+    """
+    n_d, optima, solved = len(optimizer.plant.disturbances), list[Optimum](), list[int]()
+    scaled = points / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
+    for index, point in enumerate(points):
+        first = max(0, len(solved) - _SOLVED_OUTRIGHT)
+        distances = np.abs(scaled[solved[first:]] - scaled[index]).sum(axis=1)
+        near = optima[first + int(distances.argmin())] if optima else None
+        try:
+            optima.append(optimizer.solve(point[:n_d], point[n_d:], near))
+            solved.append(index)
+        except SolveError as error:
+            if optional is None or not optional[index]:
+                raise SolveError(
+                    f"{error}. The loss needs the optimum wherever the scenario goes"
+                ) from None
+    return optima
+
+
+def _conditions(d: Expr, targets: Expr, n_prices: int) -> Conditions:
+    return Conditions(d, *ca.vertsplit(targets, [0, 1, 1 + n_prices, targets.numel()]))
+
+
+def _jumps(levels: Array) -> Array:
+    return np.asarray(np.r_[True, (levels[:, 0, 1:] != levels[:, 2, :-1]).any(axis=0)])

@@ -1,0 +1,174 @@
+"""The linear process that one block controls, while the other loops are closed."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from plantwide.analysis.linear.model import state_space
+from plantwide.engine.loop.experiment import Experiment
+from plantwide.errors import SolveError
+from plantwide.model.algebra import Array, Expr, column, entries, numeric
+from plantwide.model.block import Block, Process, Signals
+from plantwide.model.point import Optimum
+from plantwide.model.signals import APPLIED, FRESH, OPTIMAL, TRUE
+from plantwide.model.structure import Memory, Structure
+
+
+def loop_process(
+    blocks: Sequence[Block], index: int, mv: str, cv: str, optimum: Optimum, experiment: Experiment
+) -> Process:
+    """What block number `index` of a completed structure controls, with all other loops closed."""
+    return LinearLoops(Structure(optimum.plant, blocks, held=[index]), optimum, experiment).process(
+        mv, cv
+    )
+
+
+class LinearLoops:
+    """`Loops` for a structure in which the blocks that wait for tuning hold their outputs."""
+
+    def __init__(self, structure: Structure, optimum: Optimum, experiment: Experiment) -> None:
+        self.structure, self._optimum, self._experiment = structure, optimum, experiment
+        self._dt = experiment.timeline.sample_time
+        signals, self._inputs = optimum.signals, dict(optimum.inputs)
+        self._sources = {name: name for name in structure.sensors}
+        truths = (name for name in structure.reads if name.startswith(TRUE))
+        self._sources |= {name: name.removeprefix(TRUE) for name in truths}
+        self._outside = {name: signals[source] for name, source in self._sources.items()}
+        self._outside |= {OPTIMAL + name: value for name, value in self._inputs.items()}
+        self._outside |= {FRESH + name: 1.0 for name in structure.sensors} | {"time": 0.0}
+        self._resting = structure.resting(self._outside, self._inputs, self._dt)
+        self._held = [i for i in structure.order if i not in structure.running]
+        outputs = (name for i in self._held for name in structure.blocks[i].writes())
+        self._given = {name: self.value(APPLIED + name) for name in outputs}
+
+    def value(self, signal: str) -> float:
+        """See `Loops`."""
+        return float(numeric(self._resting[signal]).item())
+
+    def process(self, mv: str, cv: str) -> Process:
+        """See `Loops`."""
+        system = self._linearised(mv, cv)
+        if not system.any() and self._through_host(cv):
+            raise SolveError(
+                "it comes through a host block, which has no linear model; give the gains"
+            )
+        a, b, c, d = system[:-1, :-1], system[:-1, -1], system[-1, :-1], system[-1, -1]
+        return Process(a, b, c, d, self._delay(cv), self._dt)
+
+    def _linearised(self, mv: str, cv: str) -> Array:
+        """[A B; C D] from `mv` to `cv`. Blocks enter by their rate of change, (next − state)/dt.
+
+        m is the blocks' memory, y the deviations of what they read, and w that of `mv`.
+        """
+        structure, plant = self._in_control(mv), self._optimum.plant
+        memory = self._standing_still(structure)[0][0]
+        m = {name: ca.SX.sym("m", *value.shape) for name, value in memory.items()}
+        y, w = ca.SX.sym("y", len(self._sources)), ca.SX.sym("w")
+        outside = dict(self._outside)
+        for name, deviation in zip(self._sources, entries(y), strict=True):
+            outside[name] = outside[name] + deviation
+        given = {**self._given, mv: self._given[mv] + w}
+        after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
+
+        a, b, c, d = state_space(self._optimum, list(self._sources.values()))
+        n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(a)), _flat(m)
+        lags = self._experiment.lags
+        commands, lagged = column(after[APPLIED + n] for n in self._inputs), ca.SX.sym("u", n_u)
+        u = column(lagged[i] if lag else commands[i] for i, lag in enumerate(lags))
+        # A sensor shows a command one sample later. `Process` allows for that on w's own path.
+        own = ca.jacobian(commands, w) * w * (lags == 0)
+        a, b, c, d = (ca.sparsify(ca.DM(matrix)) for matrix in (a, b[:, :n_u], c, d[:, :n_u]))
+        rows = column(
+            [
+                ca.mtimes(a, x) + ca.mtimes(b, u),
+                (commands - own - lagged) / np.where(lags > 0, lags, self._dt),
+                (_flat({name: after[name] for name in m}) - state) / self._dt,
+                signals[cv],
+                ca.mtimes(c, x) + ca.mtimes(d, lagged + own) - y,
+            ]
+        )
+        unknowns = column([x, lagged, state, w, y])
+        at = column([0 * x, 0 * lagged, _flat(memory), 0.0, 0 * y])
+        slopes = numeric(ca.substitute(ca.jacobian(rows, unknowns), unknowns, at))
+        n = len(slopes) - y.numel()
+        eliminated = np.linalg.solve(slopes[n:, n:], slopes[n:, :n])
+        return _trimmed(slopes[:n, :n] - slopes[:n, n:] @ eliminated)
+
+    def relaying(self, signals: Sequence[str]) -> set[int]:
+        """The blocks through which `signals` pass on their way to the plant."""
+        passing, found = set(signals), set[int]()
+        for index in self.structure.order:
+            if passing.intersection(self.structure.relayed.get(index, ())):
+                found.add(index)
+                passing.update(self.structure.blocks[index].writes())
+        return found
+
+    def _in_control(self, mv: str) -> Structure:
+        """The structure with each selector fixed: on `mv`, else on the loop that is at rest."""
+        blocks = list(self.structure.blocks)
+        path = {mv, *(name for i in self.relaying([mv]) for name in blocks[i].writes())}
+        drifts = self._drifts()
+
+        def precedence(name: str) -> tuple[bool, bool, bool]:
+            return name not in path, drifts.get(name, False), name in self._given
+
+        commanding = set(self._inputs)  # a selector among measurements is left as it is
+        for index in reversed(self.structure.order):
+            relayed = self.structure.relayed.get(index)
+            if relayed and commanding.intersection(blocks[index].writes()):
+                commanding.update(relayed)
+                if index in self.structure.running:
+                    blocks[index] = blocks[index].following(min(relayed, key=precedence))
+        return Structure(self.structure.plant, blocks, self._held)
+
+    def _drifts(self) -> dict[str, bool]:
+        """Whether each output leaves its start value, though the plant stands still."""
+        steps = [written for _, written in self._standing_still(self.structure)]
+        first, last = (numeric(column(steps[i].values())).ravel() for i in (0, -1))
+        return dict(zip(steps[0], ~np.isclose(first, last, rtol=1e-9, atol=1e-12), strict=True))
+
+    def _standing_still(self, structure: Structure) -> list[tuple[Memory, Signals]]:
+        """The memory and the outputs after each of a few steps, with the plant at the optimum."""
+        memory, steps = structure.start(self._outside, self._inputs, self._given, self._dt), []
+        for _ in range(3):
+            memory, _, written = structure.step(
+                memory, self._outside, self._given, self._dt, lambda name, _: self._inputs[name]
+            )
+            steps.append((memory, written))
+        return steps
+
+    def _through_host(self, signal: str) -> bool:
+        structure = self.structure
+        if signal not in structure.writers or signal in structure.sensors:
+            return False
+        index = structure.writers[signal]
+        reads = structure.blocks[index].reads()
+        return index in structure.hosts or any(map(self._through_host, reads))
+
+    def _delay(self, signal: str) -> float:
+        """The longest dead time of the sensors behind a signal, plus half a slow one's period."""
+        structure = self.structure
+        for sensor in structure.plant.sensors:
+            if sensor.name == signal:
+                return sensor.delay + max((sensor.period or 0.0) - self._dt, 0.0) / 2
+        if signal not in structure.writers:
+            return 0.0
+        reads = structure.blocks[structure.writers[signal]].reads()
+        return max(map(self._delay, reads), default=0.0)
+
+
+def _flat(memory: Memory) -> Expr:
+    return column(ca.vec(value) for value in memory.values())
+
+
+def _trimmed(system: Array) -> Array:
+    """[A B; C D] without the states that the input does not reach or the output does not see."""
+    from scipy.sparse.csgraph import breadth_first_order  # slow to import, and only tuning needs it
+
+    links, last = system != 0, len(system) - 1
+    reached, seen = (
+        breadth_first_order(g, last, return_predecessors=False) for g in (links.T, links)
+    )
+    kept = np.intersect1d(reached, seen)
+    return np.asarray(system[np.ix_(kept, kept)])

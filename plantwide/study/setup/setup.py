@@ -1,0 +1,214 @@
+"""All that the runs of a scenario share: timeline, optimum, starts and tuned structures."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from plantwide.analysis.steady.binding_bounds import with_binding_bounds
+from plantwide.analysis.steady.optimum import Optimizer
+from plantwide.analysis.steady.state import SteadyStateSolver
+from plantwide.engine import noise
+from plantwide.engine.integrators.integrate import Integrator
+from plantwide.engine.loop.experiment import Actuator, Experiment
+from plantwide.engine.loop.timeline import Sticking, Timeline, capture_times, sample_times
+from plantwide.engine.simulator import Engine, Simulator
+from plantwide.errors import InputError, located
+from plantwide.model.algebra import Array
+from plantwide.model.block import Block
+from plantwide.model.plant import Plant, names, values
+from plantwide.model.point import Optimum, SteadyState
+from plantwide.study.results.feasibility import Segments, default_tolerances
+from plantwide.study.scenario.blocks import make_block
+from plantwide.study.scenario.reading import Scenario
+from plantwide.study.setup.completion import complete
+from plantwide.study.setup.disturbance_profile import FixedProfile, RandomProfile, mean_disturbances
+
+_QUICK_TO_COMPILE = 100  # states; past this, a second kernel costs more time than it saves
+
+
+class Setup:
+    """A scenario made ready to run, with the instruments' errors scaled by `noise_scale`."""
+
+    def __init__(self, scenario: Scenario, noise_scale: float = 1.0) -> None:
+        self.scenario, self._script = scenario, scenario.script
+        self.document = document = scenario.document
+        self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
+        timeline = self._timeline()
+        means = mean_disturbances(self._script, timeline)
+
+        kind = RandomProfile if self._script.random else FixedProfile
+        self.optimizer = Optimizer(self._true_plant(noise_scale))
+        self.profile = kind(self._script, timeline, self.optimizer)
+        if (limited := with_binding_bounds(self.profile.optima)) is not None:
+            self.optimizer = Optimizer(limited)
+            self.profile = kind(self._script, timeline, self.optimizer)
+        self.plant = plant = self.optimizer.plant
+        self.notes = self._script.notes + self.profile.notes
+
+        self._first_d = self._start_disturbances(means[:, 0, 0])
+        self._typical = self.optimizer.solve(
+            self._first_d, values(plant.parameters), self.profile.optima[0]
+        )
+        self.segments = Segments(self._script, timeline, self._typical)
+        if plant.constraints and (short := self.segments.times[:-1][~self.segments.judged]).size:
+            starts = ", ".join(f"{time:g}" for time in short[:6])
+            self.notes.append(
+                f"too short to judge feasibility on: the segments from {starts} {plant.time_unit}"
+            )
+        self.experiment = self._experiment(timeline, noise_scale)
+
+    @cached_property
+    def design_point(self) -> Optimum:
+        """The optimum of the controllers' model at the start, where blocks are tuned."""
+        model = self.scenario.plant
+        if self.document.settles:  # then all of the model's equations hold at every sample
+            model = replace(model, n_differential=0)
+        if not self._script.true_parameters and model.constraints == self.plant.constraints:
+            return replace(self._typical, plant=model)
+        with located("the controllers' model"):
+            return Optimizer(model).solve(self._first_d, values(model.parameters))
+
+    def blocks(self, structure: str) -> list[Block]:
+        """The blocks of one of the scenario's structures, completed."""
+        return self.completed(self.scenario.structures[structure])
+
+    def completed(self, tables: Iterable[object]) -> list[Block]:
+        """A structure's blocks, from their tables or as they are, with nothing left out."""
+        unit, folder = self.plant.time_unit, self.scenario.folder
+        blocks = [t if isinstance(t, Block) else make_block(t, unit, folder) for t in tables]
+        return complete(blocks, self.design_point, self.experiment) if blocks else []
+
+    def simulator(
+        self, structure: str, engine: Engine = "compiled", *, alone: bool = False
+    ) -> Simulator:
+        """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane."""
+        lanes = 1 if alone and len(self.plant.states) <= _QUICK_TO_COMPILE else None
+        with located(f"structures.{structure}"):
+            return Simulator(
+                self.experiment, self.blocks(structure), self.integrator, engine, lanes
+            )
+
+    def is_random(self, simulators: Iterable[Simulator]) -> bool:
+        """Whether two runs of these structures can differ."""
+        read = {name for simulator in simulators for name in simulator.loop.structure.sensors}
+        return (
+            any(sensor.noise or sensor.bias for sensor in self.plant.sensors if sensor.name in read)
+            or any(actuator.noise for actuator in self.experiment.actuators.values())
+            or self._script.random
+        )
+
+    def own_values(self, seed: int, runs: Array) -> dict[str, Array]:
+        """What is drawn for each run, and the start that follows from it, by slot."""
+        plant, script = self.plant, self._script
+        own = {
+            f"bias.{sensor.name}": sensor.bias
+            * noise.normal(noise.keys(seed, runs, f"bias.{sensor.name}"))
+            for sensor in plant.sensors
+            if sensor.bias
+        }
+        for signal in script.signals:
+            own |= {draw.name: draw.deviations(seed, runs) for draw in signal.draws}
+        d = np.tile(self._first_d, (len(runs), 1))
+        for index, (weights, limits) in self._drawn_at_start.items():
+            draws = zip(weights, script.signals[index].draws, strict=True)
+            drawn = sum(weight * own[draw.name] for weight, draw in draws)
+            d[:, index] = np.clip(d[:, index] + drawn, *limits)
+        p = self.parameters(seed, runs)
+        if script.parameter_draws or np.any(d != self._first_d):
+            starts = [
+                self._start(self.optimizer.solve(*pair, self._typical))
+                for pair in zip(d, p, strict=True)
+            ]
+            columns = {
+                "x": (plant.states, np.array([start.x for start in starts])),
+                "u": (plant.inputs, np.array([start.u for start in starts])),
+                "p": (plant.parameters, p),
+            }
+            for prefix, (variables, matrix) in columns.items():
+                own |= {f"{prefix}.{n}": v for n, v in zip(names(variables), matrix.T, strict=True)}
+        return own
+
+    def parameters(self, seed: int, runs: Array) -> Array:
+        """The true plant's parameters, shape (runs, parameters)."""
+        p = np.tile(values(self.plant.parameters), (len(runs), 1))
+        for name, draw in self._script.parameter_draws.items():
+            p[:, names(self.plant.parameters).index(name)] += draw.deviations(seed, runs)
+        return p
+
+    @cached_property
+    def _drawn_at_start(self) -> dict[int, tuple[Array, tuple[float, float]]]:
+        """For each disturbance with draws: their weights at time 0, and its limits."""
+        timeline, given = self.experiment.timeline, self.document.start.disturbances
+        return {
+            index: (signal.on(timeline)[1:, 0, 0].copy(), signal.limits(timeline))
+            for index, signal in enumerate(self._script.signals)
+            if signal.draws and signal.variable.name not in given
+        }
+
+    def _true_plant(self, noise_scale: float) -> Plant:
+        plant = self.scenario.plant.with_values(self._script.true_parameters)
+        scaled = (
+            replace(s, noise=s.noise * noise_scale, bias=s.bias * noise_scale)
+            for s in plant.sensors
+        )
+        return replace(plant, sensors=tuple(scaled))
+
+    def _experiment(self, timeline: Timeline, noise_scale: float) -> Experiment:
+        document = self.document
+        defaults = default_tolerances(self._typical, self.profile.optima)
+        return Experiment(
+            start=self._start(self._typical),
+            timeline=timeline,
+            profile=self.profile,
+            actuators={
+                name: Actuator(t.rate, t.lag, t.noise * noise_scale)
+                for name, t in document.actuators.items()
+            },
+            sticking={
+                n: Sticking(t.stuck_at, t.stuck_until, t.deadband)
+                for n, t in document.sensors.items()
+            },
+            tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
+            kappa=document.loss.kappa,
+            settles=document.settles,
+        )
+
+    def _timeline(self) -> Timeline:
+        duration, dt, script = self.document.duration, self.document.sample_time, self._script
+        samples = sample_times(duration, dt)
+        slow = (sensor for sensor in self.scenario.plant.sensors if sensor.delay or sensor.period)
+        instants = [
+            *(signal.instants() for signal in script.signals),
+            *(signal.fine_instants(dt) for signal in script.signals),
+            *(capture_times(sensor, samples) for sensor in slow),
+        ]
+        return Timeline(duration, dt, np.concatenate([samples, *instants]))
+
+    def _start_disturbances(self, first: Array) -> Array:
+        given = self.document.start.disturbances
+        return np.array(
+            [given.get(n, v) for n, v in zip(names(self.plant.disturbances), first, strict=True)]
+        )
+
+    def _start(self, optimum: Optimum) -> SteadyState:
+        """Where a run starts, given the optimum of its own first disturbances and parameters."""
+        start, plant = self.document.start, self.plant
+        x = optimum.x.copy()
+        u = (self.design_point if start.optimum_of == "model" else optimum).u.copy()
+        for name, value in start.inputs.items():
+            index = names(plant.inputs).index(name)
+            if not plant.inputs[index].lower <= value <= plant.inputs[index].upper:
+                raise InputError(f"start.inputs.{name}: {value:g} is outside the input's limits")
+            u[index] = value
+        if np.any(u != optimum.u) and len(start.states) < max(plant.n_differential, 1):
+            with located("start"):
+                x = self._settler.solve(x, u, optimum.d, optimum.p)
+        for name, value in start.states.items():
+            x[names(plant.states).index(name)] = value
+        return SteadyState(plant, x, u, optimum.d, optimum.p)
+
+    @cached_property
+    def _settler(self) -> SteadyStateSolver:
+        return SteadyStateSolver(self.plant)

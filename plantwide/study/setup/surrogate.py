@@ -1,0 +1,109 @@
+"""The optimum as polynomials of the disturbances and parameters, one set for each active set.
+
+The optimum is smooth within a region of constant active set, and has a kink between regions.
+So each region gets its own fit, and the region that comes closest to its KKT conditions is used.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.loop.dynamics import largest
+from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.point import Optimum
+
+_HIGHEST_DEGREE = 12
+_MOST_TERMS = 500
+_CLOSE_ENOUGH = 1e-8  # of each quantity's spread
+_OUTSIDE = 1.3  # of a region's half-width: how far its polynomials are trusted
+
+
+def fit(optima: Sequence[Optimum]) -> ca.Function:
+    """A function from (d, p) to the column (J*, |λ*|, u*), which interpolates `optima`."""
+    plant = optima[0].plant
+    points = np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
+    varying = np.flatnonzero(np.ptp(points, axis=0) > 0)
+    points, symbol = points[:, varying], ca.SX.sym("q", points.shape[1])
+    features = column(symbol[int(i)] for i in varying)
+
+    prices, slacks = (np.array(part) for part in zip(*map(_inequalities, optima), strict=True))
+    switching = (prices > 0).any(axis=0) & (prices == 0).any(axis=0)
+    active = prices[:, switching] > 0
+    # Each margin is below zero inside its region, and crosses zero at the boundary.
+    prices, slacks = prices[:, switching], slacks[:, switching]
+    margins = np.where(
+        active, -prices / prices.max(axis=0), -slacks / slacks.max(axis=0, initial=1e-300)
+    )
+    wanted = np.array([targets(optimum) for optimum in optima])
+    quantities, n = np.hstack([wanted, margins]), wanted.shape[1]
+
+    members = defaultdict(list)
+    for index, row in enumerate(active):
+        members[row.tobytes()].append(index)
+    result = closest = None
+    for rows in sorted(members.values(), key=len, reverse=True):
+        low, high = points[rows].min(axis=0), points[rows].max(axis=0)
+        centre = (low + high) / 2
+        reach = np.maximum((high - low) / 2, 0.02 * np.ptp(points, axis=0))
+        scaled = (features - centre) / reach
+        fitted = _polynomials(
+            (points[rows] - centre) / reach, quantities[rows], np.ptp(quantities, axis=0), scaled
+        )
+        miss = largest(column([0.0, fitted[n:, :], ca.fabs(scaled) - _OUTSIDE]), 0.0)
+        result = fitted[:n] if result is None else ca.if_else(miss < closest, fitted[:n], result)
+        closest = miss if closest is None else ca.fmin(miss, closest)
+    cost, multipliers, inputs = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
+    return ca.Function("optimum", [symbol], [column([cost, ca.fabs(multipliers), inputs])])
+
+
+def targets(optimum: Optimum) -> Array:
+    """What the loss and the ideal RTO need of an optimum: (J*, λ*, u*)."""
+    return np.asarray(np.r_[optimum.cost, optimum.prices, optimum.u])
+
+
+def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
+    """The multiplier and the slack of each inequality constraint and each bound."""
+    plant, w = optimum.plant, np.r_[optimum.x, optimum.u]
+    kept = np.array([not constraint.equality for constraint in plant.constraints], dtype=bool)
+    g = plant.equations(optimum.x, optimum.u, optimum.d, optimum.p).constraints.full().ravel()
+    lower, upper = np.array([(v.lower, v.upper) for v in plant.states + plant.inputs]).T
+    prices = np.r_[optimum.prices[kept], optimum.bound_prices, -optimum.bound_prices]
+    return np.maximum(prices, 0.0), np.r_[-g[kept], upper - w, w - lower]
+
+
+def _polynomials(points: Array, values: Array, spread: Array, features: Expr) -> Expr:
+    """The least-squares fit whose degree predicts best each point when that is left out."""
+    best_error, best = math.inf, (0, values.mean(axis=0, keepdims=True))
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        count = math.comb(points.shape[1] + degree, degree)
+        if count > min(_MOST_TERMS, len(points) * 0.7) or not points.shape[1]:
+            break
+        basis = np.column_stack(_chebyshev(list(points.T), degree, np.ones(len(points))))
+        left, singular, right = np.linalg.svd(basis, full_matrices=False)
+        rank = int((singular > 1e-9 * singular[0]).sum())
+        left, projected = left[:, :rank], left[:, :rank].T @ values
+        leverage = np.minimum((left**2).sum(axis=1, keepdims=True), 1 - 1e-9)
+        missed = (values - left @ projected) / (1 - leverage) / np.where(spread > 0, spread, np.inf)
+        if (error := float(np.sqrt((missed**2).mean()))) < best_error:
+            best_error, best = error, (degree, right[:rank].T @ (projected / singular[:rank, None]))
+        if error < _CLOSE_ENOUGH:
+            break
+    degree, coefficients = best
+    return ca.mtimes(ca.DM(coefficients.T), column(_chebyshev(entries(features), degree, 1.0)))
+
+
+def _chebyshev(variables: list[Expr], degree: int, one: Expr) -> list[Expr]:
+    """The products of Chebyshev polynomials up to a total degree, of arrays or of symbols."""
+    series = [[one, x] for x in variables]
+    for _ in range(degree - 1):
+        for x, terms in zip(variables, series, strict=True):
+            terms.append(2 * x * terms[-1] - terms[-2])
+    return [
+        math.prod((series[i][picks.count(i)] for i in sorted(set(picks))), start=one)
+        for total in range(degree + 1)
+        for picks in combinations_with_replacement(range(len(variables)), total)
+    ]
