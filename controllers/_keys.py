@@ -3,9 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide.toolkit import (
+    Reading,
+    reading,
+)
 
 UNSET: Any = None
 """The default of a field that `derive` or `tune` fills in before anything reads it."""
@@ -38,6 +43,50 @@ def quantities_to_estimate(
     known = [variable.name for variable in plant.disturbances + plant.parameters]
     chosen = tuple(known[: len(plant.disturbances)]) if estimate is None else estimate
     return chosen, positions("disturbance or parameter", chosen, known, "estimate")
+
+
+def inventory_positions(
+    plant: pw.Plant, inventories: Mapping[str, str]
+) -> tuple[list[int], list[int]]:
+    """Where the levels in the key `inventories` stand in x, and the inputs that keep them in u."""
+    levels = [state.name for state in plant.states[: plant.n_differential]]
+    return (
+        positions("state", inventories, levels, "inventories"),
+        positions("input", inventories.values(), [v.name for v in plant.inputs], "inventories"),
+    )
+
+
+def gradient_function(
+    optimum: pw.Optimum, inventories: Mapping[str, str] | None = None
+) -> ca.Function:
+    """(x, u, d, p) -> the gradients of the cost and then of each constraint, as rows."""
+    inventory_positions(optimum.plant, inventories or {})
+    signals = ["cost", *(c.signal for c in optimum.plant.constraints)]
+    try:
+        return pw.steady_gains(optimum, signals, held=inventories)
+    except pw.SolveError as error:
+        if inventories:
+            raise pw.InputError(f"inventories: {error}".replace(" in `held`", " here")) from None
+        raise pw.InputError(
+            "inventories: a state integrates, so the plant has no steady-state gains; name each "
+            'such state with the input that keeps it, as in inventories = { level = "outflow" }'
+        ) from None
+
+
+def readings(
+    optimum: pw.Optimum, names: Sequence[str], measured: Mapping[str, str]
+) -> list[Reading]:
+    """How to read each named constraint or the cost, given the sources in the key `measured`."""
+    positions(
+        "cost or constraint" if "cost" in names else "constraint", measured, names, "measured"
+    )
+    found = []
+    for name in names:
+        try:
+            found.append(reading(optimum, name, measured.get(name)))
+        except pw.InputError as error:
+            raise pw.InputError(f"measured.{name}: {error}") from None
+    return found
 
 
 def check_table(key: str, table: Mapping[str, float], *, signed: bool) -> None:

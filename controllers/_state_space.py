@@ -6,7 +6,10 @@ import numpy as np
 import scipy.linalg
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array
+from plantwide.toolkit import (
+    Array,
+    row_sizes,
+)
 
 _ROUNDING = 1e-11
 _STABLE = 1 - 1e-8
@@ -15,7 +18,7 @@ _STABLE = 1 - 1e-8
 class Sampled(NamedTuple):
     """x ← A x + B e + correction (applied − u), with u = C x + D e.
 
-    `at_rest` e is the state in which a constant e moves only the integrators. `method` names the
+    `steady` e is the state in which a constant e moves only the integrators. `method` names the
     anti-windup, and `inverse` is D⁻¹ if the controller has a stable inverse.
     """
 
@@ -23,7 +26,7 @@ class Sampled(NamedTuple):
     B: Array
     C: Array
     D: Array
-    at_rest: Array
+    steady: Array
     correction: Array
     method: str
     inverse: Array | None
@@ -68,34 +71,32 @@ class StateSpace(NamedTuple):
 
     def by_tustin(self, dt: float) -> "StateSpace":
         """This continuous system, sampled by the trapezoidal rule."""
-        identity = np.eye(len(self.A))
+        from scipy.signal import cont2discrete  # slow to import
+
         try:
-            back = np.linalg.inv(identity - self.A * dt / 2)
+            return StateSpace(*cont2discrete(tuple(self), dt, "bilinear")[:4])
         except np.linalg.LinAlgError:
             raise pw.InputError(f"a pole at {2 / dt:g} cannot be sampled; sample faster") from None
-        b = back @ self.B * dt
-        return StateSpace(2 * back - identity, b, self.C @ back, self.D + self.C @ b / 2)
 
     def for_control(self) -> Sampled:
         """This discrete system, with what a bumpless start and anti-windup need."""
         a, b, c, d = self._without_hidden_integrators()
         change = np.eye(len(a)) - a
         integrators = _null_space(change)
-        at_rest = np.linalg.lstsq(np.hstack([change, integrators]), b)[0][: len(a)]
+        steady = np.linalg.lstsq(np.hstack([change, integrators]), b)[0][: len(a)]
         if d.shape[0] == d.shape[1] == np.linalg.matrix_rank(d):
             inverse = np.linalg.inv(d)
             if _is_stable(a - b @ inverse @ c):  # Hanus, Kinnaert and Henrotte, Automatica 23, 1987
-                return Sampled(a, b, c, d, at_rest, b @ inverse, "conditioning", inverse)
+                return Sampled(a, b, c, d, steady, b @ inverse, "conditioning", inverse)
         gain = _observer_gain(a, b, c, d)
         if gain is None:
-            return Sampled(a, b, c, d, at_rest, np.zeros(c.T.shape), "none", None)
-        return Sampled(a, b, c, d, at_rest, gain, "observer", None)
+            return Sampled(a, b, c, d, steady, np.zeros(c.T.shape), "none", None)
+        return Sampled(a, b, c, d, steady, gain, "observer", None)
 
     def _without_hidden_integrators(self) -> "StateSpace":
         """Integrators that feed one output act as one, and only their sum can be corrected."""
         a, b, c, d = self
-        sizes = np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1e-300)
-        hidden = _null_space(np.vstack([a - np.eye(len(a)), c / sizes]))
+        hidden = _null_space(np.vstack([a - np.eye(len(a)), c / row_sizes(c)]))
         if not hidden.size:
             return self
         kept = scipy.linalg.null_space(hidden.T)
@@ -126,16 +127,16 @@ def _observer_gain(a: Array, b: Array, c: Array, d: Array) -> Array | None:
     """The gain of a Kalman predictor of the state from the applied output, for a white error."""
     if not (b.any() and c.any()):
         return None
-    reach = np.sum(d**2, axis=1) + np.sum((c @ b) ** 2, axis=1)
+    variances = np.sum(d**2, axis=1) + np.sum((c @ b) ** 2, axis=1)
     noise = d @ d.T + np.diag(
-        np.where(reach > 0, reach, np.sum(c**2, axis=1) * np.sum(b**2) + 1e-300)
+        np.where(variances > 0, variances, np.sum(c**2, axis=1) * np.sum(b**2))
     )
     drive = b @ b.T + 1e-8 * np.sum(b**2) * np.eye(len(a))
     try:
-        spread = scipy.linalg.solve_discrete_are(a.T, c.T, drive, noise, s=b @ d.T)
+        covariance = scipy.linalg.solve_discrete_are(a.T, c.T, drive, noise, s=b @ d.T)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    gain = np.linalg.solve(c @ spread @ c.T + noise, (a @ spread @ c.T + b @ d.T).T).T
+    gain = np.linalg.solve(c @ covariance @ c.T + noise, (a @ covariance @ c.T + b @ d.T).T).T
     return np.asarray(gain) if _is_stable(a - gain @ c) else None
 
 

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array
+from plantwide.toolkit import (
+    Array,
+)
 
 _UNRANGED = 0.1  # of its size: how far a quantity without a declared range is taken to move
 
@@ -18,11 +20,11 @@ def expected_moves(plant: pw.Plant, estimated: Sequence[int]) -> Array:
     return np.where((halves > 0) & (halves < np.inf), halves, _UNRANGED * sizes)
 
 
-def slowness(plant: pw.Plant, dt: float) -> Array:
+def periods(plant: pw.Plant, dt: float) -> Array:
     """Each sensor's period in samples."""
     return np.array([max((sensor.period or 0.0) / dt, 1.0) for sensor in plant.sensors])
 
 
 def noise_variances(plant: pw.Plant, dt: float) -> Array:
     """Of each sensor, per sample: a slow one counts as a fast one that is as much noisier."""
-    return np.asarray(slowness(plant, dt) * [sensor.noise**2 for sensor in plant.sensors])
+    return np.asarray(periods(plant, dt) * [sensor.noise**2 for sensor in plant.sensors])

@@ -1,6 +1,6 @@
 """Economic nonlinear model predictive control, on an estimator's states and disturbances.
 
-The terminal cost prices what is left in the plant by the steady-state multipliers, as in Zanon and
+The terminal cost weighs what is left in the plant by the steady-state multipliers, as in Zanon and
 Faulwasser, "Economic MPC without terminal constraints: gradient-correcting end penalties enforce
 asymptotic stability", Journal of Process Control 63, 2018.
 """
@@ -11,11 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import numbers
 from plantwide.controllers._keys import UNSET
-from plantwide.controllers._model_signals import estimate_signals
 from plantwide.controllers._rto.base import OnEstimate, Run
 from plantwide.controllers._rto.collocation import Horizon
+from plantwide.controllers._vectors import numbers
+from plantwide.toolkit import (
+    estimate_signals,
+)
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _GROWTH = 0.25  # of an unstable mode, in one default period
@@ -27,7 +29,7 @@ class EconomicMPC(OnEstimate):
 
     It needs a block such as `ekf`. Once a `period` it finds the steady-state optimum, and then the
     best way there: `intervals` moves over `horizon`, the first a period long and the others ever
-    longer. A violation costs twice its shadow price, and more as it grows. Inputs are drawn toward
+    longer. A violation costs twice its multiplier, and more as it grows. Inputs are drawn toward
     their steady optimum by `damping` times the least weight with which no cycling pays, so 1 is
     the edge of that, and much more gives `hybrid-rto`.
 
@@ -52,30 +54,29 @@ class EconomicMPC(OnEstimate):
             raise pw.InputError(f"damping is {self.damping:g}; give 0 or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
-        layer = self._layer_at(optimum, dt)
-        usual = layer.samples(layer.time_constant / 4, 5, 20)
-        alone = layer.growth * usual > _GROWTH and not layer.looped
-        period = self.period or (layer.samples(_GROWTH / layer.growth) if alone else usual)
+        model = self._model_at(optimum, dt)
+        usual = model.samples(model.time_constant / 4, 5, 20)
+        alone = model.linear.growth * usual > _GROWTH and not model.dof.controlled
+        period = self.period or (model.samples(_GROWTH / model.linear.growth) if alone else usual)
         shortest = self.intervals * period
         if self.horizon is not None and self.horizon < shortest:
             raise pw.InputError(
                 f"horizon is {self.horizon:g}; give {shortest:g} or more: a period an interval"
             )
-        horizon = self.horizon or max(_TIME_CONSTANTS * layer.time_constant, 2 * shortest)
-        plan = Horizon(layer, _lengths(period, horizon, self.intervals), self.damping)
-        return self._completed(layer, period=period, horizon=horizon, _horizon=plan)
+        horizon = self.horizon or max(_TIME_CONSTANTS * model.time_constant, 2 * shortest)
+        plan = Horizon(model, _lengths(period, horizon, self.intervals), self.damping)
+        return self._completed(model, period=period, horizon=horizon, _horizon=plan)
 
     def _watched(self) -> Sequence[str]:
-        return [*estimate_signals(self._layer.plant)[0], *super()._watched()]
+        return [*estimate_signals(self._model.plant).x, *super()._watched()]
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        layer = self._layer
-        model = self._model(signals)
-        if not (run.calls and (target := self._target(run, signals, *model))):
+        theta, modifiers = self._estimated(signals)
+        if not (run.calls and (target := self._target(run, signals, theta, modifiers))):
             return
-        x = numbers(signals, estimate_signals(layer.plant)[0])
-        if found := self._horizon.solve(run.memory, x, target, *model):
-            run.handles, run.memory = found
+        x = numbers(signals, estimate_signals(self._model.plant).x)
+        if found := self._horizon.solve(run.memory, x, target, theta, modifiers.offsets):
+            run.decisions, run.memory = found
         else:
             run.events.add("solve_failed")
             run.memory = None

@@ -11,17 +11,25 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, clip, column, entries, finite, stacked
 from plantwide.controllers._kalman.design import FilterDesign
 from plantwide.controllers._kalman.prediction import FilterModel, substeps_for
 from plantwide.controllers._kalman.sensor_delays import with_sensor_delays
 from plantwide.controllers._keys import UNSET, positions, quantities_to_estimate
-from plantwide.controllers._model_signals import estimate_signals
-from plantwide.toolkit import FRESH
+from plantwide.toolkit import (
+    EVENT,
+    FRESH,
+    Array,
+    clip,
+    column,
+    entries,
+    estimate_signals,
+    finite,
+    stacked,
+)
 
 _MOST_STATES = 20  # past this, the covariance update is too long a tape
 _DRIFT_TIME = 100  # time constants of the plant
-_EVENT = "event.estimate_held"
+_EVENT = EVENT + "estimate_held"
 
 
 class _Filter:
@@ -38,12 +46,12 @@ class _Filter:
         self.plant, self.point, self.design, self.r = plant, point, design, r
         self.model = FilterModel(point, design.estimated, design.read)
         self.substeps = substeps_for(design.linear.A, dt)
-        self.predict = self.model.predictor(dt, self.substeps, with_slopes=not constant_gain)
+        self.predict = self.model.predictor(dt, self.substeps, with_jacobian=not constant_gain)
         self.observe = self.model.observer()
         self.z = np.r_[point.x, np.r_[point.d, point.p][design.estimated]]
         self.lower, self.upper = _physical_bounds(point, len(design.estimated))
         self.covariance = design.covariance(q, r)
-        self.resting = design.resting(self.covariance, r)
+        self.steady_response = design.steady_response(self.covariance, r)
 
 
 @dataclass(frozen=True)
@@ -95,7 +103,7 @@ class EKF(pw.Block):
         positions("sensor", self.R, sensors, "R")
 
         drift_time = self.drift_time or _DRIFT_TIME * design.time_constant
-        q = np.array(_overridden(design.names, design.wander**2 * dt / drift_time, self.Q))
+        q = np.array(_overridden(design.names, design.random_walk**2 * dt / drift_time, self.Q))
         r = np.array(_overridden(sensors, design.sensor_variances(), self.R))
         large = len(design.names) > _MOST_STATES
         constant_gain = large if self.constant_gain is None else self.constant_gain
@@ -109,7 +117,7 @@ class EKF(pw.Block):
         )
 
     def reads(self) -> Sequence[str]:
-        sensors, inputs = self.sensors or (), estimate_signals(self._filter.plant)[1]
+        sensors, inputs = self.sensors or (), estimate_signals(self._filter.plant).u
         return (*inputs, *sensors, *(FRESH + name for name in sensors))
 
     def writes(self) -> Sequence[str]:
@@ -117,11 +125,11 @@ class EKF(pw.Block):
         return (*x, *d, *p, _EVENT)
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        """Where the filter would rest at the first inputs and readings, to first order."""
+        """Where the filter would settle at the first inputs and readings, to first order."""
         f = self._filter
         u, y, _ = self._read(signals)
         expected = f.observe(*self._split(ca.DM(f.z)), f.point.u)[0]
-        z = f.z + ca.mtimes(ca.DM(f.resting), column([u - f.point.u, y - expected]))
+        z = f.z + ca.mtimes(ca.DM(f.steady_response), column([u - f.point.u, y - expected]))
         state = {"z": clip(z, f.lower, f.upper)}
         if not self.constant_gain:
             _, after = f.design.gain(f.covariance, f.r, np.ones(len(f.r), bool))
@@ -137,7 +145,7 @@ class EKF(pw.Block):
             z = column([x, theta]) + self._constant_update(y - expected, fresh)
             after, good = {}, finite(z)
         else:
-            default = [w**2 * dt / self.drift_time for w in f.design.wander.tolist()]
+            default = [w**2 * dt / self.drift_time for w in f.design.random_walk.tolist()]
             q = ca.diag(column(_overridden(f.design.names, default, self.Q)))
             p = ca.mtimes([phi, _unpacked(state["P"]), phi.T]) + q
             move, p = _joseph_update(p, c, f.r, y - expected, fresh)
@@ -153,14 +161,14 @@ class EKF(pw.Block):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"substeps": self._filter.substeps}
 
-    def _constant_update(self, surprise: pw.Expr, fresh: pw.Expr) -> pw.Expr:
+    def _constant_update(self, innovation: pw.Expr, fresh: pw.Expr) -> pw.Expr:
         """The move of z: by the sensors that read at every sample, then by each slower one."""
         f = self._filter
-        design, p, slow = f.design, f.covariance, f.design.slowness > 1
+        design, p, slow = f.design, f.covariance, f.design.periods > 1
         move = ca.SX(len(p), 1)
         for group in (g for g in (~slow, *np.eye(len(slow), dtype=bool)[slow]) if g.any()):
             (gain, p), rows = design.gain(p, f.r, group), np.flatnonzero(group).tolist()
-            left = surprise[rows] - ca.mtimes(ca.sparsify(ca.DM(design.c[group])), move)
+            left = innovation[rows] - ca.mtimes(ca.sparsify(ca.DM(design.c[group])), move)
             move = move + ca.mtimes(ca.DM(gain), fresh[rows] * left)
         return ca.mtimes(ca.sparsify(ca.DM(design.tangent)), move)
 
@@ -174,7 +182,7 @@ class EKF(pw.Block):
 
 
 def _joseph_update(
-    p: pw.Expr, c: pw.Expr, r: Array, surprise: pw.Expr, fresh: pw.Expr
+    p: pw.Expr, c: pw.Expr, r: Array, innovation: pw.Expr, fresh: pw.Expr
 ) -> tuple[pw.Expr, pw.Expr]:
     """The move of w and the new covariance, taking one sensor at a time.
 
@@ -185,10 +193,10 @@ def _joseph_update(
     move = ca.SX(c.size2(), 1)
     for i, variance in enumerate(r.tolist()):
         p, row, seen = _symmetric(p), c[i, :], c[i, :].sparsity().get_col()
-        spread = ca.mtimes(p, row.T)
-        gain = spread * (fresh[i] / (ca.mtimes(row, spread) + variance))
-        move = move + gain * (surprise[i] - ca.mtimes(row, move))
-        p = _symmetric(p - ca.mtimes(gain, spread.T))
+        cross_covariance = ca.mtimes(p, row.T)
+        gain = cross_covariance * (fresh[i] / (ca.mtimes(row, cross_covariance) + variance))
+        move = move + gain * (innovation[i] - ca.mtimes(row, move))
+        p = _symmetric(p - ca.mtimes(gain, cross_covariance.T))
         p[:, seen] += ca.mtimes(gain * variance - ca.mtimes(p, row.T), gain[seen, :].T)
         p[seen, :] = p[:, seen].T
     return move, p
@@ -213,11 +221,11 @@ def _overridden(names: Sequence[str], defaults: Any, given: Mapping[str, float])
 
 
 def _physical_bounds(optimum: pw.Optimum, n_estimated: int) -> tuple[Array, Array]:
-    """The bounds of z. One that holds the optimum back is a wish, which the plant can cross."""
+    """The bounds of z. One that is active at the optimum is a constraint, which can be crossed."""
     states, free = optimum.plant.states, np.full(n_estimated, np.inf)
-    prices = optimum.bound_prices[: len(states)]
-    lower = np.where(prices < 0, -np.inf, [state.lower for state in states])
-    upper = np.where(prices > 0, np.inf, [state.upper for state in states])
+    multipliers = optimum.bound_prices[: len(states)]
+    lower = np.where(multipliers < 0, -np.inf, [state.lower for state in states])
+    upper = np.where(multipliers > 0, np.inf, [state.upper for state in states])
     return np.r_[lower, -free], np.r_[upper, free]
 
 

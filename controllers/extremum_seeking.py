@@ -1,32 +1,32 @@
-"""Extremum seeking: slow sinusoids show the slopes of the measured cost and constraints.
+"""Extremum seeking: slow sinusoids show the gradients of the measured cost and constraints.
 
-The slopes come from least squares, as in Hunnekens, Haring, van de Wouw and Nijmeijer, "A
+The gradients come from least squares, as in Hunnekens, Haring, van de Wouw and Nijmeijer, "A
 dither-free extremum-seeking control approach using 1st-order least-squares fits", CDC 2014, but
 with a dither, and once a cycle.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import (
+from plantwide.controllers._keys import UNSET
+from plantwide.controllers._rto.base import Supervisor
+from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
+from plantwide.controllers._rto.meters import Meter, Scatter
+from plantwide.controllers._vectors import numbers, shortened
+from plantwide.toolkit import (
+    EVENT,
     Array,
     clip,
     column,
     entries,
     finite,
-    numbers,
-    shortened,
     stacked,
 )
-from plantwide.controllers._keys import UNSET
-from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
-from plantwide.controllers._rto.meters import Meter, Scatter
-from plantwide.controllers._rto.model import Supervisor
-from plantwide.toolkit import APPLIED
 
 _SETTLING_TIMES = 2.0  # in a period of the fastest sinusoid
 _LEAST_SAMPLES = 8  # in a period of the fastest sinusoid
@@ -36,15 +36,23 @@ _SWEEPS = 20
 _BOOSTS = (0.25, 6.0)
 
 
+class _Linearised(NamedTuple):
+    """The constraint value + normalᵀ move <= 0."""
+
+    normal: pw.Expr
+    value: pw.Expr
+    least_multiplier: float = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class ExtremumSeeking(Supervisor):
     """Walks downhill on the measured cost. The model serves only to choose its settings.
 
-    In a cycle it rests for `pause`, and then adds k periods of a sinusoid to its k-th handle,
-    within `period`. A fit gives the slopes of the cost and of the constraints. The step that
+    In a cycle it waits for `pause`, and then adds k periods of a sinusoid to its k-th variable,
+    within `period`. A fit gives the gradients of the cost and of the constraints. The step that
     follows is `gain` times Newton's, within the limits and the constraints, less the dither's
     swing. Steps grow while they keep their direction, and shrink when they turn. A cycle that
-    fits badly keeps the old slopes, only returns to the constraints, and counts `cycle_disturbed`.
+    fits badly keeps the old gradients and only returns to the constraints: `cycle_disturbed`.
 
     By default `pause` is the plant's settling time, the fastest sinusoid takes twice that,
     and the table `amplitudes` comes from the sensors' noise. `measured` is as for
@@ -66,47 +74,49 @@ class ExtremumSeeking(Supervisor):
             raise pw.InputError(f"gain is {self.gain:g}; give a number above 0")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
-        layer = self._layer_at(optimum, dt)
-        layer.check_settles()
-        least = _LEAST_SAMPLES * len(layer.handles) * dt
+        model = self._model_at(optimum, dt)
+        model.check_settles()
+        least = _LEAST_SAMPLES * len(model.dof) * dt
         if self.period is not None and self.period < least:
             raise pw.InputError(f"period is {self.period:g}; give {least:g} or more")
-        meter = Meter.of(layer, self.measured)
+        meter = Meter.of(model, self.measured)
         scatter = Scatter(tuple(meter.writes()))
-        return [meter, scatter, replace(self, _layer=layer, _meter=meter, _scatter=scatter)]
+        return [meter, scatter, replace(self, _model=model, _meter=meter, _scatter=scatter)]
 
     def needs_tuning(self) -> bool:
         return self._noise is None
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        layer = self._layer
-        pause = self.pause or layer.samples(self._meter.settling_time(loops))
-        fastest = layer.samples(_SETTLING_TIMES * pause, _LEAST_SAMPLES)
-        period, noise = self.period or len(layer.handles) * fastest, self._meter.noise()
-        in_a_cycle, blind = 2 * noise * np.sqrt(layer.dt / period), self._meter.blind()
-        amplitudes = probe_sizes(layer, in_a_cycle, self.amplitudes, "amplitudes", blind=blind)
+        model = self._model
+        pause = self.pause or model.samples(self._meter.settling_time(loops))
+        fastest = model.samples(_SETTLING_TIMES * pause, _LEAST_SAMPLES)
+        period, noise = self.period or len(model.dof) * fastest, self._meter.noise()
+        in_a_cycle, blind = 2 * noise * np.sqrt(model.dt / period), self._meter.blind()
+        amplitudes = probe_sizes(model, in_a_cycle, self.amplitudes, "amplitudes", blind=blind)
         return replace(self, pause=pause, period=period, amplitudes=amplitudes, _noise=noise)
 
     def reads(self) -> Sequence[str]:
-        applied = (APPLIED + name for name in self._layer.handles)
-        return [*self._meter.writes(), *self._scatter.writes(), *applied]
+        return [*self._meter.writes(), *self._scatter.writes(), *self._model.dof.applied()]
 
     def writes(self) -> Sequence[str]:
-        return [*self._layer.handles, self._layer.named("event.cycle_disturbed")]
+        return [
+            *self._model.dof.decision_variables,
+            self._model.dof.named(EVENT + "cycle_disturbed"),
+        ]
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        layer = self._layer
-        n_rows, n = layer.gains.shape
+        model = self._model
+        n_rows, n = model.gains.shape
         return {
-            "centre": column(signals[APPLIED + name] for name in layer.handles),
+            "centre": stacked(signals, model.dof.applied()),
             "clock": 0.0,
             "reference": stacked(signals, self._meter.writes()),
             "moments": ca.SX.zeros(2 * n + 3, 2 * n + 3 + n_rows),
             "squares": ca.SX.zeros(n_rows),
             "scatter": ca.SX.zeros(n_rows),
-            "slopes": ca.SX(layer.gains),
+            "gradients": ca.SX(model.gains),
             "move": ca.SX.zeros(n),
-            "pressing": ca.SX(layer.gains[0]),
+            "pressing": ca.SX(model.gains[0]),
             "boost": 1.0,
         }
 
@@ -114,7 +124,8 @@ class ExtremumSeeking(Supervisor):
         values = stacked(signals, self._meter.writes())
         phase, next_phase = ((state["clock"] + t - self.pause) / self.period for t in (0, dt / 2))
         dithering, done = phase > 0, next_phase > 1
-        angles = 2 * np.pi * phase * ca.DM(np.arange(1, len(self._layer.handles) + 1))
+        going_on = ca.logic_and(dithering, ca.logic_not(done))
+        angles = 2 * np.pi * phase * ca.DM(np.arange(1, len(self._model.dof) + 1))
         # Cosines take up the plant's lag, a tail what is left of the last step, and a line a drift.
         tail = ca.exp(-ca.fmax(phase, 0) * self._time_constants)
         terms = column([ca.sin(angles), ca.cos(angles), tail, phase - 1, 1.0])
@@ -124,20 +135,18 @@ class ExtremumSeeking(Supervisor):
         sums = {"moments": moments, "squares": state["squares"] + change**2, "scatter": scatter}
         updated, trusted = self._update({**state, **sums})
         after = {name: ca.if_else(done, value, state[name]) for name, value in updated.items()}
-        after |= {
-            name: ca.if_else(dithering * (1 - done), v, 0 * state[name]) for name, v in sums.items()
-        }
+        after |= {name: ca.if_else(going_on, v, 0 * state[name]) for name, v in sums.items()}
         after["reference"] = ca.if_else(dithering, state["reference"], values)
         after["clock"] = ca.if_else(done, 0.0, state["clock"]) + dt
-        dither = dithering * (1 - done) * self._amplitudes * ca.sin(angles)
+        dither = going_on * self._amplitudes * ca.sin(angles)
         outputs = column(
-            [clip(after["centre"] + dither, *self._layer.limits), done * (1 - trusted)]
+            [clip(after["centre"] + dither, *self._model.dof.limits), done * (1 - trusted)]
         )
         return after, dict(zip(self.writes(), entries(outputs), strict=True))
 
     @property
     def _amplitudes(self) -> Array:
-        return numbers(self.amplitudes, self._layer.handles)
+        return numbers(self.amplitudes, self._model.dof.decision_variables)
 
     @property
     def _time_constants(self) -> pw.Expr:
@@ -147,13 +156,13 @@ class ExtremumSeeking(Supervisor):
 
     def _update(self, state: pw.State) -> tuple[pw.State, pw.Expr]:
         """The state after a cycle that ends now, and whether its fit is to be trusted."""
-        layer = self._layer
-        n, amplitudes = len(layer.handles), self._amplitudes
+        model = self._model
+        n, amplitudes = len(model.dof), self._amplitudes
         gram, products = ca.horzsplit(state["moments"], [0, 2 * n + 3, state["moments"].size2()])
         fit = ca.ldl_solve(products, *ca.ldl(ca.triu2symm(ca.triu(gram)), False))
         unexplained = (state["squares"] - ca.sum1(fit * products).T) / gram[-1, -1]
-        swing = np.abs(layer.gains) @ amplitudes
-        swing[0] += amplitudes @ np.abs(layer.curvature) @ amplitudes
+        swing = np.abs(model.gains) @ amplitudes
+        swing[0] += amplitudes @ np.abs(model.curvature) @ amplitudes
         swings = ca.fmax(swing / 2, _SURE * ca.sum1(ca.fabs(fit[:n, :])).T)
         unmoved = np.where(swing > 0, 0.0, np.inf)
         variances = ca.fmax(self._noise**2, state["scatter"] / gram[-1, -1])
@@ -162,45 +171,61 @@ class ExtremumSeeking(Supervisor):
         # Behind a first-order lag, the part out of phase tells what the part in phase has lost.
         lags = 2 * np.pi * ca.DM(np.arange(1, n + 1)) / self._time_constants
         static = fit[:n, :] - ca.mtimes(ca.diag(lags), fit[n : 2 * n, :])
-        slopes = ca.if_else(trusted, ca.mtimes(static.T, np.diag(1 / amplitudes)), state["slopes"])
+        gradients = ca.if_else(
+            trusted, ca.mtimes(static.T, np.diag(1 / amplitudes)), state["gradients"]
+        )
         at_end = state["reference"] + fit[-1, :].T
-        uphill = ca.if_else(trusted, state["boost"] * slopes[0, :].T, state["pressing"])
-        move = self._move(state, uphill, slopes, at_end)
-        # What is left of the slope after the step only presses against the constraints.
-        pressing = uphill + ca.mtimes(ca.DM(layer.curvature), move) / self.gain
+        uphill = ca.if_else(trusted, state["boost"] * gradients[0, :].T, state["pressing"])
+        move = self._move(state, uphill, gradients, at_end)
+        # What is left of the gradient after the step only presses against the constraints.
+        pressing = uphill + ca.mtimes(ca.DM(model.curvature), move) / self.gain
         move, pressing = (ca.if_else(finite(move), v, 0.0) for v in (move, pressing))
-        move = shortened(move, LONGEST_MOVE * layer.reach)
-        onward = ca.dot(move / layer.reach, state["move"] / layer.reach) >= 0
+        move = shortened(move, LONGEST_MOVE * model.input_range)
+        onward = ca.dot(move / model.input_range, state["move"] / model.input_range) >= 0
         boost = ca.if_else(trusted, state["boost"] * ca.if_else(onward, 1.3, 0.4), 1.0)
         after = {
-            "slopes": slopes,
+            "gradients": gradients,
             "move": move,
             "pressing": pressing,
             "boost": clip(boost, *_BOOSTS),
         }
         return after | {"centre": state["centre"] + move}, trusted
 
-    def _move(self, state: pw.State, uphill: pw.Expr, slopes: pw.Expr, values: pw.Expr) -> pw.Expr:
-        """The least of a quadratic within linear constraints, by Hildreth's sweeps."""
-        layer = self._layer
-        amplitudes, inverse = self._amplitudes, ca.DM(np.linalg.inv(layer.curvature))
+    def _move(
+        self, state: pw.State, uphill: pw.Expr, gradients: pw.Expr, values: pw.Expr
+    ) -> pw.Expr:
+        """Newton's step, within the limits and the constraints, less the dither's swing."""
+        model = self._model
+        amplitudes, inverse = self._amplitudes, ca.DM(np.linalg.inv(model.curvature))
         rows = []
-        for i in np.flatnonzero(layer.gains[1:].any(axis=1)).tolist():
-            row, equality = slopes[i + 1, :].T, bool(layer.equality[i])
-            swing = 0.0 if equality else ca.dot(ca.fabs(row), amplitudes)
-            rows.append((row, values[i + 1] + swing, -np.inf if equality else 0.0))
-        for side, limits in zip((-1.0, 1.0), layer.limits, strict=True):
+        for i in np.flatnonzero(model.gains[1:].any(axis=1)).tolist():
+            normal = gradients[i + 1, :].T
+            if model.equality[i]:
+                rows.append(_Linearised(normal, values[i + 1], least_multiplier=-np.inf))
+            else:
+                rows.append(
+                    _Linearised(normal, values[i + 1] + ca.dot(ca.fabs(normal), amplitudes))
+                )
+        for side, limits in zip((-1.0, 1.0), model.dof.limits, strict=True):
             for j in np.flatnonzero(np.isfinite(limits)).tolist():
                 beyond = side * (state["centre"][j] - limits[j]) + amplitudes[j]
-                rows.append((side * ca.SX.eye(len(limits))[:, j], beyond, 0.0))
-        move, prices = -self.gain * ca.mtimes(inverse, uphill), [0.0] * len(rows)
-        ways = [ca.mtimes(inverse, row) for row, _, _ in rows]
-        yields = [ca.fmax(ca.dot(r[0], way), 1e-300) for r, way in zip(rows, ways, strict=True)]
-        for _ in range(_SWEEPS):
-            for i, (row, value, least) in enumerate(rows):
-                price = ca.fmax(prices[i] + (value + ca.dot(row, move)) / yields[i], least)
-                move, prices[i] = move - (price - prices[i]) * ways[i], price
-        return move
+                rows.append(_Linearised(side * ca.SX.eye(len(limits))[:, j], beyond))
+        return _hildreth(-self.gain * ca.mtimes(inverse, uphill), inverse, rows)
+
+
+def _hildreth(move: pw.Expr, inverse: pw.Expr, rows: Sequence[_Linearised]) -> pw.Expr:
+    """Hildreth's method for a QP, from its unconstrained solution and its inverse Hessian."""
+    directions, multipliers = [ca.mtimes(inverse, row.normal) for row in rows], [0.0] * len(rows)
+    dual_gains = [
+        ca.fmax(ca.dot(row.normal, direction), np.finfo(float).tiny)
+        for row, direction in zip(rows, directions, strict=True)
+    ]
+    for _ in range(_SWEEPS):
+        for i, row in enumerate(rows):
+            g = row.value + ca.dot(row.normal, move)
+            new = ca.fmax(multipliers[i] + g / dual_gains[i], row.least_multiplier)
+            move, multipliers[i] = move - (new - multipliers[i]) * directions[i], new
+    return move
 
 
 BLOCKS = {"extremum-seeking": ExtremumSeeking}

@@ -12,9 +12,20 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Newton, entries, finite
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
+from plantwide.controllers._feedback.newton import Newton
+from plantwide.toolkit import (
+    Array,
+    entries,
+    finite,
+)
+
+
+def projection(gains: pw.Expr, span: Array) -> pw.Expr:
+    """N = G⁻¹: column j moves what row j of G stands for and no other, so that Nⱼᵀ∇J = −λⱼ."""
+    scale = ca.DM(np.outer(span, 1 / span))
+    return ca.inv(gains / scale) * scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +34,7 @@ class GradientSelectors(FeedbackOptimizer):
 
     It needs gradients from a block such as `model-gradient`. Each constraint has a PI loop on
     the input that the table `pairing` gives it, by default one with a large gain. Each input has
-    an integrator on the slope of the cost along it while the other active constraints are kept,
+    an integrator on the gradient of the cost along it while the other active constraints are kept,
     which is written as `projected.INPUT`.
 
     `tau` is the integrators' time constant, by default the shortest that is well damped across the
@@ -49,23 +60,23 @@ class GradientSelectors(FeedbackOptimizer):
     def _shown(self) -> Sequence[str]:
         return [f"projected.{name}" for name in self._problem.inputs]
 
-    def _move(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
-    ) -> Move:
-        problem = self._problem
-        slope, gains = problem.gradients(signals)
-        # Row j is what input j is keeping: a constraint, or else just its own value.
-        kept, busy = ca.densify(ca.SX.eye(u.numel())), ca.SX.zeros(u.numel())
-        for loop, taken in zip(self._loops, entries(state["taken"]), strict=True):
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        problem, (u, g) = self._problem, self._measurements(signals)
+        cost_gradient, gains = problem.gradients(signals)
+        # Row j is the gain of what input j is keeping: a constraint, or else just its own value.
+        kept, overridden = ca.densify(ca.SX.eye(u.numel())), ca.SX.zeros(u.numel())
+        for loop, selected in zip(self._loops, entries(state["selected"]), strict=True):
             i, j = loop.constraint, loop.input
-            kept[j, :] = ca.if_else(taken, gains[i, :] / problem.locals[0].G[i, j], kept[j, :])
-            busy[j] = ca.fmax(busy[j], taken)
-        scale = ca.DM(np.outer(problem.span, 1 / problem.span))
-        directions = ca.inv(kept / scale) * scale
-        projected = ca.mtimes(directions.T, slope)
-        curvature = ca.mtimes([directions.T, ca.DM(problem.metric), directions])
-        way = Newton(curvature, ca.fmax(busy, problem.blocked(u, -projected))).step(projected)
-        return Move(way, found=1.0, state={}, shown=ca.if_else(finite(projected), projected, 0.0))
+            kept[j, :] = ca.if_else(selected, gains[i, :] / problem.nominal.G[i, j], kept[j, :])
+            overridden[j] = ca.logic_or(overridden[j], selected)
+        n = projection(kept, problem.span)
+        projected = ca.mtimes(n.T, cost_gradient)
+        hessian = ca.mtimes([n.T, ca.DM(problem.preconditioner), n])
+        single = ca.logic_or(overridden, problem.blocked(u, -projected))
+        move = Move(Newton(hessian, single).step(projected), valid=1.0, state={})
+        return self._implemented(
+            move, ca.if_else(finite(projected), projected, 0.0), state, u, g, dt
+        )
 
 
 BLOCKS = {"gradient-selectors": GradientSelectors}

@@ -13,10 +13,18 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries, finite, stacked
-from plantwide.controllers._inventories import gradient_function
-from plantwide.controllers._keys import UNSET, positions
-from plantwide.controllers._model_signals import estimate_signals, gradient_signals, gradient_table
+from plantwide.controllers._keys import UNSET, gradient_function, positions
+from plantwide.toolkit import (
+    EVENT,
+    Array,
+    column,
+    entries,
+    estimate_signals,
+    finite,
+    gradient_signals,
+    row_sizes,
+    stacked,
+)
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 _ROUNDING = 1e-14  # of a vector's length
@@ -34,7 +42,7 @@ class ModelGradient(pw.Block):
 
     It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`: ∂z/∂u − (∂z/∂x) A⁻¹ B of the
     controllers' model, linearised at the estimate and the applied inputs. They need no steady
-    state, and are exact at rest if the model is. Where A is singular the last gradients are held,
+    state, and are exact at one if the model is. Where A is singular the last gradients are held,
     which is counted as `gradient_held`.
 
     The table `inventories` names each integrating state, such as a level, with the input by which
@@ -52,7 +60,7 @@ class ModelGradient(pw.Block):
         return replace(
             self,
             _arguments=tuple(map(tuple, self._sources(optimum))),
-            _outputs=tuple(signal for row in gradient_table(plant) for signal in row),
+            _outputs=tuple(signal for row in gradient_signals(plant).values() for signal in row),
             _gains=gains,
             _at_optimum=tuple(gains(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()),
         )
@@ -61,7 +69,7 @@ class ModelGradient(pw.Block):
         return [item for group in self._arguments for item in group if isinstance(item, str)]
 
     def writes(self) -> Sequence[str]:
-        return (*self._outputs, "event.gradient_held")
+        return (*self._outputs, EVENT + "gradient_held")
 
     def initial(self, signals: pw.Signals) -> pw.State:
         return {"gradients": column(self._at_optimum)}
@@ -124,18 +132,16 @@ class GradientCombination(pw.Block):
             )
         matrix = np.reshape([at_optimum[name] for name in taken], (-1, len(plant.inputs)))
         scaled = matrix * [variable.size for variable in plant.inputs]
-        scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
-        if np.linalg.matrix_rank(scaled, tol=_DEPENDENT) < len(taken):
+        if np.linalg.matrix_rank(scaled / row_sizes(scaled), tol=_DEPENDENT) < len(taken):
             raise pw.InputError(
                 f"active: the gradients of {', '.join(active)} are dependent; drop one"
             )
-        rows = (
-            gradient_signals(n, plant) if n in signals else at_optimum[n].tolist() for n in taken
-        )
+        gradients = gradient_signals(plant)
+        rows = (gradients[n] if n in signals else at_optimum[n].tolist() for n in taken)
         return replace(
             self,
             active=tuple(active),
-            _cost=tuple(gradient_signals("cost", plant)),
+            _cost=tuple(gradients["cost"]),
             _rows=tuple(map(tuple, rows)) if self.update else (),
             _basis=null_space(matrix),
         )
@@ -145,7 +151,7 @@ class GradientCombination(pw.Block):
 
     def writes(self) -> Sequence[str]:
         # Several of these blocks can share a structure, and no two may write one signal.
-        return (*self.outputs, f"event.combination_held.{self.outputs[0]}")
+        return (*self.outputs, f"{EVENT}combination_held.{self.outputs[0]}")
 
     def initial(self, signals: pw.Signals) -> pw.State:
         return {"c": ca.SX.zeros(len(self.outputs))}
@@ -159,7 +165,7 @@ class GradientCombination(pw.Block):
             for unit in units:
                 left = left - ca.dot(unit, left) * unit
             units.append(left / ca.norm_2(left))
-            good = good * (ca.norm_2(left) > _ROUNDING * ca.norm_2(whole))
+            good = ca.logic_and(good, ca.norm_2(left) > _ROUNDING * ca.norm_2(whole))
         found = ca.mtimes(ca.hcat(units[len(self._rows) :]).T, stacked(signals, self._cost))
         c = ca.if_else(good, found, state["c"])
         return {"c": c}, dict(zip(self.writes(), [*entries(c), 1 - good], strict=True))

@@ -14,7 +14,7 @@ class IdealGradient(ModelGradient):
     """Steady-state gradients of cost and constraints, from the true states and disturbances.
 
     It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`. They come from the
-    controllers' model, linearised where the plant is now, and are exact at rest if that model is.
+    controllers' model, linearised where the plant is now, and are exact at steady state if it is.
     `inventories` is as in `model-gradient`.
     """
 

@@ -2,21 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries, finite, stacked, value_at
 from plantwide.controllers._keys import UNSET, positions
-from plantwide.controllers._model_signals import estimate_signals
+from plantwide.toolkit import (
+    EVENT,
+    Reading,
+    column,
+    entries,
+    estimate_signals,
+    finite,
+    jacobian,
+    reconciled_reading,
+    sensitivity_function,
+)
 
-_NEWTON_STEPS = 4
+
+class _Limit(NamedTuple):
+    signal: str
+    sign: float = 1.0
+    bound: float = 0.0
+
+    def g(self, value: pw.Expr) -> pw.Expr:
+        """The constraint's value, given that of its `signal`."""
+        return self.sign * (value - self.bound)
 
 
 @dataclass(frozen=True)
 class CostSlopes(pw.Block):
-    """The steady-state slope of the cost along each variable that a structure sets.
+    """The steady-state gradient of the cost in each variable that a structure sets.
 
     `variables` has one name for each input: the input itself, or the sensor that a stabilising
     loop holds with it. So the block also serves plants that integrate or are unstable.
@@ -26,68 +44,64 @@ class CostSlopes(pw.Block):
     It writes `slope.VARIABLE`: dJ/dv with each other variable holding its constraint, or itself if
     it has none. At the optimum that is zero where v is free, and points towards the limit where a
     constraint has v, so a selector between the two loops finds the active set by itself. It reads
-    the estimate of a block such as `ekf`. Where the slopes are not finite the last ones are held,
+    the estimate of a block such as `ekf`. Where an entry is not finite the last one is held,
     which is counted as `slopes_held`.
     """
 
     variables: tuple[str, ...]
     constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    _reads: tuple[str, ...] = ()
-    _slopes: ca.Function = field(default=UNSET, repr=False, compare=False)
+    _gradient: Reading = field(default=UNSET, repr=False, compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant, symbols = optimum.plant, optimum.plant.symbols()
-        signals, limits = plant.signals(*symbols), _limits(plant, symbols)
+        signals, limits, n = plant.signals(*symbols), _limits(plant), len(self.variables)
         positions("signal", self.variables, list(signals), "variables")
         positions("variable", self.constraints, self.variables, "constraints")
-        if len(self.variables) != len(plant.inputs):
+        if n != len(plant.inputs):
             raise pw.InputError(f"variables: give {len(plant.inputs)}, one for each input")
-        w, n = column(symbols[:2]), len(self.variables)
-        fixed = ca.jacobian(
-            column([plant.equations(*symbols).rates, *map(signals.get, self.variables)]), w
-        )
         try:
-            factors = pw.SparseLU(fixed, value_at(optimum, symbols, fixed))
+            sensitivity = sensitivity_function(optimum, self.variables)(*symbols)
         except pw.SolveError:
             raise pw.InputError(
                 "variables: they do not fix the steady state; name each level that a loop holds"
             ) from None
-        moves = factors.solve(ca.SX.eye(w.numel())[:, -n:])
         sizes = [variable.size for variable in plant.states + plant.inputs]
 
+        def gains(value: pw.Expr) -> pw.Expr:
+            return ca.mtimes(ca.jacobian(value, column(symbols[:2])), sensitivity)
+
         def held(index: int) -> pw.Expr:
-            """How the limit that is nearest for one variable moves with all variables."""
+            """The gains of one variable's nearest limit, or else of the variable itself."""
             given = self.constraints.get(self.variables[index], ())
             positions("constraint", given, list(limits), "constraints")
             row, nearest = ca.SX.eye(n)[index, :], None
-            for g in (limits[name] for name in given):
-                size = float(np.abs(value_at(optimum, symbols, ca.jacobian(g, w)))[0] @ sizes) or 1
-                own = ca.mtimes(ca.jacobian(g, w), moves)
-                row = own if nearest is None else ca.if_else(g / size > nearest, own, row)
+            for limit in (limits[name] for name in given):
+                g = limit.g(signals[limit.signal])
+                size = float(np.abs(jacobian(optimum, [limit.signal], "xu"))[0] @ sizes) or 1
+                row = gains(g) if nearest is None else ca.if_else(g / size > nearest, gains(g), row)
                 nearest = g / size if nearest is None else ca.fmax(g / size, nearest)
             return row
 
         directions = ca.inv(ca.vertcat(*map(held, range(n))))
-        along = ca.mtimes([ca.jacobian(signals["cost"], w), moves, directions])
-        slopes = ca.Function("slopes", [column(symbols)], [along.T / ca.diag(directions)])
-        reads = tuple(name for group in estimate_signals(plant) for name in group)
-        return replace(self, _reads=reads, _slopes=slopes)
+        gradient = ca.mtimes(gains(signals["cost"]), directions).T / ca.diag(directions)
+        function = ca.Function("gradient", [column(symbols)], [gradient])
+        return replace(self, _gradient=Reading(tuple(estimate_signals(plant).all), function))
 
     def reads(self) -> Sequence[str]:
-        return self._reads
+        return self._gradient.signals
 
     def writes(self) -> Sequence[str]:
-        return (*(f"slope.{name}" for name in self.variables), "event.slopes_held")
+        return (*(f"slope.{name}" for name in self.variables), EVENT + "slopes_held")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"slopes": ca.SX.zeros(len(self.variables))}
+        return {"gradient": ca.SX.zeros(len(self.variables))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        found = entries(self._slopes(stacked(signals, self._reads)))
-        good = [finite(slope) for slope in found]
-        kept = list(map(ca.if_else, good, found, entries(state["slopes"])))
+        found = entries(self._gradient(signals))
+        good = [finite(entry) for entry in found]
+        kept = list(map(ca.if_else, good, found, entries(state["gradient"])))
         outputs = zip(self.writes(), [*kept, 1 - ca.mmin(column(good))], strict=True)
-        return {"slopes": column(kept)}, dict(outputs)
+        return {"gradient": column(kept)}, dict(outputs)
 
 
 @dataclass(frozen=True)
@@ -102,52 +116,35 @@ class ConstraintValue(pw.Block):
     constraint: str
     sensors: tuple[str, ...]
     output: str
-    _inputs: tuple[str, ...] = ()
-    _value: ca.Function = field(default=UNSET, repr=False, compare=False)
+    _limit: _Limit = field(default=UNSET, repr=False, compare=False)
+    _reading: Reading = field(default=UNSET, repr=False, compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        plant = optimum.plant
-        x, u, d, p = symbols = plant.symbols()
-        limits, at = _limits(plant, symbols), plant.equations(*symbols)
+        limits = _limits(optimum.plant)
         positions("constraint", [self.constraint], list(limits), "constraint")
-        read = positions("sensor", self.sensors, [s.name for s in plant.sensors], "sensors")
-        y, z = ca.SX.sym("y", len(read)), column([x, d])
-        misfit = column([at.measurements[read, :] - y, at.rates[plant.n_differential :, :]])
-        sizes = np.array([variable.size for variable in plant.states + plant.disturbances])
-        slopes = ca.mtimes(ca.jacobian(misfit, z), ca.diag(sizes))
-        typical = value_at(optimum, symbols, slopes)
-        rows = ca.diag(1 / np.maximum(np.abs(typical).max(axis=1, initial=0.0), 1e-300))
-        slopes = ca.mtimes(rows, slopes)
-        normal = ca.mtimes(slopes, slopes.T) + 1e-12 * ca.SX.eye(misfit.numel())
-        move = sizes * ca.mtimes(slopes.T, ca.solve(normal, ca.mtimes(rows, misfit)))
-        newton = ca.Function("newton", [z, u, y, p], [z - move, limits[self.constraint]])
-        fitted = np.r_[optimum.x, optimum.d]
-        for _ in range(_NEWTON_STEPS + 1):
-            fitted, g = newton(fitted, u, y, optimum.p)
-        value = ca.Function("value", [column([y, u])], [g], {"cse": True})
-        return replace(self, _inputs=tuple(estimate_signals(plant)[1]), _value=value)
+        positions("sensor", self.sensors, [s.name for s in optimum.plant.sensors], "sensors")
+        limit = limits[self.constraint]
+        found = reconciled_reading(optimum, limit.signal, self.sensors)
+        return replace(self, _limit=limit, _reading=found)
 
     def reads(self) -> Sequence[str]:
-        return (*self.sensors, *self._inputs)
+        return self._reading.signals
 
     def writes(self) -> Sequence[str]:
         return (self.output,)
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        return state, {self.output: self._value(stacked(signals, self.reads()))}
+        return state, {self.output: self._limit.g(self._reading(signals))}
 
 
-def _limits(plant: pw.Plant, symbols: Sequence[pw.Expr]) -> dict[str, pw.Expr]:
-    """g of each constraint, and of each finite bound."""
+def _limits(plant: pw.Plant) -> dict[str, _Limit]:
+    """Each finite bound, and each constraint."""
     limits = {}
-    for variable, value in zip(
-        plant.states + plant.inputs, entries(column(symbols[:2])), strict=True
-    ):
+    for variable in plant.states + plant.inputs:
         for side, sign in (("lower", -1), ("upper", 1)):
             if np.isfinite(bound := getattr(variable, side)):
-                limits[f"{variable.name}.{side}"] = sign * (value - bound)
-    g = entries(plant.equations(*symbols).constraints)
-    return limits | {c.name: value for c, value in zip(plant.constraints, g, strict=True)}
+                limits[f"{variable.name}.{side}"] = _Limit(variable.name, sign, bound)
+    return limits | {c.name: _Limit(c.signal) for c in plant.constraints}
 
 
 BLOCKS = {"cost-slopes": CostSlopes, "constraint-value": ConstraintValue}

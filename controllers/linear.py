@@ -9,10 +9,12 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import stacked
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._state_space import Sampled, StateSpace
-from plantwide.toolkit import APPLIED
+from plantwide.toolkit import (
+    APPLIED,
+    stacked,
+)
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -86,7 +88,7 @@ class Linear(pw.Block):
     def initial(self, signals: pw.Signals) -> pw.State:
         k, error, applied = self._sampled, self._error(signals), self._applied(signals)
         error = error if self.bumpless else 0 * error
-        x = ca.DM(k.at_rest) @ error
+        x = ca.DM(k.steady) @ error
         state = {"bias": applied - ca.DM(k.C) @ x - ca.DM(k.D) @ error}
         state["x"] = x - self._correction @ applied
         return state | ({"wait": 0.0, "held": applied} if self._samples > 1 else {})

@@ -14,9 +14,12 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array
 from plantwide.controllers._keys import optimum_at, positions
-from plantwide.toolkit import APPLIED
+from plantwide.toolkit import (
+    APPLIED,
+    Array,
+    row_sizes,
+)
 
 _NEGLIGIBLE = 1e-9  # in matrices that are scaled to one
 
@@ -28,7 +31,7 @@ class NeighbouringExtremal(pw.Block):
         Δd = H₁ (Δy − G Δu),    next Δu = −Juu⁻¹ Jud Δd = K_y Δy + K_u Δu
 
     Δ is the deviation from the model's optimum, with the disturbances in the table `at` if given,
-    and G the steady-state gain from u to y. The law is for a plant at rest. It is applied once a
+    and G the steady-state gain from u to y. The law is for a steady state. It is applied once a
     `period`, by default every sample.
 
     u are the `inputs`: by default all or, if constraints are active, those that best span the
@@ -160,8 +163,8 @@ class NeighbouringExtremal(pw.Block):
 
 def _sensitivity(local: pw.LocalModel) -> Array:
     """How the optimal inputs move with the disturbances."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(local.Juu)), 1e-300))
-    if np.linalg.eigvalsh(local.Juu / scale / scale[:, None]).min() < _NEGLIGIBLE:
+    scale = np.sqrt(row_sizes(np.diag(local.Juu)[:, None]))
+    if np.linalg.eigvalsh(local.Juu / scale / scale.T).min() < _NEGLIGIBLE:
         raise pw.InputError(
             f"the Hessian of the cost in {', '.join(local.inputs)} is singular, so the optimum "
             "is not unique; give each input a cost or a constraint"

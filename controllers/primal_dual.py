@@ -1,42 +1,76 @@
-"""Primal-dual feedback-optimizing control: the constraints are kept through their prices.
+"""Primal-dual feedback-optimizing control: the constraints are kept through their multipliers.
 
 Source: Dirza and Skogestad, "Handling interactive systems in primal-dual feedback-optimizing
-control". The augmented form is the method of multipliers, run as feedback.
+control". For min J(u) subject to g(u) <= 0, with L = J + λᵀg and G = dg/du at steady state:
+
+    upper layer, slow    λ ← max(0, λ − Δt g / (K τ_λ))     `dual_step`; K = −`dual_hessian`
+    lower layer, fast    ∇L = ∇J + Gᵀλ                      `lagrangian_gradient`
+      either (Fig. 1)    u ← u − (Δt / τ) H⁻¹ ∇L            `PrimalDual`; H is the Hessian of L
+      or (Fig. 2)        u* solves ∇L = 0, problem (5)      `PrimalDualSolver`
+                         u ← u + (u* − u) / (1 + τ / Δt)    `input_filter`, equation (6)
+
+The paper's loops are single, with the diagonals of K and H. Decoupling them is our addition, and so
+is the augmented form: the method of multipliers, run as feedback.
 """
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, Newton, clip, column, entries, finite
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
-from plantwide.controllers._feedback.equation_solver import EquationSolver
-from plantwide.controllers._feedback.problem import Local
+from plantwide.controllers._feedback.design_points import DesignPoint
+from plantwide.controllers._feedback.equation_solver import EquationSolver, Estimate
+from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
+from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET, check_table, positions
-from plantwide.controllers._model_signals import estimate_signals, estimate_vectors
-from plantwide.toolkit import MULTIPLIER
+from plantwide.toolkit import (
+    MULTIPLIER,
+    Array,
+    clip,
+    column,
+    entries,
+    estimate_signals,
+    finite,
+    stacked,
+)
 
-_LEAST_YIELD = 0.02  # of a constraint's yield with all inputs free: bounds its multiplier's speed
+_LEAST_DUAL_GAIN = 0.02  # of that with all inputs free: bounds a multiplier's speed
 
 
-class _Lower(NamedTuple):
-    """The lower layer's part of a `Move`, and the constraints' gains G that it has used."""
+def dual_step(multipliers: pw.Expr, rates: pw.Expr, dt: float, equality: Array) -> pw.Expr:
+    """λ ← max(0, λ + Δt dλ/dt): I-controllers, with a max selector on each inequality."""
+    change = ca.if_else(finite(rates), dt * rates, 0 * multipliers)
+    return ca.fmax(multipliers + change, np.where(equality, -np.inf, 0.0))
 
-    way: pw.Expr
-    found: pw.Expr
-    state: pw.State
-    gains: pw.Expr
+
+def dual_hessian(hessian: pw.Expr, gains: pw.Expr, blocked: pw.Expr) -> pw.Expr:
+    """G H⁻¹ Gᵀ over the inputs that no limit has `blocked`: minus the gain K from λ to g."""
+    free = ca.mtimes(gains, ca.diag(1 - blocked))
+    return -ca.mtimes(free, Newton(hessian, blocked).step(free.T))
+
+
+def saturated(problem: ReducedProblem, u: pw.Expr, gains: pw.Expr, errors: pw.Expr) -> pw.Expr:
+    """For each constraint, whether every input that could reduce its error is at a limit."""
+    return column(
+        ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) == 0
+        for error, row in zip(entries(errors), ca.vertsplit(gains), strict=True)
+    )
+
+
+def input_filter(change: pw.Expr, tau: pw.Expr, rates: Array, dt: float) -> pw.Expr:
+    """Equation (6): K_u Δu with K_u = 1/(1 + τ/Δt), within the inputs' largest `rates`."""
+    return clip(change / (1 + tau / dt), -rates * dt, rates * dt)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Multipliers(FeedbackOptimizer):
-    """The upper layer: λ ← max(0, λ − dt g / (K τ)), with K the gain from λ to g."""
+class _UpperLayer(FeedbackOptimizer):
+    """The constraint controllers, which both forms share."""
 
     augmented: bool | None = None
     decouple: bool | None = None
@@ -51,8 +85,55 @@ class _Multipliers(FeedbackOptimizer):
         if self._by_hand and self.decouple:
             raise pw.InputError("decouple: gains given by hand are for single loops; remove one")
 
-    def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
-        return super().resting(local, signals) | {"prices": column(local.prices.tolist())}
+    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        (u, g), multipliers = self._measurements(signals), state["multipliers"]
+        augmented = multipliers + ca.DM(self._penalties) * g  # λ + ρ g; in the plain form, λ
+        # The lower layer goes first, because the upper one needs the gains G that it finds.
+        move, gains = self._lower_layer(state, signals, u, augmented)
+        after = multipliers
+        if self._problem.rows:
+            rates = self._multiplier_rates(multipliers, augmented, g, u, move, gains)
+            after = dual_step(multipliers, rates, dt, self._problem.equality)
+        move = move._replace(state={**move.state, "multipliers": after})
+        return self._implemented(move, multipliers, state, u, g, dt)
+
+    def _multiplier_rates(
+        self,
+        multipliers: pw.Expr,
+        augmented: pw.Expr,
+        g: pw.Expr,
+        u: pw.Expr,
+        move: Move,
+        gains: pw.Expr,
+    ) -> pw.Expr:
+        """dλ/dt = −K⁻¹ g / τ_λ, with anti-windup."""
+        problem, errors = self._problem, ca.SX(g)
+        for loop in self._loops:
+            # An override hides the error, so use the one that the lower layer would cause.
+            i, j = loop.constraint, loop.input
+            errors[i] += move.valid * gains[i, j] * move.newton_step[j]
+        hessian = self._hessian(gains, augmented)
+        dual = dual_hessian(hessian, gains, problem.blocked(u, move.newton_step))
+        # The added diagonal keeps it regular at limits, and where constraints are dependent.
+        dual += _LEAST_DUAL_GAIN * ca.diag(ca.diag(dual_hessian(hessian, gains, 0 * u)))
+        winding_up = ca.logic_and(saturated(problem, u, gains, errors), errors * multipliers >= 0)
+        inactive = ca.logic_and(ca.logic_not(problem.active(multipliers)), errors < 0)
+        single = ca.logic_or(inactive, winding_up) if self.decouple else ca.SX.ones(g.numel())
+        rates = -Newton(dual, single).step(errors)
+        for i, name in enumerate(problem.constraints):
+            if name in self.dual_gains:
+                rates[i] = -errors[i] / self.dual_gains[name]
+            rates[i] /= self.dual_tau.get(name, self.separation * self._tau)
+        return ca.if_else(winding_up, 0.0, rates)
+
+    def _hessian(self, gains: pw.Expr, augmented: pw.Expr) -> pw.Expr:
+        """H + Gᵀ ρ G: the model's over the design points, and the active constraints' penalties."""
+        penalties = ca.diag(self._problem.active(augmented) * ca.DM(self._penalties))
+        return ca.DM(self._problem.preconditioner) + ca.mtimes([gains.T, penalties, gains])
+
+    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
+        multipliers = column(point.multipliers.tolist())
+        return super().steady_state(point, signals) | {"multipliers": multipliers}
 
     def settings(self) -> dict[str, Any]:
         given = {key: value for key, value in super().settings().items() if value != ()}
@@ -61,9 +142,9 @@ class _Multipliers(FeedbackOptimizer):
 
     @abstractmethod
     def _lower_layer(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
-    ) -> _Lower:
-        """The way from u to ∇L = 0 at `prices`."""
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
+    ) -> tuple[Move, pw.Expr]:
+        """The move from u to ∇L = 0 at these multipliers, and the gains G."""
 
     @property
     def _by_hand(self) -> bool:
@@ -71,7 +152,7 @@ class _Multipliers(FeedbackOptimizer):
 
     @property
     def _penalties(self) -> Array:
-        return np.asarray(self._problem.penalties * bool(self.augmented))
+        return self._problem.penalties if self.augmented else np.zeros(len(self._problem.rows))
 
     def _designed(self) -> Self:
         problem = self._problem
@@ -96,55 +177,9 @@ class _Multipliers(FeedbackOptimizer):
     def _shown(self) -> Sequence[str]:
         return [MULTIPLIER + name for name in self._problem.constraints]
 
-    def _move(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
-    ) -> Move:
-        problem = self._problem
-        prices = state["prices"] + ca.DM(self._penalties) * g
-        lower, own = self._lower_layer(state, signals, u, prices), state["prices"]
-        if not problem.rows:
-            return Move(lower.way, lower.found, {**lower.state, "prices": own}, shown=own)
-        errors = entries(g)
-        for loop in self._loops:
-            # An override hides the error, so use the one that the lower layer would cause.
-            i, j = loop.constraint, loop.input
-            errors[i] = errors[i] + lower.found * lower.gains[i, j] * lower.way[j]
-        change = dt * self._price_rates(own, prices, column(errors), u, lower)
-        after = own + ca.if_else(finite(change), change, 0 * own)
-        after = ca.fmax(after, np.where(problem.equality, -np.inf, 0.0))
-        return Move(lower.way, lower.found, {**lower.state, "prices": after}, shown=own)
-
-    def _price_rates(
-        self, own: pw.Expr, prices: pw.Expr, errors: pw.Expr, u: pw.Expr, lower: _Lower
-    ) -> pw.Expr:
-        """dλ/dt, for the multipliers `own`. `prices` are those with the penalties added."""
-        problem, gains = self._problem, lower.gains
-        curvature = self._curvature(gains, prices)
-        # K = −G W⁻¹ Gᵀ. The added diagonal keeps it regular at limits and dependent constraints.
-        yields = Newton(curvature, problem.blocked(u, lower.way)).reach(gains)
-        yields += _LEAST_YIELD * ca.diag(ca.diag(Newton(curvature, 0 * u).reach(gains)))
-        # Anti-windup: a price rises only while some input can still yield to it.
-        movable = column(
-            ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) > 0
-            for error, row in zip(entries(errors), ca.vertsplit(gains), strict=True)
-        )
-        slack = (own <= 0) * (errors < 0) * (1.0 * ~problem.equality)
-        frozen = (1 - movable) * (errors * own >= 0)
-        alone = ca.fmax(ca.fmax(slack, frozen), float(not self.decouple))
-        moves = entries(-Newton(yields, alone).step(errors))
-        return (1 - frozen) * column(
-            (-errors[i] / self.dual_gains[name] if name in self.dual_gains else moves[i])
-            / self.dual_tau.get(name, self.separation * self._tau)
-            for i, name in enumerate(problem.constraints)
-        )
-
-    def _curvature(self, gains: pw.Expr, prices: pw.Expr) -> pw.Expr:
-        weights = ca.diag(self._problem.acting(prices) * ca.DM(self._penalties))
-        return ca.DM(self._problem.metric) + ca.mtimes([gains.T, weights, gains])
-
 
 @dataclass(frozen=True, kw_only=True)
-class PrimalDual(_Multipliers):
+class PrimalDual(_UpperLayer):
     """Multipliers keep the measured constraints, and I-controllers drive ∇L = ∇J + Gᵀλ to zero.
 
     It needs gradients from a block such as `model-gradient`, and writes `multiplier.CONSTRAINT`.
@@ -187,22 +222,24 @@ class PrimalDual(_Multipliers):
         return block
 
     def _lower_layer(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
-    ) -> _Lower:
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
+    ) -> tuple[Move, pw.Expr]:
         problem = self._problem
-        slope, gains = problem.gradients(signals)
-        gradient = slope + ca.mtimes(gains.T, problem.acting(prices) * prices)
+        cost_gradient, gains = problem.gradients(signals)
+        gradient = lagrangian_gradient(
+            cost_gradient, gains, problem.active(multipliers) * multipliers
+        )
         if self.gains:
             of = dict(zip(problem.inputs, entries(gradient), strict=True))
-            way = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
+            step = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
         else:
-            alone = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
-            way = Newton(self._curvature(gains, prices), alone).step(gradient)
-        return _Lower(way, found=1.0, state={}, gains=gains)
+            single = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
+            step = Newton(self._hessian(gains, multipliers), single).step(gradient)
+        return Move(step, valid=1.0, state={}), gains
 
 
 @dataclass(frozen=True, kw_only=True)
-class PrimalDualSolver(_Multipliers):
+class PrimalDualSolver(_UpperLayer):
     """Multipliers keep the measured constraints, and Newton's method solves the model for ∇L = 0.
 
     It needs an estimate from a block such as `ekf`, but no gradients and no pairing, and writes
@@ -223,9 +260,8 @@ class PrimalDualSolver(_Multipliers):
         super().__post_init__()
         check_table("rates", self.rates, signed=False)
 
-    def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
-        estimate = estimate_vectors(self._problem.optimum.plant, signals)
-        return super().resting(local, signals) | self._solver.initial(estimate)
+    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
+        return super().steady_state(point, signals) | self._solver.initial(self._estimate(signals))
 
     def _designed(self) -> Self:
         block, problem = super()._designed(), self._problem
@@ -235,18 +271,21 @@ class PrimalDualSolver(_Multipliers):
         return replace(block, _solver=solver)
 
     def _model_signals(self) -> Sequence[str]:
-        return [name for group in estimate_signals(self._problem.optimum.plant) for name in group]
+        return estimate_signals(self._problem.plant).all
 
     def _lower_layer(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, prices: pw.Expr
-    ) -> _Lower:
-        estimate = estimate_vectors(self._problem.optimum.plant, signals)
-        after, found, gains = self._solver.solve(state, estimate, prices)
-        return _Lower(after["target"] - u, found, after, gains)
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
+    ) -> tuple[Move, pw.Expr]:
+        return self._solver.solve(state, self._estimate(signals), multipliers)
 
-    def _change(self, distance: pw.Expr, dt: float) -> pw.Expr:
-        most = dt * np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
-        return clip(distance / (1 + self._tau / dt), -most, most)
+    def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
+        rates = np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
+        return input_filter(error, self._tau, rates, dt)
+
+    def _estimate(self, signals: pw.Signals) -> Estimate:
+        return Estimate(
+            *(stacked(signals, names) for names in estimate_signals(self._problem.plant))
+        )
 
 
 BLOCKS = {"primal-dual": PrimalDual, "primal-dual-solver": PrimalDualSolver}

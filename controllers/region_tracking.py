@@ -11,8 +11,11 @@ from typing import Any
 import casadi as ca
 
 import plantwide as pw
-from plantwide.controllers._algebra import stacked
-from plantwide.toolkit import APPLIED
+from plantwide.toolkit import (
+    APPLIED,
+    EVENT,
+    stacked,
+)
 
 _SIDES = {"above": 1, "below": -1}
 _NO_BUMP = 1e-6  # of the applied value
@@ -60,7 +63,7 @@ class RegionTracker(pw.Block):
         return list(dict.fromkeys([*self.relays(), *watched, *applied]))
 
     def writes(self) -> Sequence[str]:
-        return (*self.outputs, self.region, f"event.{self.region}-change")
+        return (*self.outputs, self.region, f"{EVENT}{self.region}-change")
 
     def initial(self, signals: pw.Signals) -> pw.State:
         if self.start is not None:

@@ -6,25 +6,29 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, numbers
 from plantwide.controllers._keys import UNSET, quantities_to_estimate
-from plantwide.controllers._nlp import Solution
-from plantwide.controllers._readings import Reading, reading
 from plantwide.controllers._rto.base import OnEstimate, RTOBlock, Run
 from plantwide.controllers._rto.meters import Totals
 from plantwide.controllers._rto.reconciliation import Reconciliation
 from plantwide.controllers._rto.steady_problem import SteadyProblem
-from plantwide.toolkit import APPLIED
+from plantwide.controllers._vectors import numbers
+from plantwide.toolkit import (
+    APPLIED,
+    Array,
+    Reading,
+    Solution,
+    reading,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class HybridRTO(OnEstimate):
-    """Solves the steady-state problem at an estimator's disturbances, without waiting for rest.
+    """Solves the steady-state problem at an estimator's disturbances, at any time.
 
     It needs a block such as `ekf`, and solves once a `period`: by default a quarter of the plant's
     time constant, but 5 to 20 samples. With `offset_free`, the default if there are constraints,
     what the model misses is filtered with the time constant `offset_time` and added to it, so
-    that measured constraints are met at rest even if the model is wrong.
+    that measured constraints are met at steady state even if the model is wrong.
 
     It drives `inputs`, by default all that have no loop. `setpoints` and `held` name the loops
     beneath it, each as SENSOR = "INPUT": it writes `setpoint.SENSOR` for the first kind, and takes
@@ -35,14 +39,14 @@ class HybridRTO(OnEstimate):
     """
 
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
-        layer = self._layer_at(optimum, dt)
-        layer.check_settles()
-        period = self.period or layer.samples(layer.time_constant / 4, 5, 20)
-        return self._completed(layer, period=period)
+        model = self._model_at(optimum, dt)
+        model.check_settles()
+        period = self.period or model.samples(model.time_constant / 4, 5, 20)
+        return self._completed(model, period=period)
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        if run.calls and (target := self._target(run, signals, *self._model(signals))):
-            run.handles = target.handles
+        if run.calls and (target := self._target(run, signals, *self._estimated(signals))):
+            run.decisions = target.decisions
 
 
 @dataclass
@@ -56,10 +60,10 @@ class _Windows:
 
 @dataclass(frozen=True, kw_only=True)
 class SteadyStateRTO(RTOBlock):
-    """Waits for rest, fits the steady-state model to the mean readings, and applies its optimum.
+    """Waits for a steady state, fits the model to the mean readings, and applies its optimum.
 
     It needs no estimator. Readings are averaged over each `period`, by default the plant's time
-    constant and at least 10 samples. The plant is at rest if no sensor's mean has changed since
+    constant and at least 10 samples. The plant is steady if no sensor's mean has changed since
     the period before by more than its noise explains, plus `tolerance` times how far the
     disturbances can move it. The fit is for `estimate`, by default all disturbances; what it
     leaves unexplained of a measured constraint is added to the model as an offset.
@@ -79,23 +83,23 @@ class SteadyStateRTO(RTOBlock):
             raise pw.InputError(f"tolerance is {self.tolerance:g}; give 0 or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
-        layer, plant = self._layer_at(optimum, dt), optimum.plant
-        layer.check_settles()
+        model, plant = self._model_at(optimum, dt), optimum.plant
+        model.check_settles()
         if not plant.sensors:
             raise pw.InputError("the plant has no sensor to fit the model to; add m.measure")
         estimate, estimated = quantities_to_estimate(plant, self.estimate)
-        period = self.period or layer.samples(layer.time_constant, 10)
+        period = self.period or model.samples(model.time_constant, 10)
         inputs = [APPLIED + variable.name for variable in plant.inputs]
-        totals = Totals.of(layer, [*(sensor.name for sensor in plant.sensors), *inputs])
+        totals = Totals.of(model, [*(sensor.name for sensor in plant.sensors), *inputs])
         block = replace(
             self,
             period=period,
             estimate=estimate,
-            _layer=layer,
-            _problem=SteadyProblem(layer),
-            _fit=Reconciliation(layer, estimated, period / dt),
+            _model=model,
+            _problem=SteadyProblem(model),
+            _fit=Reconciliation(model, estimated, period / dt),
             _totals=totals,
-            _readings=[reading(optimum, index, None) for index in range(len(plant.constraints))],
+            _readings=[reading(optimum, c.name) for c in plant.constraints],
         )
         return [totals, block]
 
@@ -106,25 +110,25 @@ class SteadyStateRTO(RTOBlock):
         return (*super()._events(), "updates", "not_at_rest")
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        layer = self._layer
+        model = self._model
         totals = numbers(signals, self._watched())
         if run.memory is None:
             run.memory = _Windows(totals, self._fit.start)
             return
-        windows, n_y = run.memory, len(layer.plant.sensors)
-        before, means = windows.means, (totals - windows.totals) * layer.dt / (self.period or 0.0)
+        windows, n_y = run.memory, len(model.plant.sensors)
+        before, means = windows.means, (totals - windows.totals) * model.dt / (self.period or 0.0)
         windows.totals, windows.means = totals, means
         if before is not None and self._fit.steady(before[:n_y], means[:n_y], self.tolerance):
-            # A window with a move in it is no evidence of rest.
+            # A window with a move in it is no evidence of a steady state.
             windows.means = None
             self._update(run, signals, means)
         elif before is not None:
             run.events.add("not_at_rest")
 
     def _update(self, run: Run, signals: pw.Signals, means: Array) -> None:
-        layer = self._layer
-        fit = self._fit.solve(run.memory.fit, *np.split(means, [len(layer.plant.sensors)]))
-        if fit is None:
+        model = self._model
+        fit = self._fit.solve(run.memory.fit, *np.split(means, [len(model.plant.sensors)]))
+        if not fit.success:
             run.events.add("solve_failed")
             return
         run.memory.fit, seen = fit, dict(zip(self._totals.signals, means, strict=True))
@@ -134,9 +138,9 @@ class SteadyStateRTO(RTOBlock):
             else np.nan
             for measure in self._readings
         ]
-        model = self._fit.model(fit, np.array(values), numbers(seen, layer.looped))
-        if target := self._target(run, signals, *model):
-            run.handles = target.handles
+        updated = self._fit.updated(fit, np.array(values), numbers(seen, model.dof.controlled))
+        if target := self._target(run, signals, *updated):
+            run.decisions = target.decisions
             run.events.add("updates")
 
 

@@ -9,6 +9,9 @@ import pandas as pd
 
 import plantwide as pw
 from plantwide.controllers.pid import PI
+from plantwide.toolkit import (
+    pair_by_rga,
+)
 
 _TIME_LIMIT = 60.0  # seconds; many sensors without error can make a proof take hours
 
@@ -100,17 +103,13 @@ class SelfOptimizing(pw.Block):
 
     def _paired(self, H: pd.DataFrame, local: pw.LocalModel) -> tuple[tuple[float, ...], ...]:
         """H with its rows in the order of the inputs that control them."""
-        from scipy.optimize import linear_sum_assignment
-
         weights = H.to_numpy(float)
         gains = weights @ local.only(list(H.columns)).Gy
         if self.decouple:
             weights = np.linalg.solve(gains, weights)
         else:
-            relative = gains.T * np.linalg.inv(gains)
-            # A negative relative gain makes a loop unstable whenever another one saturates.
-            distance = np.abs(np.log(np.abs(relative) + 1e-12)) + 100 * (relative <= 0)
-            weights = weights[linear_sum_assignment(distance)[1]]
+            rows = pair_by_rga(gains)
+            weights = weights[rows]
         return tuple(map(tuple, weights.tolist()))
 
 

@@ -12,7 +12,7 @@ from plantwide.toolkit import APPLIED
 
 @dataclass(frozen=True)
 class _Shaper(pw.Block):
-    """One signal in and one out, equal at rest."""
+    """One signal in and one out, equal at steady state."""
 
     input: str
     output: str

@@ -3,7 +3,6 @@ from .analysis.invariants.invariant import Invariant as Invariant
 from .analysis.invariants.invariant import invariants as invariants
 from .analysis.invariants.invariant import linear_invariants as linear_invariants
 from .analysis.linear.model import linearize as linearize
-from .analysis.linear.model import steady_gains as steady_gains
 from .analysis.linear.simc import simc as simc
 from .analysis.regions.region_map import Regions as Regions
 from .analysis.regions.region_map import regions as regions
@@ -12,6 +11,7 @@ from .analysis.selection.select import select as select
 from .analysis.steady.local import LocalModel as LocalModel
 from .analysis.steady.local import local_model as local_model
 from .analysis.steady.optimum import optimize as optimize
+from .analysis.steady.sensitivity import steady_gains as steady_gains
 from .analysis.steady.state import steady_state as steady_state
 from .design.league.league import League as League
 from .design.league.league import league as league

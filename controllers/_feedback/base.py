@@ -9,37 +9,32 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import clip, column, entries, finite, shortened
 from plantwide.controllers._feedback.constraint_loops import ConstraintLoop, constraint_loop
 from plantwide.controllers._feedback.damping import shortest_damped
-from plantwide.controllers._feedback.problem import Local, ReducedProblem
+from plantwide.controllers._feedback.design_points import DesignPoint
+from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET
-from plantwide.toolkit import APPLIED
+from plantwide.controllers._vectors import shortened
+from plantwide.toolkit import APPLIED, EVENT, clip, column, entries, finite, linear_model
 
 _LONGEST_MOVE = 0.5  # of an input's span, in one time constant
 _DELAYS = 4  # the shortest default tau, in dead times
 
 
 class Move(NamedTuple):
-    """What a method wants of one sample."""
+    """What a method asks of the inputs in one sample."""
 
-    way: pw.Expr
-    """From the applied inputs to the target."""
-    found: pw.Expr
-    """Whether there is a target."""
+    newton_step: pw.Expr
+    """From the applied inputs to those that the method aims at."""
+    valid: pw.Expr
+    """Whether there is such a step."""
     state: pw.State
     """The method's own part of the next state."""
-    shown: pw.Expr
-    """The values of the signals that it writes for the record."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackOptimizer(pw.Block):
-    """Integrators that move `inputs` toward a target, with selectors for direct constraint loops.
-
-    Each integrator z follows z ← z + share × (applied + move − z). While it is in control that
-    is plain integral action; while it is not, it waits one `move` beside the applied input.
-    """
+    """The keys and the default tuning of a method whose `step` ends in `_implemented`."""
 
     inputs: tuple[str, ...] | None = None
     constraints: tuple[str, ...] | None = None
@@ -60,14 +55,9 @@ class FeedbackOptimizer(pw.Block):
         problem = ReducedProblem(
             optimum, self.inputs, self.constraints, self.held, self.inventories, self.measured, dt
         )
-        names = {"inputs": tuple(problem.inputs), "constraints": tuple(problem.constraints)}
-        block = replace(self, _problem=problem, **names)._designed()  # type: ignore[arg-type]
-        if self.tau is not None:
-            return block._with_tau(self.tau, dt)
-        delay = dt + max((problem.delay(i, dt) for i in range(len(problem.rows))), default=0.0)
-        delays = 2 * self.separation if block._pairs() and self.tau_c is None else 0.0
-        first = max(problem.locals[0].site.linear.time_constant / 2, max(_DELAYS, delays) * delay)
-        return shortest_damped(lambda tau: block._with_tau(tau, dt), first, problem, dt)
+        inputs, constraints = tuple(problem.inputs), tuple(problem.constraints)
+        block = replace(self, inputs=inputs, constraints=constraints, _problem=problem)._designed()
+        return block._with_tau(self.tau or block._default_tau(dt), dt)
 
     def needs_tuning(self) -> bool:
         # Waiting its turn keeps this slow loop open while those listed before it are tuned.
@@ -80,49 +70,64 @@ class FeedbackOptimizer(pw.Block):
         return list(dict.fromkeys([*self._model_signals(), *readings, *applied]))
 
     def writes(self) -> Sequence[str]:
-        # Several blocks can share a plant, and no two may write one signal.
-        whole = len(self._problem.inputs) == len(self._problem.optimum.u)
-        event = "event.inputs_held" + ("" if whole else f".{self._problem.inputs[0]}")
-        return (*self._problem.inputs, *self._shown(), event)
+        inputs, event = self._problem.inputs, EVENT + "inputs_held"
+        if len(inputs) < len(self._problem.plant.inputs):
+            event += f".{inputs[0]}"  # several blocks can share a plant, but not a signal
+        return (*inputs, *self._shown(), event)
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return self.resting(self._problem.locals[0], signals) | {"started": 0.0}
+        return self.steady_state(self._problem.nominal, signals) | {"started": 0.0}
 
-    def resting(self, local: Local, signals: pw.Signals) -> dict[str, pw.Expr]:
+    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
         """The state with which the block would keep the plant at an optimum."""
         u, g = self._measurements(signals)
         loops = {key: value for loop in self._loops for key, value in loop.initial(g, u).items()}
-        taken = (float(local.active[o.constraint] & local.free[o.input]) for o in self._loops)
-        return {**loops, "started": 1.0, "z": u, "taken": column(taken)}
+        selected = (float(point.active[k.constraint] and point.free[k.input]) for k in self._loops)
+        return {**loops, "started": 1.0, "z": u, "selected": column(selected)}
 
-    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+    def settings(self) -> dict[str, Any]:
+        problem, given = self._problem, super().settings()
+        sources = [", ".join(reading.signals) for reading in problem.readings]
+        given["measured"] = dict(zip(problem.constraints, sources, strict=True))
+        if self._loops:
+            given["loops"] = {problem.constraints[k.constraint]: k.settings() for k in self._loops}
+        return given
+
+    def _measurements(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
+        """The applied inputs u and the constraints' measured values g."""
+        u = column(signals[APPLIED + name] for name in self._problem.inputs)
+        return u, column(reading(signals) for reading in self._problem.readings)
+
+    def _implemented(
+        self, move: Move, shown: pw.Expr, state: pw.State, u: pw.Expr, g: pw.Expr, dt: float
+    ) -> tuple[pw.State, pw.Signals]:
+        """The result of a step: integrators, then constraint loops' selectors, then the limits.
+
+        Each integrator z goes toward u + the Newton step. While it is selected that is integral
+        action; while it is not, it waits one step beside the applied input, and cannot wind up.
+        """
         problem = self._problem
-        u, g = self._measurements(signals)
-        move = self._move(state, signals, u, g, dt)
-        good = ca.logic_and(move.found, finite(move.way, g))
-        target = u + shortened(move.way, _LONGEST_MOVE * problem.span)
-        change = state["started"] * self._change(target - state["z"], dt)
-        z = clip(ca.if_else(good, state["z"] + change, state["z"]), problem.lower, problem.upper)
+        valid = ca.logic_and(move.valid, finite(move.newton_step, g))
+        target = u + shortened(move.newton_step, _LONGEST_MOVE * problem.span)
+        change = state["started"] * self._input_change(target - state["z"], dt)
+        z = clip(ca.if_else(valid, state["z"] + change, state["z"]), problem.lower, problem.upper)
 
-        after, selected, requests = {**move.state, "started": 1.0, "z": z}, entries(z), []
+        after, inputs, requests = {**move.state, "started": 1.0, "z": z}, entries(z), []
         for loop in self._loops:
             memory, request = loop.step(state, g, u, dt)
             after |= {k: ca.if_else(finite(g), value, state[k]) for k, value in memory.items()}
-            selected[loop.input] = loop.select(selected[loop.input], request)
+            inputs[loop.input] = loop.select(inputs[loop.input], request)
             requests.append(request)
-        outputs = clip(column(selected), problem.lower, problem.upper)
+        outputs = clip(column(inputs), problem.lower, problem.upper)
         outputs = ca.if_else(ca.logic_and(state["started"], finite(g)), outputs, u)
-        taken = column(outputs[o.input] == r for o, r in zip(self._loops, requests, strict=True))
-        values = entries(column([outputs, move.shown, 1 - good]))
-        return after | {"taken": taken}, dict(zip(self.writes(), values, strict=True))
+        pairs = zip(self._loops, requests, strict=True)
+        after["selected"] = column(outputs[loop.input] == request for loop, request in pairs)
+        values = entries(column([outputs, shown, ca.logic_not(valid)]))
+        return after, dict(zip(self.writes(), values, strict=True))
 
-    def settings(self) -> dict[str, Any]:
-        problem = self._problem
-        given = super().settings()
-        sources = [", ".join(reading.signals) for reading in problem.readings]
-        given["measured"] = dict(zip(problem.constraints, sources, strict=True))
-        loops = {problem.constraints[o.constraint]: o.settings() for o in self._loops}
-        return given | ({"loops": loops} if loops else {})
+    def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
+        """Δz = (Δt/τ) × error: integral action, which closes no more than the whole error."""
+        return ca.fmin(dt / self._tau, 1) * error
 
     @abstractmethod
     def _designed(self) -> Self:
@@ -136,32 +141,26 @@ class FeedbackOptimizer(pw.Block):
     def _shown(self) -> Sequence[str]:
         """The signals that the block writes for the record."""
 
-    @abstractmethod
-    def _move(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, g: pw.Expr, dt: float
-    ) -> Move:
-        """Where the inputs should go from u, given the constraints' values g."""
-
     def _model_signals(self) -> Sequence[str]:
         """What the block reads of the plant's model."""
-        return self._problem.gradient_signals()
-
-    def _change(self, distance: pw.Expr, dt: float) -> pw.Expr:
-        """How far the integrators go in a sample."""
-        return ca.fmin(dt / self._tau, 1) * distance
+        return self._problem.gradient_signals
 
     @property
     def _tau(self) -> pw.Expr:
         """`tau` in a step, where it is a number or a symbol."""
         return self.tau
 
+    def _default_tau(self, dt: float) -> float:
+        problem, delays = self._problem, float(_DELAYS)
+        dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
+        delay = dt + max(dead_times, default=0.0)
+        if self._pairs() and self.tau_c is None:
+            delays = max(delays, 2 * self.separation)
+        first = max(linear_model(problem.optimum).time_constant / 2, delays * delay)
+        return shortest_damped(lambda tau: self._with_tau(tau, dt), first, problem, dt)
+
     def _with_tau(self, tau: float, dt: float) -> Self:
         tau_c = self.tau_c or tau / self.separation
         pairs = reversed(list(self._pairs().items()))
         loops = tuple(constraint_loop(self._problem, *pair, tau_c, dt) for pair in pairs)
         return replace(self, tau=tau, tau_c=tau_c if loops else None, _loops=loops)
-
-    def _measurements(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
-        """The applied inputs u and the constraints' values g."""
-        u = column(signals[APPLIED + name] for name in self._problem.inputs)
-        return u, column(reading(signals) for reading in self._problem.readings)

@@ -8,14 +8,19 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import positions
 from plantwide.controllers.pid import PI
-from plantwide.toolkit import APPLIED, TRUE
+from plantwide.toolkit import (
+    APPLIED,
+    Array,
+    changes_sign,
+    has_effect,
+    linear_model,
+    row_sizes,
+)
 
-_NO_GAIN = 1e-6  # of the constraint's largest gain
-_UNFIT = 30.0  # on a scale of logarithms of gains: outweighs any difference in gain
+_POOR = 30.0  # on a scale of logarithms of gains: outweighs any difference in gain
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,9 @@ class ConstraintLoop:
 
     def select(self, other: pw.Expr, request: pw.Expr) -> pw.Expr:
         """The input that is on the safe side of the constraint."""
-        return request if self.equality else (ca.fmin if self.sign > 0 else ca.fmax)(other, request)
+        if self.equality:
+            return request
+        return ca.fmin(other, request) if self.sign > 0 else ca.fmax(other, request)
 
     def settings(self) -> dict[str, Any]:
         """What results report about this loop."""
@@ -57,18 +64,18 @@ class ConstraintLoop:
 def constraint_loop(
     problem: ReducedProblem, name: str, mv: str, tau_c: float, dt: float
 ) -> ConstraintLoop:
-    """The loop from constraint `name` to `mv`, tuned by SIMC at the design point."""
-    i, j, local = problem.constraints.index(name), problem.inputs.index(mv), problem.locals[0]
-    signal = problem.optimum.plant.constraints[problem.rows[i]].signal
-    model, move = local.site.response([TRUE + signal]), local.follow[:, j]
-    direct = float(model.D[0] @ move)
-    process = pw.Process(model.A, model.B @ move, model.C[0], direct, problem.delay(i, dt), dt)
+    """The loop from constraint `name` to `mv`, tuned by SIMC at the nominal point."""
+    i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
+    linear = linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
+    process = linear.process(
+        point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt
+    )
     try:
         tuning = pw.simc(process, tau_c)
     except pw.SolveError as error:
         raise pw.InputError(f"cannot tune {name!r} with {mv!r}: {error}") from None
     pi = PI("g", mv, 0.0, tuning.gain, tuning.integral_time, bumpless=False)
-    return ConstraintLoop(i, j, float(np.sign(local.G[i, j])), bool(problem.equality[i]), pi)
+    return ConstraintLoop(i, j, float(np.sign(point.G[i, j])), bool(problem.equality[i]), pi)
 
 
 def paired(
@@ -82,13 +89,15 @@ def paired(
     from scipy.optimize import linear_sum_assignment
 
     rows = positions("constraint", names, problem.constraints, key)
-    gains = np.array([local.G * problem.span for local in problem.locals])
-    gains = gains / np.maximum(np.abs(gains[0]).max(axis=1, keepdims=True), 1e-300)
-    active = np.array([local.active for local in problem.locals])
-    free = np.array([local.free for local in problem.locals])
-    unfit: Array = (active[:, :, None] & (~free[:, None, :] | (gains * gains[0] < 0))).any(axis=0)
-    barred = np.outer(active[0], ~free[0])  # at the design point, which `_check` would refuse
-    cost = _UNFIT * (unfit + 10 * barred) - np.log(np.maximum(np.abs(gains[0]), 1e-300))
+    gains = np.array([point.G * problem.span for point in problem.points])
+    active = np.array([point.active for point in problem.points])
+    free = np.array([point.free for point in problem.points])
+    # The indices are the design point, the constraint and the input.
+    saturates = active[:, :, None] & ~free[:, None, :]
+    reverses = changes_sign(np.r_[gains[:1], gains * active[:, :, None]])
+    strength = np.log(np.maximum(np.abs(gains[0]) / row_sizes(gains[0]), np.finfo(float).tiny))
+    cost = np.where(saturates.any(axis=0) | reverses, _POOR, 0.0) - strength
+    cost[saturates[0]] += 10 * _POOR  # at the nominal point, where `_check` would refuse it
 
     chosen = {
         problem.constraints.index(name): positions("input", [mv], problem.inputs, key)[0]
@@ -103,8 +112,9 @@ def paired(
     for i in open_rows:
         clashes = np.zeros(len(problem.inputs))
         for other, j in chosen.items():
-            together = (active[:, i] & active[:, other]).any()
-            clashes[j] += _UNFIT * (other != i) * (2.0 if together else 0.5 * weights[other, 0])
+            if other != i:
+                together = (active[:, i] & active[:, other]).any()
+                clashes[j] += _POOR * (2.0 if together else 0.5 * weights[other, 0])
         chosen[i] = int(np.argmin(cost[i] + clashes))
     _check(problem, chosen, gains[0], key)
     order = sorted(rows, key=lambda i: not problem.equality[i])
@@ -112,14 +122,16 @@ def paired(
 
 
 def _check(problem: ReducedProblem, chosen: Mapping[int, int], gains: Array, key: str) -> None:
-    local, keeper = problem.locals[0], dict[int, str]()
+    point, keeper = problem.nominal, dict[int, str]()
     for i, j in chosen.items():
         name, mv = problem.constraints[i], problem.inputs[j]
-        if abs(gains[i, j]) < _NO_GAIN:
-            raise pw.InputError(f"{key}: {mv!r} does not move {name!r}; pair it otherwise")
-        if local.active[i] and not local.free[j]:
-            raise pw.InputError(f"{key}: {mv!r} is at a limit and cannot keep {name!r}; pair anew")
-        if local.active[i] and keeper.setdefault(j, name) != name:
+        if not has_effect(gains[i])[j]:
+            raise pw.InputError(f"{key}: {mv!r} does not move {name!r}; choose another pairing")
+        if point.active[i] and not point.free[j]:
+            raise pw.InputError(
+                f"{key}: {mv!r} is at a limit and cannot keep {name!r}; choose another pairing"
+            )
+        if point.active[i] and keeper.setdefault(j, name) != name:
             raise pw.InputError(
                 f"{key}: {keeper[j]!r} and {name!r} are both active, and {mv!r} can keep only "
                 "one; pair them with different inputs"

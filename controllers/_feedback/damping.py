@@ -1,90 +1,118 @@
-"""Choosing an optimizing block's speed from its linearised closed loop."""
+"""An optimizing block's default `tau`, from the damping of its linearised closed loop."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Generic, TypeVar
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Protocol
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries
-from plantwide.controllers._feedback.problem import Local, ReducedProblem
+from plantwide.controllers._feedback.design_points import DesignPoint
+from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._keys import gradient_function
+from plantwide.toolkit import (
+    TRUE,
+    Array,
+    column,
+    entries,
+    exact_signals,
+    gradient_signals,
+    linear_model,
+    stacked,
+)
 
-if TYPE_CHECKING:
-    from plantwide.controllers._feedback.base import FeedbackOptimizer
-
-_B = TypeVar("_B", bound="FeedbackOptimizer")
-
-_RUNGS = 1.5 ** np.arange(16)
-_DAMPING = 0.4
+_FACTORS = 1.5 ** np.arange(16)
+_DAMPING, _DAMPING_ELSEWHERE = 0.4, 0.35  # at the nominal point, and at the worst of the others
 _SHARE_OF_OWN = 0.7  # of the damping of a plant that oscillates by itself
 _GONE = 0.3  # a mode that shrinks to this in one sample may swing as it likes
 _NEUTRAL = 1e-9
 
 
+class _Block(Protocol):
+    def reads(self) -> Sequence[str]: ...
+    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> pw.State: ...
+    def step(self, state: pw.State, y: pw.Signals, dt: float, /) -> tuple[pw.State, pw.Signals]: ...
+
+
 def shortest_damped(
-    tuned: Callable[[float], _B], first: float, problem: ReducedProblem, dt: float
-) -> _B:
-    """The block for the least time constant from `first` up that damps the loop at every optimum.
+    tuned: Callable[[float], _Block], first: float, problem: ReducedProblem, dt: float
+) -> float:
+    """The least tau from `first` up at which `tuned(tau)` is well damped at every design point.
 
-    An optimum of the survey at which no time constant does so is left out, unless it is the
-    design point.
+    A point at which no tau will do is left out, unless it is the nominal one.
     """
-    plants = [_SampledPlant(local, problem, dt) for local in problem.locals]
-    loops: dict[int, _Loop[_B]] = {}
-
-    def damps(rung: int, plant: _SampledPlant) -> bool:
-        if rung not in loops:
-            loops[rung] = _Loop(tuned(float(f"{first * _RUNGS[rung]:.3g}")), problem, dt)
-        return _damping(loops[rung].matrix(plant)) >= plant.wanted
-
-    rung = 0
-    for plant in plants:
-        found = next((r for r in range(rung, len(_RUNGS)) if damps(r, plant)), None)
-        if found is None and plant is plants[0]:
+    taus = [float(f"{first * factor:.3g}") for factor in _FACTORS]
+    controller = cache(lambda tau: _Controller(tuned(tau), problem, dt))
+    reads = _exact_reads(controller(taus[0]).block.reads(), problem)
+    for point in problem.points:
+        plant = _SampledPlant(point, reads, dt)
+        wanted, own = (
+            _DAMPING if point is problem.nominal else _DAMPING_ELSEWHERE,
+            _damping(plant.phi),
+        )
+        if own > 0:
+            wanted = min(wanted, _SHARE_OF_OWN * own)
+        damped = (t for t in taus if _damping(controller(t).closed_loop(plant)) >= wanted)
+        if (tau := next(damped, None)) is not None:
+            taus = taus[taus.index(tau) :]
+        elif point is problem.nominal:
             raise pw.InputError(
-                "no tau gives a well-damped loop at the optimum; raise separation or pair "
-                "otherwise, or give tau if other loops stabilise the plant"
+                "no tau gives a well-damped loop at the optimum; raise separation or choose "
+                "another pairing, or give tau if other loops stabilise the plant"
             )
-        rung = rung if found is None else found
-    return loops[rung].block
+    return taus[0]
+
+
+def _exact_reads(reads: Sequence[str], problem: ReducedProblem) -> ca.Function:
+    """(x, u, d, p) -> what a block reads, if sensors, estimates and gradients are exact."""
+    plant, symbols = problem.plant, problem.plant.symbols()
+    signals = exact_signals(plant, *symbols)
+    if set(reads) & set(problem.gradient_signals):
+        names = [name for row in gradient_signals(plant).values() for name in row]
+        signals |= zip(names, entries(gradient_function(problem.optimum)(*symbols).T), strict=True)
+    for row, reading in zip(problem.rows, problem.readings, strict=True):
+        for name in reading.signals:  # another block's output stands for the constraint itself
+            signals.setdefault(name, signals[TRUE + plant.constraints[row].signal])
+    return ca.Function("reads", symbols, [stacked(signals, reads)])
 
 
 class _SampledPlant:
-    """The plant at one optimum, from the block's inputs. Loops that hold constraints are ideal."""
+    """The plant at one point, from the block's inputs to its `reads`, which have the `values`.
 
-    def __init__(self, local: Local, problem: ReducedProblem, dt: float) -> None:
-        self.local = local
-        self.phi, gamma = local.site.linear.sampled(dt, range(len(problem.optimum.u)))
-        self.gamma = gamma @ local.follow
-        own = _damping(self.phi)
-        self.wanted = min(_DAMPING, _SHARE_OF_OWN * own) if own > 0 else _DAMPING
+    Loops that hold constraints are taken to be ideal.
+    """
+
+    def __init__(self, point: DesignPoint, reads: ca.Function, dt: float) -> None:
+        at, linear = point.optimum, linear_model(point.optimum, reads)
+        self.point, self.values = point, reads(at.x, at.u, at.d, at.p).full().ravel()
+        self.phi, gamma = linear.discretised(dt)
+        self.gamma = gamma @ point.input_sensitivity
+        self.C, self.D = linear.C, linear.D @ point.input_sensitivity
 
 
-class _Loop(Generic[_B]):
+class _Controller:
     """A block's own step, to be linearised together with the plant."""
 
-    def __init__(self, block: _B, problem: ReducedProblem, dt: float) -> None:
-        self.block, self._reads = block, list(block.reads())
-        self._sources = [problem.stand_ins.get(name, name) for name in self._reads]
-        y = ca.SX.sym("y", len(self._reads))
-        signals = dict(zip(self._reads, entries(y), strict=True))
-        state = {k: ca.SX.sym(k, ca.SX(v).numel()) for k, v in block.initial(signals).items()}
+    def __init__(self, block: _Block, problem: ReducedProblem, dt: float) -> None:
+        self.block, y = block, ca.SX.sym("y", len(block.reads()))
+        signals = dict(zip(block.reads(), entries(y), strict=True))
+        steady = block.steady_state(problem.nominal, signals)
+        state = {key: ca.SX.sym(key, ca.SX(value).numel()) for key, value in steady.items()}
         after, outputs = block.step(state, signals, dt)
-        memory = column(state.values())
-        rows = column([*(outputs[name] for name in problem.inputs), *(after[k] for k in state)])
-        slopes = ca.jacobian(rows, column([y, memory]))
-        self._step = ca.Function("step", [y, memory], [rows[len(problem.inputs) :], slopes])
+        memory, next_memory = column(state.values()), column(after[key] for key in state)
+        jacobian = ca.jacobian(
+            column([stacked(outputs, problem.inputs), next_memory]), column([y, memory])
+        )
+        self._step = ca.Function("step", [y, memory], [next_memory, jacobian])
 
-    def matrix(self, plant: _SampledPlant) -> Array:
+    def closed_loop(self, plant: _SampledPlant) -> Array:
         """The transition matrix of the applied inputs, the block's state and the plant's."""
-        site, (n, n_u) = plant.local.site, plant.gamma.shape
-        y = site.values[[site.names[name] for name in self._sources]]
-        resting = self.block.resting(plant.local, dict(zip(self._reads, y, strict=True)))
-        memory, _ = self._step(y, ca.evalf(column(resting.values())))
+        y, (n, n_u) = plant.values, plant.gamma.shape
+        steady = self.block.steady_state(plant.point, dict(zip(self.block.reads(), y, strict=True)))
+        memory, _ = self._step(y, ca.evalf(column(steady.values())))
         to_y, to_memory = np.split(self._step(y, memory)[1].full(), [len(y)], axis=1)
-        seen = site.response(self._sources)
-        block = np.c_[to_y @ seen.D @ plant.local.follow, to_memory, to_y @ seen.C]
+        block = np.c_[to_y @ plant.D, to_memory, to_y @ plant.C]
         drift = np.c_[np.zeros((n, len(block))), plant.phi]
         return np.vstack([block, drift + plant.gamma @ block[:n_u]])
 

@@ -1,80 +1,89 @@
-"""The model's optima across the disturbances' ranges, where optimizing blocks are designed."""
+"""An optimizing block's steady-state problem at one optimum, with the plant's levels controlled."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries
-from plantwide.controllers._inventories import gradient_function, with_level_loops
-from plantwide.controllers._linear_model import Lineariser, LinearModel
-from plantwide.controllers._model_signals import estimate_signals, gradient_table
-from plantwide.toolkit import TRUE
+from plantwide.controllers._keys import inventory_positions
+from plantwide.toolkit import Array, ReducedModel, balance_jacobian, column, entries
+
+FLAT = 1e-6  # a curvature or a gain, relative to the largest
+_LEVEL_SAMPLES = 10  # the stand-in loops' time constant; no steady-state gain depends on it
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
-    """One optimum, with the values and the linear model of all signals that a block may read.
+class DesignPoint:
+    """One optimum, in a block's own inputs and constraints.
 
-    The estimate is taken to be exact. `gradients` has a row for the cost and for each constraint,
-    and `hessian` is that of the Lagrangian in all inputs.
+    H is the Hessian of the Lagrangian, G the constraints' gain and `gradient` that of the cost.
+    `input_sensitivity` is the move of all inputs for a move of the block's own. `active` marks the
+    constraints that are, and `free` the inputs that are off their limits.
     """
 
     optimum: pw.Optimum
-    names: dict[str, int]
-    values: Array
-    linear: LinearModel
-    gradients: Array
-    hessian: Array
+    input_sensitivity: Array
+    H: Array
+    G: Array
+    gradient: Array
+    multipliers: Array
+    active: Array
+    free: Array
 
-    def response(self, signals: Sequence[str]) -> LinearModel:
-        """The linear model from the inputs to `signals`."""
-        rows, n_u, whole = [self.names[name] for name in signals], len(self.optimum.u), self.linear
-        return LinearModel(whole.A, whole.B[:, :n_u], whole.C[rows], whole.D[rows, :n_u])
+    @staticmethod
+    def at(
+        optimum: pw.Optimum, reduced: ReducedModel, inputs: Sequence[int], rows: Sequence[int]
+    ) -> "DesignPoint":
+        """From the model in the `inputs`, for the constraints in the positions `rows`."""
+        constraints, n_x = [optimum.plant.constraints[i] for i in rows], len(optimum.x)
+        multipliers = optimum.prices[list(rows)]
+        return DesignPoint(
+            optimum,
+            input_sensitivity=reduced.sensitivity[n_x:],
+            H=reduced.hessian,
+            G=reduced.gains([c.signal for c in constraints]),
+            gradient=reduced.gains(["cost"])[0],
+            multipliers=multipliers,
+            active=np.array([c.equality for c in constraints], bool) | (multipliers > 0),
+            free=optimum.bound_prices[n_x:][list(inputs)] == 0,
+        )
 
+    def augmented_hessian(self, penalties: Array) -> Array:
+        """H + Gᵀ ρ G, with the penalties ρ on the active constraints."""
+        return np.asarray(self.H + self.G.T * (penalties * self.active) @ self.G)
 
-@lru_cache(maxsize=2)
-def survey(optimum: pw.Optimum, inventories: tuple[tuple[str, str], ...], dt: float) -> list[Site]:
-    """`optimum` first, then those with one or all disturbances at an end, or all in the middle."""
-    plant, symbols = with_level_loops(optimum, dict(inventories), dt), optimum.plant.symbols()
-    gains = gradient_function(replace(optimum, plant=plant))
-    kept = [state.name in dict(inventories) for state in plant.states]
-    table, truth = gradient_table(plant), plant.signals(*symbols)
-    groups = [*table, *estimate_signals(plant)]
-    values = entries(column([ca.vec(gains(*symbols).T), *symbols]))
-    signals = dict(zip((name for group in groups for name in group), values, strict=True))
-    signals |= {sensor.name: truth[sensor.name] for sensor in plant.sensors}
-    signals |= {TRUE + name: value for name, value in truth.items()}
-    outputs, names = column(signals.values()), {name: i for i, name in enumerate(signals)}
-    linearise, evaluate = Lineariser(plant, symbols, outputs), ca.Function("y", symbols, [outputs])
-
-    def site(point: pw.Optimum) -> Site:
-        point = replace(point, plant=plant, x=np.where(kept, optimum.x, point.x))
-        numbers = evaluate(point.x, point.u, point.d, point.p).full().ravel()
-        linear, n_u = linearise(point), len(point.u)
-        count = len(table) * n_u
-        curvatures = linear.response(0.0)[:count, :n_u].reshape(len(table), n_u, n_u)
-        hessian = np.tensordot(np.r_[1.0, point.prices], curvatures, 1)
-        gradients = numbers[:count].reshape(len(table), n_u)
-        return Site(point, names, numbers, linear, gradients, (hessian + hessian.T) / 2)
-
-    sites = [site(optimum)]
-    for d in _extremes(optimum):
-        # An extreme at which the plant cannot run at all has nothing to say about tunings.
-        with suppress(pw.SolveError, np.linalg.LinAlgError):
-            changes = {v.name: value for v, value in zip(plant.disturbances, d, strict=True)}
-            sites.append(site(pw.optimize(optimum.plant.with_values(changes))))
-    return [found for found in sites if np.isfinite(found.hessian).all()]
+    def convex(self, penalties: Array) -> bool:
+        """Whether that is positive definite in the inputs that are off their limits."""
+        matrix = self.augmented_hessian(penalties)[np.ix_(self.free, self.free)]
+        if np.any(np.diag(matrix) <= 0):
+            return False
+        size = np.sqrt(np.diag(matrix))
+        return bool(np.all(np.linalg.eigvalsh(matrix / np.outer(size, size)) > FLAT))
 
 
-def _extremes(optimum: pw.Optimum) -> Iterator[tuple[float, ...]]:
-    ranges = np.reshape([(v.lower, v.upper) for v in optimum.plant.disturbances], (-1, 2))
-    ends = np.where(np.isfinite(ranges.T), ranges.T, optimum.d)
-    moved = [np.ones(len(ranges), bool), *np.eye(len(ranges), dtype=bool)]
-    points = (tuple(np.where(which, end, optimum.d).tolist()) for which in moved for end in ends)
-    distinct = dict.fromkeys([*points, tuple(ends.mean(axis=0).tolist())])
-    return (point for point in distinct if not np.allclose(point, optimum.d, atol=0))
+def with_level_loops(
+    optima: Sequence[pw.Optimum], inventories: Mapping[str, str], dt: float
+) -> list[pw.Optimum]:
+    """The optima on a plant with a P loop from each level in `inventories` to its input.
+
+    The equations see the state as it is at the first optimum, and its offset only moves the input.
+    """
+    first, plant, symbols = optima[0], optima[0].plant, optima[0].plant.symbols()
+    if not inventories:
+        return list(optima)
+    rows, flows = inventory_positions(plant, inventories)
+    b, x, u = balance_jacobian(first, "u"), entries(symbols[0]), entries(symbols[1])
+    for (name, mv), i, j in zip(inventories.items(), rows, flows, strict=True):
+        if not b[i, j]:
+            raise pw.InputError(
+                f"inventories: {mv!r} does not fill or drain {name!r}; choose another pairing"
+            )
+        u[j] = u[j] - (x[i] - first.x[i]) / (b[i, j] * _LEVEL_SAMPLES * dt)
+        x[i] = first.x[i]
+    equations = plant.equations(column(x), column(u), *symbols[2:])
+    names = plant.function.name_in(), plant.function.name_out()
+    closed = replace(plant, function=ca.Function("plant", symbols, equations, *names))
+    levels = np.isin(np.arange(len(x)), rows)
+    return [replace(o, plant=closed, x=np.where(levels, first.x, o.x)) for o in optima]

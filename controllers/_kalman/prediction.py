@@ -6,7 +6,12 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries, value_at
+from plantwide.toolkit import (
+    Array,
+    balance_jacobian,
+    column,
+    entries,
+)
 
 _GAMMA = 1 - 0.5**0.5  # makes the two-stage Rosenbrock method L-stable
 _SECOND_WEIGHT = 1 / _GAMMA - 1
@@ -33,10 +38,7 @@ class FilterModel:
         d, p = ca.vertsplit(self.given(self._theta), [0, len(point.d), len(point.d) + len(point.p)])
         at = plant.equations(self._x, self._u, d, p)
         self._rates, self._readings = at.rates, at.measurements[list(sensors), :]
-        symbols = plant.symbols()
-        self._typical = value_at(
-            point, symbols, ca.jacobian(plant.equations(*symbols).rates, symbols[0])
-        )
+        self._typical = balance_jacobian(point, "x")
 
     def given(self, theta: pw.Expr) -> pw.Expr:
         """All disturbances and parameters, (d, p)."""
@@ -45,8 +47,8 @@ class FilterModel:
             values[index] = value
         return column(values)
 
-    def predictor(self, dt: float, substeps: int, *, with_slopes: bool) -> ca.Function:
-        """(x, θ, u) -> x a sample later, and the slopes Φ of w, which are otherwise empty.
+    def predictor(self, dt: float, substeps: int, *, with_jacobian: bool) -> ca.Function:
+        """(x, θ, u) -> x a sample later, and w's transition matrix Φ, if that is asked for.
 
         The method is linearly implicit and of second order, so it suits stiff plants and
         algebraic states, and a steady state stays exactly where it is.
@@ -54,33 +56,33 @@ class FilterModel:
         n, h = self._n, dt / substeps
         start = self._consistent(self._x)
         mass = ca.sparsify(ca.diag(ca.DM(1.0 * (np.arange(self._n_x) < n))))
-        slopes = self._at(start, ca.jacobian(self._rates, column([self._x, self._theta])))
+        partial = self._at(start, ca.jacobian(self._rates, column([self._x, self._theta])))
         lu = pw.SparseLU(
-            mass / (_GAMMA * h) - slopes[:, : self._n_x],
+            mass / (_GAMMA * h) - partial[:, : self._n_x],
             mass.full() / (_GAMMA * h) - self._typical,
             n,
         )
         x, phi = start, ca.SX()
         for weight in (1.0, _SECOND_WEIGHT) * substeps:
             x = x + weight * lu.solve(self._at(x, self._rates))
-        if with_slopes:
+        if with_jacobian:
             same = ca.SX.eye(n + self._theta.numel())
-            pushes = ca.horzcat(mass[:, :n] / (_GAMMA * h), slopes[:, self._n_x :])
-            first = ca.vertcat(lu.solve(pushes)[:n, :], same[n:, :])
+            forcing = ca.horzcat(mass[:, :n] / (_GAMMA * h), partial[:, self._n_x :])
+            first = ca.vertcat(lu.solve(forcing)[:n, :], same[n:, :])
             second = same + _SECOND_WEIGHT * (first - same)
             phi = ca.mpower(ca.mtimes(second, first), substeps)
         return self._function(self._consistent(x), phi)
 
     def observer(self) -> ca.Function:
-        """(x, θ, u) -> the readings, their slopes C to w, and the slopes of (x, θ) to w."""
+        """(x, θ, u) -> the readings, their Jacobian C to w, and that of (x, θ) to w."""
         n, z = self._n, column([self._x, self._theta])
         free = [*range(n), *range(self._n_x, z.numel())]
         tangent = ca.SX.eye(z.numel())[:, free]
         if n < self._n_x:
-            pushed = ca.jacobian(self._rates[n:], z)[:, free]
-            tangent[n : self._n_x, :] = -self._algebraic_lu(self._x).solve(pushed)
-        slopes = ca.mtimes(ca.jacobian(self._readings, z), tangent)
-        return self._function(self._readings, ca.sparsify(slopes), ca.sparsify(tangent))
+            forcing = ca.jacobian(self._rates[n:], z)[:, free]
+            tangent[n : self._n_x, :] = -self._algebraic_lu(self._x).solve(forcing)
+        partial = ca.mtimes(ca.jacobian(self._readings, z), tangent)
+        return self._function(self._readings, ca.sparsify(partial), ca.sparsify(tangent))
 
     def _consistent(self, x: pw.Expr) -> pw.Expr:
         """x with its algebraic states solved for."""
@@ -92,8 +94,8 @@ class FilterModel:
 
     def _algebraic_lu(self, x: pw.Expr) -> pw.SparseLU:
         n = self._n
-        slopes = self._at(x, ca.jacobian(self._rates[n:], self._x[n:]))
-        return pw.SparseLU(slopes, self._typical[n:, n:])
+        partial = self._at(x, ca.jacobian(self._rates[n:], self._x[n:]))
+        return pw.SparseLU(partial, self._typical[n:, n:])
 
     def _at(self, x: pw.Expr, expression: pw.Expr) -> pw.Expr:
         return ca.substitute(expression, self._x, ca.densify(x))

@@ -7,23 +7,28 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries, value_at
+from plantwide.toolkit import (
+    column,
+    entries,
+    jacobian,
+)
 
 
 def with_sensor_delays(point: pw.Optimum, sensors: Sequence[int], dt: float) -> pw.Optimum:
     """The point on a plant with two more states, listed first, for each of `sensors` that is late.
 
-    They are the Padé approximation of second order, in a form where both rest at the reading.
+    They are the Padé approximation of second order, in a form where both settle at the reading.
     """
     plant = point.plant
     late = [i for i in sensors if plant.sensors[i].delay > dt / 2]
     if not late:
         return point
-    x, u, d, p = symbols = plant.symbols()
+    x, u, d, p = plant.symbols()
     at, memory = plant.equations(x, u, d, p), ca.SX.sym("memory", 2, len(late))
-    resting = value_at(point, symbols, at.measurements).ravel()
-    slopes = value_at(point, symbols, ca.jacobian(at.measurements, column([x, u, d])))
-    sizes = np.abs(slopes) @ [v.size for v in plant.states + plant.inputs + plant.disturbances]
+    sensor_names = [sensor.name for sensor in plant.sensors]
+    steady = point.signals[sensor_names].to_numpy()
+    variables = plant.states + plant.inputs + plant.disturbances
+    sizes = np.abs(jacobian(point, sensor_names, "xud")) @ [v.size for v in variables]
     readings, rates, states = entries(at.measurements), [], []
     for i, (q, r) in zip(late, map(entries, ca.horzsplit(memory)), strict=True):
         sensor = plant.sensors[i]
@@ -42,6 +47,6 @@ def with_sensor_delays(point: pw.Optimum, sensors: Sequence[int], dt: float) -> 
     return replace(
         point,
         plant=delayed,
-        x=np.r_[np.repeat(resting[late], 2), point.x],
+        x=np.r_[np.repeat(steady[late], 2), point.x],
         bound_prices=np.r_[np.zeros(len(states)), point.bound_prices],
     )

@@ -1,4 +1,4 @@
-"""What the blocks that solve an NLP share: their outputs, and what they do when a solve fails."""
+"""The base classes of the supervisory blocks, and what those do when a solve fails."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -6,23 +6,44 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, numbers
 from plantwide.controllers._keys import UNSET
-from plantwide.controllers._model_signals import estimate_signals
-from plantwide.controllers._nlp import Solution
-from plantwide.controllers._rto.model import RTOModel, Supervisor
+from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
+from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._rto.residuals import Residuals
 from plantwide.controllers._rto.steady_problem import Modifiers, SteadyProblem, Target
-from plantwide.toolkit import APPLIED, EVENT
+from plantwide.controllers._vectors import numbers
+from plantwide.toolkit import (
+    EVENT,
+    Array,
+    Solution,
+    estimate_signals,
+)
 
 _OFFSET_TIME = 2.0  # time constants of the plant
+
+
+@dataclass(frozen=True, kw_only=True)
+class Supervisor(pw.Block):
+    """The keys of a block that sets inputs, or the setpoints of the regulatory layer beneath it."""
+
+    inputs: tuple[str, ...] | None = None
+    setpoints: dict[str, str] = field(default_factory=dict)
+    held: dict[str, str] = field(default_factory=dict)
+    _model: RTOModel = field(default=UNSET, repr=False, compare=False)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"inputs": tuple(self._model.dof.inputs)}
+
+    def _model_at(self, optimum: pw.Optimum, dt: float) -> RTOModel:
+        dof = DegreesOfFreedom(optimum.plant, self.inputs, self.setpoints, self.held)
+        return RTOModel(optimum, dof, dt)
 
 
 @dataclass
 class Run:
     """One run's state, which `step` changes in place. `memory` is the method's own."""
 
-    handles: Array
+    decisions: Array
     start: Solution
     memory: Any = None
     calls: int = 0
@@ -36,23 +57,22 @@ class RTOBlock(Supervisor, pw.HostBlock):
     _problem: SteadyProblem = field(default=UNSET, repr=False, compare=False)
 
     def reads(self) -> Sequence[str]:
-        layer = self._layer
-        applied = [*(APPLIED + name for name in layer.handles), *layer.applied(layer.fixed)]
-        return list(dict.fromkeys([*applied, *self._watched()]))
+        dof = self._model.dof
+        return list(dict.fromkeys([*dof.applied(), *dof.applied(dof.fixed), *self._watched()]))
 
     def writes(self) -> Sequence[str]:
-        return [*self._layer.handles, *(self._layer.named(EVENT + e) for e in self._events())]
+        dof = self._model.dof
+        return [*dof.decision_variables, *(dof.named(EVENT + name) for name in self._events())]
 
     def initial(self, signals: pw.Signals) -> Any:
-        handles = numbers(signals, [APPLIED + name for name in self._layer.handles])
-        return Run(handles, self._problem.start)
+        return Run(numbers(signals, self._model.dof.applied()), self._problem.start)
 
     def step(self, state: Any, signals: pw.Signals, dt: float) -> tuple[Any, pw.Signals]:
         run: Run = state
         run.events.clear()
         self._act(run, signals)
         run.calls += 1
-        values = [*run.handles, *(float(name in run.events) for name in self._events())]
+        values = [*run.decisions, *(float(name in run.events) for name in self._events())]
         return run, dict(zip(self.writes(), values, strict=True))
 
     @abstractmethod
@@ -61,7 +81,7 @@ class RTOBlock(Supervisor, pw.HostBlock):
 
     @abstractmethod
     def _act(self, run: Run, signals: pw.Signals) -> None:
-        """Move `run.handles`, or leave them; the first call leaves them."""
+        """Move `run.decisions`, or leave them; the first call leaves them."""
 
     def _events(self) -> Sequence[str]:
         return ("solve_failed", "constraints_relaxed")
@@ -70,14 +90,13 @@ class RTOBlock(Supervisor, pw.HostBlock):
         self,
         run: Run,
         signals: pw.Signals,
-        given: Array,
-        corrections: Modifiers,
+        theta: Array,
+        modifiers: Modifiers,
         within: tuple[Array, Array] | None = None,
     ) -> Target | None:
         """The steady-state optimum, with what went wrong counted."""
-        layer = self._layer
-        fixed = numbers(signals, layer.applied(layer.fixed))
-        target = self._problem.solve(run.start, given, fixed, corrections, within)
+        fixed = numbers(signals, self._model.dof.applied(self._model.dof.fixed))
+        target = self._problem.solve(run.start, theta, fixed, modifiers, within)
         if target is None:
             run.events.add("solve_failed")
             return None
@@ -99,23 +118,23 @@ class OnEstimate(RTOBlock):
         if self.offset_free is False and self.offset_time is not None:
             raise pw.InputError("offset_time has no effect with offset_free = false; remove one")
 
-    def _completed(self, layer: RTOModel, **found: Any) -> list[pw.Block]:
-        block = replace(self, _layer=layer, _problem=SteadyProblem(layer), **found)
-        wanted = bool(layer.plant.constraints or self.offset_time)
+    def _completed(self, model: RTOModel, **found: Any) -> list[pw.Block]:
+        block = replace(self, _model=model, _problem=SteadyProblem(model), **found)
+        wanted = bool(model.plant.constraints or self.offset_time)
         if not (wanted if self.offset_free is None else self.offset_free):
             return [replace(block, offset_free=False)]
-        time = self.offset_time or max(_OFFSET_TIME * layer.time_constant, 4 * found["period"])
-        residuals = Residuals.of(layer, time)
+        time = self.offset_time or max(_OFFSET_TIME * model.time_constant, 4 * found["period"])
+        residuals = Residuals.of(model, time)
         return [residuals, replace(block, offset_free=True, _residuals=residuals)]
 
     def _watched(self) -> Sequence[str]:
-        _, _, d, p = estimate_signals(self._layer.plant)
+        _, _, d, p = estimate_signals(self._model.plant)
         return [*d, *p, *(self._residuals.writes() if self._residuals else ())]
 
-    def _model(self, signals: pw.Signals) -> tuple[Array, Modifiers]:
-        """The estimate of (d, p), and the corrections."""
-        _, _, d, p = estimate_signals(self._layer.plant)
-        given = numbers(signals, d + p)
+    def _estimated(self, signals: pw.Signals) -> tuple[Array, Modifiers]:
+        """The estimate of (d, p), and the modifiers."""
+        _, _, d, p = estimate_signals(self._model.plant)
+        theta = numbers(signals, d + p)
         if self._residuals is None:
-            return given, Modifiers.none(self._layer)
-        return given, self._residuals.corrections(signals)
+            return theta, Modifiers.none(self._model)
+        return theta, self._residuals.modifiers(signals)

@@ -1,15 +1,15 @@
 """The optimal control problem of economic MPC, by Radau collocation."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column
-from plantwide.controllers._nlp import Solution, Solver
-from plantwide.controllers._rto.model import RTOModel
-from plantwide.controllers._rto.steady_problem import Modifiers, Target, row_scales
+from plantwide.controllers._rto.model import Rows, RTOModel
+from plantwide.controllers._rto.steady_problem import Target, largest_slacks
+from plantwide.toolkit import Array, NLPSolver, Solution, column
 
 # Butcher tables of order 3 and 1. Both suit stiff plants and algebraic states.
 _RADAU, _EULER = np.array([[5, -1], [9, 3]]) / 12, np.ones((1, 1))
@@ -19,116 +19,137 @@ _LEAST_DAMPING = 0.01  # of the largest curvature
 _STIFFNESS = 10.0  # of the penalties on violation, on held sensors and at the end
 
 
+class _Parameters(NamedTuple):
+    """What changes from one solve to the next, as symbols or as numbers."""
+
+    x: pw.Expr
+    theta: pw.Expr
+    target: pw.Expr
+    multipliers: Rows
+    offsets: Rows
+
+    def parts(self) -> list[pw.Expr]:
+        return [self.x, self.theta, self.target, *self.multipliers, *self.offsets]
+
+
+class _Interval(NamedTuple):
+    end: pw.Expr
+    cost: pw.Expr
+    unknowns: pw.Expr
+    rows: pw.Expr
+    decisions: pw.Expr
+
+
 class Horizon:
     """A plan over intervals of the given `lengths`, in each of which the inputs are constant."""
 
-    def __init__(self, layer: RTOModel, lengths: Sequence[float], damping: float) -> None:
-        self._layer, self._count = layer, len(lengths)
-        self._n_x, n_g = len(layer.optimum.x), len(layer.equality)
+    def __init__(self, model: RTOModel, lengths: Sequence[float], damping: float) -> None:
+        self._model, self._count, self._n_x = model, len(lengths), len(model.optimum.x)
         self._table = _RADAU if self._n_x <= _MOST_STATES else _EULER
-        self._scales = row_scales(layer)
         self._weigh(lengths[0], damping)
-        sizes = {
-            "x": self._n_x,
-            "given": len(layer.given),
-            "target": len(layer.z),
-            "costates": self._n_x,
-            "prices": n_g,
-            "holding": len(layer.looped),
-            "balances": self._n_x,
-            "values": n_g + 1,
-            "readings": len(layer.looped),
-        }
-        self._data = data = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
-        x, intervals = data["x"], []
+        given = _Parameters(
+            x=ca.SX.sym("x", self._n_x),
+            theta=ca.SX.sym("theta", len(model.theta)),
+            target=ca.SX.sym("target", len(model.z)),
+            multipliers=model.symbols("multiplier"),
+            offsets=model.symbols("offset"),
+        )
+        intervals: list[_Interval] = []
         for length in lengths:
-            x, *parts = self._interval(x, length)
-            intervals.append(parts)
-        costs, unknowns, rows, handles = zip(*intervals, strict=True)
-        n, total, cost = layer.plant.n_differential, sum(lengths), sum(costs)
-        left = (x - data["target"][: self._n_x, :])[:n, :]
-        cost += ca.dot(data["costates"][:n, :], left)
-        cost += self._worth * layer.time_constant * ca.sumsqr(left / self._reach[:n]) / max(n, 1)
-        w, p = column(unknowns), column(data.values())
-        scaled = cost / (self._scales[1][0] * total / len(lengths))
-        self._solver = Solver({"x": w, "p": p, "f": scaled, "g": column(rows)})
-        self._first = ca.Function("first", [w, p], [handles[0]])
+            intervals.append(
+                self._interval(intervals[-1].end if intervals else given.x, length, given)
+            )
+        cost = sum(k.cost for k in intervals) + self._terminal_cost(intervals[-1].end, given)
+        cost /= model.scales.cost * np.mean(lengths)
+        w, p = column(k.unknowns for k in intervals), column(given.parts())
+        self._solver = NLPSolver(
+            {"x": w, "p": p, "f": cost, "g": column(k.rows for k in intervals)}
+        )
+        self._first = ca.Function("first", [w, p], [intervals[0].decisions])
 
     def solve(
-        self, start: Solution | None, x: Array, target: Target, given: Array, added: Modifiers
+        self, start: Solution | None, x: Array, target: Target, theta: Array, offsets: Rows
     ) -> tuple[Array, Solution] | None:
-        """The handles for the first interval, and the whole plan; None if there is none."""
-        layer, n_x, n_g = self._layer, self._n_x, len(self._layer.equality)
-        lower, upper = layer.lower.copy(), layer.upper.copy()
-        lower[layer.fixed] = upper[layer.fixed] = target.z[layer.fixed]
-
+        """The decisions for the first interval, and the whole plan; None if there is none."""
+        model, dof, n_x = self._model, self._model.dof, self._n_x
+        lower, upper = model.lower.copy(), model.upper.copy()
+        lower[dof.fixed] = upper[dof.fixed] = target.z[dof.fixed]
         # How fast a level returns is up to its loop, and so no part of the plan.
-        x = np.where((layer.idle & layer.slopes[2].any(axis=0))[:n_x], target.z[:n_x], x)
+        levels = model.integrating & model.jacobians.sensors.any(axis=0)
+        x = np.where(levels[:n_x], target.z[:n_x], x)
 
-        def repeated(z: Array, slack: Array) -> Array:
-            w = z / layer.size
-            return np.tile(np.r_[np.tile(w[:n_x], len(self._table)), w[n_x:], slack], self._count)
+        def repeated(z: Array, slacks: Array) -> Array:
+            w = z / model.size
+            return np.tile(np.r_[np.tile(w[:n_x], len(self._table)), w[n_x:], slacks], self._count)
 
-        p = np.r_[x, given, target.z, *target.prices, added.balances, added.values, added.readings]
-        free, rest = np.full(n_g, np.inf), np.zeros(n_x * len(self._table))
-        found = self._solver(
-            start or Solution(repeated(target.z, np.zeros(2 * n_g))),
+        p = np.concatenate(_Parameters(x, theta, target.z, target.multipliers, offsets).parts())
+        no_slacks, balances = np.zeros(2 * len(model.equality)), np.zeros(n_x * len(self._table))
+        found = self._solver.solve(
+            start or Solution(repeated(target.z, no_slacks)),
             p=p,
-            lbx=repeated(lower, np.zeros(2 * n_g)),
-            ubx=repeated(upper, np.r_[free, np.where(layer.equality, free, 0.0)]),
-            lbg=np.tile(np.r_[rest, np.where(layer.equality, 0.0, -free)], self._count),
-            ubg=np.zeros(1),
+            lbx=repeated(lower, no_slacks),
+            ubx=repeated(upper, largest_slacks(model)),
+            lbg=np.tile(np.r_[balances, np.where(model.equality, 0.0, -np.inf)], self._count),
+            ubg=0.0,
         )
-        if found is None:
+        if not found.success:
             return None
-        return np.clip(self._first(found.w, p).full().ravel(), *layer.limits), found
+        return np.clip(self._first(found.x, p).full().ravel(), *dof.limits), found
 
     def _weigh(self, period: float, damping: float) -> None:
         """Weights from the response of z to each input's span, over all relevant frequencies.
 
         Cycling pays if the Lagrangian curves downward for a sinusoid of some frequency.
         """
-        layer, n_x = self._layer, self._n_x
-        moved = [index - n_x for index in layer.own + layer.loop_inputs]
-        spans, slowest = layer.spans[n_x:][moved], 0.1 / layer.time_constant
+        model, jacobians, n_x = self._model, self._model.jacobians, self._n_x
+        moved = [index - n_x for index in model.dof.own + model.dof.in_loops]
+        spans, slowest = model.spans[n_x:][moved], 0.1 / model.time_constant
         frequencies = np.geomspace(slowest, max(np.pi / period, slowest), 12)
-        moves = [layer.linear.response(1j * w)[:, moved] * spans for w in frequencies]
-        bends = np.array([np.linalg.eigvalsh(m.conj().T @ layer.hessian @ m) for m in moves])
-        typical = layer.linear.slow_gains(layer.time_constant)[:, moved] * spans
-        effects = np.abs(layer.slopes[1] @ typical).max(axis=1)
-        self._worth = _STIFFNESS * max(np.abs(bends).max(), effects[0])
-        least = max(-bends.min(), _LEAST_DAMPING * max(np.median(np.abs(bends)), effects[0]))
+        moves = [model.linear.response(1j * w)[:, moved] * spans for w in frequencies]
+        curvatures = np.array([np.linalg.eigvalsh(m.conj().T @ model.hessian @ m) for m in moves])
+        typical = model.linear.slow_gains(model.time_constant)[:, moved] * spans
+        of_cost = np.abs(jacobians.cost @ typical).max()
+        of_constraints = np.abs(jacobians.constraints @ typical).max(axis=1)
+        self._penalty = _STIFFNESS * max(np.abs(curvatures).max(), of_cost)
+        least = max(-curvatures.min(), _LEAST_DAMPING * max(np.median(np.abs(curvatures)), of_cost))
         self._damping = damping * least / 2
-        self._reach = np.maximum(np.abs(typical).max(axis=1), 0.01 * layer.size)
-        self._effects = np.where(effects > 0, effects, self._scales[1])[1:]
-        self._swings = np.abs(layer.slopes[2]) @ self._reach
+        self._z_moves = np.maximum(np.abs(typical).max(axis=1), 0.01 * model.size)
+        self._g_moves = np.where(of_constraints > 0, of_constraints, model.scales.constraints)
+        self._sensor_moves = np.abs(jacobians.sensors) @ self._z_moves
 
-    def _interval(self, start: pw.Expr, length: float) -> list[pw.Expr]:
-        """The state at the end, the cost, the unknowns, the rows and the handles."""
-        layer, data, n_x, table = self._layer, self._data, self._n_x, self._table
-        n, n_g, led = layer.plant.n_differential, len(layer.equality), layer.n_led
-        stages, w = ca.SX.sym("x", n_x, len(table)), ca.SX.sym("u", len(layer.z) - n_x)
+    def _terminal_cost(self, x: pw.Expr, given: _Parameters) -> pw.Expr:
+        """νᵀ(x − x*) with the multipliers ν of the steady balances, and a quadratic penalty."""
+        n = self._model.plant.n_differential
+        left = x[:n, :] - given.target[:n, :]
+        squares = ca.sumsqr(left / self._z_moves[:n]) / max(n, 1)
+        penalty = self._penalty * self._model.time_constant * squares
+        return ca.dot(given.multipliers.balances[:n, :], left) + penalty
+
+    def _interval(self, start: pw.Expr, length: float, given: _Parameters) -> _Interval:
+        model, n_x, table, multipliers = self._model, self._n_x, self._table, given.multipliers
+        n, n_g, led = model.plant.n_differential, len(model.equality), model.dof.n_setpoints
+        stages, w = ca.SX.sym("x", n_x, len(table)), ca.SX.sym("u", len(model.z) - n_x)
         over, under = ca.SX.sym("over", n_g), ca.SX.sym("under", n_g)
-        x, u = ca.mtimes(ca.sparsify(ca.diag(layer.size[:n_x])), stages), w * layer.size[n_x:]
-        moved = ca.mtimes(x - ca.repmat(start, 1, len(table)), np.linalg.inv(table).T) / length
+        x, u = ca.mtimes(ca.sparsify(ca.diag(model.size[:n_x])), stages), w * model.size[n_x:]
+        rates = ca.mtimes(x - ca.repmat(start, 1, len(table)), np.linalg.inv(table).T) / length
+        scale = model.scales.balances.copy()
+        scale[:n] = np.maximum(scale[:n], model.size[:n] / length)
         cost, rows = 0.0, []
         for k, weight in enumerate(table[-1].tolist()):
             z = column([x[:, k], u])
-            rates, values, readings = layer.model(z, data["given"])
-            rates, readings = rates + data["balances"], readings + data["readings"]
-            scale = np.maximum(self._scales[0], (np.arange(n_x) < n) * layer.size[:n_x] / length)
-            rows.append((rates - column([moved[:n, k], ca.SX(n_x - n, 1)])) / scale)
-            priced = ca.dot(data["prices"], values[1:, :])
-            cost += weight * (values[0] + priced + ca.dot(data["holding"], readings))
+            at = model.equations(z, given.theta).plus(given.offsets)
+            rows.append((at.balances - column([rates[:n, k], ca.SX(n_x - n, 1)])) / scale)
+            lambda_g = ca.dot(multipliers.constraints, at.constraints)
+            cost += weight * (at.cost + lambda_g + ca.dot(multipliers.sensors, at.sensors))
         # The constraints bind only at the end, while the cost is a mean over the stages. Their
-        # price is moved to the same mean, or else the steady optimum would be no optimal plan.
-        cost -= priced
-        rows.append((values + data["values"])[1:, :] / self._scales[1][1:] - over + under)
-        violation = (over + under) * self._scales[1][1:]
-        strayed = ((readings - layer.design_readings) / self._swings)[led:, :]
-        away = (z - data["target"]) / layer.spans
-        cost += _KAPPA * ca.dot(ca.fabs(data["prices"]), violation)
-        cost += self._worth * ca.sumsqr(column([violation / self._effects, strayed]))
-        cost += self._damping * ca.sumsqr(away[n_x:, :])
-        unknowns, handles = [ca.vec(stages), w, over, under], [z[layer.own, :], readings[:led, :]]
-        return [x[:, -1], length * cost, column(unknowns), column(rows), column(handles)]
+        # term λᵀg is moved to the same mean, or else the steady optimum would be no optimal plan.
+        cost -= lambda_g
+        rows.append(at.constraints / model.scales.constraints - over + under)
+        violation = (over + under) * model.scales.constraints
+        strayed = ((at.sensors - model.design_readings) / self._sensor_moves)[led:, :]
+        cost += _KAPPA * ca.dot(ca.fabs(multipliers.constraints), violation)
+        cost += self._penalty * ca.sumsqr(column([violation / self._g_moves, strayed]))
+        cost += self._damping * ca.sumsqr(((z - given.target) / model.spans)[n_x:, :])
+        unknowns = column([ca.vec(stages), w, over, under])
+        decisions = column([z[model.dof.own, :], at.sensors[:led, :]])
+        return _Interval(x[:, -1], length * cost, unknowns, column(rows), decisions)

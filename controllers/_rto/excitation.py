@@ -1,40 +1,44 @@
-"""How far a method that learns from experiments moves its handles."""
+"""How far a method that learns from experiments moves its decision variables."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array
 from plantwide.controllers._keys import positions
 from plantwide.controllers._rto.model import RTOModel
+from plantwide.toolkit import (
+    Array,
+)
 
-LONGEST_MOVE = 0.2  # of a handle's reach, in one update
-_BLIND_PROBE = 0.01  # of a handle's reach
-_PROBES = (0.002, 0.05)  # the least and the most, of a handle's reach
+LONGEST_MOVE = 0.2  # of a decision variable's range, in one update
+_BLIND_PROBE = 0.01  # of a decision variable's range
+_PROBES = (0.002, 0.05)  # the least and the most, of a decision variable's range
 
 
 def probe_sizes(
-    layer: RTOModel, noise: Array, given: Mapping[str, float], key: str, *, blind: bool
+    model: RTOModel, noise: Array, given: Mapping[str, float], key: str, *, blind: bool
 ) -> dict[str, float]:
-    """For each handle, the probe that loses about as much as the noise in the slope that it finds.
+    """For each variable, the probe that loses about as much as the noise in the gradient it finds.
 
     `noise` is the standard deviation of one experiment's mean cost and constraints. If `blind`,
     there may be more of it than that.
     """
-    positions("input or setpoint", given, layer.handles, key)
-    widths = dict(zip(layer.handles, layer.limits[1] - layer.limits[0], strict=True))
+    positions("input or setpoint", given, model.dof.decision_variables, key)
+    widths = dict(
+        zip(model.dof.decision_variables, model.dof.limits[1] - model.dof.limits[0], strict=True)
+    )
     for name, size in given.items():
         if not 0 < size < widths[name] / 2:
             raise pw.InputError(
                 f"{key}.{name} is {size:g}; give more than 0, and less than half its range"
             )
-    error = np.linalg.norm(noise * np.r_[1.0, layer.optimum.prices])
-    misled = 2 * error**2 * np.diag(np.linalg.inv(layer.curvature))  # its loss, times the probe²
-    bends, slopes = np.diag(layer.curvature), np.maximum(np.abs(layer.gains[0]), 1e-100)
+    error = np.linalg.norm(noise * np.r_[1.0, model.optimum.prices])
+    misled = 2 * error**2 * np.diag(np.linalg.inv(model.curvature))  # its loss, times the probe²
+    curvatures, gradient = np.diag(model.curvature), np.maximum(np.abs(model.gains[0]), 1e-100)
     # A probe loses to second order, and at an active constraint to first order as well.
-    sizes = np.minimum((misled / bends) ** 0.25, np.cbrt(misled / slopes))
+    sizes = np.minimum((misled / curvatures) ** 0.25, np.cbrt(misled / gradient))
     if blind:
-        sizes = np.maximum(sizes, _BLIND_PROBE * layer.reach)
-    sizes = np.clip(sizes, *np.outer(_PROBES, layer.reach))
-    return dict(zip(layer.handles, sizes.tolist(), strict=True)) | dict(given)
+        sizes = np.maximum(sizes, _BLIND_PROBE * model.input_range)
+    sizes = np.clip(sizes, *np.outer(_PROBES, model.input_range))
+    return dict(zip(model.dof.decision_variables, sizes.tolist(), strict=True)) | dict(given)

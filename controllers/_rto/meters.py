@@ -9,16 +9,22 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, entries, stacked
-from plantwide.controllers._keys import positions
-from plantwide.controllers._model_signals import estimate_signals
-from plantwide.controllers._readings import Reading, reading
+from plantwide.controllers._keys import readings
 from plantwide.controllers._rto.model import RTOModel
-from plantwide.controllers._rto.settling import SETTLED, open_loop, time_to_settle
+from plantwide.controllers._rto.settling_time import SETTLED, open_loop, time_to_settle
 from plantwide.controllers._uncertainty import noise_variances
-from plantwide.toolkit import ESTIMATE
+from plantwide.toolkit import (
+    ESTIMATE,
+    Array,
+    Reading,
+    column,
+    entries,
+    estimate_signals,
+    exact_signals,
+    stacked,
+)
 
-_NEARBY = 0.05  # of a handle's reach
+_NEARBY = 0.05  # of a decision variable's range
 _MOST_STATES = 20  # past this, linearising an estimator too takes minutes
 
 
@@ -30,9 +36,9 @@ class Totals(pw.Block):
     _outputs: tuple[str, ...]
 
     @staticmethod
-    def of(layer: RTOModel, signals: Sequence[str]) -> "Totals":
+    def of(model: RTOModel, signals: Sequence[str]) -> "Totals":
         """The sums, under names of the layer's own."""
-        return Totals(tuple(signals), tuple(layer.named(f"total.{name}") for name in signals))
+        return Totals(tuple(signals), tuple(model.dof.named(f"total.{name}") for name in signals))
 
     def reads(self) -> Sequence[str]:
         return self.signals
@@ -52,23 +58,20 @@ class Totals(pw.Block):
 class Meter(pw.Block):
     """Writes `metered.cost` and `metered.CONSTRAINT`: from sensors, else from the estimate."""
 
-    _layer: RTOModel = field(repr=False, compare=False)
+    _model: RTOModel = field(repr=False, compare=False)
     _readings: Mapping[str, Reading] = field(repr=False, compare=False)
 
     @staticmethod
-    def of(layer: RTOModel, measured: Mapping[str, str]) -> "Meter":
+    def of(model: RTOModel, measured: Mapping[str, str]) -> "Meter":
         """`measured` names the signal to read in place of the one that would be found."""
-        rows = {"cost": None, **{c.name: i for i, c in enumerate(layer.plant.constraints)}}
-        positions("cost or constraint", measured, list(rows), "measured")
-        return Meter(
-            layer, {n: reading(layer.optimum, i, measured.get(n)) for n, i in rows.items()}
-        )
+        names = ["cost", *(c.name for c in model.plant.constraints)]
+        return Meter(model, dict(zip(names, readings(model.optimum, names, measured), strict=True)))
 
     def reads(self) -> Sequence[str]:
         return list(dict.fromkeys(name for r in self._readings.values() for name in r.signals))
 
     def writes(self) -> Sequence[str]:
-        return [self._layer.named(f"metered.{name}") for name in self._readings]
+        return [self._model.dof.named(f"metered.{name}") for name in self._readings]
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         values = (measure(signals) for measure in self._readings.values())
@@ -82,55 +85,54 @@ class Meter(pw.Block):
 
         It is the largest near the optimum, since a cost that is flat there shows none.
         """
-        plant = self._layer.plant
-        variances = noise_variances(plant, self._layer.dt)
+        plant = self._model.plant
+        variances = noise_variances(plant, self._model.dt)
         declared = {sensor.name: v for sensor, v in zip(plant.sensors, variances, strict=True)}
         # An estimate is taken to be as noisy as a sensor of the same name.
         each = np.array([declared.get(name.removeprefix(ESTIMATE), 0) for name in self.reads()])
-        return np.asarray(np.sqrt(self._slopes**2 @ each).max(axis=0))
+        return np.asarray(np.sqrt(self._jacobians**2 @ each).max(axis=0))
 
     def blind(self) -> bool:
         """Whether `noise` may miss much: an output is flat, or reads an input that a loop moves."""
-        looped = self._layer.applied(self._layer.loop_inputs)
+        looped = self._model.dof.applied(self._model.dof.in_loops)
         return bool(self._flat_in() or set(looped) & set(self.reads()))
 
     def settling_time(self, loops: pw.Loops) -> float:
-        """How long the outputs take to settle after a step of any handle, with the loops closed."""
-        layer, flat = self._layer, self._flat_in()
-        rows = [i for i, gains in enumerate(layer.gains) if i == 0 or gains.any()]
-        if len(layer.optimum.x) > _MOST_STATES and not (layer.looped or layer.fixed):
-            processes = [open_loop(layer, index, row) for index in layer.own for row in rows]
-            least = -float(np.log(SETTLED)) * layer.time_constant if flat else 0.0
+        """How long the outputs take to settle after a step, with the loops closed."""
+        model, flat = self._model, self._flat_in()
+        rows = [i for i, gains in enumerate(model.gains) if i == 0 or gains.any()]
+        if len(model.optimum.x) > _MOST_STATES and not (model.dof.controlled or model.dof.fixed):
+            processes = [
+                open_loop(model, index, model.economics[i]) for index in model.dof.own for i in rows
+            ]
+            least = -float(np.log(SETTLED)) * model.time_constant if flat else 0.0
         else:
             watched, least = [*(self.writes()[i] for i in rows), *flat], 0.0
-            processes = [loops.process(mv, cv) for mv in layer.handles for cv in watched]
-        return max(least, *(time_to_settle(p, layer.time_constant) for p in processes))
+            processes = [
+                loops.process(mv, cv) for mv in model.dof.decision_variables for cv in watched
+            ]
+        return max(least, *(time_to_settle(p, model.time_constant) for p in processes))
 
     def _flat_in(self) -> list[str]:
         """The reads whose effect on an output no linear model at the optimum shows."""
-        at, nearby = self._slopes[0], self._slopes[1:]
+        at, nearby = self._jacobians[0], self._jacobians[1:]
         flat = np.any(np.abs(nearby - at) > np.abs(at), axis=(0, 1))
-        steady = {name for group in estimate_signals(self._layer.plant)[2:] for name in group}
+        estimate = estimate_signals(self._model.plant)
+        steady = {*estimate.d, *estimate.p}
         return [n for n, yes in zip(self.reads(), flat, strict=True) if yes and n not in steady]
 
     @cached_property
-    def _slopes(self) -> Array:
-        """(points, outputs, reads): at the optimum, then at rest to both sides of each handle."""
-        layer, names = self._layer, self.reads()
-        truth, errors = layer.plant.signals(*layer.symbols), ca.SX.sym("e", len(names))
-        truth |= zip(
-            (p.name for p in layer.plant.parameters), entries(layer.symbols[3]), strict=True
-        )
-        signals = {
-            name: truth.get(name, truth.get(name.partition(".")[2], 0.0)) + error
-            for name, error in zip(names, entries(errors), strict=True)
-        }
+    def _jacobians(self) -> Array:
+        """(points, outputs, reads): at the optimum, then to both sides of it in each variable."""
+        model, names, symbols = self._model, self.reads(), self._model.plant.symbols()
+        exact, errors = exact_signals(model.plant, *symbols), ca.SX.sym("e", len(names))
+        signals = {n: exact.get(n, 0.0) + e for n, e in zip(names, entries(errors), strict=True)}
         outputs = column(measure(signals) for measure in self._readings.values())
-        arguments = [column(layer.symbols[:2]), column(layer.symbols[2:]), errors]
-        slopes = ca.Function("slopes", arguments, [ca.jacobian(outputs, errors)])
-        moves = (layer.follow * layer.reach * _NEARBY).T
-        nearby = np.clip(layer.z + np.vstack([moves, -moves]), layer.lower, layer.upper)
-        found = np.array([slopes(z, layer.given, 0).full() for z in [layer.z, *nearby]])
+        arguments = [column(symbols[:2]), column(symbols[2:]), errors]
+        at_point = ca.Function("jacobian", arguments, [ca.jacobian(outputs, errors)])
+        moves = (model.reduced.sensitivity * model.input_range * _NEARBY).T
+        nearby = np.clip(model.z + np.vstack([moves, -moves]), model.lower, model.upper)
+        found = np.array([at_point(z, model.theta, 0).full() for z in [model.z, *nearby]])
         return np.where(np.isfinite(found), found, found[0])
 
 

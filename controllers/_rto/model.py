@@ -1,117 +1,99 @@
-"""The plant as an optimizing layer sees it: the inputs and setpoints that it may move."""
+"""The plant's model as a supervisory block sees it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from itertools import compress
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import Array, column, value_at
-from plantwide.controllers._keys import UNSET, positions
-from plantwide.controllers._linear_model import Lineariser
-from plantwide.toolkit import APPLIED, SETPOINT
+from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
+from plantwide.toolkit import (
+    Array,
+    ReducedModel,
+    balance_jacobian,
+    column,
+    convexified,
+    integrating_states,
+    jacobian,
+    lagrangian_hessian,
+    linear_model,
+    stacked,
+)
 
-_SINGULAR = 1e12  # condition number of the scaled equations
-_NO_EFFECT = 1e-8  # of the largest scaled slope in a row
+_NO_EFFECT = 1e-8  # of the terms in a row
 
 
-@dataclass(frozen=True, kw_only=True)
-class Supervisor(pw.Block):
-    """The keys and outputs of a block that sets inputs, or the setpoints of loops beneath it."""
+class Rows(NamedTuple):
+    """Something for each row of the model, such as its value, Jacobian, scale or multiplier."""
 
-    inputs: tuple[str, ...] | None = None
-    setpoints: dict[str, str] = field(default_factory=dict)
-    held: dict[str, str] = field(default_factory=dict)
-    _layer: "RTOModel" = field(default=UNSET, repr=False, compare=False)
+    balances: pw.Expr
+    cost: pw.Expr
+    constraints: pw.Expr
+    sensors: pw.Expr
+    """Those that loops beneath the block control."""
 
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"inputs": tuple(self._layer.inputs)}
-
-    def _layer_at(self, optimum: pw.Optimum, dt: float) -> "RTOModel":
-        return RTOModel(optimum, dt, self.inputs, self.setpoints, self.held)
+    def plus(self, other: "Rows") -> "Rows":
+        """The sum, row by row."""
+        return Rows(*(a + b for a, b in zip(self, other, strict=True)))
 
 
 class RTOModel:
-    """The handles v of one block: its `inputs`, then the setpoints of the loops that it leads.
+    """The equations in z = (x, u) and θ = (d, p), with their scales and derivatives at the optimum.
 
-    z is (x, u). `looped` are the sensors with a loop: those led, then those held at the design
-    value. Inputs that are neither handles nor in a loop stay where they are found.
+    `linear` is the linear model from u to z. `economics` names the cost and then each constraint.
     """
 
-    def __init__(
-        self,
-        optimum: pw.Optimum,
-        dt: float,
-        inputs: Sequence[str] | None,
-        setpoints: Mapping[str, str],
-        held: Mapping[str, str],
-    ) -> None:
-        self.optimum, self.plant, self.dt = optimum, optimum.plant, dt
-        plant, n_x = optimum.plant, len(optimum.x)
-        names, sensors = [v.name for v in plant.inputs], [s.name for s in plant.sensors]
-        for key, table in {"setpoints": setpoints, "held": held}.items():
-            positions("sensor", table, sensors, key)
-            positions("input", table.values(), names, key)
-        self.looped, taken = [*setpoints, *held], [*setpoints.values(), *held.values()]
-        read = positions("sensor", self.looped, sensors, "setpoints and held")
-        self.loop_inputs = [n_x + i for i in positions("input", taken, names, "setpoints and held")]
-        left = [name for name in names if name not in taken]
-        self.inputs = list(left if inputs is None else inputs)
-        positions("input without a loop", self.inputs, left, "inputs")
-        self.own = [n_x + names.index(name) for name in self.inputs]
-        self.fixed = [n_x + names.index(name) for name in left if name not in self.inputs]
-        self.n_led = len(setpoints)
-        self.handles = [*self.inputs, *(SETPOINT + name for name in setpoints)]
-        if not self.handles:
-            raise pw.InputError("inputs: there is none to optimize; name one, or give setpoints")
-        self._tag = "" if inputs is None else f".{self.handles[0]}"
-
-        self.variables = plant.states + plant.inputs
-        self.z = np.r_[optimum.x, optimum.u]
-        self.size = np.maximum([v.size for v in self.variables], np.abs(self.z))
-        self.lower, self.upper = np.array([(v.lower, v.upper) for v in self.variables]).T
+    def __init__(self, optimum: pw.Optimum, dof: DegreesOfFreedom, dt: float) -> None:
+        self.optimum, self.plant, self.dof, self.dt = optimum, optimum.plant, dof, dt
+        plant, variables = optimum.plant, optimum.plant.states + optimum.plant.inputs
+        self.z, self.theta = np.r_[optimum.x, optimum.u], np.r_[optimum.d, optimum.p]
+        self.size = np.maximum([v.size for v in variables], np.abs(self.z))
+        self.lower, self.upper = np.array([(v.lower, v.upper) for v in variables]).T
         self.equality = np.array([c.equality for c in plant.constraints], bool)
-        self.symbols = x, u, d, p = plant.symbols()
-        at, z = plant.equations(x, u, d, p), column([x, u])
-        results = [at.rates, column([at.cost, at.constraints]), at.measurements[read, :]]
-        self.model = ca.Function("model", [z, column([d, p])], results)
-        """(z, (d, p)) -> the balances, the cost above the constraints, and the looped sensors."""
-        self.given = np.r_[optimum.d, optimum.p]
-        self.design_readings = self.model(self.z, self.given)[2].full().ravel()
-        self.slopes = [value_at(optimum, self.symbols, ca.jacobian(r, z)) for r in results]
-        self.linear = Lineariser(plant, self.symbols, z)(optimum)
+        self.economics = ["cost", *(c.signal for c in plant.constraints)]
+        x, u, d, p = symbols = plant.symbols()
+        at, sensors = plant.equations(*symbols), stacked(plant.signals(*symbols), dof.controlled)
+        rows = Rows(at.rates, at.cost, at.constraints, sensors)
+        self._equations = ca.Function("model", [column([x, u]), column([d, p])], rows)
+        self.design_readings = optimum.signals[dof.controlled].to_numpy()
+        self.jacobians = Rows(
+            balances=balance_jacobian(optimum, "xu"),
+            cost=jacobian(optimum, ["cost"], "xu"),
+            constraints=jacobian(optimum, self.economics[1:], "xu"),
+            sensors=jacobian(optimum, dof.controlled, "xu"),
+        )
+        self.linear = linear_model(optimum, [v.name for v in variables])
         self.time_constant = max(self.linear.time_constant, dt)
-        self.growth = float(np.linalg.eigvals(self.linear.A).real.max(initial=0.0))
+        self.integrating = np.r_[integrating_states(optimum, ["cost"]), np.zeros(u.numel(), bool)]
+        """Which entries of z have no steady-state effect, as a level has none."""
 
-    def named(self, signal: str) -> str:
-        """A name for one of the block's own signals: several blocks can share a plant."""
-        return signal + self._tag
+    def equations(self, z: pw.Expr, theta: pw.Expr) -> Rows:
+        """The rows at numbers or symbols."""
+        return Rows(*self._equations(z, theta))
 
-    def applied(self, which: Sequence[int]) -> list[str]:
-        """The signals that say what some of the inputs in z are."""
-        return [APPLIED + self.variables[index].name for index in which]
+    def zeros(self) -> Rows:
+        """A zero for each row."""
+        return Rows(*(np.zeros(len(matrix)) for matrix in self.jacobians))
+
+    def symbols(self, name: str) -> Rows:
+        """A new symbol for each row."""
+        return Rows(*(ca.SX.sym(name, len(matrix)) for matrix in self.jacobians))
 
     def samples(self, time: float, least: int = 1, most: float = np.inf) -> float:
         """`time` as a whole number of samples."""
         return float(np.clip(round(time / self.dt), least, most) * self.dt)
 
     def check_settles(self) -> None:
-        """Refuse a plant that does not come to rest at constant handles, as far as that shows."""
-        _ = self.follow  # raises if there is no steady state
-        if self.growth * self.time_constant > 1e-6 and not (self.looped or self.fixed):
+        """Refuse a plant that does not settle at constant decision variables, if that shows."""
+        _ = self.reduced  # raises if there is no steady state
+        alone = not (self.dof.controlled or self.dof.fixed)
+        if alone and self.linear.growth * self.time_constant > 1e-6:
             raise pw.InputError(
                 "the plant is unstable at its optimum; stabilise it with a loop, and name that "
                 'in setpoints, as in setpoints = { SENSOR = "INPUT" }'
             )
-
-    @cached_property
-    def limits(self) -> tuple[Array, Array]:
-        """The lowest and the highest value of each handle."""
-        free = np.full(self.n_led, np.inf)
-        return np.r_[self.lower[self.own], -free], np.r_[self.upper[self.own], free]
 
     @cached_property
     def spans(self) -> Array:
@@ -121,60 +103,53 @@ class RTOModel:
         return np.where(ranged, width, self.size)
 
     @cached_property
-    def idle(self) -> Array:
-        """Which entries of z are states that change nothing at rest, as a level does."""
-        effects = np.abs(np.vstack([self.slopes[0], self.slopes[1][:1]])) * self.size
-        flat = np.all(effects <= _NO_EFFECT * effects.max(axis=1, keepdims=True), axis=0)
-        return np.asarray(flat & (np.arange(len(flat)) < len(self.optimum.x)))
+    def hessian(self) -> Array:
+        """That of the Lagrangian in z, the balances included."""
+        return lagrangian_hessian(self.optimum)[: len(self.z), : len(self.z)]
 
     @cached_property
-    def follow(self) -> Array:
-        """How z at rest moves with the handles."""
-        unit, n_x = np.eye(len(self.z)), len(self.optimum.x)
-        rows = np.vstack([self.slopes[0], unit[self.own], self.slopes[2], unit[self.fixed]])
-        scale = np.maximum(np.abs(rows * self.size).max(axis=1, keepdims=True), 1e-300)
-        scaled = rows * self.size / scale
-        if not np.linalg.cond(scaled) < _SINGULAR:
-            states = [v.name for v, idle in zip(self.variables, self.idle, strict=True) if idle]
-            drifting = ", ".join(states) or "each state that integrates"
+    def scales(self) -> Rows:
+        """The size of the terms in each row."""
+        terms = Rows(*(np.abs(matrix * self.size).max(axis=1) for matrix in self.jacobians))
+        # The cost may have no gradient at all at an unconstrained optimum.
+        curvature = np.abs(self.hessian * np.outer(self.size, self.size)).max()
+        terms = terms._replace(cost=np.maximum(terms.cost, 0.01 * curvature))
+        return Rows(*(np.where(size > 0, size, 1.0) for size in terms))
+
+    @cached_property
+    def reduced(self) -> ReducedModel:
+        """The steady state as a function of the decision variables."""
+        try:
+            return ReducedModel(self.optimum, self.dof.free, self.dof.held)
+        except pw.SolveError:
+            levels = compress((state.name for state in self.plant.states), self.integrating)
+            variables = ", ".join(self.dof.decision_variables)
+            drifting = ", ".join(levels) or "each state that integrates"
             raise pw.InputError(
-                f"the plant has no steady state at constant {', '.join(self.handles)}; name the "
-                f'loop that holds {drifting} in held, as in held = {{ SENSOR = "INPUT" }}; '
-                f"if there is none yet, give {drifting} a loop first"
-            )
-        moved = unit[:, n_x : n_x + len(self.handles)]
-        return np.asarray(self.size[:, None] * np.linalg.solve(scaled, moved / scale))
+                f"the plant has no steady state at constant {variables}"
+                f"; name the loop that holds {drifting} in held, as in "
+                f'held = {{ SENSOR = "INPUT" }}; if there is none yet, give {drifting} a loop first'
+            ) from None
 
     @cached_property
-    def reach(self) -> Array:
-        """A large move of each handle: one that takes some entry of z across its span."""
-        return np.asarray(1 / np.abs(self.follow / self.spans[:, None]).max(axis=0))
+    def input_range(self) -> Array:
+        """For each decision variable, the move that takes some entry of z across its span."""
+        return np.asarray(1 / np.abs(self.reduced.sensitivity / self.spans[:, None]).max(axis=0))
 
     @cached_property
     def gains(self) -> Array:
-        """The steady gains from the handles: a row for the cost, then one for each constraint."""
-        terms = np.abs(self.slopes[1]) @ self.size
-        gains = self.slopes[1] @ self.follow
-        return np.where(np.abs(gains) * self.reach > _NO_EFFECT * terms[:, None], gains, 0.0)
-
-    @cached_property
-    def hessian(self) -> Array:
-        """That of the Lagrangian in z, the balances included."""
-        optimum, z = self.optimum, column(self.symbols[:2])
-        weights = np.r_[1.0, optimum.prices]
-        pull = (weights @ self.slopes[1] + optimum.bound_prices) * self.size
-        scale = np.maximum(np.abs(self.slopes[0] * self.size).max(axis=1), 1e-300)
-        costates = np.linalg.lstsq((self.slopes[0] * self.size).T / scale, -pull)[0] / scale
-        rates, values, _ = self.model(z, column(self.symbols[2:]))
-        lagrangian = ca.dot(ca.DM(weights), values) + ca.dot(ca.DM(costates), rates)
-        return value_at(optimum, self.symbols, ca.hessian(lagrangian, z)[0])
+        """The steady-state gains from the decision variables to `economics`."""
+        gains = self.reduced.gains(self.economics)
+        terms = np.abs(np.vstack([self.jacobians.cost, self.jacobians.constraints])) @ self.size
+        return np.where(np.abs(gains) * self.input_range > _NO_EFFECT * terms[:, None], gains, 0.0)
 
     @cached_property
     def curvature(self) -> Array:
-        """The Hessian of the Lagrangian in the handles, turned upward and nowhere flat."""
-        scale = np.outer(self.reach, self.reach)
-        values, vectors = np.linalg.eigh(self.follow.T @ self.hessian @ self.follow * scale)
-        least = max(1e-4 * np.abs(values).max(), 0.1 * np.abs(self.gains[0] * self.reach).max())
+        """The reduced Hessian, made positive definite and nowhere flat."""
+        scale = np.outer(self.input_range, self.input_range)
+        hessian, gradient = self.reduced.hessian * scale, self.gains[0] * self.input_range
+        least = max(1e-4 * np.linalg.norm(hessian, 2), 0.1 * np.abs(gradient).max())
         if not least:
-            raise pw.InputError(f"{', '.join(self.handles)}: the cost does not depend on these")
-        return np.asarray(vectors * np.maximum(np.abs(values), least) @ vectors.T / scale)
+            variables = ", ".join(self.dof.decision_variables)
+            raise pw.InputError(f"{variables}: the cost does not depend on these")
+        return np.asarray(convexified(hessian, least) / scale)

@@ -7,61 +7,72 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._algebra import column, entries, finite, numbers
-from plantwide.controllers._model_signals import estimate_signals, estimate_vectors
-from plantwide.controllers._readings import Reading, reading
-from plantwide.controllers._rto.model import RTOModel
+from plantwide.controllers._rto.model import Rows, RTOModel
 from plantwide.controllers._rto.steady_problem import Modifiers
+from plantwide.controllers._vectors import numbers
+from plantwide.toolkit import (
+    Reading,
+    column,
+    entries,
+    estimate_signals,
+    finite,
+    reading,
+    stacked,
+)
 
 
 @dataclass(frozen=True)
 class Residuals(pw.Block):
     """What the model misses of the estimate's motion and of the readings, after a low-pass filter.
 
-    Added to the model, they make it rest where the plant does, whatever is wrong with it.
+    Added to the model, they make it settle where the plant does, whatever is wrong with it.
     """
 
     time_constant: pw.Time
-    _layer: RTOModel = field(repr=False, compare=False)
+    _model: RTOModel = field(repr=False, compare=False)
     _readings: Sequence[Reading] = field(repr=False, compare=False)
 
     @staticmethod
-    def of(layer: RTOModel, time_constant: float) -> "Residuals":
-        """Those of the balances, of the constraints and of the looped sensors."""
-        rows = range(len(layer.equality))
-        return Residuals(time_constant, layer, [reading(layer.optimum, i, None) for i in rows])
+    def of(model: RTOModel, time_constant: float) -> "Residuals":
+        """Those of the balances, of the constraints and of the controlled sensors."""
+        readings = [reading(model.optimum, c.name) for c in model.plant.constraints]
+        return Residuals(time_constant, model, readings)
 
     def reads(self) -> Sequence[str]:
-        groups = [*estimate_signals(self._layer.plant), *(r.signals for r in self._readings)]
-        return list(dict.fromkeys([*(n for group in groups for n in group), *self._layer.looped]))
+        estimate, controlled = estimate_signals(self._model.plant).all, self._model.dof.controlled
+        readings = (name for measure in self._readings for name in measure.signals)
+        return list(dict.fromkeys([*estimate, *readings, *controlled]))
 
     def writes(self) -> Sequence[str]:
-        layer, plant = self._layer, self._layer.plant
-        names = [
-            *(f"balance.{state.name}" for state in plant.states),
-            *(f"constraint.{constraint.name}" for constraint in plant.constraints),
-            *(f"sensor.{name}" for name in layer.looped),
-        ]
-        return [layer.named(f"residual.{name}") for name in names]
+        return [name for names in self._outputs for name in names]
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        x, _, _, _ = estimate_vectors(self._layer.plant, signals)
+        x = stacked(signals, estimate_signals(self._model.plant).x)
         return {"x": x, "missed": ca.SX.zeros(len(self.writes()))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        layer, (x, u, d, p) = self._layer, estimate_vectors(self._layer.plant, signals)
-        moving = 1.0 * (np.arange(x.numel()) < layer.plant.n_differential)
-        rates, values, readings = layer.model(column([x, u]), column([d, p]))
-        seen = [(x - state["x"]) * moving / dt, *(measure(signals) for measure in self._readings)]
-        now = column([*seen, *(signals[name] for name in layer.looped)])
-        now -= column([rates, values[1:, :], readings])
+        model, n = self._model, self._model.plant.n_differential
+        x, u, d, p = (stacked(signals, names) for names in estimate_signals(model.plant))
+        rates = column([(x - state["x"])[:n, :] / dt, ca.SX.zeros(x.numel() - n)])
+        g = column(measure(signals) for measure in self._readings)
+        at = model.equations(column([x, u]), column([d, p]))
+        sensors = stacked(signals, model.dof.controlled)
+        now = column([rates - at.balances, g - at.constraints, sensors - at.sensors])
         missed = state["missed"] + dt / (self.time_constant + dt) * (now - state["missed"])
         missed = ca.if_else(finite(missed), missed, state["missed"])
         return {"x": x, "missed": missed}, dict(zip(self.writes(), entries(missed), strict=True))
 
-    def corrections(self, signals: pw.Signals) -> Modifiers:
+    def modifiers(self, signals: pw.Signals) -> Modifiers:
         """The outputs, as a host block has read them."""
-        layer, none = self._layer, Modifiers.none(self._layer)
-        ends = np.cumsum([len(layer.optimum.x), len(layer.equality)])
-        balances, constraints, readings = np.split(numbers(signals, self.writes()), ends)
-        return Modifiers(balances, np.r_[0.0, constraints], readings, none.slopes)
+        offsets = Rows(*(numbers(signals, names) for names in self._outputs))
+        return Modifiers.none(self._model)._replace(offsets=offsets._replace(cost=np.zeros(1)))
+
+    @property
+    def _outputs(self) -> Rows:
+        plant, dof = self._model.plant, self._model.dof
+        return Rows(
+            balances=[dof.named(f"residual.balance.{state.name}") for state in plant.states],
+            cost=[],
+            constraints=[dof.named(f"residual.constraint.{c.name}") for c in plant.constraints],
+            sensors=[dof.named(f"residual.sensor.{name}") for name in dof.controlled],
+        )

@@ -1,127 +1,117 @@
-"""The steady-state NLP of an optimizing layer."""
+"""The steady-state NLP of a supervisory block."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from plantwide.controllers._algebra import Array, column
-from plantwide.controllers._nlp import Solution, Solver
-from plantwide.controllers._rto.model import RTOModel
+import plantwide as pw
+from plantwide.controllers._rto.model import Rows, RTOModel
+from plantwide.toolkit import Array, NLPSolver, Solution, column
 
-_RELAXATION_PRICE = 1e3  # in the scaled problem, whose own prices are near one
+_SLACK_PENALTY = 1e3  # in the scaled problem, whose own multipliers are near one
 _RELAXED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A steady state of the corrected model, in the plant's units.
+    """The optimal steady state of the modified model, in the plant's units.
 
-    `values` are the cost and the constraints. `prices` are the multipliers of the balances, of
-    the constraints and of the held sensors. `relaxed` says that the constraints cannot be met.
+    `values` are the cost and the constraints. `relaxed` says that the constraints cannot be met.
     """
 
     z: Array
-    handles: Array
+    decisions: Array
     values: Array
-    prices: list[Array]
+    multipliers: Rows
     relaxed: bool
     solution: Solution
 
 
-@dataclass(frozen=True, eq=False)
-class Modifiers:
-    """What is added to the model's balances, to its cost and constraints, and to looped sensors.
+class Modifiers(NamedTuple):
+    """What is added to the model: `offsets`, and `gradients` times the decision variables.
 
-    The cost and the constraints also get `slopes` times the handles.
+    The latter have a row for the cost, and one for each constraint.
     """
 
-    balances: Array
-    values: Array
-    readings: Array
-    slopes: Array
+    offsets: Rows
+    gradients: pw.Expr
 
     @staticmethod
-    def none(layer: RTOModel) -> "Modifiers":
+    def none(model: RTOModel) -> "Modifiers":
         """The model as it is."""
-        balances, values, readings = (np.zeros(len(slopes)) for slopes in layer.slopes)
-        return Modifiers(balances, values, readings, np.zeros((len(values), len(layer.handles))))
-
-    def flat(self) -> Array:
-        """All in one vector."""
-        return np.concatenate([self.balances, self.values, self.readings, self.slopes.T.ravel()])
-
-
-def row_scales(layer: RTOModel) -> list[Array]:
-    """The size of the terms in each row of `layer.model`."""
-    scales = [np.abs(slopes * layer.size).max(axis=1) for slopes in layer.slopes]
-    # The cost may have no slope at all at an unconstrained optimum.
-    bend = np.abs(layer.hessian * np.outer(layer.size, layer.size)).max()
-    scales[1][0] = max(scales[1][0], 0.01 * bend)
-    return [np.where(scale > 0, scale, 1.0) for scale in scales]
+        return Modifiers(model.zeros(), np.zeros((len(model.economics), len(model.dof))))
 
 
 class SteadyProblem:
-    """The least cost at rest. Where the constraints cannot be met, the least violation."""
+    """The least steady-state cost. Where the constraints cannot be met, the least violation."""
 
-    def __init__(self, layer: RTOModel) -> None:
-        self._layer, self._scales = layer, row_scales(layer)
-        n_g, n_v, led = len(layer.equality), len(layer.handles), layer.n_led
-        w, over, under = ca.SX.sym("w", len(layer.z)), ca.SX.sym("s", n_g), ca.SX.sym("t", n_g)
-        given, slopes = ca.SX.sym("given", len(layer.given)), ca.SX.sym("slopes", n_g + 1, n_v)
-        added = [ca.SX.sym("added", len(scale)) for scale in self._scales]
-        z = w * layer.size
-        rates, values, readings = (a + b for a, b in zip(layer.model(z, given), added, strict=True))
-        handles = column([z[layer.own, :], readings[:led, :]])
-        values = values + ca.mtimes(slopes, handles)
-        scaled = values / self._scales[1]
-        wandered = ca.sumsqr((w - layer.z / layer.size) * layer.idle.astype(float))
-        cost = scaled[0] + _RELAXATION_PRICE * ca.sum1(over + under) + wandered
-        rows = [rates / self._scales[0], scaled[1:, :] - over + under, readings / self._scales[2]]
-        unknowns, data = column([w, over, under]), column([given, *added, ca.vec(slopes)])
-        self._solver = Solver({"x": unknowns, "p": data, "f": cost, "g": column(rows)})
-        self._results = ca.Function("results", [unknowns, data], [column([handles, values])])
-        self.start = Solution(np.r_[layer.z / layer.size, np.zeros(2 * n_g)])
+    def __init__(self, model: RTOModel) -> None:
+        self._model, dof, scales, n_g = model, model.dof, model.scales, len(model.equality)
+        w, over, under = ca.SX.sym("w", len(model.z)), ca.SX.sym("s", n_g), ca.SX.sym("t", n_g)
+        theta, offsets = ca.SX.sym("theta", len(model.theta)), model.symbols("offset")
+        gradients, z = ca.SX.sym("gradients", n_g + 1, len(dof)), w * model.size
+        at = model.equations(z, theta).plus(offsets)
+        decisions = column([z[dof.own, :], at.sensors[: dof.n_setpoints, :]])
+        values = column([at.cost, at.constraints]) + ca.mtimes(gradients, decisions)
+        # Nothing else would keep a level where it is.
+        drift = ca.sumsqr((w - model.z / model.size) * model.integrating.astype(float))
+        cost = values[0] / scales.cost + _SLACK_PENALTY * ca.sum1(over + under) + drift
+        g = values[1:, :] / scales.constraints - over + under
+        rows = column([at.balances / scales.balances, g, at.sensors / scales.sensors])
+        unknowns, data = column([w, over, under]), column([theta, *offsets, ca.vec(gradients)])
+        self._solver = NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
+        self._results = ca.Function("results", [unknowns, data], [decisions, values])
+        self.start = Solution(np.r_[model.z / model.size, np.zeros(2 * n_g)])
 
     def solve(
         self,
         start: Solution,
-        given: Array,
+        theta: Array,
         fixed: Array,
-        corrections: Modifiers,
+        modifiers: Modifiers,
         within: tuple[Array, Array] | None = None,
     ) -> Target | None:
-        """The optimum at (d, p) = `given`, with the handles `within` bounds; None if not found.
+        """The optimum at θ = (d, p), with the decision variables `within` bounds; or None.
 
-        `fixed` are the values of the inputs that the layer leaves alone.
+        `fixed` are the values of the inputs that the block leaves alone.
         """
-        layer, (balances, values, readings) = self._layer, self._scales
-        (least, most), n_u, n_g = within or layer.limits, len(layer.own), len(layer.equality)
-        lower, upper, held = layer.lower.copy(), layer.upper.copy(), layer.design_readings
-        lower[layer.own], upper[layer.own] = least[:n_u], most[:n_u]
-        lower[layer.fixed] = upper[layer.fixed] = fixed
-        data, rest = np.r_[given, corrections.flat()], np.zeros(len(balances))
-        lowest, highest = (np.r_[v[n_u:], held[layer.n_led :]] / readings for v in (least, most))
-        found = self._solver(
+        model, dof, scales = self._model, self._model.dof, self._model.scales
+        (least, most), n_u, n_g = within or dof.limits, len(dof.own), len(model.equality)
+        lower, upper = model.lower.copy(), model.upper.copy()
+        lower[dof.own], upper[dof.own] = least[:n_u], most[:n_u]
+        lower[dof.fixed] = upper[dof.fixed] = fixed
+        held, zeros = model.design_readings[dof.n_setpoints :], np.zeros(len(scales.balances))
+        lowest, highest = (np.r_[bound[n_u:], held] / scales.sensors for bound in (least, most))
+        data = np.concatenate([theta, *modifiers.offsets, modifiers.gradients.T.ravel()])
+        found = self._solver.solve(
             start,
             p=data,
-            lbx=np.r_[lower / layer.size, np.zeros(2 * n_g)],
-            ubx=np.r_[
-                upper / layer.size, np.full(n_g, np.inf), np.where(layer.equality, np.inf, 0)
-            ],
-            lbg=np.r_[rest, np.where(layer.equality, 0.0, -np.inf), lowest],
-            ubg=np.r_[rest, np.zeros(n_g), highest],
+            lbx=np.r_[lower / model.size, np.zeros(2 * n_g)],
+            ubx=np.r_[upper / model.size, largest_slacks(model)],
+            lbg=np.r_[zeros, np.where(model.equality, 0.0, -np.inf), lowest],
+            ubg=np.r_[zeros, np.zeros(n_g), highest],
         )
-        if found is None:
+        if not found.success:
             return None
-        w, slack = np.split(found.w, [len(layer.z)])
-        handles, results = np.split(self._results(found.w, data).full().ravel(), [len(least)])
-        prices = found.rows * values[0] / np.r_[balances, values[1:], readings]
+        w, slacks = np.split(found.x, [len(model.z)])
+        decisions, values = (result.full().ravel() for result in self._results(found.x, data))
+        row_scales = np.r_[scales.balances, scales.constraints, scales.sensors]
+        balances, constraints, sensors = np.split(
+            found.multipliers * scales.cost / row_scales, [len(zeros), len(zeros) + n_g]
+        )
         return Target(
-            z=w * layer.size,
-            handles=np.clip(handles, least, most),
-            values=results,
-            prices=np.split(prices, [len(rest), len(rest) + n_g]),
-            relaxed=bool(np.any(slack > _RELAXED)),
+            z=w * model.size,
+            decisions=np.clip(decisions, least, most),
+            values=values,
+            multipliers=Rows(balances, np.ones(1), constraints, sensors),
+            relaxed=bool(np.any(slacks > _RELAXED)),
             solution=found,
         )
+
+
+def largest_slacks(model: RTOModel) -> Array:
+    """The upper bounds of the slacks above and then below each constraint's limit."""
+    above = np.full(len(model.equality), np.inf)
+    return np.concatenate([above, np.where(model.equality, above, 0.0)])

@@ -75,4 +75,4 @@ def equilibrated(matrix: Array) -> Array:
 def convexified(hessian: Array, least: float) -> Array:
     """The symmetric matrix with each eigenvalue made positive, and no smaller than `least`."""
     values, vectors = np.linalg.eigh(hessian)
-    return np.asarray(vectors * np.maximum(np.abs(values), least) @ vectors.T)
+    return np.asarray(vectors * divisor(np.maximum(np.abs(values), least)) @ vectors.T)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from plantwide.model.algebra import Expr, column
+from plantwide.model.algebra import Expr, column, entries
 from plantwide.model.plant import Plant, Variable, names
 
 # What the engine offers to blocks; `Block` says what each means.
@@ -53,6 +53,15 @@ def estimate_signals(plant: Plant) -> EstimateSignals:
         d=named(ESTIMATE, plant.disturbances),
         p=named(ESTIMATE, plant.parameters),
     )
+
+
+def exact_signals(plant: Plant, x: Expr, u: Expr, d: Expr, p: Expr) -> dict[str, Expr]:
+    """The sensors, `true.NAME`, `estimate.NAME` and `applied.INPUT`, if none has any error."""
+    truth = plant.signals(x, u, d, p)
+    signals = {name: truth[name] for name in names(plant.sensors)}
+    signals |= {TRUE + name: value for name, value in truth.items()}
+    variables = entries(column([x, u, d, p]))
+    return signals | dict(zip(estimate_signals(plant).all, variables, strict=True))
 
 
 def gradient_signals(plant: Plant) -> dict[str, list[str]]:

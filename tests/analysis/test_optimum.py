@@ -105,7 +105,7 @@ def test_a_cost_without_a_minimum_is_reported():
 def test_a_steady_state_is_found_from_a_poor_guess_and_never_made_up():
     point = pw.steady_state(REACTOR, {"F_B": 1.0, "T_r": 375.0})
     assert point.x.sum() == pytest.approx(1.0) and point.x.min() > 0
-    with pytest.raises(pw.SolveError, match="'x1' does not come to rest"):
+    with pytest.raises(pw.SolveError, match="'x1' does not settle"):
         pw.steady_state(lags(np.inf), {"u": 1.0})
 
 

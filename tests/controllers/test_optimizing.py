@@ -8,7 +8,7 @@ import pytest
 from samples import scenario, tunings
 
 import plantwide as pw
-from plantwide.controllers._readings import reading
+from plantwide.toolkit import reading
 
 EKF, GRADIENT = {"block": "ekf"}, {"block": "model-gradient"}
 METHODS = ["primal-dual", "primal-dual-solver", "gradient-selectors"]
@@ -187,7 +187,7 @@ def test_the_solver_limits_its_rate_and_holds_and_counts_while_it_searches():
 def test_constraints_are_read_from_sensors_where_those_determine_them():
     def read(plant, index, signal=None):
         optimum = pw.optimize(plant)
-        found = reading(optimum, index, signal)
+        found = reading(optimum, plant.constraints[index].name, signal)
         point = pw.steady_state(plant, dict(0.9 * optimum.inputs), near=optimum).signals
         value = found({name: point[name.split(".")[-1]] for name in found.signals})
         assert float(ca.evalf(value)) == pytest.approx(point[plant.constraints[index].signal])

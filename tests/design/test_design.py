@@ -101,12 +101,15 @@ def first_choices(plant):
     window = OperatingWindow(plant)
     layer, limits = next(stabilised(window)), find_limits(window)
     pairer = Pairer(layer, limits)
-    frame = ConstraintLayer(layer, limits, pairer, pairer.ranked()[0])
+    constraints = ConstraintLayer(layer, limits, pairer, pairer.ranked()[0])
     found = list(layer.loops)
-    for variants in (on_singles(OptimalData(frame)), on_combinations(OptimalData(frame))):
+    for variants in (
+        on_singles(OptimalData(constraints)),
+        on_combinations(OptimalData(constraints)),
+    ):
         with contextlib.suppress(Rejected):
-            found += tuned_plan(layer, frame.plan(next(variants), ()), 1.0).loops
-    wiring = [(loop.mv, list(loop.reading.slopes(window.nominal))) for loop in found]
+            found += tuned_plan(layer, constraints.plan(next(variants), ()), 1.0).loops
+    wiring = [(loop.mv, list(loop.reading.weights(window.nominal))) for loop in found]
     return wiring, [window.dt, *(loop.integral_time for loop in found)]
 
 

@@ -1,19 +1,98 @@
-"""Linear models and steady-state gains at an operating point."""
+"""The plant's linear model at an operating point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
-import casadi as ca
 import numpy as np
 
-from plantwide.errors import InputError, SolveError, check_known
-from plantwide.model.algebra import Array, Expr, column
+from plantwide.analysis.derivatives import Outputs, balance_jacobian, jacobian
+from plantwide.errors import SolveError
+from plantwide.model.algebra import Array
+from plantwide.model.block import Process
 from plantwide.model.plant import names
 from plantwide.model.point import SteadyState, check_point
-from plantwide.model.sparse import SparseLU
 
 if TYPE_CHECKING:
     import control
+
+_ORIGIN = 1e-9  # of the fastest pole: a slower one is an integrator
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """dx/dt = A x + B v and y = C x + D v, in deviations and in the plant's time unit."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @cached_property
+    def poles(self) -> Array:
+        """The eigenvalues of A, without rounding error: those of integrators are exactly zero."""
+        poles = np.linalg.eigvals(self.A)
+        parts = np.array([poles.real, poles.imag])
+        real, imaginary = np.where(np.abs(parts) > _ORIGIN * np.abs(poles).max(initial=0), parts, 0)
+        return np.asarray(real + 1j * imaginary)
+
+    @property
+    def time_constants(self) -> Array:
+        """1/|pole| of each mode that does not integrate."""
+        return np.asarray(1 / np.abs(self.poles[self.poles != 0]))
+
+    @property
+    def time_constant(self) -> float:
+        """The dominant one: the longest of `time_constants`, or zero if there is none."""
+        return float(self.time_constants.max(initial=0.0))
+
+    @property
+    def growth(self) -> float:
+        """The rate at which the most unstable mode grows, or zero."""
+        return float(self.poles.real.max(initial=0.0))
+
+    def response(self, s: complex) -> Array:
+        """The transfer matrix from v to y at the complex frequency s."""
+        states = np.linalg.solve(s * np.eye(len(self.A)) - self.A, self.B)
+        return np.asarray(self.D + self.C @ states)
+
+    def slow_gains(self, time_constant: float) -> Array:
+        """The response at 0.5/`time_constant`, which unlike that at 0 is finite for a level."""
+        return self.response(0.5j / time_constant)
+
+    def discretised(self, dt: float) -> tuple[Array, Array]:
+        """Φ and Γ of x ← Φ x + Γ v, over a sample of length dt with a zero-order hold on v."""
+        from scipy.linalg import expm  # late, so that a small plant starts sooner
+
+        n, m = self.B.shape
+        both = expm(np.block([[self.A, self.B], [np.zeros((m, n + m))]]) * dt)
+        return both[:n, :n], both[:n, n:]
+
+    def process(self, inputs: Array, outputs: Array, delay: float, dt: float) -> Process:
+        """What `simc` tunes for: from the direction `inputs` in v to the weighted sum `outputs`."""
+        b, c, d = self.B @ inputs, outputs @ self.C, outputs @ self.D @ inputs
+        return Process(self.A, b, c, float(d), delay, dt)
+
+
+def linear_model(
+    point: SteadyState, outputs: Outputs = (), inputs: str = "u", *, strict: bool = False
+) -> LinearModel:
+    """The plant around `point`, with x its differential states and `outputs` as in `jacobian`.
+
+    v holds the vectors that `inputs` names, such as "u" or "udp". A derivative that is not finite,
+    as that of x**p to p at x = 0, counts as zero or, if `strict`, raises `SolveError`.
+    """
+    to = f"x{inputs}"
+    rows = np.vstack([balance_jacobian(point, to), jacobian(point, outputs, to)])
+    if strict and not np.isfinite(rows).all():
+        raise SolveError("the plant's Jacobian is not finite at the operating point")
+    return LinearModel(*point.plant.state_space(np.where(np.isfinite(rows), rows, 0.0)))
+
+
+def model_of(process: Process) -> LinearModel:
+    """A process without its dead time."""
+    return LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
 
 
 def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "control.StateSpace":
@@ -29,79 +108,11 @@ def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "cont
     plant = point.plant
     if outputs is None:
         outputs = [*names(plant.sensors), *(c.signal for c in plant.constraints), "cost"]
+    model = linear_model(point, outputs, "ud", strict=True)
     return control.ss(
-        *state_space(point, outputs),
+        *(model.A, model.B, model.C, model.D),
         states=names(plant.states[: plant.n_differential]),
         inputs=names(plant.inputs + plant.disturbances),
         outputs=list(outputs),
         name=plant.name.replace(".", "_"),
     )
-
-
-def state_space(point: SteadyState, outputs: Sequence[str]) -> tuple[Array, Array, Array, Array]:
-    """A, B, C and D of `linearize`, as arrays."""
-    plant = point.plant
-    x, u, d, p = plant.symbols()
-    rows = ca.vertcat(plant.equations(x, u, d, p).rates, _selected(point, outputs, x, u, d, p))
-    slopes = ca.Function("slopes", [x, u, d, p], [ca.jacobian(rows, ca.vertcat(x, u, d))])
-    full = np.asarray(slopes(point.x, point.u, point.d, point.p).full())
-    if not np.isfinite(full).all():
-        raise SolveError("the plant's slopes are not finite at the operating point")
-    return plant.state_space(full)
-
-
-def held_over(a: Array, b: Array, dt: float) -> Array:
-    """[Φ Γ; 0 I], which takes (x, u) over dt for dx/dt = a x + b u with u held."""
-    from scipy.linalg import expm
-
-    n, m = b.shape
-    return np.asarray(expm(np.block([[a, b], [np.zeros((m, n + m))]]) * dt))
-
-
-def steady_gains(
-    point: SteadyState, outputs: Sequence[str], *, held: Mapping[str, str] | None = None
-) -> ca.Function:
-    """The function (x, u, d, p) -> steady-state gains of the named true signals to the inputs.
-
-    The gains, shape (n_outputs, n_u), are ∂z/∂u − (∂z/∂x) A⁻¹ B with A = ∂f/∂x and B = ∂f/∂u.
-    They are exact at rest, and an estimate in a transient. The function takes numbers or symbols;
-    `point` only serves to choose the pivots.
-
-    `held` maps signals to the inputs that keep them constant, such as {"level": "outflow"}; a plant
-    whose state integrates needs it. Such an input follows the others, and its own column is zero.
-    """
-    check_point(point, SteadyState)
-    held, inputs = dict(held or {}), names(point.plant.inputs)
-    check_known("input", held.values(), inputs)
-    if len({*held.values()}) < len(held):
-        raise InputError("held: one input cannot hold two signals; give each its own")
-    x, u, d, p = point.plant.symbols()
-    z = _selected(point, outputs, x, u, d, p)
-    rows = column([point.plant.equations(x, u, d, p).rates, _selected(point, [*held], x, u, d, p)])
-    following = column([x, *(u[inputs.index(name)] for name in held.values())])
-    a = ca.jacobian(rows, following)
-    typical = ca.Function("a", [x, u, d, p], [a])(point.x, point.u, point.d, point.p).full()
-    try:
-        response = SparseLU(a, typical).solve(ca.jacobian(rows, u))
-    except SolveError:
-        raise SolveError(_why_no_gains(point, typical, held)) from None
-    gains = ca.jacobian(z, u) - ca.mtimes(ca.jacobian(z, following), response)
-    free = ca.sparsify(ca.diag(ca.DM([name not in held.values() for name in inputs])))
-    gains = ca.densify(ca.mtimes(gains, free))
-    return ca.Function("gains", [x, u, d, p], [gains], list("xudp"), ["gains"])
-
-
-def _why_no_gains(point: SteadyState, a: Array, held: Mapping[str, str]) -> str:
-    idle = [v.name for v, slopes in zip(point.plant.states, a.T, strict=False) if not slopes.any()]
-    if held and not idle:
-        return f"{', '.join(held.values())} cannot hold {', '.join(held)} at rest; choose others"
-    return (
-        f"the plant has no steady-state gains, because {repr(idle[0]) if idle else 'a state'} "
-        "integrates; name the input that holds it in `held`, or close that loop in the plant"
-    )
-
-
-def _selected(point: SteadyState, outputs: Sequence[str], *variables: Expr) -> Expr:
-    signals = point.plant.signals(*variables)
-    check_known("signal", outputs, signals)
-    return column(signals[name] for name in outputs)

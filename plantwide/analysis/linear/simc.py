@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from plantwide.analysis.linear.half_rule import LowOrderModel, factorise, reduce_order
-from plantwide.analysis.linear.model import held_over
+from plantwide.analysis.linear.model import model_of
 from plantwide.errors import InputError, SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.block import Process
@@ -94,11 +94,11 @@ class _SampledLoop:
         self._dt, self._unstable_poles = dt, unstable_poles
         angle = np.union1d(np.geomspace(1e-8, np.pi, 700), np.linspace(1e-8, np.pi, 200))
         self._z = np.exp(1j * angle)
-        sampled = held_over(process.A, process.B[:, None], dt)[:n]
+        phi, gamma = model_of(process).discretised(dt)
         response = process.D / self._z
         if n:
-            triangle, basis = scipy.linalg.schur(sampled[:, :n], output="complex")
-            states = _resolvent(triangle, basis.conj().T @ sampled[:, n], self._z)
+            triangle, basis = scipy.linalg.schur(phi, output="complex")
+            states = _resolvent(triangle, basis.conj().T @ gamma[:, 0], self._z)
             response = response + process.C @ basis @ states
         self._response = response * np.exp(-1j * angle * process.delay / dt)
 

@@ -6,8 +6,7 @@ from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+from numpy.typing import ArrayLike
 
 from plantwide.analysis.regions.disturbance_box import Box
 from plantwide.analysis.steady.optimum import Optimizer
@@ -40,14 +39,17 @@ class ActiveSets:
     """Optima at `count` even positions and the corners, and bisection where neighbours differ.
 
     `samples` holds all that was solved, `even` those that are evenly spread, and `crossings`
-    pairs of samples that lie close together on either side of a boundary.
+    pairs of samples that lie close together on either side of a boundary. `start` is the nominal
+    optimum, if that is known.
     """
 
-    def __init__(self, plant: Plant, count: int) -> None:
-        self.plant, self.box, self._optimizer = plant, Box(plant), Optimizer(plant)
-        self.samples: list[Sample] = []
+    def __init__(self, plant: Plant, count: int, start: Optimum | None = None) -> None:
+        self.plant, self._optimizer = plant, Optimizer(plant)
+        self.box = Box(plant, None if start is None else start.d)
+        self._p = values(plant.parameters) if start is None else start.p
+        self.samples = [] if start is None else [Sample(self.box.nominal, start.active, start)]
         self.crossings: list[tuple[Sample, Sample]] = []
-        self._solved: list[Sample] = []
+        self._solved = list(self.samples)
         self._real: set[Label] = set()
         self.nominal = self.at(self.box.nominal)
         self.even = self._outwards(self.box.spread(count))
@@ -61,7 +63,7 @@ class ActiveSets:
         """The outcome at a position, continued from the nearest optimum so far."""
         near = None
         if self._solved:
-            distances = cdist([position], [sample.position for sample in self._solved])[0]
+            distances = _distances([position], [sample.position for sample in self._solved])[0]
             near = self._solved[int(distances.argmin())]
             if distances.min() == 0:
                 return near
@@ -101,14 +103,14 @@ class ActiveSets:
         positions = np.array([sample.position for sample in own])
         off_centre = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
         if others := [s.position for s in self.samples if s.label != label]:
-            clearance = cdist(positions, others).min(axis=1)
+            clearance = _distances(positions, others).min(axis=1)
             off_centre[clearance < 0.4 * clearance.max()] = np.inf
         return own[int(off_centre.round(9).argmin())]
 
     def _solve(self, position: Array, near: Sample | None) -> Sample:
-        d, p = self.box.disturbances(position), values(self.plant.parameters)
+        d = self.box.disturbances(position)
         try:
-            optimum = self._optimizer.solve(d, p, near.optimum if near else None)
+            optimum = self._optimizer.solve(d, self._p, near.optimum if near else None)
         except SolveError as error:
             label = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             return Sample(position, label, None, str(error))
@@ -121,6 +123,8 @@ class ActiveSets:
 
     def _unlike_neighbours(self, most: int) -> list[tuple[Sample, Sample]]:
         """Neighbours with different labels. If there are too many, each boundary keeps some."""
+        from scipy.spatial import KDTree  # late, as every block imports this module
+
         samples, tree = self.coarse, KDTree([sample.position for sample in self.coarse])
         nearest = tree.query(tree.data, k=range(1, min(2 * len(self.box) + 2, len(samples) + 1)))[1]
         pairs = {(min(i, j), max(i, j)) for i, row in enumerate(nearest) for j in row}
@@ -142,6 +146,10 @@ class ActiveSets:
         for end in (one, other):
             if end.label != middle.label:
                 self._bisect(end, middle, halvings - 1)
+
+
+def _distances(some: ArrayLike, others: ArrayLike) -> Array:
+    return np.asarray(np.linalg.norm(np.array(some)[:, None] - np.array(others), axis=2))
 
 
 def default_count(plant: Plant) -> int:

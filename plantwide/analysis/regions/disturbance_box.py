@@ -4,21 +4,23 @@ import itertools
 import math
 
 import numpy as np
-import scipy.linalg
 
 from plantwide.errors import InputError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, values
 
 
+def ranged(plant: Plant) -> list[int]:
+    """The positions of the disturbances that have a range."""
+    return [i for i, v in enumerate(plant.disturbances) if 0 < v.upper - v.lower < math.inf]
+
+
 class Box:
     """The disturbances that have a range. A `position` runs from 0 to 1 along each of them."""
 
-    def __init__(self, plant: Plant) -> None:
-        self._nominal = values(plant.disturbances)
-        self.indices = [
-            i for i, v in enumerate(plant.disturbances) if 0 < v.upper - v.lower < math.inf
-        ]
+    def __init__(self, plant: Plant, nominal: Array | None = None) -> None:
+        self._nominal = values(plant.disturbances) if nominal is None else nominal
+        self.indices = ranged(plant)
         if not self.indices:
             raise InputError(_no_ranges(plant))
         self.variables = [plant.disturbances[i] for i in self.indices]
@@ -57,10 +59,12 @@ class Box:
         """
         if 2 ** len(self) <= most:
             return np.array(list(itertools.product([0.0, 1.0], repeat=len(self))))
+        from scipy.linalg import hadamard
+
         size = 2 ** math.ceil(math.log2(max(most, len(self) + 1)))
         # Columns of odd parity come first: among them, no product of two is a third.
         columns = sorted(range(1, size), key=lambda k: (k.bit_count() % 2 == 0, k.bit_count()))
-        return np.asarray((1.0 - scipy.linalg.hadamard(size)[:, columns[: len(self)]]) / 2)
+        return np.asarray((1.0 - hadamard(size)[:, columns[: len(self)]]) / 2)
 
     def spread(self, count: int) -> Array:
         """About `count` even positions: a grid in one or two dimensions, else a lattice."""

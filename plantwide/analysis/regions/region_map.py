@@ -131,10 +131,10 @@ def _tabulated(sets: ActiveSets) -> Regions:
 def _outcome(sample: Sample, active: list[str]) -> dict[Any, float]:
     if (optimum := sample.optimum) is None:
         return {"cost": np.nan}
-    prices = optimum.multipliers.to_dict()
+    multipliers = optimum.multipliers.to_dict()
     inputs = zip(names(optimum.plant.inputs), optimum.u, strict=True)
     return {"cost": optimum.cost, **dict(inputs)} | {
-        MULTIPLIER + name: prices.get(name, 0.0) for name in active
+        MULTIPLIER + name: multipliers.get(name, 0.0) for name in active
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from plantwide.analysis.steady.local import LocalModel, held_rows, inventories
+from plantwide.analysis.steady.local import LocalModel, held_signals
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, column
@@ -48,12 +48,8 @@ class Check:
         self._size, self._start = sizes(plant.states + plant.inputs), np.r_[optimum.x, optimum.u]
         x, u, d, _ = plant.symbols()
         w, signals = column([x, u]), plant.signals(x, u, d, optimum.p)
-        held = held_rows(optimum, x, u, d, optimum.p)
-        slopes = ca.Function("slopes", [w, d], [ca.jacobian(held, w)])(self._start, optimum.d)
-        slopes = slopes.full() * self._size
-        slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True, initial=0.0), 1e-300)
-        levels = (x[int(i)] for i in inventories(slopes[:, : len(optimum.x)]))
-        rows = column([held, *levels, *(signals[name] for name in local.measurements)])
+        specified = (signals[name] for name in (*held_signals(optimum), *local.measurements))
+        rows = column([plant.equations(x, u, d, optimum.p).rates, *specified])
         jacobian = ca.jacobian(rows, w)
         self._entries = tuple(map(np.array, jacobian.sparsity().get_triplet()))
         self._rows = ca.Function("rows", [w, d], [ca.densify(rows), jacobian.nz[:]])

@@ -16,11 +16,11 @@ def with_binding_bounds(optima: list[Optimum]) -> Plant | None:
     Nothing holds a state within its bounds in a run, so crossing one that pays must be charged.
     """
     plant = optima[0].plant
-    prices = np.array([optimum.bound_prices[: len(plant.states)] for optimum in optima])
+    multipliers = np.array([optimum.bound_prices[: len(plant.states)] for optimum in optima])
     x, u, d, p = plant.symbols()
     states, constraints, added = list(plant.states), list(plant.constraints), []
     for side, sign in (("upper", 1), ("lower", -1)):
-        for index in np.flatnonzero((sign * prices > 0).any(axis=0)):
+        for index in np.flatnonzero((sign * multipliers > 0).any(axis=0)):
             state = states[index]
             added.append(sign * (x[int(index)] - getattr(state, side)))
             name = f"{state.name}.{side}"

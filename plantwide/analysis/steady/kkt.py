@@ -30,20 +30,20 @@ class KKT:
     def __init__(self, problem: Mapping[str, Expr]) -> None:
         w, rows = problem["x"], problem["g"]
         n, m = w.numel(), rows.numel()
-        prices, active = (ca.SX.sym(name, m) for name in ("prices", "active"))
+        multipliers, active = (ca.SX.sym(name, m) for name in ("multipliers", "active"))
         bounds, bounded, limit = (ca.SX.sym(name, n) for name in ("bounds", "bounded", "limit"))
-        hessian, gradient = ca.hessian(problem["f"] + ca.dot(prices, rows), w)
-        slopes, unit = ca.jacobian(rows, w), ca.SX.eye(n)
+        hessian, gradient = ca.hessian(problem["f"] + ca.dot(multipliers, rows), w)
+        jacobian, unit = ca.jacobian(rows, w), ca.SX.eye(n)
         residual = ca.vertcat(
             gradient + bounds,
-            active * rows + (1 - active) * prices,
+            active * rows + (1 - active) * multipliers,
             bounded * (w - limit) + (1 - bounded) * bounds,
         )
         released = ca.diag(1 - active - _REGULARISATION * active)
         matrix = ca.blockcat(
             [
-                [hessian + _REGULARISATION * unit, slopes.T, unit],
-                [ca.mtimes(ca.diag(active), slopes), released, ca.SX(m, n)],
+                [hessian + _REGULARISATION * unit, jacobian.T, unit],
+                [ca.mtimes(ca.diag(active), jacobian), released, ca.SX(m, n)],
                 [ca.diag(bounded), ca.SX(n, m), ca.diag(1 - bounded)],
             ]
         )
@@ -51,7 +51,7 @@ class KKT:
         self._cuts = np.cumsum([matrix.nnz(), residual.numel()])
         self._evaluate = ca.Function(
             "kkt",
-            [ca.vertcat(w, prices, bounds), ca.vertcat(problem["p"], active, bounded, limit)],
+            [ca.vertcat(w, multipliers, bounds), ca.vertcat(problem["p"], active, bounded, limit)],
             [ca.densify(ca.vertcat(ca.vec(matrix.nz[:]), residual, rows))],
         )
 

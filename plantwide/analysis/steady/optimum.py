@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-import casadi as ca
 import numpy as np
 
+from plantwide.analysis.steady.ipopt import NLPSolver, Solution
 from plantwide.analysis.steady.kkt import KKT
 from plantwide.analysis.steady.scaled_problem import UNBOUNDED, ScaledProblem
 from plantwide.analysis.steady.state import SteadyStateSolver
@@ -19,21 +19,6 @@ from plantwide.model.plant import Plant, values
 from plantwide.model.point import Optimum
 from plantwide.registry import load_plant
 
-_IPOPT = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "ipopt": {
-        "print_level": 0,
-        "sb": "yes",
-        "tol": 1e-10,
-        "mu_init": 1e-4,
-        "max_iter": 500,
-        "bound_relax_factor": 0.0,
-        "bound_push": 1e-6,
-        "bound_frac": 1e-6,
-    },
-}
 _NEWTON_STEPS = 10
 _ACTIVE_SET_CHANGES = 4
 _TOLERANCE = 1e-10  # the problem is scaled, so that its numbers are near one
@@ -54,7 +39,7 @@ class Optimizer:
 
     def __init__(self, plant: Plant) -> None:
         self.plant, self._problem = plant, ScaledProblem(plant)
-        self._lock = threading.Lock()
+        self._ipopt, self._lock = NLPSolver(self._problem.nlp, precise=True), threading.Lock()
         # The scaled multipliers of the model equations, with which Newton's method starts well.
         self._adjoints: WeakKeyDictionary[Optimum, Array] = WeakKeyDictionary()
 
@@ -85,35 +70,31 @@ class Optimizer:
         idle = problem.idle
         pins = (idle, np.zeros_like(idle)) if idle.any() else (idle,)
         for start, pinned in ((s / problem.size, pin) for s in starts for pin in pins):
-            result = self._ipopt(
-                x0=start,
+            found = self._ipopt.solve(
+                Solution(start),
                 p=np.r_[d, p],
                 lbx=np.where(pinned, start, problem.lower),
                 ubx=np.where(pinned, start, problem.upper),
                 lbg=np.where(problem.equality, 0.0, -np.inf),
                 ubg=0.0,
             )
-            status = self._ipopt.stats()["return_status"]
-            if status == "NonIpopt_Exception_Thrown":
-                raise KeyboardInterrupt  # IPOPT swallows Ctrl-C and returns
-            w, rows, prices, bounds = (
-                result[k].full().ravel() for k in ("x", "g", "lam_g", "lam_x")
-            )
-            if self._ipopt.stats()["success"] and np.abs(w).max() < UNBOUNDED:
+            w, rows = found.x, np.array(found.g)
+            multipliers, bounds = np.array(found.multipliers), np.array(found.bound_multipliers)
+            if found.success and np.abs(w).max() < UNBOUNDED:
                 # An interior point leaves slack × multiplier tiny: the larger of the two is real.
-                prices[~problem.equality & (prices < -rows)] = 0.0
+                multipliers[~problem.equality & (multipliers < -rows)] = 0.0
                 slack = np.where(bounds > 0, problem.upper - w, w - problem.lower)
                 bounds[pinned | (np.abs(bounds) < slack)] = 0.0
-                return self._optimum(w, prices, bounds, d, p)
-        raise problem.failure(status, w, rows, d, p)
+                return self._optimum(w, multipliers, bounds, d, p)
+        raise problem.failure(found.status, w, rows, d, p)
 
     def _follow(self, near: Optimum, d: Array, p: Array) -> Optimum | None:
         """Newton's method on the KKT conditions, changing the active set until they all hold."""
         problem, lower, upper = self._problem, self._problem.lower, self._problem.upper
-        w, prices, bounds = problem.scaled(near)
-        prices[: problem.n_x] = self._adjoints.get(near, 0.0)
-        point = np.r_[w, prices, bounds]
-        active = problem.equality | (prices > 0)
+        w, multipliers, bounds = problem.scaled(near)
+        multipliers[: problem.n_x] = self._adjoints.get(near, 0.0)
+        point = np.r_[w, multipliers, bounds]
+        active = problem.equality | (multipliers > 0)
         side = np.sign(bounds)
         for _ in range(_ACTIVE_SET_CHANGES):
             limit = np.select([side > 0, side < 0], [upper, lower], point[: len(w)])
@@ -121,12 +102,14 @@ class Optimizer:
             solved = self._newton(point, np.r_[d, p, active, pinned, limit])
             if solved is None:
                 return None
-            w, prices, bounds, rows = np.split(solved, np.cumsum([len(w), len(prices), len(w)]))
-            now_active = problem.equality | (np.where(active, prices, rows) > _TOLERANCE)
+            w, multipliers, bounds, rows = np.split(
+                solved, np.cumsum([len(w), len(multipliers), len(w)])
+            )
+            now_active = problem.equality | (np.where(active, multipliers, rows) > _TOLERANCE)
             beyond = 1.0 * (w > upper + _TOLERANCE) - (w < lower - _TOLERANCE)
             now_side = np.where(side != 0, side * (side * bounds > _TOLERANCE), beyond)
             if np.array_equal(now_active, active) and np.array_equal(now_side, side):
-                return self._optimum(w, prices * active, bounds * np.abs(side), d, p)
+                return self._optimum(w, multipliers * active, bounds * np.abs(side), d, p)
             if np.any(beyond[: problem.n_x]):
                 return None  # most likely a root that is not physical
             active, side = now_active, now_side
@@ -150,14 +133,10 @@ class Optimizer:
         return None
 
     @cached_property
-    def _ipopt(self) -> ca.Function:
-        return ca.nlpsol("optimum", "ipopt", self._problem.nlp, _IPOPT)
-
-    @cached_property
     def _kkt(self) -> KKT:
         return KKT(self._problem.nlp)
 
-    def _optimum(self, w: Array, prices: Array, bounds: Array, d: Array, p: Array) -> Optimum:
-        found = self._problem.unscaled(w, prices, bounds, d, p)
-        self._adjoints[found] = prices[: len(found.x)]
+    def _optimum(self, w: Array, multipliers: Array, bounds: Array, d: Array, p: Array) -> Optimum:
+        found = self._problem.unscaled(w, multipliers, bounds, d, p)
+        self._adjoints[found] = multipliers[: len(found.x)]
         return found

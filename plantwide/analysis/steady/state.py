@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.errors import InputError, SolveError, check_known
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, divisor
 from plantwide.model.plant import Plant, check_finite, names, sizes, values
 from plantwide.model.point import SteadyState
 from plantwide.registry import load_plant
@@ -24,7 +24,7 @@ def steady_state(
     *,
     near: SteadyState | None = None,
 ) -> SteadyState:
-    """The plant at rest, at its nominal disturbances and within the bounds of its states.
+    """The steady state at the plant's nominal disturbances and within the bounds of its states.
 
     `plant` may also be a name or a file. Inputs that are not named, and the search for the states,
     start from `near` or else from the plant's guesses. Raises `SolveError` if the search fails.
@@ -55,7 +55,7 @@ class SteadyStateSolver:
         variables = ca.vertcat(x, u, d)
         typical = sizes(plant.states + plant.inputs + plant.disturbances)
         terms = ca.fabs(ca.jacobian(rates, variables)) @ ca.fmax(ca.fabs(variables), typical)
-        self._linearise = ca.Function("rest", [x, u, d, p], [rates, ca.jacobian(rates, x), terms])
+        self._linearise = ca.Function("steady", [x, u, d, p], [rates, ca.jacobian(rates, x), terms])
         self._lower = np.array([state.lower for state in plant.states])
         self._upper = np.array([state.upper for state in plant.states])
 
@@ -70,7 +70,7 @@ class SteadyStateSolver:
         settings = zip(names(self._plant.inputs), u, strict=True)
         inputs = ", ".join(f"{name} = {value:g}" for name, value in settings)
         raise SolveError(
-            f"no steady state found at {inputs}: {worst!r} does not come to rest within its "
+            f"no steady state found at {inputs}: {worst!r} does not settle within its "
             "bounds; check its equation and the guesses"
         )
 
@@ -80,7 +80,7 @@ class SteadyStateSolver:
         shift = None  # one over the step in pseudo-time
         for _ in range(_MARCHING_STEPS if marching else _NEWTON_STEPS):
             rates, jacobian, terms = (np.asarray(m.full()) for m in self._linearise(x, *fixed))
-            rates, terms = rates.ravel(), np.maximum(terms.ravel(), 1e-300)
+            rates, terms = rates.ravel(), divisor(terms.ravel())
             with np.errstate(all="ignore"):
                 residual = np.abs(rates) / terms
             if np.all(residual <= _TOLERANCE) or not np.isfinite(residual + terms).all():

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from plantwide.analysis.linear.model import state_space
+from plantwide.analysis.linear.model import linear_model
+from plantwide.analysis.steady.inventories import integrating_states
 from plantwide.model.plant import names
 from plantwide.model.signals import SETPOINT
 from plantwide.study.setup.setup import Setup
@@ -13,7 +14,6 @@ from plantwide.study.setup.setup import Setup
 Table: TypeAlias = Mapping[str, Any]
 
 _MOST_FOR_GRADIENTS, _MOST_FOR_A_FILTER = 40, 120  # states
-_STILL = 1e-9  # of the fastest mode: one that neither grows nor dies out
 
 
 class Method(NamedTuple):
@@ -52,19 +52,18 @@ class Regulation:
 
     def __init__(self, setup: Setup) -> None:
         self._plant = plant = setup.scenario.plant
-        a, _, c, _ = state_space(setup.design_point, names(plant.sensors))
-        modes, idle = np.linalg.eigvals(a), ~a.any(axis=0)
+        linear = linear_model(setup.design_point, names(plant.sensors))
+        levels = integrating_states(setup.design_point)[: len(linear.A)]
         self._levels = {
-            sensor.name: plant.states[int(np.argmax(np.abs(row) * idle))].name
-            for sensor, row in zip(plant.sensors, c, strict=True)
-            if row[idle].any()
+            sensor.name: plant.states[int(np.argmax(np.where(levels, np.abs(row), 0.0)))].name
+            for sensor, row in zip(plant.sensors, linear.C, strict=True)
+            if row[levels].any()
         }
-        still = _STILL * np.abs(modes).max(initial=0.0)
-        self._unstable = bool(np.any(modes.real > still))
+        self._unstable, settles = linear.growth > 0, np.all(linear.poles.real < 0)
         structures = [tables for tables in setup.document.structures.values() if tables]
         self._loops = [
             table
-            for table in (structures[0] if structures and np.any(modes.real >= -still) else ())
+            for table in (structures[0] if structures and not settles else ())
             if isinstance(table, Mapping)
             and table.get("cv") in names(plant.sensors)
             and table.get("mv") in names(plant.inputs)

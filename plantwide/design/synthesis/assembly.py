@@ -12,7 +12,8 @@ def assembled(layer: RegulatoryLayer, plan: LoopSet) -> list[Table]:
     """The blocks of a structure: what computes its signals, then each input from the inside out."""
     computing: list[Table] = []
     for table in (table for loop in plan.loops for table in loop.reading.blocks):
-        computing += [table] * (table not in computing)
+        if table not in computing:
+            computing.append(table)
     return computing + [
         table
         for mv in names(layer.window.plant.inputs)
@@ -21,7 +22,7 @@ def assembled(layer: RegulatoryLayer, plan: LoopSet) -> list[Table]:
 
 
 def request(layer: RegulatoryLayer, mv: str, name: str) -> str:
-    """The signal in which the loop for the limit or the sensor `name` asks for a mv's value."""
+    """The signal in which the loop for the limit or the sensor `name` asks for an MV's value."""
     return f"{_target(layer, mv)}.for.{name}"
 
 
@@ -81,7 +82,8 @@ class _InputBlocks:
         clamps = [limit for mv, limit in self._plan.clamps if mv == self._mv]
         watching = [limit for name in requests for limit in self._bounds_watching(name)]
         for limit in [k for k in clamps if not k.bounds] + watching:
-            sides[limit.sign] += [limit.setpoint] * (limit.setpoint not in sides[limit.sign])
+            if limit.setpoint not in sides[limit.sign]:
+                sides[limit.sign].append(limit.setpoint)
         if self._mv in self._plan.constants:
             usual.append(rounded(self._plan.constants[self._mv], 8))
         # Without a usual request, the side that is in control at the nominal point stands in.

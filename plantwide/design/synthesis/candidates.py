@@ -18,7 +18,7 @@ from plantwide.design.synthesis.pairing import Pairer
 from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
 from plantwide.design.synthesis.scoring import TARGET, Candidate, Yardstick
 from plantwide.design.synthesis.self_optimizing import OptimalData
-from plantwide.design.synthesis.trial import Trial
+from plantwide.design.synthesis.trial import Trial, Trouble
 
 _Variants: TypeAlias = Callable[[ConstraintLayer], Iterable[LoopSet]]
 
@@ -40,18 +40,20 @@ class Search:
     ) -> None:
         self.layer, self.trial, self.limits, self._tell = layer, trial, limits, tell
         pairer = Pairer(layer, limits)
-        self.frames = [
+        self.constraint_layers = [
             ConstraintLayer(layer, limits, pairer, p) for p in pairer.ranked()[:_MOST_PAIRINGS]
         ]
         self._guards: dict[str, None] = {}
         self.found = [hold := self._run("hold", LoopSet(), "")]
-        if self._guarding(hold) or self.frames[0].pairing.mvs:
+        if self._guarding(hold) or self.constraint_layers[0].pairing.mvs:
             self.found.append(self._constraints_only())
         self.yardstick = Yardstick(trial, self.found)
-        if self.frames[0].free:
+        if self.constraint_layers[0].free:
             data = cache(OptimalData)
-            self._add("single", lambda frame: on_singles(data(frame)), aim=0.0)
-            self._add("combination", lambda frame: on_combinations(data(frame)), aim=TARGET)
+            self._add("single", lambda constraints: on_singles(data(constraints)), aim=0.0)
+            self._add(
+                "combination", lambda constraints: on_combinations(data(constraints)), aim=TARGET
+            )
             self._add("gradient", on_gradients, aim=TARGET)
         if any(layer.window.shares) or self.share < TARGET:
             self.found.append(self._useful(self._chosen(self._primal_dual(), aim=TARGET)))
@@ -70,15 +72,17 @@ class Search:
     @property
     def withstands(self) -> bool:
         """Whether no candidate that was run ran away, went on oscillating or overshot a bound."""
-        return all(c.settles and c.trouble != "overshoots" for c in self.found if c.verdict)
+        return all(
+            c.settles and c.trouble is not Trouble.OVERSHOOTS for c in self.found if c.verdict
+        )
 
     def _constraints_only(self) -> Candidate:
         """The better of two: constraints as overrides, or those of the nominal optimum held."""
-        frame = self.frames[0]
+        constraints = self.constraint_layers[0]
         variants: list[_Variants] = [
             lambda f: [LoopSet(constants={s: f.nominal(s) for s in f.free})]
         ]
-        if set(frame.pairing.holders[self.layer.anchors[0].region]) & set(frame.free):
+        if set(constraints.pairing.holders[self.layer.anchors[0].region]) & set(constraints.free):
             variants.append(lambda _: [LoopSet(keeps_nominal=True)])
         found = [self._chosen(self._attempts("constraints", plans)) for plans in variants]
         return min(found, key=_standing)
@@ -103,33 +107,40 @@ class Search:
         return best
 
     def _attempts(self, name: str, variants: _Variants) -> Iterator[Candidate]:
-        for frame in self.frames:
+        for constraints in self.constraint_layers:
             try:
-                for economic in variants(frame):
-                    yield from self._paced(name, frame, economic)
+                for economic in variants(constraints):
+                    yield from self._paced(name, constraints, economic)
             except Rejected as error:
                 yield Candidate(name, reason=str(error))
             except np.linalg.LinAlgError:
                 yield Candidate(name, reason="the constraints that it holds are dependent")
 
-    def _paced(self, name: str, frame: ConstraintLayer, economic: LoopSet) -> Iterator[Candidate]:
+    def _paced(
+        self, name: str, constraints: ConstraintLayer, economic: LoopSet
+    ) -> Iterator[Candidate]:
         """A plan with ever slower loops while it is unstable, or faster ones if it is slack."""
         paces = list(_PACES)
         while paces:
             pace, factor = paces[0], max(paces[0], 1 / paces[0])
             speed = f"its loops were made {factor:g} times {'slower' if pace > 1 else 'faster'}"
-            changes = [speed] * (pace != 1)
-            changes += ["its constraints were paired otherwise"] * (frame is not self.frames[0])
+            changes = [] if pace == 1 else [speed]
+            if constraints is not self.constraint_layers[0]:
+                changes.append("its constraints were paired otherwise")
             try:
-                plan = tuned_plan(self.layer, frame.plan(economic, self._guards), pace)
+                plan = tuned_plan(self.layer, constraints.plan(economic, self._guards), pace)
             except Rejected as error:
                 yield Candidate(name, reason=str(error))
                 return
             yield (candidate := self._run(name, plan, " and ".join(changes)))
             if self._guarding(candidate):
                 continue
-            slack = candidate.trouble in ("creeps", "overshoots")
-            paces = [_HASTE] * (slack and pace == 1) if candidate.settles else paces[1:]
+            if not candidate.settles:
+                paces = paces[1:]
+            elif pace == 1 and candidate.trouble in (Trouble.CREEPS, Trouble.OVERSHOOTS):
+                paces = [_HASTE]
+            else:
+                return
 
     def _primal_dual(self) -> Iterator[Candidate]:
         active = self.layer.window.active
@@ -140,7 +151,7 @@ class Search:
         try:
             for number, tables in enumerate(primal_dual(self.layer)):
                 verdict = self.trial.verdict(tables, 2 * self.layer.window.lag)
-                note = "its loops were made slower" * number
+                note = "its loops were made slower" if number else ""
                 yield Candidate("primal-dual", tables, (), verdict, verdict.reason, note)
         except Rejected as error:
             yield Candidate("primal-dual", reason=str(error))
@@ -170,14 +181,16 @@ class Search:
         if candidate.verified and baseline.verified and self.yardstick.share(candidate) < 0:
             own = [k for k in candidate.loops if not k.limit and k not in self.layer.loops]
             held = listed([k.reading.signal for k in own if not k.reading.blocks])
-            tried = f"holding {held}, " * bool(held)
-            return replace(candidate, reason=f"{tried}it loses more at rest than {baseline.name}")
+            tried = f"holding {held}, " if held else ""
+            return replace(
+                candidate, reason=f"{tried}it loses more at steady state than {baseline.name}"
+            )
         # The slowest structure sets the length of the script, so it has to be worth the wait.
         if candidate.verified and self.trial.is_long(candidate.stay):
             enough = self.yardstick.share(candidate) - _WORTH_WAITING
             for other in (c for c in self.found if c.verified and not self.trial.is_long(c.stay)):
                 if self.yardstick.share(other) >= enough:
-                    reason = f"it is far slower to come to rest than {other.name}, and no better"
+                    reason = f"it is far slower to settle than {other.name}, and no better"
                     return replace(candidate, reason=reason)
         return candidate
 

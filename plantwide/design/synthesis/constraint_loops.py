@@ -14,19 +14,22 @@ _BACK_OFF = 0.05  # of its room: what an input keeps in hand to stabilise an uns
 
 
 class ConstraintLayer:
-    """A layer and a pairing. `free` gives the regions in which each mv is left to optimise."""
+    """A layer and a pairing. `free` gives the regions in which each MV is left to optimise."""
 
     def __init__(
         self, layer: RegulatoryLayer, limits: Mapping[str, Limit], pairer: Pairer, pairing: Pairing
     ) -> None:
         self.layer, self.window, self.limits, self.pairing = layer, layer.window, limits, pairing
         self._pairer = pairer
-        free = {s: [r for r, held in pairing.holders.items() if s not in held] for s in layer.room}
-        # The mvs that are free most often come first, and so are tuned first.
+        free = {
+            s: [r for r, held in pairing.holders.items() if s not in held]
+            for s in layer.input_range
+        }
+        # The MVs that are free most often come first, and so are tuned first.
         self.free = dict(sorted(((s, r) for s, r in free.items() if r), key=lambda kv: -len(kv[1])))
 
     def nominal(self, mv: str) -> float:
-        """A mv's value at the nominal optimum."""
+        """An MV's value at the nominal optimum."""
         return self.window.measured(self.window.nominal)[self.layer.signal(mv)]
 
     def plan(self, economic: LoopSet, guards: Collection[str]) -> LoopSet:
@@ -66,8 +69,10 @@ class ConstraintLayer:
             needed = self.pairing.holders[regions[0]][bounded].name
             reading = replace(reading, signal=PREVIOUS + request(layer, bounded, needed))
         elif limit.bounds:
-            reading = replace(reading, signal=f"previous.{limit.bounds}.wanted")
-            spare = _BACK_OFF * self.window.room[limit.bounds] * bool(self.window.growth)
+            reading = replace(reading, signal=f"{PREVIOUS}{limit.bounds}.wanted")
+            spare = (
+                _BACK_OFF * self.window.expected_move[limit.bounds] if self.window.growth else 0.0
+            )
             setpoint = rounded(setpoint - limit.sign * spare, 8)
         why = f"it is active {self._where(regions)}; {self.pairing.why[name]}"
         if limit.back_off:

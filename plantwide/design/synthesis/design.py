@@ -13,6 +13,7 @@ from plantwide.design.synthesis import reasons
 from plantwide.design.synthesis.candidates import Search
 from plantwide.design.synthesis.fallbacks import best_search
 from plantwide.design.synthesis.operating_window import OperatingWindow
+from plantwide.design.synthesis.trial import Trouble
 from plantwide.engine.simulator import Engine
 from plantwide.errors import InputError, located
 from plantwide.model.plant import Plant, names
@@ -141,11 +142,12 @@ def _written(search: Search, keys: Mapping[str, Any], folder: Path, overwrite: b
 
 def _notes(search: Search) -> list[str]:
     notes = [*search.layer.window.notes, *reasons.stay(search)[1]]
-    notes += ["the script ramps, as steps were too harsh"] * search.trial.ramps
+    if search.trial.ramps:
+        notes.append("the script ramps, as steps were too harsh")
     return notes + [
         f"in {c.name}, {c.reason}, so its rank means little"
         for c in search.kept
-        if c.trouble == "creeps"
+        if c.trouble is Trouble.CREEPS
     ]
 
 

@@ -1,4 +1,4 @@
-"""Loops for the mvs that the constraints leave free, on single measurements or combinations."""
+"""Loops for the MVs that the constraints leave free, on single measurements or combinations."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from plantwide.analysis.linear.pairing import pair_by_rga, relative_gain_array
 from plantwide.design.synthesis.loops import (
     Loop,
     LoopSet,
@@ -16,7 +17,6 @@ from plantwide.design.synthesis.loops import (
     listed,
     rounded,
 )
-from plantwide.design.synthesis.pairing import interaction, relative_gains
 from plantwide.design.synthesis.self_optimizing import OptimalData, best_combination, best_singles
 from plantwide.model.algebra import Array
 from plantwide.model.signals import APPLIED
@@ -25,17 +25,19 @@ _SPEED_UP = 10  # the most by which these loops are faster than the plant
 
 
 def on_singles(data: OptimalData) -> Iterator[LoopSet]:
-    """Each free mv holds one measurement, or stays where it is."""
-    frame, choice = data.frame, best_singles(data)
-    own = {s for s, pick in choice.items() if data.signals[pick] == frame.layer.signal(s)}
-    if len(own) == len(choice) and all(frame.layer.anchors[0].region in frame.free[s] for s in own):
+    """Each free MV holds one measurement, or stays where it is."""
+    constraints, choice = data.constraints, best_singles(data)
+    own = {s for s, pick in choice.items() if data.signals[pick] == constraints.layer.signal(s)}
+    if len(own) == len(choice) and all(
+        constraints.layer.anchors[0].region in constraints.free[s] for s in own
+    ):
         raise Rejected("no single measurement is better to hold than the inputs themselves")
     rows, loops, constants = np.eye(len(data.signals)), [], {}
     for group in _groups(data):
         if moving := [mv for mv in group if mv not in own]:
             loops += _paired(data, moving, rows[[choice[mv] for mv in moving]])
         for mv in own.intersection(group):
-            mean = data.moments(data.within(frame.free[mv]))[0]
+            mean = data.moments(data.within(constraints.free[mv]))[0]
             constants[mv] = (data.centre + mean * data.scale)[choice[mv]]
     why = "of all single measurements, holding {} loses least over the range"
     loops = [replace(k, why=why.format(k.reading.signal) + k.why) for k in loops]
@@ -43,8 +45,8 @@ def on_singles(data: OptimalData) -> Iterator[LoopSet]:
 
 
 def on_combinations(data: OptimalData) -> Iterator[LoopSet]:
-    """Each free mv holds a weighted sum of signals. The variants differ in their dynamics."""
-    layer, groups, seen = data.frame.layer, _groups(data), []
+    """Each free MV holds a weighted sum of signals. The variants differ in their dynamics."""
+    layer, groups, seen = data.constraints.layer, _groups(data), []
     for inputs, decoupled in itertools.product((True, False), (False, True)):
         matrices = [best_combination(data, group, inputs) for group in groups]
         if not all(h.size for h in matrices):
@@ -60,46 +62,47 @@ def on_combinations(data: OptimalData) -> Iterator[LoopSet]:
                 loops += _paired(data, group, np.linalg.solve(h[:, leading], h))
         if (blocks := [(k.mv, k.reading.blocks) for k in loops]) not in seen:
             seen.append(blocks)
-            # A sum that is only the mv's own signal needs no loop.
+            # A sum that is only the MV's own signal needs no loop.
             own = {k.mv: k.setpoint for k in loops if k.reading.signal == layer.signal(k.mv)}
             loops = [replace(k, why=_why(data, k) + k.why) for k in loops if k.mv not in own]
             yield LoopSet(tuple(loops), own)
 
 
 def _why(data: OptimalData, loop: Loop) -> str:
-    used = [n.removeprefix(APPLIED) for n in loop.reading.slopes(data.frame.window.nominal)]
+    used = [n.removeprefix(APPLIED) for n in loop.reading.weights(data.constraints.window.nominal)]
     what = f"this weighted sum of {listed(dict.fromkeys(used))}" if len(used) > 1 else used[0]
     return f"{what} stays nearest to constant at the optimum, for its noise and its gain"
 
 
 def _groups(data: OptimalData) -> list[list[str]]:
-    """The mvs that are free in the same regions."""
+    """The MVs that are free in the same regions."""
     groups: dict[object, list[str]] = {}
-    for mv, regions in data.frame.free.items():
+    for mv, regions in data.constraints.free.items():
         groups.setdefault(frozenset(regions), []).append(mv)
     return list(groups.values())
 
 
 def _always_free(data: OptimalData, group: Sequence[str]) -> bool:
-    return len(data.frame.free[group[0]]) == len(data.frame.pairing.holders)
+    return len(data.constraints.free[group[0]]) == len(data.constraints.pairing.holders)
 
 
 def _paired(data: OptimalData, mvs: Sequence[str], h: Array) -> list[Loop]:
-    """Loops on the rows of H, given to the mvs by the RGA."""
-    free, gains, _ = data.local[data.frame.free[mvs[0]][0]]
+    """Loops on the rows of H, given to the MVs by the RGA."""
+    free, gains, _ = data.local[data.constraints.free[mvs[0]][0]]
     square = h @ gains[:, [free.index(mv) for mv in mvs]]
-    orders = itertools.islice(itertools.permutations(range(len(mvs))), 720)
-    best = list(min(orders, key=lambda o: round(interaction(relative_gains(square[list(o)])), 4)))
-    rga = relative_gains(square[best])
+    best = pair_by_rga(square)
+    loops = [_loop(data, mv, row) for mv, row in zip(mvs, h[best], strict=True)]
+    if len(loops) == 1:
+        return loops
+    rga = np.diag(relative_gain_array(square[best]))
     return [
-        replace(_loop(data, mv, row), why=f"; its relative gain is {x:.2g}" * (len(h) > 1))
-        for mv, row, x in zip(mvs, h[best], rga, strict=True)
+        replace(k, why=f"; its relative gain is {x:.2g}") for k, x in zip(loops, rga, strict=True)
     ]
 
 
 def _loop(data: OptimalData, mv: str, row: Array) -> Loop:
     """A loop that holds a row of H, with the largest weight 1, at its mean over the optima."""
-    frame, regions = data.frame, data.frame.free[mv]
+    constraints, regions = data.constraints, data.constraints.free[mv]
     used = np.flatnonzero(np.abs(row) > 1e-7 * np.abs(row).max())
     lead = used[np.abs(row[used] / np.abs(row).max()).round(6).argmax()]
     raw = row / data.scale / (row[lead] / data.scale[lead])
@@ -107,4 +110,4 @@ def _loop(data: OptimalData, mv: str, row: Array) -> Loop:
     mean = data.moments(data.within(regions))[0][used] * data.scale[used]
     setpoint = rounded((data.centre[used] + mean) @ list(weights.values()), 8)
     reading = combined(f"c.{mv}", weights) if len(used) > 1 else direct(data.signals[lead])
-    return Loop(mv, reading, setpoint, regions, "", slowest=frame.window.lag / _SPEED_UP)
+    return Loop(mv, reading, setpoint, regions, "", slowest=constraints.window.lag / _SPEED_UP)

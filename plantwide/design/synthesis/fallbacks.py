@@ -53,13 +53,15 @@ def _resting_first(layers: Iterator[RegulatoryLayer], trial: Trial) -> Iterator[
     restless = []
     for layer in layers:
         try:
-            rests = (
+            reaches_steady_state = (
                 not layer.loops
-                or trial.verdict(assembled(layer, LoopSet()), settling(layer, LoopSet())).rests
+                or trial.verdict(
+                    assembled(layer, LoopSet()), settling(layer, LoopSet())
+                ).reaches_steady_state
             )
         except Rejected:
-            rests = False
-        if rests:
+            reaches_steady_state = False
+        if reaches_steady_state:
             yield layer
         else:
             restless.append(layer)
@@ -68,15 +70,17 @@ def _resting_first(layers: Iterator[RegulatoryLayer], trial: Trial) -> Iterator[
 
 def _check_worth_designing(layer: RegulatoryLayer) -> None:
     window = layer.window
-    if not layer.room:
+    if not layer.input_range:
         used = [f"{loop.mv} must hold {loop.reading.signal}" for loop in layer.loops]
-        fixed = [f"{name} has equal limits" for name, room in window.room.items() if not room]
+        fixed = [
+            f"{name} has equal limits" for name, room in window.expected_move.items() if not room
+        ]
         raise InputError(
             f"no freedom is left to optimise: {listed(used or fixed)}, and nothing that remains "
             "affects the cost at steady state; add an input, with m.input"
         )
     moves = np.ptp([optimum.u for optimum in window.corners], axis=0)
-    room = [window.room[name] for name in names(window.plant.inputs)]
+    room = [window.expected_move[name] for name in names(window.plant.inputs)]
     if not visible(layer) and np.any(moves > 1e-6 * np.array(room)):
         varying = names(window.box.variables)
         raise InputError(

@@ -8,17 +8,18 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
+from plantwide.analysis.derivatives import jacobian
+from plantwide.analysis.regions.design_points import MOST_STATES
 from plantwide.design.synthesis.constraint_loops import ConstraintLayer
 from plantwide.design.synthesis.loops import Loop, LoopSet, Reading, Rejected, Table, rounded
-from plantwide.design.synthesis.operating_window import MOST_STATES
 from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
 from plantwide.design.synthesis.systems import Weights
 from plantwide.errors import PlantwideError
-from plantwide.model.algebra import column, entries
+from plantwide.model.algebra import divisor
 from plantwide.model.block import Block
 from plantwide.model.plant import names
 from plantwide.model.point import Optimum
-from plantwide.model.signals import APPLIED, ESTIMATE, TRUE
+from plantwide.model.signals import APPLIED, TRUE, estimate_signals, exact_signals
 from plantwide.study.scenario.blocks import make_block
 
 _UNSEEN = 1e-6
@@ -26,40 +27,47 @@ _SPEED_UP = 3  # the most by which a gradient loop is faster than the plant
 
 
 def visible(layer: RegulatoryLayer) -> list[str]:
-    """As many of the disturbances as the sensors can tell apart at rest."""
+    """As many of the disturbances as the sensors can tell apart at steady state."""
     window, system = layer.window, layer.anchors[0].system
     varying = names(window.box.variables)
-    gains = (system.gains * layer.reach)[[system.outputs[name] for name in window.readable]]
+    gains = (system.gains * layer.expected_move)[[system.outputs[name] for name in window.readable]]
     rows = np.maximum(
         window.spread(system, 1j / window.lag)[: len(gains)], np.abs(gains).sum(axis=1)
     )
     moved = gains[:, [system.inputs.index(name) for name in varying]]
     form, order = scipy.linalg.qr(
-        (moved / np.maximum(rows, 1e-300)[:, None]).round(12), mode="r", pivoting=True
+        (moved / divisor(rows)[:, None]).round(12), mode="r", pivoting=True
     )
     return [varying[i] for i in sorted(order[: np.sum(np.abs(np.diag(form)) > _UNSEEN)])]
 
 
-def on_gradients(frame: ConstraintLayer) -> Iterator[LoopSet]:
-    """Each free mv holds the cost's slope at zero, as the model has it at an EKF's estimate."""
-    layer, window = frame.layer, frame.window
+def on_gradients(constraints: ConstraintLayer) -> Iterator[LoopSet]:
+    """Each free MV holds the cost's gradient at zero, as the model has it at an EKF's estimate."""
+    layer, window = constraints.layer, constraints.window
     variables = {s: layer.signal(s).removeprefix(APPLIED) for s in names(window.plant.inputs)}
     limits: dict[str, dict[str, None]] = {}
-    for mv, limit in (pair for held in frame.pairing.holders.values() for pair in held.items()):
-        if limit.name not in frame.pairing.helped or frame.pairing.mvs[limit.name] == mv:
+    for mv, limit in (
+        pair for held in constraints.pairing.holders.values() for pair in held.items()
+    ):
+        if (
+            limit.name not in constraints.pairing.helped
+            or constraints.pairing.mvs[limit.name] == mv
+        ):
             limits.setdefault(variables[mv], {})[limit.name] = None
-    slopes: Table = {"block": "cost-slopes", "variables": list(variables.values())}
+    gradient: Table = {"block": "cost-slopes", "variables": list(variables.values())}
     if limits:
-        slopes["constraints"] = {variable: list(held) for variable, held in limits.items()}
-    blocks = (_estimator(layer), slopes)
+        gradient["constraints"] = {variable: list(held) for variable, held in limits.items()}
+    blocks = (_estimator(layer), gradient)
     try:
-        block = make_block(slopes, window.plant.time_unit, Path()).derive(window.nominal, window.dt)
+        block = make_block(gradient, window.plant.time_unit, Path()).derive(
+            window.nominal, window.dt
+        )
     except PlantwideError:
         raise Rejected(
-            "the inputs alone do not fix the steady state, so it has no slopes"
+            "the inputs alone do not fix the steady state, so it has no gradient"
         ) from None
     assert isinstance(block, Block)
-    why = "at the optimum the cost's slope is zero; an EKF and the model estimate it"
+    why = "at the optimum the cost's gradient is zero; an EKF and the model estimate it"
     loops = (
         Loop(
             mv,
@@ -69,7 +77,7 @@ def on_gradients(frame: ConstraintLayer) -> Iterator[LoopSet]:
             why,
             slowest=window.lag / _SPEED_UP,
         )
-        for mv, regions in frame.free.items()
+        for mv, regions in constraints.free.items()
     )
     yield LoopSet(tuple(loops))
 
@@ -94,26 +102,15 @@ def _estimator(layer: RegulatoryLayer) -> Table:
 def _reading(block: Block, signal: str, nominal: Optimum, blocks: tuple[Table, ...]) -> Reading:
     """A block's output. An estimator with the right model follows what the inputs do exactly."""
     plant = nominal.plant
-    x, u, d, p = symbols = plant.symbols()
-    estimates = zip(
-        names(plant.states + plant.disturbances + plant.parameters),
-        entries(column([x, d, p])),
-        strict=True,
-    )
-    signals = {ESTIMATE + name: value for name, value in estimates}
-    signals |= {
-        APPLIED + n: value for n, value in zip(names(plant.inputs), entries(u), strict=True)
-    }
+    symbols = plant.symbols()
+    signals = exact_signals(plant, *symbols)
     value = block.step(block.initial(signals), signals, 1.0)[1][signal]
-    slopes = ca.Function("slopes", symbols, [ca.gradient(value, column([x, u]))])
-    outputs = [
-        *(TRUE + n for n in names(plant.states)),
-        *(APPLIED + n for n in names(plant.inputs)),
-    ]
+    function = ca.Function("output", symbols, [value])
+    outputs = [*(TRUE + name for name in names(plant.states)), *estimate_signals(plant).u]
 
     @cache
     def weights(at: Optimum) -> Weights:
-        found = np.nan_to_num(slopes(at.x, at.u, at.d, at.p).full().ravel())
+        found = np.nan_to_num(jacobian(at, function, "xu")[0])
         return dict(zip(outputs, found.tolist(), strict=True))
 
     return Reading(signal, weights, blocks)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from plantwide.analysis.steady.inferred import fewest_rows, weights_in
 from plantwide.design.synthesis.loops import Limit, Reading, combined, direct, rounded
 from plantwide.design.synthesis.operating_window import OperatingWindow, Point
 from plantwide.design.synthesis.systems import Weights
@@ -18,7 +19,6 @@ from plantwide.study.results.feasibility import default_tolerances
 
 _SHARE_OF_TOLERANCE = 0.3  # what the mean violation from a bias may use up
 _INSIDE_BOUND = 0.25  # of the way from a state's bound to the nearest optimum
-_EXACT = 1e-7  # of a constraint's slopes: what the signals that stand for it may leave over
 
 
 def find_limits(window: OperatingWindow) -> dict[str, Limit]:
@@ -59,10 +59,10 @@ def _state_bounds(window: OperatingWindow) -> dict[str, Limit]:
         if zero is None or zero.reading.blocks:
             continue
         signal = zero.reading.signal
-        slope = _weights(window, window.anchors[0], itself, [signal])[0][signal]
+        gain = _weights(window, window.anchors[0], itself, [signal])[signal]
         for side, sign, nearest in sides:
             bound, name = getattr(state, side), f"{state.name}.{side}"
-            value = zero.value + (bound + _INSIDE_BOUND * (nearest - bound)) / slope
+            value = zero.value + (bound + _INSIDE_BOUND * (nearest - bound)) / gain
             found[name] = Limit(name, zero.reading, rounded(value, 6), sign * zero.sign)
     return found
 
@@ -73,13 +73,13 @@ def backed_off(window: OperatingWindow, limits: Mapping[str, Limit]) -> dict[str
     tolerances = default_tolerances(window.nominal, window.corners)
     for constraint in (c for c in window.plant.constraints if c.name in limits and not c.equality):
         limit = limits[constraint.name]
-        signals = list(limit.reading.slopes(point.optimum))
-        weights = _weights(window, point, constraint, signals)[0]
+        signals = list(limit.reading.weights(point.optimum))
+        weights = _weights(window, point, constraint, signals)
         bias = math.hypot(*(weights.get(s.name, 0.0) * s.bias for s in window.plant.sensors))
         z = np.arange(0, 3, 0.25)
         excess = bias * (np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
         needed = z[min(np.sum(excess > _SHARE_OF_TOLERANCE * tolerances[limit.name]), len(z) - 1)]
-        per_unit = abs(weights[signals[0]] / limit.reading.slopes(point.optimum)[signals[0]])
+        per_unit = abs(weights[signals[0]] / limit.reading.weights(point.optimum)[signals[0]])
         found[limit.name] = replace(limit, back_off=rounded(needed * bias / per_unit, 3))
     return found
 
@@ -90,15 +90,15 @@ def _measured(window: OperatingWindow, constraint: Constraint) -> Limit | None:
     signals = _sources(window, constraint)
     if not signals:
         return None
-    weights = [_weights(window, point, constraint, signals)[0] for point in window.points]
-    slopes = np.array([list(w.values()) for w in weights])
-    if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0.0):
+    weights = [_weights(window, point, constraint, signals) for point in window.points]
+    gains = np.array([list(w.values()) for w in weights])
+    if np.allclose(gains, gains[0], rtol=1e-6, atol=0.0):
         at = window.measured(window.nominal)
         level = (
             sum(weights[0][s] * at[s] for s in signals) - window.nominal.signals[constraint.signal]
         )
         if len(signals) == 1:
-            value, sign = rounded(level / slopes[0, 0], 10), float(np.sign(slopes[0, 0]))
+            value, sign = rounded(level / gains[0, 0], 10), float(np.sign(gains[0, 0]))
             return Limit(name, direct(signals[0]), value, sign, equality)
         short = {signal: rounded(weight, 10) for signal, weight in weights[0].items()}
         return Limit(name, combined(f"sum.{name}", short), rounded(level, 10), 1.0, equality)
@@ -113,33 +113,26 @@ def _measured(window: OperatingWindow, constraint: Constraint) -> Limit | None:
 
 def _sources(window: OperatingWindow, constraint: Constraint) -> list[str]:
     """The fewest signals that fix the constraint's value, or none if all together do not."""
-
-    def fix(signals: list[str]) -> bool:
-        return all(_weights(window, p, constraint, signals)[1] < _EXACT for p in window.points)
-
     # An input is known without noise or delay, and so is a sensor that reads sooner.
-    delays = window.anchors[0].system.delays
+    delays = window.anchors[0].system.dead_times(window.dt)
     signals = sorted(window.readable, key=lambda name: delays.get(name, -1.0))
-    if single := next(([signal] for signal in signals if fix([signal])), None):
-        return single
-    if not fix(signals):
-        return []
-    for signal in signals[::-1]:
-        if fix(rest := [other for other in signals if other != signal]):
-            signals = rest
-    return signals
+    jacobians = [_jacobian(window, point, constraint, signals) for point in window.points]
+    return [signals[row] for row in fewest_rows(jacobians)]
 
 
 def _weights(
     window: OperatingWindow, point: Point, constraint: Constraint, signals: list[str]
-) -> tuple[Weights, float]:
-    """The signals' weights in the constraint's slopes, and the share that they leave over."""
+) -> Weights:
+    """The weights of signals that fix the constraint, in its gradient."""
+    weights, _ = weights_in(_jacobian(window, point, constraint, signals))
+    return dict(zip(signals, weights.tolist(), strict=True))
+
+
+def _jacobian(
+    window: OperatingWindow, point: Point, constraint: Constraint, signals: list[str]
+) -> Array:
+    """That of the signals and then of the constraint, to the states and to what else can move."""
     system = point.system
-    moving = [window.room[name] > 0 for name in system.inputs]
-    slopes: Array = np.c_[system.C, system.D * system.sizes * moving]
-    wanted = slopes[system.outputs[TRUE + constraint.signal]]
-    rows = slopes[[system.outputs[signal] for signal in signals]]
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    weights = np.linalg.lstsq((rows / lengths[:, None]).T, wanted)[0] / lengths
-    left = np.linalg.norm(wanted - weights @ rows) / max(float(np.linalg.norm(wanted)), 1e-300)
-    return dict(zip(signals, weights.tolist(), strict=True)), float(left)
+    moving = [window.expected_move[name] > 0 for name in system.inputs]
+    rows = [system.outputs[name] for name in (*signals, TRUE + constraint.signal)]
+    return np.asarray(np.c_[system.C, (system.D * system.sizes)[:, moving]][rows])

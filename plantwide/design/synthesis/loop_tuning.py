@@ -25,7 +25,7 @@ def tuned_plan(layer: RegulatoryLayer, plan: LoopSet, pace: float) -> LoopSet:
     points, done = list(layer.anchors), list[Loop]()
     for loop in plan.loops:
         own = [point for point in points if point.region in loop.regions]
-        if not own:  # a guard, which takes over from whatever else has its mv
+        if not own:  # a guard, which takes over from whatever else has its MV
             own = [layer.anchors[0]]
             for other in done:
                 if other.mv != loop.mv and own[0].region in other.regions:
@@ -47,10 +47,11 @@ def settling(layer: RegulatoryLayer, plan: LoopSet) -> float:
         for loop in plan.loops:
             if start.region in loop.regions:
                 point = closed(point, loop, factor)
-        if math.isinf(time_constant := point.sampled.time_constant(window.dt)):
+        if math.isinf(time_constant := point.sampled.settling(window.dt)):
             how = "are unstable" if factor == 1 else "have too small a gain margin"
             raise Rejected(f"its loops together {how} at {window.box.describe(start.optimum.d)}")
-        slowest = max(slowest, time_constant * (factor == 1))
+        if factor == 1:
+            slowest = max(slowest, time_constant)
     return slowest
 
 
@@ -80,7 +81,7 @@ def _noise(layer: RegulatoryLayer, loop: Loop, point: Point, earlier: Sequence[L
     noise, gains = {s.name: s.noise for s in layer.window.plant.sensors}, dict[str, float]()
 
     def read(by: Loop) -> float:
-        weights = by.reading.slopes(point.optimum)
+        weights = by.reading.weights(point.optimum)
         return math.hypot(*(weight * noise.get(name, 0.0) for name, weight in weights.items()))
 
     for other in (k for k in (*layer.loops, *earlier) if point.region in k.regions):
@@ -93,14 +94,14 @@ def _noise(layer: RegulatoryLayer, loop: Loop, point: Point, earlier: Sequence[L
 def _simc(
     layer: RegulatoryLayer, loop: Loop, point: Point, pace: float, earlier: Sequence[Loop]
 ) -> Tuning:
-    window, weights = layer.window, loop.reading.slopes(point.optimum)
-    process = point.system.process(loop.mv, weights, window.dt)
+    window, weights = layer.window, loop.reading.weights(point.optimum)
+    process = point.system.loop_process(loop.mv, weights, window.dt)
     tuning = simc(process, loop.slowest or None)
     wanted = max(tuning.tau_c, tuning.model.default_tau_c(window.dt))
     if tuning.model.growth:  # a slower loop on an unstable process is no safer
         return tuning
     noise = _noise(layer, loop, point, earlier)
-    allowed = _NOISE_SHARE * layer.reach[point.system.inputs.index(loop.mv)]
+    allowed = _NOISE_SHARE * layer.expected_move[point.system.inputs.index(loop.mv)]
     jitter = abs(tuning.gain) * tuning.tau_c / wanted * noise / allowed
     calm = wanted * min(max(jitter, 1.0), _MOST_CALMING)
     for count in range(_DETUNINGS):

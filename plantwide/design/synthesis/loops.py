@@ -20,11 +20,11 @@ class Rejected(Exception):
 class Reading:
     """A signal that a loop can hold. `blocks` compute it, unless it is there to be read.
 
-    `slopes` gives it near an optimum, as a weighted sum of the outputs of a `System`.
+    `weights` gives it near an optimum, as a weighted sum of the outputs of a `System`.
     """
 
     signal: str
-    slopes: Callable[[Optimum], Weights]
+    weights: Callable[[Optimum], Weights]
     blocks: tuple[Table, ...] = ()
 
 
@@ -61,7 +61,7 @@ class Limit:
 class Loop:
     """A PI loop on the `mv` of an input: the input, or the setpoint of the loop that has it.
 
-    It is in control in `regions`. A loop with a `limit` overrides the others on its mv.
+    It is in control in `regions`. A loop with a `limit` overrides the others on its MV.
     """
 
     mv: str
@@ -81,8 +81,8 @@ class Loop:
 class LoopSet:
     """The loops above the stabilising ones, in the order in which they are tuned.
 
-    `constants` gives the value at which a mv rests while no loop has it. `clamps` are the limits
-    that are met by bounding a mv, and need no loop.
+    `constants` gives the value at which an MV rests while no loop has it. `clamps` are the limits
+    that are met by bounding an MV, and need no loop.
     """
 
     loops: tuple[Loop, ...] = ()

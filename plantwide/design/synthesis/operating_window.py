@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from plantwide.analysis.regions.active_sets import ActiveSets, Sample, default_count
+from plantwide.analysis.regions.design_points import DesignPoints
 from plantwide.analysis.steady.binding_bounds import with_binding_bounds
 from plantwide.design.synthesis.systems import System, linear_system
-from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, names
 from plantwide.model.point import Optimum
@@ -19,14 +18,8 @@ from plantwide.model.times import seconds_in
 Region = tuple[str, ...]
 """An active set."""
 
-MOST_STATES = 30
-"""A plant with more counts as large: it gets fewer corners, and no candidate with an estimator."""
-
-_MOST_OPTIMA = 121
-_MOST_CORNERS, _MOST_CORNERS_IF_LARGE = 32, 8
-_RETREATS = 6  # halvings in the search for the last feasible point on the way to a corner
 _RECORDED_VALUES = 2e6  # signals times samples in one run
-_ORIGIN = 1e-9  # of the fastest mode
+_NEUTRAL = 1e-6  # of the fastest mode: one that grows more slowly counts as integrating
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +41,19 @@ class OperatingWindow:
     """
 
     def __init__(self, model: Plant) -> None:
-        self.model, self.large = model, len(model.states) > MOST_STATES
-        self.sets = sets = _mapped(model)
-        self.plant, self.box, self.notes = sets.plant, sets.box, list(sets.box.notes)
-        self.nominal = _optimum(sets.nominal)
-        corners = self.box.corners(_MOST_CORNERS_IF_LARGE if self.large else _MOST_CORNERS)
-        self.corners = [self._towards(corner) for corner in corners]
-        if len(corners) < 2 ** len(self.box):
-            self.notes.append(f"{len(corners)} of the {2 ** len(self.box)} corners are sampled")
+        self.model, found = model, _design_points(model)
+        self.sets = sets = found.sets
+        self.plant, self.box, self.notes, self.large = (
+            sets.plant,
+            sets.box,
+            found.notes,
+            found.large,
+        )
+        self.nominal, self.corners, anchors = found.nominal, found.corners, found.regions
         self.shares = {k: v for k, v in sets.shares().items() if not isinstance(k, str)}
         gaps = {label: share for label, share in sets.shares().items() if isinstance(label, str)}
         self.gaps = [f"{v:.0%} of the range is {k}" for k, v in gaps.items() if v > 0.005]
         self.gaps = self.gaps or [f"a small part of the range is {label}" for label in gaps]
-        others = (r for r in self.shares if r != self.nominal.active)
-        anchors = [self.nominal, *(_optimum(sets.typical(region)) for region in others)]
         optima = [*anchors, *(() if self.large else (c for c in self.corners if c not in anchors))]
         systems = [linear_system(optimum) for optimum in optima]
         self.lag, self.growth, self.dt = self._time_scales(systems)
@@ -72,17 +64,17 @@ class OperatingWindow:
         self.anchors = self.points[: len(anchors)]
 
     @cached_property
-    def room(self) -> dict[str, float]:
+    def expected_move(self) -> dict[str, float]:
         """How far each input and each disturbance may be expected to move."""
         moves = np.ptp([optimum.u for optimum in self.corners], axis=0)
-        room = dict.fromkeys(names(self.plant.disturbances), 0.0)
-        room |= dict(zip(names(self.box.variables), self.box.spans / 2, strict=True))
+        expected = dict.fromkeys(names(self.plant.disturbances), 0.0)
+        expected |= dict(zip(names(self.box.variables), self.box.spans / 2, strict=True))
         for v, value, move in zip(self.plant.inputs, self.nominal.u, moves, strict=True):
             near, far = sorted([value - v.lower, v.upper - value])
             if math.isinf(far):
                 far = max(v.size, move)
-            room[v.name] = float(min(max(near, far / 4), far))
-        return room
+            expected[v.name] = float(min(max(near, far / 4), far))
+        return expected
 
     @property
     def active(self) -> set[str]:
@@ -91,7 +83,9 @@ class OperatingWindow:
 
     def spread(self, system: System, s: complex) -> Array:
         """How far each output moves, at the frequency s, as inputs and disturbances move."""
-        return np.asarray(np.abs(system.response(s)) @ [self.room[n] for n in system.inputs])
+        return np.asarray(
+            np.abs(system.response(s)) @ [self.expected_move[n] for n in system.inputs]
+        )
 
     def measured(self, optimum: Optimum) -> dict[str, float]:
         """What controllers can read at an optimum: the sensors, and the applied inputs."""
@@ -108,33 +102,19 @@ class OperatingWindow:
         """How long a run may be, for its record to stay small."""
         return round(min(_RECORDED_VALUES / len(self.plant.units), 100_000))
 
-    def _towards(self, corner: Array) -> Optimum:
-        """The optimum at a corner or, if it has none, well short of where optima end."""
-        if (found := self.sets.at(corner)).optimum is not None:
-            return found.optimum
-        way, reached = corner - self.box.nominal, 0.0
-        for step in 0.5 ** np.arange(1, _RETREATS + 1):
-            reached += step * bool(self.sets.at(self.box.nominal + (reached + step) * way).optimum)
-        nearer = self.sets.at(self.box.nominal + 0.9 * reached * way).optimum or self.nominal
-        self.notes.append(
-            f"the corner {self.box.describe(self.box.disturbances(corner))} is {found.label}, "
-            f"so {self.box.describe(nearer.d)} stands in for it"
-        )
-        return nearer
-
     def _time_scales(self, systems: list[System]) -> tuple[float, float, float]:
         """The dominant time constant, the fastest growth of a mode, and the sample time."""
         plant, nominal = self.plant, systems[0]
-        speeds = np.abs(nominal.poles)
-        tiny = _ORIGIN * speeds.max(initial=0.0)
-        growth = max(system.poles.real.max(initial=0.0) for system in systems)
-        growth, lags = growth * (growth > 1e3 * tiny), list(1 / speeds[speeds > tiny])
+        growth, lags = max(system.growth for system in systems), list(nominal.time_constants)
+        if growth <= _NEUTRAL * np.abs(nominal.poles).max(initial=0.0):
+            growth = 0.0
         drift = np.abs(nominal.B[:, len(plant.inputs) :])[:, self.box.indices] @ self.box.spans
-        if len(lags) < len(speeds) and drift.any():
+        if len(lags) < len(nominal.poles) and drift.any():
             # Something integrates: the time in which the disturbances would change it by half.
             lags.append(min(1 / drift.max(), max(lags, default=math.inf)))
-        lags = lags or [40.0 * (not any(nominal.delays.values()))]
-        lag = max([*lags, *nominal.delays.values()])
+        dead_times = nominal.dead_times(0.0).values()
+        lags = lags or [0.0 if any(dead_times) else 40.0]
+        lag = max([*lags, *dead_times])
         dt = float(np.clip(min(lags) / 5, lag / 200, lag / 40))
         dt = max(dt, min(12 * lag * len(self.corners) / self.most_samples, lag / 20))
         if growth:
@@ -149,18 +129,11 @@ def typical_size(window: OperatingWindow, signal: str) -> float:
     return float(np.abs(system.C[system.outputs[signal]]).sum() + direct) or 1.0
 
 
-def _mapped(model: Plant) -> ActiveSets:
-    """The active sets, with a constraint in place of each state bound that an optimum rests on."""
-    sets = ActiveSets(model, min(default_count(model), _MOST_OPTIMA))
-    _optimum(sets.nominal)
-    limited = with_binding_bounds([s.optimum for s in sets.samples if s.optimum])
-    return sets if limited is None else ActiveSets(limited, len(sets.even))
-
-
-def _optimum(sample: Sample) -> Optimum:
-    if sample.optimum is None:
-        raise SolveError(sample.reason)
-    return sample.optimum
+def _design_points(model: Plant) -> DesignPoints:
+    """Those of the plant with a constraint in place of each state bound that is ever active."""
+    found = DesignPoints(model)
+    limited = with_binding_bounds([s.optimum for s in found.sets.samples if s.optimum])
+    return found if limited is None else DesignPoints(limited)
 
 
 def _round_time(time: float, unit: float) -> float:

@@ -9,6 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from plantwide.analysis.linear.half_rule import factorise, reduce_order
+from plantwide.analysis.linear.pairing import (
+    changes_sign,
+    has_effect,
+    interaction,
+    relative_gain_array,
+)
 from plantwide.design.synthesis.loops import Limit, Reading, listed, rounded
 from plantwide.design.synthesis.operating_window import Point, Region
 from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
@@ -16,13 +22,12 @@ from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 
 _MOST_TRIED = 3000
-_NO_EFFECT = 1e-6  # of the strongest input's
 # Penalties, on a scale where 1 is a loop that is e times slower or weaker than it could be.
 _WRONG_SIGN, _RUNS_OUT, _CLASH = 10.0, 6.0, 100.0
 
 
 class Response(NamedTuple):
-    """How a signal answers a mv: the move over the mv's room, and the time to correct it."""
+    """How a signal answers an MV: the move over the MV's room, and the time to correct it."""
 
     strength: float
     time: float
@@ -31,9 +36,9 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """The mv of each limit. `holders` says, for each region, which limit has each mv there.
+    """The MV of each limit. `holders` says, for each region, which limit has each MV there.
 
-    A limit in `helped` bounds a mv that a constraint needs, so another mv keeps it off there.
+    A limit in `helped` bounds an MV that a constraint needs, so another MV keeps it off there.
     """
 
     mvs: Mapping[str, str]
@@ -44,26 +49,26 @@ class Pairing:
 
 
 def responses(layer: RegulatoryLayer, point: Point, reading: Reading) -> dict[str, Response]:
-    """The response to each mv that has a lasting effect."""
-    system, weights, dt = point.system, reading.slopes(point.optimum), layer.window.dt
+    """The response to each MV that has a lasting effect."""
+    system, weights, dt = point.system, reading.weights(point.optimum), layer.window.dt
     gains, found = system.row(weights, system.gains), {}
-    strengths = {s: gains[system.inputs.index(s)] * room for s, room in layer.room.items()}
-    for mv, strength in strengths.items():
-        if abs(strength) > _NO_EFFECT * max(map(abs, strengths.values())):
-            try:
-                process = system.process(mv, weights, dt)
-                factors = factorise(process)
-            except SolveError:
-                continue
-            model = reduce_order(factors, dt, None, second_order=False)
-            time = max(model.default_tau_c(dt), 3 * dt) + model.delay
-            inverse = bool(factors.delay > process.delay + 3 * dt)
-            found[mv] = Response(float(strength), time, inverse)
+    strengths = {s: gains[system.inputs.index(s)] * room for s, room in layer.input_range.items()}
+    effective = has_effect(np.array(list(strengths.values())))
+    for mv, strength in itertools.compress(strengths.items(), effective):
+        try:
+            process = system.loop_process(mv, weights, dt)
+            factors = factorise(process)
+        except SolveError:
+            continue
+        model = reduce_order(factors, dt, None, second_order=False)
+        time = max(model.default_tau_c(dt), 3 * dt) + model.delay
+        inverse = bool(factors.delay > process.delay + 3 * dt)
+        found[mv] = Response(float(strength), time, inverse)
     return found
 
 
 def drawback(options: Mapping[str, Response], mv: str) -> float:
-    """How much slower and weaker a mv is than the best, on a logarithmic scale."""
+    """How much slower and weaker an MV is than the best, on a logarithmic scale."""
     if mv not in options:
         return _CLASH
     fastest = min(r.time for r in options.values())
@@ -71,30 +76,16 @@ def drawback(options: Mapping[str, Response], mv: str) -> float:
     return math.log(options[mv].time / fastest * strongest / abs(options[mv].strength))
 
 
-def relative_gains(gains: Array) -> Array:
-    """The diagonal of the RGA; zero if the loops are dependent."""
-    for axis in (1, 0):
-        gains = gains / np.maximum(np.abs(gains).max(axis, keepdims=True, initial=0.0), 1e-300)
-    if gains.size and np.linalg.cond(gains) > 1e9:
-        return np.zeros(len(gains))
-    return np.asarray(np.diag(gains) * np.diag(np.linalg.inv(gains)))
-
-
-def interaction(diagonal: Array) -> float:
-    """The penalty on relative gains that are far from 1, or not even positive."""
-    return sum(abs(math.log(x)) if x > 0 else _WRONG_SIGN if x < 0 else _CLASH for x in diagonal)
-
-
 class Pairer:
-    """Ranks the ways to give each limit that is ever active a mv."""
+    """Ranks the ways to give each limit that is ever active an MV."""
 
     def __init__(self, layer: RegulatoryLayer, limits: Mapping[str, Limit]) -> None:
         self._layer, self._limits = layer, limits
-        signals = {layer.signal(mv): mv for mv in layer.room}
+        signals = {layer.signal(mv): mv for mv in layer.input_range}
         self.own = {
             n: signals[k.reading.signal] for n, k in limits.items() if k.reading.signal in signals
         }
-        """The limits that bound a mv itself, and so need no loop."""
+        """The limits that bound an MV itself, and so need no loop."""
         self._responses = {
             name: [responses(layer, p, limit.reading) for p in layer.anchors if name in p.region]
             for name, limit in limits.items()
@@ -106,7 +97,9 @@ class Pairer:
         paired = [name for name, found in self._responses.items() if found and any(found)]
         width = max(1, int(_MOST_TRIED ** (1 / max(len(paired), 1))))
         options = [
-            sorted(self._layer.room, key=lambda s: rounded(self._drawback(name, s), 5))[:width]
+            sorted(self._layer.input_range, key=lambda s: rounded(self._drawback(name, s), 5))[
+                :width
+            ]
             for name in paired
         ]
         found = [
@@ -116,7 +109,7 @@ class Pairer:
         return [pairing for pairing in found if pairing.penalty < found[0].penalty + _CLASH / 2]
 
     def guard_mvs(self, name: str, pairing: Pairing) -> list[str]:
-        """The mvs that could guard a constraint that is never active, the best first."""
+        """The MVs that could guard a constraint that is never active, the best first."""
         if name in self.own:
             return [self.own[name]]
         anchor = self._layer.anchors[0]
@@ -126,8 +119,10 @@ class Pairer:
 
     def _drawback(self, name: str, mv: str) -> float:
         found = self._responses[name]
-        flips = len({options[mv].strength > 0 for options in found if mv in options}) > 1
-        return float(np.mean([drawback(options, mv) for options in found])) + _WRONG_SIGN * flips
+        penalty = float(np.mean([drawback(options, mv) for options in found]))
+        if changes_sign(np.array([options[mv].strength for options in found if mv in options])):
+            penalty += _WRONG_SIGN
+        return penalty
 
     def _judged(self, mvs: dict[str, str]) -> Pairing:
         penalty = sum(self._drawback(name, mv) for name, mv in mvs.items())
@@ -140,10 +135,11 @@ class Pairer:
             holding = holders[point.region]
             for name in point.region:
                 if name in mvs:
-                    penalty += _CLASH * (mvs[name] in holding)
+                    if mvs[name] in holding:
+                        penalty += _CLASH
                     holding.setdefault(mvs[name], self._limits[name])
-            diagonal = relative_gains(self._gains(point, holding))
-            penalty += interaction(diagonal) / math.sqrt(len(holders))
+            diagonal = np.diag(relative_gain_array(self._gains(point, holding)))
+            penalty += interaction(diagonal, _WRONG_SIGN).sum() / math.sqrt(len(holders))
             for limit, value in zip(holding.values(), diagonal, strict=True):
                 rga[limit.name].append(value)
             for name in (name for name in point.region if name in self.own):
@@ -152,7 +148,9 @@ class Pairer:
                 holding.setdefault(self.own[name], self._limits[name])
         why = {name: self._why(name, mv, rga[name]) for name, mv in mvs.items()}
         for name, regions in blocked.items():
-            spare = [s for s in self._layer.room if all(s not in holders[r] for r in regions)]
+            spare = [
+                s for s in self._layer.input_range if all(s not in holders[r] for r in regions)
+            ]
             needed = holders[regions[0]][self.own[name]].name
             options = [s for s in spare if self._drawback(needed, s) < _WRONG_SIGN]
             penalty += _RUNS_OUT if options else _CLASH
@@ -180,17 +178,19 @@ class Pairer:
             if other == mv:
                 continue
             slower, weaker = response.time / own.time, abs(own.strength / response.strength)
-            faults = ["at first goes the wrong way"] * response.inverse
-            faults += [f"is {slower:.2g} times slower"] * (slower > 1.5)
-            faults += [f"is {weaker:.2g} times weaker"] * (weaker > 1.5)
+            faults = ["at first goes the wrong way"] if response.inverse else []
+            if slower > 1.5:
+                faults.append(f"is {slower:.2g} times slower")
+            if weaker > 1.5:
+                faults.append(f"is {weaker:.2g} times weaker")
             fault = listed(faults) or "would be no better for the structure as a whole"
             facts.append(f"{layer.name(other)} {fault}")
         return "; ".join(facts if len(options) > 1 else ["nothing else moves it", *facts])
 
 
 def gain_matrix(point: Point, readings: Sequence[Reading], mvs: Sequence[str]) -> Array:
-    """The steady-state gains from mvs to readings."""
+    """The steady-state gains from MVs to readings."""
     system = point.system
     columns = system.gains[:, [system.inputs.index(mv) for mv in mvs]]
-    rows = [system.row(reading.slopes(point.optimum), columns) for reading in readings]
+    rows = [system.row(reading.weights(point.optimum), columns) for reading in readings]
     return np.reshape(rows, (len(readings), len(mvs)))

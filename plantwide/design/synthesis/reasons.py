@@ -25,7 +25,7 @@ _LIMITATIONS = {
     "single": "no single measurement stays near enough to constant at the optimum",
     "combination": "no linear sum of the signals stays near enough to constant at the optimum",
 }
-_NOT_OPTIMAL = "it comes to rest away from the optimum"
+_NOT_OPTIMAL = "it settles away from the optimum"
 
 
 def explained(search: Search, candidate: Candidate) -> list[tuple[str, str, str]]:
@@ -45,15 +45,15 @@ def explained(search: Search, candidate: Candidate) -> list[tuple[str, str, str]
 
 
 def stay(search: Search) -> tuple[int, list[str]]:
-    """The samples at each stop that let all come to rest and, if that is long, a note on why."""
+    """The samples at each stop that let all settle and, if that is long, a note on why."""
     verdicts = {c.name: c.verdict for c in search.kept if c.verdict}
-    stays = {n: v.stay for n, v in verdicts.items() if v.rests}
+    stays = {n: v.stay for n, v in verdicts.items() if v.reaches_steady_state}
     stays = stays or {n: v.stay for n, v in verdicts.items()}
     if not search.trial.is_long(longest := max(stays.values())):
         return longest, []
     slow = [name for name, samples in stays.items() if samples == longest]
     note = f"the script stays {search.trial.time(longest)} at each stop, for {listed(slow)} to "
-    note += "come to rest, so transients count for little in the ranking"
+    note += "settle, so transients count for little in the ranking"
     if others := [samples for samples in stays.values() if samples < longest]:
         note += f"; {search.trial.time(max(others), [longest])} would do for the others"
     return longest, [note]
@@ -86,18 +86,18 @@ def outcome(search: Search, candidate: Candidate) -> str:
         return f"{role}: {candidate.reason}" if candidate.reason else role
     if not candidate.verified:
         return candidate.reason
-    share, parts = yardstick.share(candidate), [candidate.note] * bool(candidate.note)
+    share, parts = yardstick.share(candidate), [candidate.note] if candidate.note else []
     if share < TARGET:
         parts.insert(0, _shortfall(search, candidate))
     if share < 0:
-        return "; ".join([f"it loses more at rest than {yardstick.baseline.name}", *parts])
+        return "; ".join([f"it loses more at steady state than {yardstick.baseline.name}", *parts])
     baseline = yardstick.baseline.name
     if not np.isnan(yardstick.removed(candidate)):
         removed = f"it removes {percent(share)} of the steady-state loss of {baseline}"
     elif np.isfinite(yardstick.loss(yardstick.baseline)):
-        removed = f"it loses no less at rest than {baseline}, which has no loss to remove"
+        removed = f"it loses no less at steady state than {baseline}, which has no loss to remove"
     else:
-        removed = f"it comes to rest, where {baseline} has no steady state to compare with"
+        removed = f"it settles, where {baseline} has no steady state to compare with"
     return "; ".join([removed, *parts])
 
 
@@ -120,7 +120,9 @@ def _verdict(search: Search, summary: pd.DataFrame) -> str:
         return f"{best.name} is optimal at every corner, which leaves no loss to remove."
     chosen = winner if yardstick.suffices(winner) else best
     if chosen is yardstick.baseline:
-        text = f"Nothing loses less at rest than {chosen.name}: {_shortfall(search, chosen)}."
+        text = (
+            f"Nothing loses less at steady state than {chosen.name}: {_shortfall(search, chosen)}."
+        )
     else:
         text = f"{chosen.name} {outcome(search, replace(chosen, note='')).removeprefix('it ')}."
     if not yardstick.suffices(chosen):

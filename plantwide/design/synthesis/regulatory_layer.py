@@ -17,12 +17,12 @@ _NO_EFFECT = 1e-7
 
 def closed(point: Point, loop: Loop, factor: float = 1.0) -> Point:
     """The models of a point with one more loop, whose gain is multiplied by `factor`."""
-    pi = (loop.mv, loop.reading.slopes(point.optimum), factor * loop.gain, loop.integral_time)
+    pi = (loop.mv, loop.reading.weights(point.optimum), factor * loop.gain, loop.integral_time)
     return replace(point, system=point.system.closed(*pi), sampled=point.sampled.closed(*pi))
 
 
 class RegulatoryLayer:
-    """Each input is a mv. A loop on it fills the mv, but offers its setpoint instead."""
+    """Each input is an MV. A loop on it fills the MV, but offers its setpoint instead."""
 
     def __init__(
         self, window: OperatingWindow, loops: Sequence[Loop] = (), points: Sequence[Point] = ()
@@ -42,44 +42,45 @@ class RegulatoryLayer:
         return [point.sampled.unsettled(self.window.dt) for point in self.points]
 
     def outer(self, mv: str) -> Loop | None:
-        """The loop whose setpoint a mv stands for, if it is not the input itself."""
+        """The loop whose setpoint an MV stands for, if it is not the input itself."""
         return next((loop for loop in reversed(self.loops) if loop.mv == mv), None)
 
     def signal(self, mv: str) -> str:
-        """The signal that a mv sets at rest."""
+        """The signal that an MV sets at steady state."""
         return loop.reading.signal if (loop := self.outer(mv)) else APPLIED + mv
 
     def name(self, mv: str) -> str:
-        """A mv in a sentence."""
+        """An MV in a sentence."""
         return f"the setpoint of {self.signal(mv)}" if self.outer(mv) else mv
 
     @cached_property
-    def reach(self) -> Array:
+    def expected_move(self) -> Array:
         """How far each column of the systems may move: a setpoint, until its input runs out."""
-        reach = dict(self.window.room)
+        expected = dict(self.window.expected_move)
         for loop in self.loops:
-            reach[loop.mv] /= abs(loop.gain)
-        return np.array([reach[name] for name in self.points[0].system.inputs])
+            expected[loop.mv] /= abs(loop.gain)
+        return np.array([expected[name] for name in self.points[0].system.inputs])
 
     @cached_property
-    def room(self) -> dict[str, float]:
-        """How far each mv may move at rest. Those that then move nothing else are left out."""
-        window, room = self.window, {}
+    def input_range(self) -> dict[str, float]:
+        """How far each MV may move at steady state. Those without effect there are left out."""
+        window, ranges = self.window, {}
         inputs = names(window.plant.inputs)
         for column, mv in enumerate(inputs):
             if self.outer(mv) is None:
-                room[mv] = window.room[mv]
+                ranges[mv] = window.expected_move[mv]
                 continue
             size, moves = typical_size(window, self.signal(mv)), 0.0
             for system in (point.system for point in self.anchors):
                 gains = [system.gains[system.outputs[APPLIED + n], column] for n in inputs]
                 shares = (
-                    abs(g) / (window.room[n] or 1.0) for g, n in zip(gains, inputs, strict=True)
+                    abs(g) / (window.expected_move[n] or 1.0)
+                    for g, n in zip(gains, inputs, strict=True)
                 )
                 moves = max(moves, *shares)
             if moves * size > _NO_EFFECT or self._matters(column, size):
-                room[mv] = float(size / max(moves * size, 1.0))
-        return {mv: move for mv, move in room.items() if move}
+                ranges[mv] = float(size / max(moves * size, 1.0))
+        return {mv: move for mv, move in ranges.items() if move}
 
     def _matters(self, column: int, size: float) -> bool:
         """Whether a setpoint that moves no input changes the cost, or an active constraint."""

@@ -34,16 +34,16 @@ class Candidate:
     @property
     def trouble(self) -> Trouble:
         """What went wrong in its run, if it had one."""
-        return self.verdict.trouble if self.verdict else ""
+        return self.verdict.trouble if self.verdict else Trouble.NONE
 
     @property
     def settles(self) -> bool:
         """Whether it neither runs away nor oscillates."""
-        return self.verdict is not None and self.trouble not in ("fails", "oscillates")
+        return self.verdict is not None and self.trouble not in (Trouble.FAILS, Trouble.OSCILLATES)
 
     @property
     def stay(self) -> int:
-        """The samples at each stop that it was given to come to rest."""
+        """The samples at each stop that it was given to settle."""
         return self.verdict.stay if self.verdict else 0
 
     @property

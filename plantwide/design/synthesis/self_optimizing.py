@@ -13,12 +13,13 @@ import numpy as np
 import scipy.linalg
 
 from plantwide.analysis.steady.local import local_model
+from plantwide.analysis.steady.sensitivity import input_sensitivity
 from plantwide.design.synthesis.constraint_loops import ConstraintLayer
-from plantwide.design.synthesis.loops import direct
+from plantwide.design.synthesis.loops import Rejected, direct
 from plantwide.design.synthesis.operating_window import Point, Region
 from plantwide.design.synthesis.pairing import gain_matrix
 from plantwide.errors import PlantwideError
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, numeric, scaled_rows
 from plantwide.model.signals import APPLIED
 
 _AVERAGED = 0.3  # what a loop leaves of white noise
@@ -35,10 +36,12 @@ class OptimalData:
     `y` has a row for each optimum, `weights` sum to one, and `errors` are static errors.
     """
 
-    def __init__(self, frame: ConstraintLayer) -> None:
-        self.frame, window = frame, frame.window
+    def __init__(self, constraints: ConstraintLayer) -> None:
+        self.constraints, window = constraints, constraints.window
         sets, corners = window.sets, window.corners
-        optima = [s.optimum for s in sets.samples if s.optimum and s.label in frame.pairing.holders]
+        optima = [
+            s.optimum for s in sets.samples if s.optimum and s.label in constraints.pairing.holders
+        ]
         even = {sample.optimum for sample in sets.even}
         # The corners weigh as much as all that lies between them.
         weights = [
@@ -46,11 +49,18 @@ class OptimalData:
             for o in optima
         ]
         self.weights, self.regions = np.array(weights) / sum(weights), [o.active for o in optima]
-        idle = {frame.layer.signal(k.mv) for k in frame.layer.loops if k.mv not in frame.layer.room}
+        idle = {
+            constraints.layer.signal(k.mv)
+            for k in constraints.layer.loops
+            if k.mv not in constraints.layer.input_range
+        }
         self.signals = [name for name in window.readable if name not in idle]
         y = np.array([[at[name] for name in self.signals] for at in map(window.measured, optima)])
-        mvs, room = list(frame.layer.room), list(frame.layer.room.values())
-        gains = gain_matrix(frame.layer.anchors[0], list(map(direct, self.signals)), mvs)
+        mvs, room = (
+            list(constraints.layer.input_range),
+            list(constraints.layer.input_range.values()),
+        )
+        gains = gain_matrix(constraints.layer.anchors[0], list(map(direct, self.signals)), mvs)
         self.scale = y.std(axis=0) + 0.01 * np.abs(gains) @ room
         self.scale[self.scale <= 1e-12 * np.abs(y).max(axis=0)] = np.inf
         self.centre = y[0]
@@ -78,26 +88,28 @@ class OptimalData:
 
     @cached_property
     def local(self) -> dict[Region, tuple[list[str], Array, Array]]:
-        """For each region: its free mvs, their gains with the limits held, and Juu."""
+        """For each region: its free MVs, their gains with the limits held, and Juu."""
         found = {}
-        for point in self.frame.layer.anchors:
-            if free := [s for s, regions in self.frame.free.items() if point.region in regions]:
+        for point in self.constraints.layer.anchors:
+            if free := [
+                s for s, regions in self.constraints.free.items() if point.region in regions
+            ]:
                 found[point.region] = (free, self._gains(point, free), self._curvature(point, free))
         return found
 
     def _gains(self, point: Point, free: list[str]) -> Array:
-        holding = self.frame.pairing.holders[point.region]
+        holding = self.constraints.pairing.holders[point.region]
         limits, signals = [k.reading for k in holding.values()], list(map(direct, self.signals))
-        held, moved = (gain_matrix(point, limits, mvs) for mvs in (list(holding), free))
-        rows = np.maximum(np.abs(np.c_[held, moved]).max(axis=1, keepdims=True), 1e-300)
-        answer = np.linalg.solve(held / rows, moved / rows)
-        gains = (
-            gain_matrix(point, signals, free) - gain_matrix(point, signals, list(holding)) @ answer
-        )
+        mvs, n = [*holding, *free], len(holding)
+        held = scaled_rows(gain_matrix(point, limits, mvs))
+        moves = numeric(input_sensitivity(held, range(n), range(n, len(mvs))))
+        if not np.isfinite(moves).all():
+            raise Rejected("the constraints that it holds are dependent")
+        gains = gain_matrix(point, signals, mvs) @ moves
         return np.asarray(gains / self.scale[:, None])
 
     def _curvature(self, point: Point, free: list[str]) -> Array:
-        layer = self.frame.layer
+        layer = self.constraints.layer
         signals = [layer.signal(mv).removeprefix(APPLIED) for mv in free]
         try:
             model = local_model(point.optimum, measurements=signals)
@@ -105,23 +117,23 @@ class OptimalData:
             np.linalg.cholesky(curvature := moves.T @ model.Juu @ moves)
         except (PlantwideError, np.linalg.LinAlgError):
             # The cost is flat, or a level is free. Errors then count by their share of the room.
-            return np.diag([layer.room[mv] ** -2.0 for mv in free])
+            return np.diag([layer.input_range[mv] ** -2.0 for mv in free])
         return np.asarray(curvature)
 
 
 def best_singles(data: OptimalData) -> dict[str, int]:
-    """For each free mv the signal of least loss, which may be the mv's own."""
-    frame = data.frame
-    own = {mv: data.signals.index(frame.layer.signal(mv)) for mv in frame.free}
-    taken = {frame.layer.signal(mv) for mv in frame.layer.room}
+    """For each free MV the signal of least loss, which may be the MV's own."""
+    constraints = data.constraints
+    own = {mv: data.signals.index(constraints.layer.signal(mv)) for mv in constraints.free}
+    taken = {constraints.layer.signal(mv) for mv in constraints.layer.input_range}
     sensors = [i for i, n in enumerate(data.signals) if n not in taken and "." not in n]
     # A constraint's sensor is spoken for only in the regions where that constraint is active.
     held = {
-        mv: {k.reading.signal for r in regions for k in frame.pairing.holders[r].values()}
-        for mv, regions in frame.free.items()
+        mv: {k.reading.signal for r in regions for k in constraints.pairing.holders[r].values()}
+        for mv, regions in constraints.free.items()
     }
     usable = {s: [own[s], *(i for i in sensors if data.signals[i] not in held[s])] for s in own}
-    means = {s: data.moments(data.within(regions))[0] for s, regions in frame.free.items()}
+    means = {s: data.moments(data.within(regions))[0] for s, regions in constraints.free.items()}
     parts = []
     for region, (free, gains, curvature) in data.local.items():
         mask = data.within([region])
@@ -140,7 +152,7 @@ def best_singles(data: OptimalData) -> dict[str, int]:
             total += weight * np.sum(inverse.T @ curvature @ inverse * errors)
         return float(f"{total:.5g}") if total > 0 else math.inf
 
-    # Enumerate as many mvs at once as is cheap, until no such change helps.
+    # Enumerate as many MVs at once as is cheap, until no such change helps.
     best, size = own, max(1, int(math.log(_MOST_ENUMERATED * 2) / math.log(len(sensors) + 2)))
     while True:
         before = best
@@ -153,15 +165,15 @@ def best_singles(data: OptimalData) -> dict[str, int]:
 
 
 def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> Array:
-    """H over the scaled signals, for mvs that are free in the same regions.
+    """H over the scaled signals, for MVs that are free in the same regions.
 
-    Each row of H y is the distance of its mv from the optimum. Where a constraint has the mv,
+    Each row of H y is the distance of its MV from the optimum. Where a constraint has the MV,
     it points towards that constraint, so that the selector picks right.
     """
-    frame, regions = data.frame, data.frame.free[group[0]]
+    constraints, regions = data.constraints, data.constraints.free[group[0]]
     free, gains, curvature = data.local[regions[0]]
-    along = [i for i, mv in enumerate(free) if set(regions) <= set(frame.free[mv])]
-    room = np.array([frame.layer.room[free[i]] for i in along])
+    along = [i for i, mv in enumerate(free) if set(regions) <= set(constraints.free[mv])]
+    room = np.array([constraints.layer.input_range[free[i]] for i in along])
     own = [along.index(free.index(mv)) for mv in group]
     gains, weight = gains[:, along] * room, (curvature[np.ix_(along, along)] * np.outer(room, room))
     mask = data.within(regions)
@@ -181,7 +193,7 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
         if math.isinf(least) or not (wrong := _misleading(data, group, h, mean) & ~mask).any():
             break
         mask = mask | wrong
-    most = len(along) + len(frame.window.box) + _SPARE_SIGNALS
+    most = len(along) + len(constraints.window.box) + _SPARE_SIGNALS
     while math.isfinite(least) and len(picks) > len(along):
         options = ([i for i in picks if i != left_out] for left_out in picks[::-1])
         fewer = min(options, key=lambda option: fitted(option, spread)[0])
@@ -195,13 +207,13 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
 
 
 def _misleading(data: OptimalData, group: Sequence[str], h: Array, mean: Array) -> Array:
-    """The optima at which a row of H would pull its mv away from the limit that has it."""
-    frame, wrong = data.frame, np.zeros(len(data.y), dtype=bool)
+    """The optima at which a row of H would pull its MV away from the limit that has it."""
+    constraints, wrong = data.constraints, np.zeros(len(data.y), dtype=bool)
     distances = (data.y - mean) @ h.T
-    for point in frame.layer.anchors:
+    for point in constraints.layer.anchors:
         for row, mv in enumerate(group):
-            if limit := frame.pairing.holders[point.region].get(mv):
-                holding = frame.pairing.holders[point.region]
+            if limit := constraints.pairing.holders[point.region].get(mv):
+                holding = constraints.pairing.holders[point.region]
                 gains = gain_matrix(point, [k.reading for k in holding.values()], list(holding))
                 position = list(holding).index(mv)
                 side = limit.sign * np.linalg.inv(gains)[position, position]

@@ -58,11 +58,11 @@ def _extended(layer: RegulatoryLayer) -> Iterator[RegulatoryLayer]:
 def _pairs(layer: RegulatoryLayer, point: Point) -> list[tuple[str, str]]:
     """(input, sensor), by the share of the sensor's movement that the input has in those modes."""
     window, system = layer.window, point.system
-    spread = np.abs(system.response(1j * _BANDWIDTH / window.dt)) @ layer.reach
-    drifting, merits = np.abs(_drifting(point, window.dt)) * layer.reach, {}
+    spread = np.abs(system.response(1j * _BANDWIDTH / window.dt)) @ layer.expected_move
+    drifting, merits = np.abs(_drifting(point, window.dt)) * layer.expected_move, {}
     taken = {loop.reading.signal for loop in layer.loops}
     for sensor in (s for s in window.plant.sensors if s.name not in taken):
-        row, late = system.outputs[sensor.name], 1 + system.delays[sensor.name] / window.dt / 10
+        row, late = system.outputs[sensor.name], 1 + sensor.dead_time(window.dt) / window.dt / 10
         for column, mv in enumerate(names(window.plant.inputs)):
             if drifting[row, column] > _UNSEEN * spread[row]:
                 merit = drifting[row, column] / (spread[row] + _NOISE_MARGIN * sensor.noise) / late
@@ -115,7 +115,9 @@ def _closed(layer: RegulatoryLayer, loop: Loop, point: Point) -> RegulatoryLayer
 def _searches(layer: RegulatoryLayer, loop: Loop, point: Point) -> Iterator[Sequence[Loop]]:
     """Ladders of gains, for a process that SIMC does not cover."""
     dt, system = layer.window.dt, point.system
-    response = system.row(loop.reading.slopes(point.optimum), system.response(1j * _BANDWIDTH / dt))
+    response = system.row(
+        loop.reading.weights(point.optimum), system.response(1j * _BANDWIDTH / dt)
+    )
     unit = 1 / abs(response[system.inputs.index(loop.mv)])
     why = f"{loop.why}; SIMC does not cover this process, so the gains come from a search"
     for samples, sign in itertools.product((80, 400), (1, -1)):
@@ -127,7 +129,7 @@ def _searches(layer: RegulatoryLayer, loop: Loop, point: Point) -> Iterator[Sequ
                 integral_time=rounded(samples * dt),
                 tau_c=dt / _BANDWIDTH / factor,
             )
-            for factor in 2.0 ** np.arange(-5, 3, 0.5 + layer.window.large)
+            for factor in 2.0 ** np.arange(-5, 3, 1.5 if layer.window.large else 0.5)
         ]
 
 

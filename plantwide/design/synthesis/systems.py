@@ -9,10 +9,10 @@ from typing import Self, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from plantwide.analysis.linear.model import held_over, state_space
+from plantwide.analysis.linear.model import LinearModel, linear_model
 from plantwide.model.algebra import Array
 from plantwide.model.block import Process
-from plantwide.model.plant import names, sizes
+from plantwide.model.plant import Sensor, names, sizes
 from plantwide.model.point import SteadyState
 from plantwide.model.signals import APPLIED, TRUE
 
@@ -24,7 +24,7 @@ _CONSERVED = 1e-11  # a singular value of the scaled balances
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class System(LinearModel):
     """x′ = A x + B v and y = C x + D v, where x′ is dx/dt or, if sampled, (next x − x)/dt.
 
     `inputs` are the plant's inputs and disturbances. Once a loop is closed on an input, its
@@ -32,13 +32,9 @@ class System:
     `applied.INPUT`, and of `true.NAME` for states, constraints and the cost.
     """
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
     inputs: Sequence[str]
     outputs: Mapping[str, int]
-    delays: Mapping[str, float]
+    sensors: Sequence[Sensor]
     sizes: Array
     """Of the inputs. States that hold an input are divided by it, so that A is free of units."""
 
@@ -63,36 +59,31 @@ class System:
         resized = self.sizes / np.where(np.arange(len(self.sizes)) == j, abs(gain), 1.0)
         return replace(self, A=a, B=b, C=c, D=d, sizes=resized)
 
-    def process(self, column: str, weights: Weights, dt: float) -> Process:
-        """What a loop from the weighted sum to the input `column` has to control."""
-        j, delay = self.inputs.index(column), max(self.delays.get(name, 0.0) for name in weights)
-        c, d = self.row(weights, self.C), self.row(weights, self.D)
-        return Process(self.A, self.B[:, j], c, float(d[j]), delay, dt)
+    def loop_process(self, mv: str, weights: Weights, dt: float) -> Process:
+        """What a loop from the weighted sum to the input `mv` has to control."""
+        delay = max(self.dead_times(dt).get(name, 0.0) for name in weights)
+        direction = np.eye(len(self.inputs))[self.inputs.index(mv)]
+        return self.process(direction, self.row(weights, np.eye(len(self.outputs))), delay, dt)
 
-    @cached_property
-    def poles(self) -> Array:
-        """The eigenvalues of A."""
-        return np.linalg.eigvals(self.A)
+    def dead_times(self, dt: float) -> dict[str, float]:
+        """That of each sensor, for controllers with the sample time `dt`."""
+        return {sensor.name: sensor.dead_time(dt) for sensor in self.sensors}
 
     @cached_property
     def gains(self) -> Array:
         """The steady-state gains, shape (outputs, inputs)."""
         return self.response(0.0).real
 
-    def response(self, s: complex) -> Array:
-        """The transfer matrix."""
-        return np.asarray(
-            self.D + self.C @ np.linalg.solve(s * np.eye(len(self.A)) - self.A, self.B)
-        )
-
     def sampled(self, dt: float) -> Self:
         """As controllers meet it: sensors see the last sample's inputs, after their dead time."""
-        n, m = self.B.shape
-        step = held_over(self.A, self.B * self.sizes, dt)
-        a, b = step.copy(), step[:, n:] / self.sizes
-        a[:, n:] = 0.0
+        m = len(self.inputs)
+        phi, gamma = replace(self, B=self.B * self.sizes).discretised(dt)
+        a, b = (
+            scipy.linalg.block_diag(phi, np.zeros((m, m))),
+            np.vstack([gamma, np.eye(m)]) / self.sizes,
+        )
         c = np.c_[self.C, self.D * self.sizes]
-        for name, delay in ((name, delay) for name, delay in self.delays.items() if delay):
+        for name, delay in ((name, delay) for name, delay in self.dead_times(dt).items() if delay):
             for _ in range(2):  # two all-pass filters, each for half the dead time
                 row, pole = self.outputs[name], (delay / 2 - dt) / (delay / 2 + dt)
                 a = np.block([[a, np.zeros((len(a), 1))], [c[row], pole]])
@@ -104,8 +95,8 @@ class System:
         """How many modes of a sampled system do not die out."""
         return int(np.sum(np.abs(1 + dt * self.poles) > 1 - _MARGINAL))
 
-    def time_constant(self, dt: float) -> float:
-        """That of a sampled system's slowest mode; infinite if it does not die out."""
+    def settling(self, dt: float) -> float:
+        """The time constant of a sampled system's slowest mode; infinite if it does not decay."""
         largest = max(np.abs(1 + dt * self.poles).max(initial=0.0), 1 / math.e)
         return math.inf if self.unsettled(dt) else -dt / math.log(largest)
 
@@ -117,18 +108,18 @@ def linear_system(point: SteadyState) -> System:
     signals = {name: name for name in names(plant.sensors)}
     signals |= {APPLIED + name: name for name in names(plant.inputs)}
     signals |= {TRUE + name: name for name in true}
-    a, b, c, d = state_space(point, list(signals.values()))
+    linear = linear_model(point, list(signals.values()), "ud", strict=True)
     size = sizes(plant.states[: plant.n_differential])
-    a, b, c = a * size / size[:, None], b / size[:, None], c * size
+    a, b, c = linear.A * size / size[:, None], linear.B / size[:, None], linear.C * size
     basis = _moving(np.c_[a, b * sizes(plant.inputs + plant.disturbances)])
     return System(
         basis.T @ a @ basis,
         basis.T @ b,
         c @ basis,
-        d,
+        linear.D,
         names(plant.inputs + plant.disturbances),
         {name: row for row, name in enumerate(signals)},
-        {sensor.name: sensor.delay + (sensor.period or 0.0) / 2 for sensor in plant.sensors},
+        plant.sensors,
         sizes(plant.inputs + plant.disturbances),
     )
 

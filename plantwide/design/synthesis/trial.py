@@ -3,8 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -27,10 +28,19 @@ _LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
 _RAMPING = 1600  # samples in all ramps together
 _TAIL_ROWS = 40
 _HALFWAY = 0.37  # the row in the middle of the tail, as a share of its rows
-_AT_REST, _NEARLY_AT_REST = 5e-3, 5e-2  # of how far a signal moves in the whole run
+_SETTLED, _NEARLY_SETTLED = 5e-3, 5e-2  # of how far a signal moves in the whole run
 _SHARE_OF_TOLERANCE = 0.25
 
-Trouble = Literal["", "fails", "oscillates", "creeps", "breaks", "overshoots"]
+
+class Trouble(Enum):
+    """What went wrong in a structure's run."""
+
+    NONE = auto()
+    FAILS = auto()
+    OSCILLATES = auto()
+    CREEPS = auto()
+    BREAKS = auto()
+    OVERSHOOTS = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +55,9 @@ class Verdict:
     """The constraints and the bounds that an override might keep."""
 
     @property
-    def rests(self) -> bool:
-        """Whether it comes to rest at every stop, within the constraints or not."""
-        return self.trouble in ("", "breaks", "overshoots")
+    def reaches_steady_state(self) -> bool:
+        """Whether it settles at every stop, within the constraints or not."""
+        return self.trouble in (Trouble.NONE, Trouble.BREAKS, Trouble.OVERSHOOTS)
 
 
 class Trial:
@@ -69,7 +79,7 @@ class Trial:
         self._limits = [*names(window.plant.constraints), *self._bounds]
 
     def stay(self, time_constant: float) -> int:
-        """The samples at each stop, for a closed loop to come to rest."""
+        """The samples at each stop, for a closed loop to settle."""
         # The optimum is solved all along a ramp, which is too slow to do for several scripts.
         wanted = math.inf if self.ramps else _TIME_CONSTANTS * time_constant / self.window.dt
         return _stay(min(max(wanted, _SHORTEST_STAY), self.longest))
@@ -83,7 +93,7 @@ class Trial:
         window, script = self.window, dict[str, Any]()
         ramp_samples = min(_RAMP * stay, _RAMPING / len(self.stops))
         # All times of a script are multiples of these, and so are whole in the same unit.
-        time = partial(self.time, among=[_LEAD_IN * stay, stay, ramp_samples * self.ramps])
+        time = partial(self.time, among=[_LEAD_IN * stay, stay, ramp_samples if self.ramps else 0])
         for index, name in enumerate(names(window.plant.disturbances)):
             events, level = list[dict[str, Any]](), window.nominal.d[index]
             if name in self._keys.get("disturbances", {}):
@@ -115,7 +125,7 @@ class Trial:
     def verdict(self, tables: Sequence[Table], time_constant: float) -> Verdict:
         """Run a structure, for longer if it is still creeping at the end of a stay."""
         verdict = self._run(tables, self.stay(time_constant))
-        while verdict.trouble == "creeps" and verdict.stay < self.longest:
+        while verdict.trouble is Trouble.CREEPS and verdict.stay < self.longest:
             verdict = self._run(tables, min(_stay(3 * verdict.stay), self.longest))
         return verdict
 
@@ -130,21 +140,23 @@ class Trial:
         # Unevenly spaced, so that no oscillation hides between them.
         back = np.unique(np.round(_TAIL * stay * np.linspace(0, 1, _TAIL_ROWS) ** 1.5))[::-1]
         tails = outcome.recorded[0, ends[:, None] - back.astype(int)]
-        losses, excess = self._at_rest(tails[:, -1], setup)
+        losses, excess = self._at_steady_state(tails[:, -1], setup)
         broken = _where_any(excess, self._limits)
         if failure := outcome.failures.get(0):
             stop = int(np.isnan(losses).argmax())
             reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
-            return Verdict(stay, losses, "fails", reason, broken)
+            return Verdict(stay, losses, Trouble.FAILS, reason, broken)
         trouble, reason = self._trouble(tails, excess, stay)
-        if not trouble and (beyond := self._beyond_bounds(outcome.recorded[0])).any():
+        if trouble is Trouble.NONE and (beyond := self._beyond_bounds(outcome.recorded[0])).any():
             row, side = np.unravel_index((beyond / self._sizes).argmax(), beyond.shape)
             stop = int(np.searchsorted(ends[:-1], row))
             reason = (
                 f"it overshoots {self._bounds[side]} by {beyond[row, side]:.3g} "
                 f"on the way to {self._at(stop)}"
             )
-            return Verdict(stay, losses, "overshoots", reason, _where_any(beyond, self._bounds))
+            return Verdict(
+                stay, losses, Trouble.OVERSHOOTS, reason, _where_any(beyond, self._bounds)
+            )
         return Verdict(stay, losses, trouble, reason, broken)
 
     def _simulated(self, setup: Setup, tables: Sequence[Table]) -> Outcome:
@@ -169,7 +181,7 @@ class Trial:
         beyond = np.c_[lower - x, x - upper]
         return np.where(beyond > BOUND_TOLERANCE * self._sizes, beyond, 0.0)
 
-    def _at_rest(self, ends: Array, setup: Setup) -> tuple[Array, Array]:
+    def _at_steady_state(self, ends: Array, setup: Setup) -> tuple[Array, Array]:
         """The loss rate at each stop, and how far each of `_limits` is broken, if by too much."""
         plant, n_u = self.window.plant, len(self.window.plant.inputs)
         equality = np.array([c.equality for c in plant.constraints], dtype=bool)
@@ -191,21 +203,21 @@ class Trial:
         moved = np.maximum(np.ptp(tails, axis=(0, 1)), np.ptp(optima, axis=0))
         unrest = np.ptp(tails, axis=1) / (moved + 1e-2 * np.array([v.size for v in variables]))
         stop, signal = np.unravel_index(unrest.argmax(), unrest.shape)
-        if unrest.max() > _AT_REST:
+        if unrest.max() > _SETTLED:
             tail, where = tails[stop, :, signal], f"at {self._at(int(stop))}"
             if np.abs(np.diff(tail)).sum() > 2.5 * np.ptp(tail):
-                return "oscillates", f"{variables[signal].name} keeps oscillating {where}"
+                return Trouble.OSCILLATES, f"{variables[signal].name} keeps oscillating {where}"
             # Where no longer stay can be afforded, a small drift that is dying out will do.
             early, late = np.abs(np.diff(tail[[0, round(len(tail) * _HALFWAY), -1]]))
-            if stay < self.longest or unrest.max() > _NEARLY_AT_REST or late > 0.85 * early:
-                return "creeps", f"{variables[signal].name} does not come to rest {where}"
+            if stay < self.longest or unrest.max() > _NEARLY_SETTLED or late > 0.85 * early:
+                return Trouble.CREEPS, f"{variables[signal].name} does not settle {where}"
         if excess.any():
             stop, index = np.argwhere(excess)[0]
-            return "breaks", (
+            return Trouble.BREAKS, (
                 f"it settles {excess[stop, index]:.3g} past the limit of "
                 f"{self._limits[index]} at {self._at(stop)}"
             )
-        return "", ""
+        return Trouble.NONE, ""
 
     def _at(self, stop: int) -> str:
         return self.window.box.describe(self.stops[stop].d)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import casadi as ca
 import numpy as np
 
-from plantwide.analysis.linear.model import state_space
+from plantwide.analysis.derivatives import balance_jacobian, jacobian
+from plantwide.analysis.linear.model import linear_model
 from plantwide.engine.loop.timeline import Timeline
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, row_sizes
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum, SteadyState
 from plantwide.study.scenario.script import Script
@@ -39,7 +39,7 @@ class Segments:
         self.tail_lengths = self.times[1:] - timeline.times[self.tails]
         self.judged = lengths >= _SHORT * lengths.max()
         if start.plant.constraints and not self.judged.all():
-            rates = np.abs(np.linalg.eigvals(state_space(start, [])[0]).real)
+            rates = np.abs(linear_model(start).poles.real)
             settled = lengths * rates.min(initial=np.inf) >= _TIME_CONSTANTS
             self.judged |= settled & (lengths >= _FEWEST_SAMPLES * timeline.sample_time)
 
@@ -48,29 +48,27 @@ class Segments:
 
 
 def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, float]:
-    """For each constraint, 2 % of how far it would move at rest if the inputs were held.
+    """For each constraint, 2 % of how far it would move at steady state if the inputs were held.
 
     Each disturbance and parameter moves as far as it does among `optima`, and a disturbance at
     least half its declared range.
     """
     plant, n_x = start.plant, len(start.x)
-    symbols = plant.symbols()
-    at, point = plant.equations(*symbols), (start.x, start.u, start.d, start.p)
-    slopes = ca.jacobian(ca.vertcat(at.rates, at.constraints), ca.vertcat(*symbols))
-    rates, g = np.split(
-        np.nan_to_num(ca.Function("slopes", symbols, [slopes])(*point).full()), [n_x]
-    )
+    rates = np.nan_to_num(balance_jacobian(start))
+    g = np.nan_to_num(jacobian(start, [c.signal for c in plant.constraints]))
     outside = slice(n_x + len(start.u), None)
-    reach = np.abs([np.r_[o.d - start.d, o.p - start.p] for o in optima]).max(axis=0, initial=0.0)
+    expected_move = np.abs([np.r_[o.d - start.d, o.p - start.p] for o in optima]).max(
+        axis=0, initial=0.0
+    )
     for index, variable in enumerate(plant.disturbances):
         if np.isfinite(span := variable.upper - variable.lower):
-            reach[index] = max(reach[index], span / 2)
+            expected_move[index] = max(expected_move[index], span / 2)
     movement = (
         np.abs(
             g[:, outside]
             + g[:, :n_x] @ _response(rates[:, :n_x], rates[:, outside], sizes(plant.states))
         )
-        @ reach
+        @ expected_move
     )
     size = np.abs(g[:, : outside.start]) @ sizes(plant.states + plant.inputs)
     tolerances = np.where(
@@ -81,7 +79,7 @@ def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, f
 
 def _response(a: Array, b: Array, size: Array) -> Array:
     """−A⁻¹B, in which a state that integrates stays where it is."""
-    rows = np.maximum(np.abs(a * size).max(axis=1, keepdims=True, initial=0.0), 1e-300)
+    rows = row_sizes(a * size)
     moving = np.abs(a).any(axis=1)
     return np.asarray(
         -size[:, None] * np.linalg.lstsq((a * size / rows)[moving], b[moving] / rows[moving])[0]

@@ -1,11 +1,12 @@
 """The linear process that one block controls, while the other loops are closed."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 
 import casadi as ca
 import numpy as np
 
-from plantwide.analysis.linear.model import state_space
+from plantwide.analysis.linear.model import linear_model
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, Expr, column, entries, numeric
@@ -71,14 +72,14 @@ class LinearLoops:
         given = {**self._given, mv: self._given[mv] + w}
         after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
 
-        a, b, c, d = state_space(self._optimum, list(self._sources.values()))
-        n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(a)), _flat(m)
+        linear = linear_model(self._optimum, list(self._sources.values()), strict=True)
+        n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(linear.A)), _flat(m)
         lags = self._experiment.lags
         commands, lagged = column(after[APPLIED + n] for n in self._inputs), ca.SX.sym("u", n_u)
         u = column(lagged[i] if lag else commands[i] for i, lag in enumerate(lags))
         # A sensor shows a command one sample later. `Process` allows for that on w's own path.
         own = ca.jacobian(commands, w) * w * (lags == 0)
-        a, b, c, d = (ca.sparsify(ca.DM(matrix)) for matrix in (a, b[:, :n_u], c, d[:, :n_u]))
+        a, b, c, d = (ca.sparsify(ca.DM(matrix)) for matrix in astuple(linear))
         rows = column(
             [
                 ca.mtimes(a, x) + ca.mtimes(b, u),
@@ -90,10 +91,10 @@ class LinearLoops:
         )
         unknowns = column([x, lagged, state, w, y])
         at = column([0 * x, 0 * lagged, _flat(memory), 0.0, 0 * y])
-        slopes = numeric(ca.substitute(ca.jacobian(rows, unknowns), unknowns, at))
-        n = len(slopes) - y.numel()
-        eliminated = np.linalg.solve(slopes[n:, n:], slopes[n:, :n])
-        return _trimmed(slopes[:n, :n] - slopes[:n, n:] @ eliminated)
+        jacobian = numeric(ca.substitute(ca.jacobian(rows, unknowns), unknowns, at))
+        n = len(jacobian) - y.numel()
+        eliminated = np.linalg.solve(jacobian[n:, n:], jacobian[n:, :n])
+        return _trimmed(jacobian[:n, :n] - jacobian[:n, n:] @ eliminated)
 
     def relaying(self, signals: Sequence[str]) -> set[int]:
         """The blocks through which `signals` pass on their way to the plant."""
@@ -105,7 +106,7 @@ class LinearLoops:
         return found
 
     def _in_control(self, mv: str) -> Structure:
-        """The structure with each selector fixed: on `mv`, else on the loop that is at rest."""
+        """The structure with each selector fixed: on `mv`, else on the loop that has no error."""
         blocks = list(self.structure.blocks)
         path = {mv, *(name for i in self.relaying([mv]) for name in blocks[i].writes())}
         drifts = self._drifts()
@@ -147,11 +148,11 @@ class LinearLoops:
         return index in structure.hosts or any(map(self._through_host, reads))
 
     def _delay(self, signal: str) -> float:
-        """The longest dead time of the sensors behind a signal, plus half a slow one's period."""
+        """The longest dead time of the sensors behind a signal."""
         structure = self.structure
         for sensor in structure.plant.sensors:
             if sensor.name == signal:
-                return sensor.delay + max((sensor.period or 0.0) - self._dt, 0.0) / 2
+                return sensor.dead_time(self._dt)
         if signal not in structure.writers:
             return 0.0
         reads = structure.blocks[structure.writers[signal]].reads()

@@ -3,19 +3,23 @@
 import numpy as np
 
 import plantwide as pw
-from plantwide.controllers._linear_model import LinearModel
 from plantwide.controllers._rto.model import RTOModel
+from plantwide.toolkit import (
+    LinearModel,
+    jacobian,
+)
 
 SETTLED = 0.01  # of a step response's largest value
 _TIMES_A_DECADE = 30
 _MARGINAL = 1e-6  # per sample: a mode that decays more slowly is taken to integrate
 
 
-def open_loop(layer: RTOModel, index: int, row: int) -> pw.Process:
-    """The plant alone, from an input in z to the cost or a constraint."""
-    linear, slopes, j = layer.linear, layer.slopes[1][row], index - len(layer.optimum.x)
-    direct = float(slopes @ linear.D[:, j])
-    return pw.Process(linear.A, linear.B[:, j], slopes @ linear.C, direct, 0.0, layer.dt)
+def open_loop(model: RTOModel, index: int, signal: str) -> pw.Process:
+    """The plant alone, from an input in z to a true signal."""
+    direction = np.eye(len(model.z))[index, len(model.optimum.x) :]
+    return model.linear.process(
+        direction, jacobian(model.optimum, [signal], "xu")[0], 0.0, model.dt
+    )
 
 
 def time_to_settle(process: pw.Process, time_constant: float) -> float:
@@ -23,11 +27,11 @@ def time_to_settle(process: pw.Process, time_constant: float) -> float:
     dt = process.sample_time
     model = LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
     # A loop can be far slower than the plant itself.
-    decays = -np.linalg.eigvals(process.A).real
+    decays = -model.poles.real
     slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))
     times = np.geomspace(dt, 30 * slowest, round(_TIMES_A_DECADE * np.log10(30 * slowest / dt)))
     with np.errstate(all="ignore"):
-        response = np.ravel([model.C @ model.sampled(t, [0])[1] + model.D for t in times])
+        response = np.ravel([model.C @ model.discretised(t)[1] + model.D for t in times])
         away = ~(np.abs(response - response[-1]) <= SETTLED * np.abs(response).max())
     if away[-3:].any():
         raise pw.InputError(

@@ -1,0 +1,34 @@
+"""The gradient of the Lagrangian, and Newton steps on it that a block can trace."""
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+
+
+def lagrangian_gradient(cost_gradient: pw.Expr, gains: pw.Expr, multipliers: pw.Expr) -> pw.Expr:
+    """∇L = ∇J + Gᵀλ, with G the steady-state gain from the inputs to the constraints."""
+    return cost_gradient + ca.mtimes(gains.T, multipliers)
+
+
+class Newton:
+    """Newton steps for a small symmetric `hessian`, by LDLᵀ.
+
+    A variable that is `decoupled` (1, else 0) keeps only its diagonal entry: the others' steps do
+    not count on it, and its own only says which way it would go.
+    """
+
+    def __init__(self, hessian: pw.Expr, decoupled: pw.Expr) -> None:
+        n, coupled = hessian.size1(), 1 - decoupled
+        kept = ca.mtimes(coupled, coupled.T) * (1 - np.eye(n)) + np.eye(n)
+        matrix = ca.densify(ca.triu2symm(ca.triu(ca.densify(hessian * kept))))
+        self._factors = ca.ldl(matrix, False)
+
+    @property
+    def convex(self) -> pw.Expr:
+        """Whether the Hessian is positive definite."""
+        return ca.mmin(self._factors[0]) > 0
+
+    def step(self, gradient: pw.Expr) -> pw.Expr:
+        """−H⁻¹ `gradient`: the move that would bring the gradient to zero."""
+        return -ca.ldl_solve(ca.densify(gradient), *self._factors)

@@ -1,0 +1,19 @@
+"""Vectors of signals and of moves."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide.toolkit import Array
+
+
+def numbers(signals: pw.Signals, names: Sequence[str]) -> Array:
+    """Some of a host block's signals as a vector."""
+    return np.array([signals[name] for name in names], dtype=float)
+
+
+def shortened(move: pw.Expr, longest: Array) -> pw.Expr:
+    """`move` in the same direction, with no entry larger than `longest`."""
+    return move / ca.fmax(1, ca.mmax(ca.fabs(move) / longest))
