@@ -7,10 +7,7 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.toolkit import (
-    Reading,
-    reading,
-)
+from plantwide import toolkit as tk
 
 UNSET: Any = None
 """The default of a field that `derive` or `tune` fills in before anything reads it."""
@@ -75,7 +72,7 @@ def gradient_function(
 
 def readings(
     optimum: pw.Optimum, names: Sequence[str], measured: Mapping[str, str]
-) -> list[Reading]:
+) -> list[tk.Reading]:
     """How to read each named constraint or the cost, given the sources in the key `measured`."""
     positions(
         "cost or constraint" if "cost" in names else "constraint", measured, names, "measured"
@@ -83,7 +80,7 @@ def readings(
     found = []
     for name in names:
         try:
-            found.append(reading(optimum, name, measured.get(name)))
+            found.append(tk.reading(optimum, name, measured.get(name)))
         except pw.InputError as error:
             raise pw.InputError(f"measured.{name}: {error}") from None
     return found

@@ -6,10 +6,7 @@ import numpy as np
 import scipy.linalg
 
 import plantwide as pw
-from plantwide.toolkit import (
-    Array,
-    row_sizes,
-)
+from plantwide import toolkit as tk
 
 _ROUNDING = 1e-11
 _STABLE = 1 - 1e-8
@@ -22,23 +19,23 @@ class Sampled(NamedTuple):
     anti-windup, and `inverse` is D⁻¹ if the controller has a stable inverse.
     """
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    steady: Array
-    correction: Array
+    A: tk.Array
+    B: tk.Array
+    C: tk.Array
+    D: tk.Array
+    steady: tk.Array
+    correction: tk.Array
     method: str
-    inverse: Array | None
+    inverse: tk.Array | None
 
 
 class StateSpace(NamedTuple):
     """A linear system, in continuous or in discrete time."""
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
+    A: tk.Array
+    B: tk.Array
+    C: tk.Array
+    D: tk.Array
 
     @classmethod
     def of_matrices(cls, *given: Any) -> "StateSpace":
@@ -96,7 +93,7 @@ class StateSpace(NamedTuple):
     def _without_hidden_integrators(self) -> "StateSpace":
         """Integrators that feed one output act as one, and only their sum can be corrected."""
         a, b, c, d = self
-        hidden = _null_space(np.vstack([a - np.eye(len(a)), c / row_sizes(c)]))
+        hidden = _null_space(np.vstack([a - np.eye(len(a)), c / tk.row_sizes(c)]))
         if not hidden.size:
             return self
         kept = scipy.linalg.null_space(hidden.T)
@@ -123,7 +120,7 @@ def _fraction(numerator: Any, denominator: Any) -> StateSpace:
     return StateSpace(speed * a, speed * np.eye(n, 1), c[None], num[None, :1])
 
 
-def _observer_gain(a: Array, b: Array, c: Array, d: Array) -> Array | None:
+def _observer_gain(a: tk.Array, b: tk.Array, c: tk.Array, d: tk.Array) -> tk.Array | None:
     """The gain of a Kalman predictor of the state from the applied output, for a white error."""
     if not (b.any() and c.any()):
         return None
@@ -140,18 +137,18 @@ def _observer_gain(a: Array, b: Array, c: Array, d: Array) -> Array | None:
     return np.asarray(gain) if _is_stable(a - gain @ c) else None
 
 
-def _null_space(matrix: Array) -> Array:
+def _null_space(matrix: tk.Array) -> tk.Array:
     if not matrix.size:
         return np.zeros((0, 0))
     _, sizes, directions = np.linalg.svd(matrix)
     return np.asarray(directions[sizes < _ROUNDING].T)
 
 
-def _is_stable(a: Array) -> bool:
+def _is_stable(a: tk.Array) -> bool:
     return bool(np.all(np.abs(np.linalg.eigvals(a)) < _STABLE))
 
 
-def _matrix(name: str, rows: Any) -> Array:
+def _matrix(name: str, rows: Any) -> tk.Array:
     if len({len(row) for row in rows}) > 1:
         raise pw.InputError(f"{name}: give rows of one length")
     matrix = np.array(rows, dtype=float, ndmin=2)

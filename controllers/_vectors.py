@@ -6,14 +6,14 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.toolkit import Array
+from plantwide import toolkit as tk
 
 
-def numbers(signals: pw.Signals, names: Sequence[str]) -> Array:
+def numbers(signals: pw.Signals, names: Sequence[str]) -> tk.Array:
     """Some of a host block's signals as a vector."""
     return np.array([signals[name] for name in names], dtype=float)
 
 
-def shortened(move: pw.Expr, longest: Array) -> pw.Expr:
+def shortened(move: pw.Expr, longest: tk.Array) -> pw.Expr:
     """`move` in the same direction, with no entry larger than `longest`."""
     return move / ca.fmax(1, ca.mmax(ca.fabs(move) / longest))

@@ -11,13 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import OnEstimate, Run
 from plantwide.controllers._rto.collocation import Horizon
 from plantwide.controllers._vectors import numbers
-from plantwide.toolkit import (
-    estimate_signals,
-)
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _GROWTH = 0.25  # of an unstable mode, in one default period
@@ -68,13 +66,13 @@ class EconomicMPC(OnEstimate):
         return self._completed(model, period=period, horizon=horizon, _horizon=plan)
 
     def _watched(self) -> Sequence[str]:
-        return [*estimate_signals(self._model.plant).x, *super()._watched()]
+        return [*tk.estimate_signals(self._model.plant).x, *super()._watched()]
 
     def _act(self, run: Run, signals: pw.Signals) -> None:
         theta, modifiers = self._estimated(signals)
         if not (run.calls and (target := self._target(run, signals, theta, modifiers))):
             return
-        x = numbers(signals, estimate_signals(self._model.plant).x)
+        x = numbers(signals, tk.estimate_signals(self._model.plant).x)
         if found := self._horizon.solve(run.memory, x, target, theta, modifiers.offsets):
             run.decisions, run.memory = found
         else:

@@ -11,25 +11,15 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._kalman.design import FilterDesign
 from plantwide.controllers._kalman.prediction import FilterModel, substeps_for
 from plantwide.controllers._kalman.sensor_delays import with_sensor_delays
 from plantwide.controllers._keys import UNSET, positions, quantities_to_estimate
-from plantwide.toolkit import (
-    EVENT,
-    FRESH,
-    Array,
-    clip,
-    column,
-    entries,
-    estimate_signals,
-    finite,
-    stacked,
-)
 
 _MOST_STATES = 20  # past this, the covariance update is too long a tape
 _DRIFT_TIME = 100  # time constants of the plant
-_EVENT = EVENT + "estimate_held"
+_EVENT = tk.EVENT + "estimate_held"
 
 
 class _Filter:
@@ -40,7 +30,7 @@ class _Filter:
     """
 
     def __init__(
-        self, plant: pw.Plant, design: FilterDesign, q: Array, r: Array, constant_gain: bool
+        self, plant: pw.Plant, design: FilterDesign, q: tk.Array, r: tk.Array, constant_gain: bool
     ) -> None:
         point, dt = design.point, design.dt
         self.plant, self.point, self.design, self.r = plant, point, design, r
@@ -117,11 +107,11 @@ class EKF(pw.Block):
         )
 
     def reads(self) -> Sequence[str]:
-        sensors, inputs = self.sensors or (), estimate_signals(self._filter.plant).u
-        return (*inputs, *sensors, *(FRESH + name for name in sensors))
+        sensors, inputs = self.sensors or (), tk.estimate_signals(self._filter.plant).u
+        return (*inputs, *sensors, *(tk.FRESH + name for name in sensors))
 
     def writes(self) -> Sequence[str]:
-        x, _, d, p = estimate_signals(self._filter.plant)
+        x, _, d, p = tk.estimate_signals(self._filter.plant)
         return (*x, *d, *p, _EVENT)
 
     def initial(self, signals: pw.Signals) -> pw.State:
@@ -129,8 +119,8 @@ class EKF(pw.Block):
         f = self._filter
         u, y, _ = self._read(signals)
         expected = f.observe(*self._split(ca.DM(f.z)), f.point.u)[0]
-        z = f.z + ca.mtimes(ca.DM(f.steady_response), column([u - f.point.u, y - expected]))
-        state = {"z": clip(z, f.lower, f.upper)}
+        z = f.z + ca.mtimes(ca.DM(f.steady_response), tk.column([u - f.point.u, y - expected]))
+        state = {"z": tk.clip(z, f.lower, f.upper)}
         if not self.constant_gain:
             _, after = f.design.gain(f.covariance, f.r, np.ones(len(f.r), bool))
             state["P"] = _packed(ca.SX(after))
@@ -142,20 +132,20 @@ class EKF(pw.Block):
         x, phi = f.predict(x, theta, u)
         expected, c, tangent = f.observe(x, theta, u)
         if self.constant_gain:
-            z = column([x, theta]) + self._constant_update(y - expected, fresh)
-            after, good = {}, finite(z)
+            z = tk.column([x, theta]) + self._constant_update(y - expected, fresh)
+            after, good = {}, tk.finite(z)
         else:
             default = [w**2 * dt / self.drift_time for w in f.design.random_walk.tolist()]
-            q = ca.diag(column(_overridden(f.design.names, default, self.Q)))
+            q = ca.diag(tk.column(_overridden(f.design.names, default, self.Q)))
             p = ca.mtimes([phi, _unpacked(state["P"]), phi.T]) + q
             move, p = _joseph_update(p, c, f.r, y - expected, fresh)
-            z = column([x, theta]) + ca.mtimes(tangent, move)
-            after, good = {"P": _packed(p)}, finite(z, ca.diag(p))  # variances bound the rest
-        after["z"] = clip(z, f.lower, f.upper)
+            z = tk.column([x, theta]) + ca.mtimes(tangent, move)
+            after, good = {"P": _packed(p)}, tk.finite(z, ca.diag(p))  # variances bound the rest
+        after["z"] = tk.clip(z, f.lower, f.upper)
         after = {name: ca.if_else(good, value, state[name]) for name, value in after.items()}
         x, theta = self._split(after["z"])
-        own = entries(x)[x.numel() - len(f.plant.states) :]
-        outputs = entries(column([*own, f.model.given(theta), 1 - good]))
+        own = tk.entries(x)[x.numel() - len(f.plant.states) :]
+        outputs = tk.entries(tk.column([*own, f.model.given(theta), 1 - good]))
         return after, dict(zip(self.writes(), outputs, strict=True))
 
     def settings(self) -> dict[str, Any]:
@@ -175,14 +165,14 @@ class EKF(pw.Block):
     def _read(self, signals: pw.Signals) -> Sequence[pw.Expr]:
         """The inputs, the readings, and whether each of those is new."""
         ends = np.cumsum([0, len(self._filter.point.u), *[len(self._filter.r)] * 2]).tolist()
-        return list(ca.vertsplit(stacked(signals, self.reads()), ends))
+        return list(ca.vertsplit(tk.stacked(signals, self.reads()), ends))
 
     def _split(self, z: pw.Expr) -> Sequence[pw.Expr]:
         return list(ca.vertsplit(z, [0, len(self._filter.point.x), z.numel()]))
 
 
 def _joseph_update(
-    p: pw.Expr, c: pw.Expr, r: Array, innovation: pw.Expr, fresh: pw.Expr
+    p: pw.Expr, c: pw.Expr, r: tk.Array, innovation: pw.Expr, fresh: pw.Expr
 ) -> tuple[pw.Expr, pw.Expr]:
     """The move of w and the new covariance, taking one sensor at a time.
 
@@ -209,7 +199,7 @@ def _symmetric(matrix: pw.Expr) -> pw.Expr:
 
 def _packed(matrix: pw.Expr) -> pw.Expr:
     """The upper triangle alone, so that the covariance is symmetric by construction."""
-    return column(ca.triu(ca.densify(matrix)).nonzeros())
+    return tk.column(ca.triu(ca.densify(matrix)).nonzeros())
 
 
 def _unpacked(packed: pw.Expr) -> pw.Expr:
@@ -220,7 +210,7 @@ def _overridden(names: Sequence[str], defaults: Any, given: Mapping[str, float])
     return [given.get(name, value) for name, value in zip(names, defaults, strict=True)]
 
 
-def _physical_bounds(optimum: pw.Optimum, n_estimated: int) -> tuple[Array, Array]:
+def _physical_bounds(optimum: pw.Optimum, n_estimated: int) -> tuple[tk.Array, tk.Array]:
     """The bounds of z. One that is active at the optimum is a constraint, which can be crossed."""
     states, free = optimum.plant.states, np.full(n_estimated, np.inf)
     multipliers = optimum.bound_prices[: len(states)]

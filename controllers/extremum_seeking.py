@@ -13,20 +13,12 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import Supervisor
 from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
 from plantwide.controllers._rto.meters import Meter, Scatter
 from plantwide.controllers._vectors import numbers, shortened
-from plantwide.toolkit import (
-    EVENT,
-    Array,
-    clip,
-    column,
-    entries,
-    finite,
-    stacked,
-)
 
 _SETTLING_TIMES = 2.0  # in a period of the fastest sinusoid
 _LEAST_SAMPLES = 8  # in a period of the fastest sinusoid
@@ -67,7 +59,7 @@ class ExtremumSeeking(Supervisor):
     measured: dict[str, str] = field(default_factory=dict)
     _meter: Meter = field(default=UNSET, repr=False, compare=False)
     _scatter: Scatter = field(default=UNSET, repr=False, compare=False)
-    _noise: Array = field(default=UNSET, repr=False, compare=False)
+    _noise: tk.Array = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.gain < np.inf:
@@ -101,16 +93,16 @@ class ExtremumSeeking(Supervisor):
     def writes(self) -> Sequence[str]:
         return [
             *self._model.dof.decision_variables,
-            self._model.dof.named(EVENT + "cycle_disturbed"),
+            self._model.dof.named(tk.EVENT + "cycle_disturbed"),
         ]
 
     def initial(self, signals: pw.Signals) -> pw.State:
         model = self._model
         n_rows, n = model.gains.shape
         return {
-            "centre": stacked(signals, model.dof.applied()),
+            "centre": tk.stacked(signals, model.dof.applied()),
             "clock": 0.0,
-            "reference": stacked(signals, self._meter.writes()),
+            "reference": tk.stacked(signals, self._meter.writes()),
             "moments": ca.SX.zeros(2 * n + 3, 2 * n + 3 + n_rows),
             "squares": ca.SX.zeros(n_rows),
             "scatter": ca.SX.zeros(n_rows),
@@ -121,17 +113,17 @@ class ExtremumSeeking(Supervisor):
         }
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        values = stacked(signals, self._meter.writes())
+        values = tk.stacked(signals, self._meter.writes())
         phase, next_phase = ((state["clock"] + t - self.pause) / self.period for t in (0, dt / 2))
         dithering, done = phase > 0, next_phase > 1
         going_on = ca.logic_and(dithering, ca.logic_not(done))
         angles = 2 * np.pi * phase * ca.DM(np.arange(1, len(self._model.dof) + 1))
         # Cosines take up the plant's lag, a tail what is left of the last step, and a line a drift.
         tail = ca.exp(-ca.fmax(phase, 0) * self._time_constants)
-        terms = column([ca.sin(angles), ca.cos(angles), tail, phase - 1, 1.0])
+        terms = tk.column([ca.sin(angles), ca.cos(angles), tail, phase - 1, 1.0])
         change = values - state["reference"]
-        moments = state["moments"] + ca.mtimes(terms, column([terms, change]).T)
-        scatter = state["scatter"] + stacked(signals, self._scatter.writes())
+        moments = state["moments"] + ca.mtimes(terms, tk.column([terms, change]).T)
+        scatter = state["scatter"] + tk.stacked(signals, self._scatter.writes())
         sums = {"moments": moments, "squares": state["squares"] + change**2, "scatter": scatter}
         updated, trusted = self._update({**state, **sums})
         after = {name: ca.if_else(done, value, state[name]) for name, value in updated.items()}
@@ -139,13 +131,13 @@ class ExtremumSeeking(Supervisor):
         after["reference"] = ca.if_else(dithering, state["reference"], values)
         after["clock"] = ca.if_else(done, 0.0, state["clock"]) + dt
         dither = going_on * self._amplitudes * ca.sin(angles)
-        outputs = column(
-            [clip(after["centre"] + dither, *self._model.dof.limits), done * (1 - trusted)]
+        outputs = tk.column(
+            [tk.clip(after["centre"] + dither, *self._model.dof.limits), done * (1 - trusted)]
         )
-        return after, dict(zip(self.writes(), entries(outputs), strict=True))
+        return after, dict(zip(self.writes(), tk.entries(outputs), strict=True))
 
     @property
-    def _amplitudes(self) -> Array:
+    def _amplitudes(self) -> tk.Array:
         return numbers(self.amplitudes, self._model.dof.decision_variables)
 
     @property
@@ -167,7 +159,7 @@ class ExtremumSeeking(Supervisor):
         unmoved = np.where(swing > 0, 0.0, np.inf)
         variances = ca.fmax(self._noise**2, state["scatter"] / gram[-1, -1])
         allowed = 1.5**2 * variances + swings**2 + unmoved
-        trusted = ca.logic_and(finite(fit), ca.mmax(unexplained / allowed) < 1)
+        trusted = ca.logic_and(tk.finite(fit), ca.mmax(unexplained / allowed) < 1)
         # Behind a first-order lag, the part out of phase tells what the part in phase has lost.
         lags = 2 * np.pi * ca.DM(np.arange(1, n + 1)) / self._time_constants
         static = fit[:n, :] - ca.mtimes(ca.diag(lags), fit[n : 2 * n, :])
@@ -179,7 +171,7 @@ class ExtremumSeeking(Supervisor):
         move = self._move(state, uphill, gradients, at_end)
         # What is left of the gradient after the step only presses against the constraints.
         pressing = uphill + ca.mtimes(ca.DM(model.curvature), move) / self.gain
-        move, pressing = (ca.if_else(finite(move), v, 0.0) for v in (move, pressing))
+        move, pressing = (ca.if_else(tk.finite(move), v, 0.0) for v in (move, pressing))
         move = shortened(move, LONGEST_MOVE * model.input_range)
         onward = ca.dot(move / model.input_range, state["move"] / model.input_range) >= 0
         boost = ca.if_else(trusted, state["boost"] * ca.if_else(onward, 1.3, 0.4), 1.0)
@@ -187,7 +179,7 @@ class ExtremumSeeking(Supervisor):
             "gradients": gradients,
             "move": move,
             "pressing": pressing,
-            "boost": clip(boost, *_BOOSTS),
+            "boost": tk.clip(boost, *_BOOSTS),
         }
         return after | {"centre": state["centre"] + move}, trusted
 

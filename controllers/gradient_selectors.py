@@ -12,17 +12,13 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
 from plantwide.controllers._feedback.newton import Newton
-from plantwide.toolkit import (
-    Array,
-    entries,
-    finite,
-)
 
 
-def projection(gains: pw.Expr, span: Array) -> pw.Expr:
+def projection(gains: pw.Expr, span: tk.Array) -> pw.Expr:
     """N = G⁻¹: column j moves what row j of G stands for and no other, so that Nⱼᵀ∇J = −λⱼ."""
     scale = ca.DM(np.outer(span, 1 / span))
     return ca.inv(gains / scale) * scale
@@ -65,7 +61,7 @@ class GradientSelectors(FeedbackOptimizer):
         cost_gradient, gains = problem.gradients(signals)
         # Row j is the gain of what input j is keeping: a constraint, or else just its own value.
         kept, overridden = ca.densify(ca.SX.eye(u.numel())), ca.SX.zeros(u.numel())
-        for loop, selected in zip(self._loops, entries(state["selected"]), strict=True):
+        for loop, selected in zip(self._loops, tk.entries(state["selected"]), strict=True):
             i, j = loop.constraint, loop.input
             kept[j, :] = ca.if_else(selected, gains[i, :] / problem.nominal.G[i, j], kept[j, :])
             overridden[j] = ca.logic_or(overridden[j], selected)
@@ -75,7 +71,7 @@ class GradientSelectors(FeedbackOptimizer):
         single = ca.logic_or(overridden, problem.blocked(u, -projected))
         move = Move(Newton(hessian, single).step(projected), valid=1.0, state={})
         return self._implemented(
-            move, ca.if_else(finite(projected), projected, 0.0), state, u, g, dt
+            move, ca.if_else(tk.finite(projected), projected, 0.0), state, u, g, dt
         )
 
 

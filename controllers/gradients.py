@@ -13,24 +13,14 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET, gradient_function, positions
-from plantwide.toolkit import (
-    EVENT,
-    Array,
-    column,
-    entries,
-    estimate_signals,
-    finite,
-    gradient_signals,
-    row_sizes,
-    stacked,
-)
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 _ROUNDING = 1e-14  # of a vector's length
 
 
-def null_space(gradients: Array) -> Array:
+def null_space(gradients: tk.Array) -> tk.Array:
     """An orthonormal N with gradients @ N = 0. The largest entry of each column is positive."""
     basis = np.linalg.qr(gradients.T, mode="complete").Q[:, len(gradients) :]
     return np.asarray(basis * np.sign(basis[np.abs(basis).argmax(axis=0), range(basis.shape[1])]))
@@ -60,7 +50,7 @@ class ModelGradient(pw.Block):
         return replace(
             self,
             _arguments=tuple(map(tuple, self._sources(optimum))),
-            _outputs=tuple(signal for row in gradient_signals(plant).values() for signal in row),
+            _outputs=tuple(signal for row in tk.gradient_signals(plant).values() for signal in row),
             _gains=gains,
             _at_optimum=tuple(gains(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()),
         )
@@ -69,22 +59,22 @@ class ModelGradient(pw.Block):
         return [item for group in self._arguments for item in group if isinstance(item, str)]
 
     def writes(self) -> Sequence[str]:
-        return (*self._outputs, EVENT + "gradient_held")
+        return (*self._outputs, tk.EVENT + "gradient_held")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"gradients": column(self._at_optimum)}
+        return {"gradients": tk.column(self._at_optimum)}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        arguments = (stacked(signals, group) for group in self._arguments)
+        arguments = (tk.stacked(signals, group) for group in self._arguments)
         found = ca.vec(self._gains(*arguments).T)
-        good = finite(found)
+        good = tk.finite(found)
         gradients = ca.if_else(good, found, state["gradients"])
-        outputs = zip(self.writes(), [*entries(gradients), 1 - good], strict=True)
+        outputs = zip(self.writes(), [*tk.entries(gradients), 1 - good], strict=True)
         return {"gradients": gradients}, dict(outputs)
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         """The signals or numbers that stand for x, u, d and p."""
-        return estimate_signals(optimum.plant)
+        return tk.estimate_signals(optimum.plant)
 
 
 @dataclass(frozen=True)
@@ -108,7 +98,7 @@ class GradientCombination(pw.Block):
     inventories: dict[str, str] = field(default_factory=dict)
     _cost: tuple[str, ...] = ()
     _rows: tuple[tuple[str | float, ...], ...] = ()
-    _basis: Array = field(default_factory=lambda: np.eye(0), compare=False)
+    _basis: tk.Array = field(default_factory=lambda: np.eye(0), compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant = optimum.plant
@@ -132,11 +122,11 @@ class GradientCombination(pw.Block):
             )
         matrix = np.reshape([at_optimum[name] for name in taken], (-1, len(plant.inputs)))
         scaled = matrix * [variable.size for variable in plant.inputs]
-        if np.linalg.matrix_rank(scaled / row_sizes(scaled), tol=_DEPENDENT) < len(taken):
+        if np.linalg.matrix_rank(scaled / tk.row_sizes(scaled), tol=_DEPENDENT) < len(taken):
             raise pw.InputError(
                 f"active: the gradients of {', '.join(active)} are dependent; drop one"
             )
-        gradients = gradient_signals(plant)
+        gradients = tk.gradient_signals(plant)
         rows = (gradients[n] if n in signals else at_optimum[n].tolist() for n in taken)
         return replace(
             self,
@@ -151,7 +141,7 @@ class GradientCombination(pw.Block):
 
     def writes(self) -> Sequence[str]:
         # Several of these blocks can share a structure, and no two may write one signal.
-        return (*self.outputs, f"{EVENT}combination_held.{self.outputs[0]}")
+        return (*self.outputs, f"{tk.EVENT}combination_held.{self.outputs[0]}")
 
     def initial(self, signals: pw.Signals) -> pw.State:
         return {"c": ca.SX.zeros(len(self.outputs))}
@@ -160,15 +150,18 @@ class GradientCombination(pw.Block):
         # Gram-Schmidt: what the constraints' gradients leave of the basis at the optimum.
         units: list[pw.Expr] = []
         good: pw.Expr = 1.0
-        for whole in [*(stacked(signals, row) for row in self._rows), *map(ca.DM, self._basis.T)]:
+        for whole in [
+            *(tk.stacked(signals, row) for row in self._rows),
+            *map(ca.DM, self._basis.T),
+        ]:
             left = whole
             for unit in units:
                 left = left - ca.dot(unit, left) * unit
             units.append(left / ca.norm_2(left))
             good = ca.logic_and(good, ca.norm_2(left) > _ROUNDING * ca.norm_2(whole))
-        found = ca.mtimes(ca.hcat(units[len(self._rows) :]).T, stacked(signals, self._cost))
+        found = ca.mtimes(ca.hcat(units[len(self._rows) :]).T, tk.stacked(signals, self._cost))
         c = ca.if_else(good, found, state["c"])
-        return {"c": c}, dict(zip(self.writes(), [*entries(c), 1 - good], strict=True))
+        return {"c": c}, dict(zip(self.writes(), [*tk.entries(c), 1 - good], strict=True))
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"N": self._basis.T.tolist()}

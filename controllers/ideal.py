@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import positions
 from plantwide.controllers.gradients import ModelGradient
-from plantwide.toolkit import OPTIMAL, TRUE
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class IdealGradient(ModelGradient):
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         plant = optimum.plant
         groups = (plant.states, plant.inputs, plant.disturbances)
-        return [*([TRUE + v.name for v in group] for group in groups), optimum.p.tolist()]
+        return [*([tk.TRUE + v.name for v in group] for group in groups), optimum.p.tolist()]
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,13 @@ class IdealRTO(pw.Block):
         return replace(self, inputs=self.inputs or tuple(known))
 
     def reads(self) -> Sequence[str]:
-        return [OPTIMAL + name for name in self.inputs]
+        return [tk.OPTIMAL + name for name in self.inputs]
 
     def writes(self) -> Sequence[str]:
         return self.inputs
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        return state, {name: signals[OPTIMAL + name] for name in self.inputs}
+        return state, {name: signals[tk.OPTIMAL + name] for name in self.inputs}
 
 
 BLOCKS = {"ideal-gradient": IdealGradient, "ideal-rto": IdealRTO}

@@ -8,18 +8,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET, positions
-from plantwide.toolkit import (
-    EVENT,
-    Reading,
-    column,
-    entries,
-    estimate_signals,
-    finite,
-    jacobian,
-    reconciled_reading,
-    sensitivity_function,
-)
 
 
 class _Limit(NamedTuple):
@@ -50,7 +40,7 @@ class CostSlopes(pw.Block):
 
     variables: tuple[str, ...]
     constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    _gradient: Reading = field(default=UNSET, repr=False, compare=False)
+    _gradient: tk.Reading = field(default=UNSET, repr=False, compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         plant, symbols = optimum.plant, optimum.plant.symbols()
@@ -60,7 +50,7 @@ class CostSlopes(pw.Block):
         if n != len(plant.inputs):
             raise pw.InputError(f"variables: give {len(plant.inputs)}, one for each input")
         try:
-            sensitivity = sensitivity_function(optimum, self.variables)(*symbols)
+            sensitivity = tk.sensitivity_function(optimum, self.variables)(*symbols)
         except pw.SolveError:
             raise pw.InputError(
                 "variables: they do not fix the steady state; name each level that a loop holds"
@@ -68,7 +58,7 @@ class CostSlopes(pw.Block):
         sizes = [variable.size for variable in plant.states + plant.inputs]
 
         def gains(value: pw.Expr) -> pw.Expr:
-            return ca.mtimes(ca.jacobian(value, column(symbols[:2])), sensitivity)
+            return ca.mtimes(ca.jacobian(value, tk.column(symbols[:2])), sensitivity)
 
         def held(index: int) -> pw.Expr:
             """The gains of one variable's nearest limit, or else of the variable itself."""
@@ -77,31 +67,31 @@ class CostSlopes(pw.Block):
             row, nearest = ca.SX.eye(n)[index, :], None
             for limit in (limits[name] for name in given):
                 g = limit.g(signals[limit.signal])
-                size = float(np.abs(jacobian(optimum, [limit.signal], "xu"))[0] @ sizes) or 1
+                size = float(np.abs(tk.jacobian(optimum, [limit.signal], "xu"))[0] @ sizes) or 1
                 row = gains(g) if nearest is None else ca.if_else(g / size > nearest, gains(g), row)
                 nearest = g / size if nearest is None else ca.fmax(g / size, nearest)
             return row
 
         directions = ca.inv(ca.vertcat(*map(held, range(n))))
         gradient = ca.mtimes(gains(signals["cost"]), directions).T / ca.diag(directions)
-        function = ca.Function("gradient", [column(symbols)], [gradient])
-        return replace(self, _gradient=Reading(tuple(estimate_signals(plant).all), function))
+        function = ca.Function("gradient", [tk.column(symbols)], [gradient])
+        return replace(self, _gradient=tk.Reading(tuple(tk.estimate_signals(plant).all), function))
 
     def reads(self) -> Sequence[str]:
         return self._gradient.signals
 
     def writes(self) -> Sequence[str]:
-        return (*(f"slope.{name}" for name in self.variables), EVENT + "slopes_held")
+        return (*(f"slope.{name}" for name in self.variables), tk.EVENT + "slopes_held")
 
     def initial(self, signals: pw.Signals) -> pw.State:
         return {"gradient": ca.SX.zeros(len(self.variables))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        found = entries(self._gradient(signals))
-        good = [finite(entry) for entry in found]
-        kept = list(map(ca.if_else, good, found, entries(state["gradient"])))
-        outputs = zip(self.writes(), [*kept, 1 - ca.mmin(column(good))], strict=True)
-        return {"gradient": column(kept)}, dict(outputs)
+        found = tk.entries(self._gradient(signals))
+        good = [tk.finite(entry) for entry in found]
+        kept = list(map(ca.if_else, good, found, tk.entries(state["gradient"])))
+        outputs = zip(self.writes(), [*kept, 1 - ca.mmin(tk.column(good))], strict=True)
+        return {"gradient": tk.column(kept)}, dict(outputs)
 
 
 @dataclass(frozen=True)
@@ -117,14 +107,14 @@ class ConstraintValue(pw.Block):
     sensors: tuple[str, ...]
     output: str
     _limit: _Limit = field(default=UNSET, repr=False, compare=False)
-    _reading: Reading = field(default=UNSET, repr=False, compare=False)
+    _reading: tk.Reading = field(default=UNSET, repr=False, compare=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         limits = _limits(optimum.plant)
         positions("constraint", [self.constraint], list(limits), "constraint")
         positions("sensor", self.sensors, [s.name for s in optimum.plant.sensors], "sensors")
         limit = limits[self.constraint]
-        found = reconciled_reading(optimum, limit.signal, self.sensors)
+        found = tk.reconciled_reading(optimum, limit.signal, self.sensors)
         return replace(self, _limit=limit, _reading=found)
 
     def reads(self) -> Sequence[str]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import optimum_at
-from plantwide.toolkit import APPLIED
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Invariants(pw.Block):
             self,
             inputs=tuple(invariant.input for invariant in found),
             _found=found,
-            _sources={name: name if name in measured else APPLIED + name for name in used},
+            _sources={name: name if name in measured else tk.APPLIED + name for name in used},
         )
 
     def reads(self) -> Sequence[str]:

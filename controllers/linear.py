@@ -9,12 +9,9 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._state_space import Sampled, StateSpace
-from plantwide.toolkit import (
-    APPLIED,
-    stacked,
-)
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -80,7 +77,7 @@ class Linear(pw.Block):
         return replace(self, _sampled=self._realised().for_control(), _samples=round(samples))
 
     def reads(self) -> Sequence[str]:
-        return (*self._cvs, *(APPLIED + name for name in self._mvs), *self.relays())
+        return (*self._cvs, *(tk.APPLIED + name for name in self._mvs), *self.relays())
 
     def writes(self) -> Sequence[str]:
         return self._mvs
@@ -165,10 +162,10 @@ class Linear(pw.Block):
         return ca.DM(self._sampled.correction * self.anti_windup)
 
     def _error(self, signals: pw.Signals) -> pw.Expr:
-        return stacked(signals, self._setpoints) - stacked(signals, self._cvs)
+        return tk.stacked(signals, self._setpoints) - tk.stacked(signals, self._cvs)
 
     def _applied(self, signals: pw.Signals) -> pw.Expr:
-        return ca.vertcat(*(signals[APPLIED + name] for name in self._mvs))
+        return ca.vertcat(*(signals[tk.APPLIED + name] for name in self._mvs))
 
 
 def _several(value: Any) -> tuple[Any, ...]:

@@ -9,16 +9,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import RTOBlock, Run
 from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
 from plantwide.controllers._rto.meters import Meter, Scatter, Totals
 from plantwide.controllers._rto.steady_problem import Modifiers, SteadyProblem
 from plantwide.controllers._vectors import numbers
-from plantwide.toolkit import (
-    Array,
-    row_sizes,
-)
 
 _PERIODS = 4  # in an experiment: the plant settles, and the last one is averaged
 _SHORTCUTS = 2  # steps in a row on old gradients
@@ -31,12 +28,12 @@ _DEVIATIONS = 5.0  # of noise, beyond which a repeated experiment has given anot
 class _Cycle:
     """The experiments around `base` so far, and what the model missed in each."""
 
-    base: Array
-    gradients: Array
-    totals: Array
-    steps: Array
+    base: tk.Array
+    gradients: tk.Array
+    totals: tk.Array
+    steps: tk.Array
     shortcuts: int = 0
-    missed: list[Array] = field(default_factory=list)
+    missed: list[tk.Array] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +59,7 @@ class ModifierAdaptation(RTOBlock):
     measured: dict[str, str] = field(default_factory=dict)
     _meter: Meter = field(default=UNSET, repr=False, compare=False)
     _totals: Totals = field(default=UNSET, repr=False, compare=False)
-    _noise: Array = field(default=UNSET, repr=False, compare=False)
+    _noise: tk.Array = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.gain <= 1:
@@ -124,19 +121,19 @@ class ModifierAdaptation(RTOBlock):
         probing = np.arange(len(cycle.base)) == len(cycle.missed) - 1
         run.decisions = cycle.base + cycle.steps * probing
 
-    def _steps(self, base: Array, constraints: Array) -> Array:
+    def _steps(self, base: tk.Array, constraints: tk.Array) -> tk.Array:
         """Each probe, to the side that is within the limits and safer for the constraints."""
         model = self._model
         sizes, (lower, upper) = numbers(self.probes, model.dof.decision_variables), model.dof.limits
         effects = model.gains[1:] * sizes
-        scale = np.where(effects != 0, row_sizes(effects), np.inf)
+        scale = np.where(effects != 0, tk.row_sizes(effects), np.inf)
         up, down = (
             np.maximum(constraints[:, None] + side * effects, 0) / scale for side in (1, -1)
         )
         rising = (up.sum(axis=0) <= down.sum(axis=0)) | (base - sizes < lower)
         return np.where(rising & (base + sizes <= upper), sizes, -sizes)
 
-    def _update_gradients(self, run: Run, noise: Array) -> None:
+    def _update_gradients(self, run: Run, noise: tk.Array) -> None:
         model = self._model
         cycle: _Cycle = run.memory
         first, *probed, last = cycle.missed
@@ -155,7 +152,7 @@ class ModifierAdaptation(RTOBlock):
                 effects / cycle.steps - cycle.gradients
             )
 
-    def _move(self, run: Run, signals: pw.Signals, missed: Array) -> Array:
+    def _move(self, run: Run, signals: pw.Signals, missed: tk.Array) -> tk.Array:
         """The step from the base, at which the model has `missed` so much."""
         model = self._model
         cycle: _Cycle = run.memory

@@ -14,12 +14,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import optimum_at, positions
-from plantwide.toolkit import (
-    APPLIED,
-    Array,
-    row_sizes,
-)
 
 _NEGLIGIBLE = 1e-9  # in matrices that are scaled to one
 
@@ -55,7 +51,7 @@ class NeighbouringExtremal(pw.Block):
     measurement_sd: dict[str, float] | None = None
     input_sd: dict[str, float] | None = None
     _nominal: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
-    _gains: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
+    _gains: dict[str, tk.Array] = field(default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for key in ("disturbance_sd", "measurement_sd", "input_sd"):
@@ -76,13 +72,13 @@ class NeighbouringExtremal(pw.Block):
         estimator = self._estimator(optimum, local)
         k_y = sensitivity @ estimator
         sensors, signals = [sensor.name for sensor in optimum.plant.sensors], optimum.signals
-        nominal = {n if n in sensors else APPLIED + n: signals[n] for n in local.measurements}
+        nominal = {n if n in sensors else tk.APPLIED + n: signals[n] for n in local.measurements}
         return replace(
             self,
             inputs=local.inputs,
             outputs=outputs,
             measurements=local.measurements,
-            _nominal=nominal | {APPLIED + name: signals[name] for name in local.inputs},
+            _nominal=nominal | {tk.APPLIED + name: signals[name] for name in local.inputs},
             _gains={
                 "H": np.c_[estimator, -estimator @ local.Gy],
                 "K_y": k_y,
@@ -97,13 +93,13 @@ class NeighbouringExtremal(pw.Block):
         return self.outputs or ()
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        held = ca.vcat([signals[APPLIED + name] for name in self.inputs or ()])
+        held = ca.vcat([signals[tk.APPLIED + name] for name in self.inputs or ()])
         return {"waited": 0.0, "held": held}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         deviations = ca.vcat([signals[name] - value for name, value in self._nominal.items()])
         gains = ca.DM(np.c_[self._gains["K_y"], self._gains["K_u"]])
-        optimal = ca.DM([self._nominal[APPLIED + name] for name in self.inputs or ()])
+        optimal = ca.DM([self._nominal[tk.APPLIED + name] for name in self.inputs or ()])
         # Half a sample of slack keeps rounding from putting an update off.
         due = state["waited"] >= ca.fmax((dt if self.period is None else self.period) - dt / 2, dt)
         held = ca.if_else(due, optimal + ca.mtimes(gains, deviations), state["held"])
@@ -133,7 +129,7 @@ class NeighbouringExtremal(pw.Block):
                 raise pw.InputError(f"measurements: {name} is this block's own input; remove it")
         return local
 
-    def _estimator(self, optimum: pw.Optimum, local: pw.LocalModel) -> Array:
+    def _estimator(self, optimum: pw.Optimum, local: pw.LocalModel) -> tk.Array:
         """H₁, shape (disturbances, measurements)."""
         effects = local.Gyd * [variable.size for variable in optimum.plant.disturbances]
         optimal = optimum.signals[list(local.measurements)].to_numpy()
@@ -161,9 +157,9 @@ class NeighbouringExtremal(pw.Block):
         return np.asarray(w_d @ np.linalg.pinv(x, rcond=1e-12)[: len(w_d)] / sizes.T)
 
 
-def _sensitivity(local: pw.LocalModel) -> Array:
+def _sensitivity(local: pw.LocalModel) -> tk.Array:
     """How the optimal inputs move with the disturbances."""
-    scale = np.sqrt(row_sizes(np.diag(local.Juu)[:, None]))
+    scale = np.sqrt(tk.row_sizes(np.diag(local.Juu)[:, None]))
     if np.linalg.eigvalsh(local.Juu / scale / scale.T).min() < _NEGLIGIBLE:
         raise pw.InputError(
             f"the Hessian of the cost in {', '.join(local.inputs)} is singular, so the optimum "
@@ -172,7 +168,9 @@ def _sensitivity(local: pw.LocalModel) -> Array:
     return np.asarray(-np.linalg.solve(local.Juu, local.Jud))
 
 
-def _deviations(kind: str, usual: Mapping[str, float], given: Mapping[str, float] | None) -> Array:
+def _deviations(
+    kind: str, usual: Mapping[str, float], given: Mapping[str, float] | None
+) -> tk.Array:
     """A diagonal matrix of standard deviations."""
     positions(kind, given or (), list(usual), f"{kind}_sd")
     chosen = {**usual, **(given or {})}

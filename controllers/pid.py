@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import casadi as ca
 
 import plantwide as pw
-from plantwide.toolkit import APPLIED
+from plantwide import toolkit as tk
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,19 @@ class PI(pw.Block):
             raise pw.InputError("tau_c has no effect when the gains are given; remove it or them")
 
     def reads(self) -> Sequence[str]:
-        return (self.cv, APPLIED + self.mv, *self.relays())
+        return (self.cv, tk.APPLIED + self.mv, *self.relays())
 
     def writes(self) -> Sequence[str]:
         return (self.mv,)
 
     def initial(self, signals: pw.Signals) -> pw.State:
         kick = self.gain * (self._setpoint(signals) - signals[self.cv]) if self.bumpless else 0.0
-        return {"bias": signals[APPLIED + self.mv] - kick, "push": 0.0, "started": 0.0}
+        return {"bias": signals[tk.APPLIED + self.mv] - kick, "push": 0.0, "started": 0.0}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         bias, push = state["bias"], self.gain * (self._setpoint(signals) - signals[self.cv])
         if self.integral_time is not None:
-            share, behind = dt / self.integral_time, signals[APPLIED + self.mv] - bias
+            share, behind = dt / self.integral_time, signals[tk.APPLIED + self.mv] - bias
             # Following by more than the whole distance would swing, so the rest is integrated.
             bias = bias + state["started"] * ca.fmin(share, 1) * behind
             bias = bias + ca.fmax(share - 1, 0) * state["push"]
@@ -82,7 +82,7 @@ class PI(pw.Block):
         return (self.setpoint,) if isinstance(self.setpoint, str) else ()
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
-        return signals[name] + (signals[APPLIED + self.mv] - signals[self.mv]) / self.gain
+        return signals[name] + (signals[tk.APPLIED + self.mv] - signals[self.mv]) / self.gain
 
     def at_rest(self, name: str, signals: pw.Signals) -> pw.Expr:
         return signals[self.cv]

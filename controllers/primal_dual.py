@@ -22,6 +22,7 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
 from plantwide.controllers._feedback.design_points import DesignPoint
@@ -29,23 +30,13 @@ from plantwide.controllers._feedback.equation_solver import EquationSolver, Esti
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET, check_table, positions
-from plantwide.toolkit import (
-    MULTIPLIER,
-    Array,
-    clip,
-    column,
-    entries,
-    estimate_signals,
-    finite,
-    stacked,
-)
 
 _LEAST_DUAL_GAIN = 0.02  # of that with all inputs free: bounds a multiplier's speed
 
 
-def dual_step(multipliers: pw.Expr, rates: pw.Expr, dt: float, equality: Array) -> pw.Expr:
+def dual_step(multipliers: pw.Expr, rates: pw.Expr, dt: float, equality: tk.Array) -> pw.Expr:
     """λ ← max(0, λ + Δt dλ/dt): I-controllers, with a max selector on each inequality."""
-    change = ca.if_else(finite(rates), dt * rates, 0 * multipliers)
+    change = ca.if_else(tk.finite(rates), dt * rates, 0 * multipliers)
     return ca.fmax(multipliers + change, np.where(equality, -np.inf, 0.0))
 
 
@@ -57,15 +48,15 @@ def dual_hessian(hessian: pw.Expr, gains: pw.Expr, blocked: pw.Expr) -> pw.Expr:
 
 def saturated(problem: ReducedProblem, u: pw.Expr, gains: pw.Expr, errors: pw.Expr) -> pw.Expr:
     """For each constraint, whether every input that could reduce its error is at a limit."""
-    return column(
+    return tk.column(
         ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) == 0
-        for error, row in zip(entries(errors), ca.vertsplit(gains), strict=True)
+        for error, row in zip(tk.entries(errors), ca.vertsplit(gains), strict=True)
     )
 
 
-def input_filter(change: pw.Expr, tau: pw.Expr, rates: Array, dt: float) -> pw.Expr:
+def input_filter(change: pw.Expr, tau: pw.Expr, rates: tk.Array, dt: float) -> pw.Expr:
     """Equation (6): K_u Δu with K_u = 1/(1 + τ/Δt), within the inputs' largest `rates`."""
-    return clip(change / (1 + tau / dt), -rates * dt, rates * dt)
+    return tk.clip(change / (1 + tau / dt), -rates * dt, rates * dt)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +123,7 @@ class _UpperLayer(FeedbackOptimizer):
         return ca.DM(self._problem.preconditioner) + ca.mtimes([gains.T, penalties, gains])
 
     def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
-        multipliers = column(point.multipliers.tolist())
+        multipliers = tk.column(point.multipliers.tolist())
         return super().steady_state(point, signals) | {"multipliers": multipliers}
 
     def settings(self) -> dict[str, Any]:
@@ -151,7 +142,7 @@ class _UpperLayer(FeedbackOptimizer):
         return bool(self.dual_gains)
 
     @property
-    def _penalties(self) -> Array:
+    def _penalties(self) -> tk.Array:
         return self._problem.penalties if self.augmented else np.zeros(len(self._problem.rows))
 
     def _designed(self) -> Self:
@@ -175,7 +166,7 @@ class _UpperLayer(FeedbackOptimizer):
         return self.override if isinstance(self.override, dict) else {}
 
     def _shown(self) -> Sequence[str]:
-        return [MULTIPLIER + name for name in self._problem.constraints]
+        return [tk.MULTIPLIER + name for name in self._problem.constraints]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,8 +221,8 @@ class PrimalDual(_UpperLayer):
             cost_gradient, gains, problem.active(multipliers) * multipliers
         )
         if self.gains:
-            of = dict(zip(problem.inputs, entries(gradient), strict=True))
-            step = column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
+            of = dict(zip(problem.inputs, tk.entries(gradient), strict=True))
+            step = tk.column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
         else:
             single = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
             step = Newton(self._hessian(gains, multipliers), single).step(gradient)
@@ -271,7 +262,7 @@ class PrimalDualSolver(_UpperLayer):
         return replace(block, _solver=solver)
 
     def _model_signals(self) -> Sequence[str]:
-        return estimate_signals(self._problem.plant).all
+        return tk.estimate_signals(self._problem.plant).all
 
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
@@ -284,7 +275,7 @@ class PrimalDualSolver(_UpperLayer):
 
     def _estimate(self, signals: pw.Signals) -> Estimate:
         return Estimate(
-            *(stacked(signals, names) for names in estimate_signals(self._problem.plant))
+            *(tk.stacked(signals, names) for names in tk.estimate_signals(self._problem.plant))
         )
 
 

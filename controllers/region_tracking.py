@@ -11,11 +11,7 @@ from typing import Any
 import casadi as ca
 
 import plantwide as pw
-from plantwide.toolkit import (
-    APPLIED,
-    EVENT,
-    stacked,
-)
+from plantwide import toolkit as tk
 
 _SIDES = {"above": 1, "below": -1}
 _NO_BUMP = 1e-6  # of the applied value
@@ -59,16 +55,16 @@ class RegionTracker(pw.Block):
 
     def reads(self) -> Sequence[str]:
         watched = (name for s in self.switches for side in _SIDES for name in s.get(side, ()))
-        applied = (APPLIED + name for name in self.outputs)
+        applied = (tk.APPLIED + name for name in self.outputs)
         return list(dict.fromkeys([*self.relays(), *watched, *applied]))
 
     def writes(self) -> Sequence[str]:
-        return (*self.outputs, self.region, f"{EVENT}{self.region}-change")
+        return (*self.outputs, self.region, f"{tk.EVENT}{self.region}-change")
 
     def initial(self, signals: pw.Signals) -> pw.State:
         if self.start is not None:
             return {"started": 0.0, "region": list(self.regions).index(self.start) + 1}
-        applied, region = ca.vcat([signals[APPLIED + name] for name in self.outputs]), 1
+        applied, region = ca.vcat([signals[tk.APPLIED + name] for name in self.outputs]), 1
         for number, name in reversed(list(enumerate(self.regions, start=1))):
             bumps = ca.fabs(self._values(name, signals) - applied) > _NO_BUMP * ca.fabs(applied)
             region = ca.if_else(ca.sum1(bumps), region, number)
@@ -96,13 +92,13 @@ class RegionTracker(pw.Block):
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
         position = self.regions[self._region_using(name)].index(name)
-        return signals[APPLIED + self.outputs[position]]
+        return signals[tk.APPLIED + self.outputs[position]]
 
     def following(self, name: str) -> pw.Block:
         return replace(self, start=self._region_using(name), switches=())
 
     def _values(self, region: str, signals: pw.Signals) -> pw.Expr:
-        return stacked(signals, self.regions[region])
+        return tk.stacked(signals, self.regions[region])
 
     def _region_using(self, signal: str) -> str:
         preferred = [self.start] if self.start else []

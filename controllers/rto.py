@@ -6,19 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET, quantities_to_estimate
 from plantwide.controllers._rto.base import OnEstimate, RTOBlock, Run
 from plantwide.controllers._rto.meters import Totals
 from plantwide.controllers._rto.reconciliation import Reconciliation
 from plantwide.controllers._rto.steady_problem import SteadyProblem
 from plantwide.controllers._vectors import numbers
-from plantwide.toolkit import (
-    APPLIED,
-    Array,
-    Reading,
-    Solution,
-    reading,
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,9 +47,9 @@ class HybridRTO(OnEstimate):
 class _Windows:
     """The running sums at the last call, the means of the window before, and the last fit."""
 
-    totals: Array
-    fit: Solution
-    means: Array | None = None
+    totals: tk.Array
+    fit: tk.Solution
+    means: tk.Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +70,7 @@ class SteadyStateRTO(RTOBlock):
     tolerance: float = 0.02
     _fit: Reconciliation = field(default=UNSET, repr=False, compare=False)
     _totals: Totals = field(default=UNSET, repr=False, compare=False)
-    _readings: Sequence[Reading] = field(default=UNSET, repr=False, compare=False)
+    _readings: Sequence[tk.Reading] = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not self.tolerance >= 0:
@@ -89,7 +83,7 @@ class SteadyStateRTO(RTOBlock):
             raise pw.InputError("the plant has no sensor to fit the model to; add m.measure")
         estimate, estimated = quantities_to_estimate(plant, self.estimate)
         period = self.period or model.samples(model.time_constant, 10)
-        inputs = [APPLIED + variable.name for variable in plant.inputs]
+        inputs = [tk.APPLIED + variable.name for variable in plant.inputs]
         totals = Totals.of(model, [*(sensor.name for sensor in plant.sensors), *inputs])
         block = replace(
             self,
@@ -99,7 +93,7 @@ class SteadyStateRTO(RTOBlock):
             _problem=SteadyProblem(model),
             _fit=Reconciliation(model, estimated, period / dt),
             _totals=totals,
-            _readings=[reading(optimum, c.name) for c in plant.constraints],
+            _readings=[tk.reading(optimum, c.name) for c in plant.constraints],
         )
         return [totals, block]
 
@@ -125,7 +119,7 @@ class SteadyStateRTO(RTOBlock):
         elif before is not None:
             run.events.add("not_at_rest")
 
-    def _update(self, run: Run, signals: pw.Signals, means: Array) -> None:
+    def _update(self, run: Run, signals: pw.Signals, means: tk.Array) -> None:
         model = self._model
         fit = self._fit.solve(run.memory.fit, *np.split(means, [len(model.plant.sensors)]))
         if not fit.success:

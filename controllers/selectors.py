@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.toolkit import APPLIED
+from plantwide import toolkit as tk
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class SplitRange(pw.Block):
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
         return sum(
-            (signals[APPLIED + output] - before) / (after - before) * (end - start)
+            (signals[tk.APPLIED + output] - before) / (after - before) * (end - start)
             for output, (before, after), (start, end) in self._turns()
         )
 

@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers.pid import PI
-from plantwide.toolkit import (
-    pair_by_rga,
-)
 
 _TIME_LIMIT = 60.0  # seconds; many sensors without error can make a proof take hours
 
@@ -108,7 +106,7 @@ class SelfOptimizing(pw.Block):
         if self.decouple:
             weights = np.linalg.solve(gains, weights)
         else:
-            rows = pair_by_rga(gains)
+            rows = tk.pair_by_rga(gains)
             weights = weights[rows]
         return tuple(map(tuple, weights.tolist()))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import casadi as ca
 
 import plantwide as pw
-from plantwide.toolkit import APPLIED
+from plantwide import toolkit as tk
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class _Shaper(pw.Block):
     output: str
 
     def reads(self) -> Sequence[str]:
-        return (self.input, APPLIED + self.output)
+        return (self.input, tk.APPLIED + self.output)
 
     def writes(self) -> Sequence[str]:
         return (self.output,)
@@ -30,7 +30,7 @@ class _Shaper(pw.Block):
         return self.input
 
     def at_rest(self, name: str, signals: pw.Signals) -> pw.Expr:
-        return signals[APPLIED + self.output]
+        return signals[tk.APPLIED + self.output]
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Filter(_Shaper):
     time_constant: pw.Time
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"started": 0.0, "output": signals[APPLIED + self.output]}
+        return {"started": 0.0, "output": signals[tk.APPLIED + self.output]}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         share = state["started"] * (1 - ca.exp(-dt / self.time_constant))
@@ -51,7 +51,7 @@ class Filter(_Shaper):
         return {"started": 1.0, "output": output}, {self.output: output}
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
-        return signals[name] + signals[APPLIED + self.output] - signals[self.output]
+        return signals[name] + signals[tk.APPLIED + self.output] - signals[self.output]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class RateLimiter(_Shaper):
             raise pw.InputError(f"rate is {self.rate:g}; give a number above zero")
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        last, move = signals[APPLIED + self.output], self.rate * dt
+        last, move = signals[tk.APPLIED + self.output], self.rate * dt
         return state, {self.output: ca.fmin(ca.fmax(signals[self.input], last - move), last + move)}
 
 
@@ -97,14 +97,14 @@ class Ratio(pw.Block):
     def tune(self, loops: pw.Loops) -> pw.Block:
         if not (flow := loops.value(self.input)):
             raise pw.InputError(f"{self.input!r} is zero at the optimum; give the ratio")
-        return replace(self, ratio=loops.value(APPLIED + self.output) / flow)
+        return replace(self, ratio=loops.value(tk.APPLIED + self.output) / flow)
 
     def relays(self) -> Sequence[str]:
         return (self.ratio,) if isinstance(self.ratio, str) else ()
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
         flow = signals[self.input]
-        return ca.if_else(flow != 0, signals[APPLIED + self.output] / flow, 0.0)
+        return ca.if_else(flow != 0, signals[tk.APPLIED + self.output] / flow, 0.0)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Remainder(pw.Block):
         return (self.total,)
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
-        return signals[APPLIED + self.output] + signals[self.part]
+        return signals[tk.APPLIED + self.output] + signals[self.part]
 
 
 @dataclass(frozen=True)

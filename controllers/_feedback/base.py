@@ -9,13 +9,13 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.constraint_loops import ConstraintLoop, constraint_loop
 from plantwide.controllers._feedback.damping import shortest_damped
 from plantwide.controllers._feedback.design_points import DesignPoint
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._vectors import shortened
-from plantwide.toolkit import APPLIED, EVENT, clip, column, entries, finite, linear_model
 
 _LONGEST_MOVE = 0.5  # of an input's span, in one time constant
 _DELAYS = 4  # the shortest default tau, in dead times
@@ -66,11 +66,11 @@ class FeedbackOptimizer(pw.Block):
     def reads(self) -> Sequence[str]:
         problem = self._problem
         readings = (name for reading in problem.readings for name in reading.signals)
-        applied = (APPLIED + name for name in problem.inputs)
+        applied = (tk.APPLIED + name for name in problem.inputs)
         return list(dict.fromkeys([*self._model_signals(), *readings, *applied]))
 
     def writes(self) -> Sequence[str]:
-        inputs, event = self._problem.inputs, EVENT + "inputs_held"
+        inputs, event = self._problem.inputs, tk.EVENT + "inputs_held"
         if len(inputs) < len(self._problem.plant.inputs):
             event += f".{inputs[0]}"  # several blocks can share a plant, but not a signal
         return (*inputs, *self._shown(), event)
@@ -83,7 +83,7 @@ class FeedbackOptimizer(pw.Block):
         u, g = self._measurements(signals)
         loops = {key: value for loop in self._loops for key, value in loop.initial(g, u).items()}
         selected = (float(point.active[k.constraint] and point.free[k.input]) for k in self._loops)
-        return {**loops, "started": 1.0, "z": u, "selected": column(selected)}
+        return {**loops, "started": 1.0, "z": u, "selected": tk.column(selected)}
 
     def settings(self) -> dict[str, Any]:
         problem, given = self._problem, super().settings()
@@ -95,8 +95,8 @@ class FeedbackOptimizer(pw.Block):
 
     def _measurements(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
         """The applied inputs u and the constraints' measured values g."""
-        u = column(signals[APPLIED + name] for name in self._problem.inputs)
-        return u, column(reading(signals) for reading in self._problem.readings)
+        u = tk.column(signals[tk.APPLIED + name] for name in self._problem.inputs)
+        return u, tk.column(reading(signals) for reading in self._problem.readings)
 
     def _implemented(
         self, move: Move, shown: pw.Expr, state: pw.State, u: pw.Expr, g: pw.Expr, dt: float
@@ -107,22 +107,24 @@ class FeedbackOptimizer(pw.Block):
         action; while it is not, it waits one step beside the applied input, and cannot wind up.
         """
         problem = self._problem
-        valid = ca.logic_and(move.valid, finite(move.newton_step, g))
+        valid = ca.logic_and(move.valid, tk.finite(move.newton_step, g))
         target = u + shortened(move.newton_step, _LONGEST_MOVE * problem.span)
         change = state["started"] * self._input_change(target - state["z"], dt)
-        z = clip(ca.if_else(valid, state["z"] + change, state["z"]), problem.lower, problem.upper)
+        z = tk.clip(
+            ca.if_else(valid, state["z"] + change, state["z"]), problem.lower, problem.upper
+        )
 
-        after, inputs, requests = {**move.state, "started": 1.0, "z": z}, entries(z), []
+        after, inputs, requests = {**move.state, "started": 1.0, "z": z}, tk.entries(z), []
         for loop in self._loops:
             memory, request = loop.step(state, g, u, dt)
-            after |= {k: ca.if_else(finite(g), value, state[k]) for k, value in memory.items()}
+            after |= {k: ca.if_else(tk.finite(g), value, state[k]) for k, value in memory.items()}
             inputs[loop.input] = loop.select(inputs[loop.input], request)
             requests.append(request)
-        outputs = clip(column(inputs), problem.lower, problem.upper)
-        outputs = ca.if_else(ca.logic_and(state["started"], finite(g)), outputs, u)
+        outputs = tk.clip(tk.column(inputs), problem.lower, problem.upper)
+        outputs = ca.if_else(ca.logic_and(state["started"], tk.finite(g)), outputs, u)
         pairs = zip(self._loops, requests, strict=True)
-        after["selected"] = column(outputs[loop.input] == request for loop, request in pairs)
-        values = entries(column([outputs, shown, ca.logic_not(valid)]))
+        after["selected"] = tk.column(outputs[loop.input] == request for loop, request in pairs)
+        values = tk.entries(tk.column([outputs, shown, ca.logic_not(valid)]))
         return after, dict(zip(self.writes(), values, strict=True))
 
     def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
@@ -156,7 +158,7 @@ class FeedbackOptimizer(pw.Block):
         delay = dt + max(dead_times, default=0.0)
         if self._pairs() and self.tau_c is None:
             delays = max(delays, 2 * self.separation)
-        first = max(linear_model(problem.optimum).time_constant / 2, delays * delay)
+        first = max(tk.linear_model(problem.optimum).time_constant / 2, delays * delay)
         return shortest_damped(lambda tau: self._with_tau(tau, dt), first, problem, dt)
 
     def _with_tau(self, tau: float, dt: float) -> Self:

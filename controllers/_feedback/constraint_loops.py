@@ -8,17 +8,10 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import positions
 from plantwide.controllers.pid import PI
-from plantwide.toolkit import (
-    APPLIED,
-    Array,
-    changes_sign,
-    has_effect,
-    linear_model,
-    row_sizes,
-)
 
 _POOR = 30.0  # on a scale of logarithms of gains: outweighs any difference in gain
 
@@ -58,7 +51,7 @@ class ConstraintLoop:
         return {"input": self.pi.mv, "selector": selector, **tuning}
 
     def _signals(self, g: pw.Expr, u: pw.Expr) -> pw.Signals:
-        return {self.pi.cv: g[self.constraint], APPLIED + self.pi.mv: u[self.input]}
+        return {self.pi.cv: g[self.constraint], tk.APPLIED + self.pi.mv: u[self.input]}
 
 
 def constraint_loop(
@@ -66,7 +59,7 @@ def constraint_loop(
 ) -> ConstraintLoop:
     """The loop from constraint `name` to `mv`, tuned by SIMC at the nominal point."""
     i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
-    linear = linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
+    linear = tk.linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
     process = linear.process(
         point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt
     )
@@ -94,8 +87,8 @@ def paired(
     free = np.array([point.free for point in problem.points])
     # The indices are the design point, the constraint and the input.
     saturates = active[:, :, None] & ~free[:, None, :]
-    reverses = changes_sign(np.r_[gains[:1], gains * active[:, :, None]])
-    strength = np.log(np.maximum(np.abs(gains[0]) / row_sizes(gains[0]), np.finfo(float).tiny))
+    reverses = tk.changes_sign(np.r_[gains[:1], gains * active[:, :, None]])
+    strength = np.log(np.maximum(np.abs(gains[0]) / tk.row_sizes(gains[0]), np.finfo(float).tiny))
     cost = np.where(saturates.any(axis=0) | reverses, _POOR, 0.0) - strength
     cost[saturates[0]] += 10 * _POOR  # at the nominal point, where `_check` would refuse it
 
@@ -121,11 +114,11 @@ def paired(
     return {problem.constraints[i]: problem.inputs[chosen[i]] for i in order}
 
 
-def _check(problem: ReducedProblem, chosen: Mapping[int, int], gains: Array, key: str) -> None:
+def _check(problem: ReducedProblem, chosen: Mapping[int, int], gains: tk.Array, key: str) -> None:
     point, keeper = problem.nominal, dict[int, str]()
     for i, j in chosen.items():
         name, mv = problem.constraints[i], problem.inputs[j]
-        if not has_effect(gains[i])[j]:
+        if not tk.has_effect(gains[i])[j]:
             raise pw.InputError(f"{key}: {mv!r} does not move {name!r}; choose another pairing")
         if point.active[i] and not point.free[j]:
             raise pw.InputError(

@@ -8,19 +8,10 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.design_points import DesignPoint
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import gradient_function
-from plantwide.toolkit import (
-    TRUE,
-    Array,
-    column,
-    entries,
-    exact_signals,
-    gradient_signals,
-    linear_model,
-    stacked,
-)
 
 _FACTORS = 1.5 ** np.arange(16)
 _DAMPING, _DAMPING_ELSEWHERE = 0.4, 0.35  # at the nominal point, and at the worst of the others
@@ -67,14 +58,16 @@ def shortest_damped(
 def _exact_reads(reads: Sequence[str], problem: ReducedProblem) -> ca.Function:
     """(x, u, d, p) -> what a block reads, if sensors, estimates and gradients are exact."""
     plant, symbols = problem.plant, problem.plant.symbols()
-    signals = exact_signals(plant, *symbols)
+    signals = tk.exact_signals(plant, *symbols)
     if set(reads) & set(problem.gradient_signals):
-        names = [name for row in gradient_signals(plant).values() for name in row]
-        signals |= zip(names, entries(gradient_function(problem.optimum)(*symbols).T), strict=True)
+        names = [name for row in tk.gradient_signals(plant).values() for name in row]
+        signals |= zip(
+            names, tk.entries(gradient_function(problem.optimum)(*symbols).T), strict=True
+        )
     for row, reading in zip(problem.rows, problem.readings, strict=True):
         for name in reading.signals:  # another block's output stands for the constraint itself
-            signals.setdefault(name, signals[TRUE + plant.constraints[row].signal])
-    return ca.Function("reads", symbols, [stacked(signals, reads)])
+            signals.setdefault(name, signals[tk.TRUE + plant.constraints[row].signal])
+    return ca.Function("reads", symbols, [tk.stacked(signals, reads)])
 
 
 class _SampledPlant:
@@ -84,7 +77,7 @@ class _SampledPlant:
     """
 
     def __init__(self, point: DesignPoint, reads: ca.Function, dt: float) -> None:
-        at, linear = point.optimum, linear_model(point.optimum, reads)
+        at, linear = point.optimum, tk.linear_model(point.optimum, reads)
         self.point, self.values = point, reads(at.x, at.u, at.d, at.p).full().ravel()
         self.phi, gamma = linear.discretised(dt)
         self.gamma = gamma @ point.input_sensitivity
@@ -96,28 +89,28 @@ class _Controller:
 
     def __init__(self, block: _Block, problem: ReducedProblem, dt: float) -> None:
         self.block, y = block, ca.SX.sym("y", len(block.reads()))
-        signals = dict(zip(block.reads(), entries(y), strict=True))
+        signals = dict(zip(block.reads(), tk.entries(y), strict=True))
         steady = block.steady_state(problem.nominal, signals)
         state = {key: ca.SX.sym(key, ca.SX(value).numel()) for key, value in steady.items()}
         after, outputs = block.step(state, signals, dt)
-        memory, next_memory = column(state.values()), column(after[key] for key in state)
+        memory, next_memory = tk.column(state.values()), tk.column(after[key] for key in state)
         jacobian = ca.jacobian(
-            column([stacked(outputs, problem.inputs), next_memory]), column([y, memory])
+            tk.column([tk.stacked(outputs, problem.inputs), next_memory]), tk.column([y, memory])
         )
         self._step = ca.Function("step", [y, memory], [next_memory, jacobian])
 
-    def closed_loop(self, plant: _SampledPlant) -> Array:
+    def closed_loop(self, plant: _SampledPlant) -> tk.Array:
         """The transition matrix of the applied inputs, the block's state and the plant's."""
         y, (n, n_u) = plant.values, plant.gamma.shape
         steady = self.block.steady_state(plant.point, dict(zip(self.block.reads(), y, strict=True)))
-        memory, _ = self._step(y, ca.evalf(column(steady.values())))
+        memory, _ = self._step(y, ca.evalf(tk.column(steady.values())))
         to_y, to_memory = np.split(self._step(y, memory)[1].full(), [len(y)], axis=1)
         block = np.c_[to_y @ plant.D, to_memory, to_y @ plant.C]
         drift = np.c_[np.zeros((n, len(block))), plant.phi]
         return np.vstack([block, drift + plant.gamma @ block[:n_u]])
 
 
-def _damping(transition: Array) -> float:
+def _damping(transition: tk.Array) -> float:
     """The least damping ratio of any mode; below zero if one grows."""
     if not np.isfinite(transition).all():
         return -1.0

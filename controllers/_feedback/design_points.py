@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import inventory_positions
-from plantwide.toolkit import Array, ReducedModel, balance_jacobian, column, entries
 
 FLAT = 1e-6  # a curvature or a gain, relative to the largest
 _LEVEL_SAMPLES = 10  # the stand-in loops' time constant; no steady-state gain depends on it
@@ -24,17 +24,17 @@ class DesignPoint:
     """
 
     optimum: pw.Optimum
-    input_sensitivity: Array
-    H: Array
-    G: Array
-    gradient: Array
-    multipliers: Array
-    active: Array
-    free: Array
+    input_sensitivity: tk.Array
+    H: tk.Array
+    G: tk.Array
+    gradient: tk.Array
+    multipliers: tk.Array
+    active: tk.Array
+    free: tk.Array
 
     @staticmethod
     def at(
-        optimum: pw.Optimum, reduced: ReducedModel, inputs: Sequence[int], rows: Sequence[int]
+        optimum: pw.Optimum, reduced: tk.ReducedModel, inputs: Sequence[int], rows: Sequence[int]
     ) -> "DesignPoint":
         """From the model in the `inputs`, for the constraints in the positions `rows`."""
         constraints, n_x = [optimum.plant.constraints[i] for i in rows], len(optimum.x)
@@ -50,11 +50,11 @@ class DesignPoint:
             free=optimum.bound_prices[n_x:][list(inputs)] == 0,
         )
 
-    def augmented_hessian(self, penalties: Array) -> Array:
+    def augmented_hessian(self, penalties: tk.Array) -> tk.Array:
         """H + Gᵀ ρ G, with the penalties ρ on the active constraints."""
         return np.asarray(self.H + self.G.T * (penalties * self.active) @ self.G)
 
-    def convex(self, penalties: Array) -> bool:
+    def convex(self, penalties: tk.Array) -> bool:
         """Whether that is positive definite in the inputs that are off their limits."""
         matrix = self.augmented_hessian(penalties)[np.ix_(self.free, self.free)]
         if np.any(np.diag(matrix) <= 0):
@@ -74,7 +74,7 @@ def with_level_loops(
     if not inventories:
         return list(optima)
     rows, flows = inventory_positions(plant, inventories)
-    b, x, u = balance_jacobian(first, "u"), entries(symbols[0]), entries(symbols[1])
+    b, x, u = tk.balance_jacobian(first, "u"), tk.entries(symbols[0]), tk.entries(symbols[1])
     for (name, mv), i, j in zip(inventories.items(), rows, flows, strict=True):
         if not b[i, j]:
             raise pw.InputError(
@@ -82,7 +82,7 @@ def with_level_loops(
             )
         u[j] = u[j] - (x[i] - first.x[i]) / (b[i, j] * _LEVEL_SAMPLES * dt)
         x[i] = first.x[i]
-    equations = plant.equations(column(x), column(u), *symbols[2:])
+    equations = plant.equations(tk.column(x), tk.column(u), *symbols[2:])
     names = plant.function.name_in(), plant.function.name_out()
     closed = replace(plant, function=ca.Function("plant", symbols, equations, *names))
     levels = np.isin(np.arange(len(x)), rows)

@@ -6,18 +6,11 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import Move
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import gradient_function
-from plantwide.toolkit import (
-    Array,
-    balance_jacobian,
-    clip,
-    column,
-    finite,
-    sensitivity_function,
-)
 
 _ITERATIONS = 3  # in each sample; the next sample goes on from there
 _INPUT_STEP = 0.1  # of an input's span
@@ -42,13 +35,13 @@ class EquationSolver:
     If the Lagrangian is `convex`, by nature or by its penalties, that root is a minimum.
     """
 
-    def __init__(self, problem: ReducedProblem, penalties: Array, convex: bool) -> None:
+    def __init__(self, problem: ReducedProblem, penalties: tk.Array, convex: bool) -> None:
         self._problem, self._convex, self._augmented = problem, convex, penalties.any()
         self._penalties = ca.sparsify(ca.DM(penalties))
         optimum, plant = problem.optimum, problem.plant
         x, u, _, _ = symbols = plant.symbols()
         at = plant.equations(*symbols)
-        lu = pw.SparseLU(ca.jacobian(at.rates, x), balance_jacobian(optimum, "x"))
+        lu = pw.SparseLU(ca.jacobian(at.rates, x), tk.balance_jacobian(optimum, "x"))
         self._to_steady_state = ca.Function("newton", symbols, [-lu.solve(at.rates)])
         gradients = gradient_function(optimum)(*symbols)
         (cost_gradient, gains), du = (
@@ -56,12 +49,14 @@ class EquationSolver:
             problem.input_sensitivity(gradients),
         )
         dx = (
-            sensitivity_function(optimum, [v.name for v in plant.inputs])(*symbols)[: x.numel(), :]
+            tk.sensitivity_function(optimum, [v.name for v in plant.inputs])(*symbols)[
+                : x.numel(), :
+            ]
             @ du
         )
         multipliers = ca.SX.sym("multipliers", len(problem.rows))
         gradient = lagrangian_gradient(cost_gradient, gains, multipliers)
-        hessian = ca.jtimes(gradient, column([x, u]), ca.densify(ca.vertcat(dx, du)))
+        hessian = ca.jtimes(gradient, tk.column([x, u]), ca.densify(ca.vertcat(dx, du)))
         self._derivatives = ca.Function(
             "first", symbols, [cost_gradient, gains, dx, du], {"cse": True}
         )
@@ -94,10 +89,10 @@ class EquationSolver:
             ahead = multipliers + self._penalties * (self._g(x, u, d, p) - g_now)
             step = self._step(Estimate(x, u, d, p), cost_gradient, gains, ahead)
             of_states = ca.mtimes(dx, step) / self._longest_step(x)
-            length = _largest(column([step / (_INPUT_STEP * problem.span), of_states]))
-            moved = clip(target + step / ca.fmax(length, 1), problem.lower, problem.upper)
+            length = _largest(tk.column([step / (_INPUT_STEP * problem.span), of_states]))
+            moved = tk.clip(target + step / ca.fmax(length, 1), problem.lower, problem.upper)
             x, target = x + ca.mtimes(dx, moved - target), moved
-        sound = finite(x, step)
+        sound = tk.finite(x, step)
         converged = ca.logic_and(sound, ca.fmax(length, state_step) < _CONVERGED)
         misses = ca.if_else(converged, 0.0, state["misses"] + 1)
         go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
@@ -161,4 +156,4 @@ class EquationSolver:
 
 
 def _largest(shares: pw.Expr) -> pw.Expr:
-    return ca.mmax(column([0.0, ca.fabs(shares)]))
+    return ca.mmax(tk.column([0.0, ca.fabs(shares)]))

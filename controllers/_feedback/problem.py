@@ -9,18 +9,9 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._feedback.design_points import FLAT, DesignPoint, with_level_loops
 from plantwide.controllers._keys import gradient_function, positions, readings
-from plantwide.toolkit import (
-    Array,
-    ReducedModel,
-    column,
-    convexified,
-    design_points,
-    gradient_signals,
-    input_sensitivity,
-    row_sizes,
-)
 
 _AT_LIMIT = 1e-9  # of an input's span
 _LEAST_CURVATURE = 1e-3  # of the largest: bounds the steps along a flat direction
@@ -46,7 +37,7 @@ class ReducedProblem:
         measured: Mapping[str, str],
         dt: float,
     ) -> None:
-        plant, optima = optimum.plant, with_level_loops(design_points(optimum), inventories, dt)
+        plant, optima = optimum.plant, with_level_loops(tk.design_points(optimum), inventories, dt)
         self.optimum, self.plant = optima[0], optima[0].plant
         if bounded := next(compress(plant.states, optimum.bound_prices), None):
             raise pw.InputError(
@@ -83,14 +74,14 @@ class ReducedProblem:
     @cached_property
     def gradient_signals(self) -> list[str]:
         """The signals that `gradients` needs."""
-        of_cost, *of_constraints = gradient_signals(self.plant).values()
+        of_cost, *of_constraints = tk.gradient_signals(self.plant).values()
         rows = [of_cost, *(of_constraints[i] for i in (*self.rows, *self._held))]
         return [row[j] for row in rows for j in self.own + self._holders]
 
     def gradients(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
         """∇J as a column and G with a row for each constraint, from another block's signals."""
-        table, used = gradient_signals(self.plant).values(), set(self.gradient_signals)
-        rows = (column(signals[n] if n in used else 0.0 for n in row).T for row in table)
+        table, used = tk.gradient_signals(self.plant).values(), set(self.gradient_signals)
+        rows = (tk.column(signals[n] if n in used else 0.0 for n in row).T for row in table)
         return self.reduced(ca.vertcat(*rows))
 
     def reduced(self, gradients: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
@@ -100,7 +91,9 @@ class ReducedProblem:
 
     def input_sensitivity(self, gradients: pw.Expr) -> pw.Expr:
         """How all inputs move with the block's own, if the held constraints stay where they are."""
-        return input_sensitivity(gradients[[i + 1 for i in self._held], :], self._holders, self.own)
+        return tk.input_sensitivity(
+            gradients[[i + 1 for i in self._held], :], self._holders, self.own
+        )
 
     def blocked(self, u: pw.Expr, direction: pw.Expr) -> pw.Expr:
         """For each input, whether a limit keeps it from moving in `direction`."""
@@ -131,7 +124,7 @@ class ReducedProblem:
         return any(np.any(np.abs(move) > self.span) for move in moves)
 
     @cached_property
-    def penalties(self) -> Array:
+    def penalties(self) -> tk.Array:
         """ρ of each constraint: enough, with a margin, to make the Lagrangian convex everywhere."""
         each = []
         for point in self.points:
@@ -146,7 +139,7 @@ class ReducedProblem:
         return np.asarray(_PENALTY_MARGIN * max(1.0, *shares) * base)
 
     @cached_property
-    def preconditioner(self) -> Array:
+    def preconditioner(self) -> tk.Array:
         """A positive definite Hessian, right along the active constraints, to scale steps by."""
         hessians = []
         for point in self.points:
@@ -154,7 +147,7 @@ class ReducedProblem:
             hessians.append(self._positive(point, point.augmented_hessian(penalties)))
         return np.asarray(np.mean(hessians, axis=0))
 
-    def _convexifying(self, point: DesignPoint, penalties: Array) -> float:
+    def _convexifying(self, point: DesignPoint, penalties: tk.Array) -> float:
         """The least share of `penalties` that makes the Lagrangian convex there."""
         share = next((s for s in (0.0, *_PENALTY_SHARES) if point.convex(s * penalties)), None)
         if share is None and point is self.nominal:
@@ -165,7 +158,7 @@ class ReducedProblem:
             )
         return float(share or 0.0)
 
-    def _positive(self, point: DesignPoint, hessian: Array) -> Array:
+    def _positive(self, point: DesignPoint, hessian: tk.Array) -> tk.Array:
         """`hessian` made positive definite, with no direction too flat to divide by."""
         scale, steepest = np.outer(self.span, self.span), np.abs(point.gradient * self.span).max()
         against_limits = np.abs((point.gradient + point.multipliers @ point.G) * self.span)
@@ -174,9 +167,9 @@ class ReducedProblem:
         # A convex problem keeps its own curvature, however ill-conditioned.
         if curvatures.min() <= FLAT * steepest:
             least = _LEAST_CURVATURE * max(np.abs(curvatures).max(), steepest)
-        return np.asarray(convexified(scaled, least) / scale)
+        return np.asarray(tk.convexified(scaled, least) / scale)
 
-    def _reduced_models(self, optima: Sequence[pw.Optimum]) -> dict[pw.Optimum, ReducedModel]:
+    def _reduced_models(self, optima: Sequence[pw.Optimum]) -> dict[pw.Optimum, tk.ReducedModel]:
         """The model at each optimum where it exists, which it must at the first."""
         inputs, constraints = self.plant.inputs, self.plant.constraints
         held = [constraints[i].signal for i in self._held]
@@ -184,7 +177,9 @@ class ReducedProblem:
         models = {}
         for optimum in optima:
             with suppress(pw.SolveError, np.linalg.LinAlgError):
-                if np.isfinite((model := ReducedModel(optimum, self.inputs, held)).hessian).all():
+                if np.isfinite(
+                    (model := tk.ReducedModel(optimum, self.inputs, held)).hessian
+                ).all():
                     models[optimum] = model
         if self.optimum not in models:
             gradient_function(self.optimum)  # raises if a state integrates
@@ -200,7 +195,7 @@ class ReducedProblem:
     def _check_independent(self) -> None:
         point = self.nominal
         rows = (point.G * self.span)[point.active]
-        strengths = np.linalg.svd((rows / row_sizes(rows))[:, point.free], compute_uv=False)
+        strengths = np.linalg.svd((rows / tk.row_sizes(rows))[:, point.free], compute_uv=False)
         if np.sum(strengths > FLAT) < len(rows):
             active = ", ".join(compress(self.constraints, point.active))
             raise pw.InputError(

@@ -7,13 +7,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._uncertainty import expected_moves, periods
-from plantwide.toolkit import (
-    Array,
-    column,
-    linear_model,
-    row_sizes,
-)
 
 _LEAST_MOVE = 0.01  # of a state's size
 _MODEL_ERROR = 0.1  # of a state's expected move
@@ -37,8 +32,8 @@ class FilterDesign:
         plant, symbols = point.plant, point.plant.symbols()
         n, n_u, m = plant.n_differential, len(plant.inputs), len(sensors)
         readings = plant.equations(*symbols).measurements[list(sensors), :]
-        outputs = ca.Function("outputs", symbols, [column([readings, symbols[0]])])
-        self.linear = linear = linear_model(point, outputs, "udp")
+        outputs = ca.Function("outputs", symbols, [tk.column([readings, symbols[0]])])
+        self.linear = linear = tk.linear_model(point, outputs, "udp")
         self.sensors = [plant.sensors[i] for i in sensors]
         self.periods = periods(plant, dt)[list(sensors)]
         quantities = [(plant.disturbances + plant.parameters)[i] for i in estimated]
@@ -62,7 +57,7 @@ class FilterDesign:
         self.scale = np.r_[np.maximum(moved, _LEAST_MOVE * sizes), ranges]
         self.random_walk = self.scale * np.r_[np.full(n, _MODEL_ERROR), np.ones(len(theta))]
 
-    def sensor_variances(self) -> Array:
+    def sensor_variances(self) -> tk.Array:
         """The declared errors, but never zero: the model is not exact either."""
         least = _LEAST_NOISE * (np.abs(self.c) @ self.scale)
         declared = np.array([sensor.noise**2 + sensor.bias**2 for sensor in self.sensors])
@@ -74,11 +69,11 @@ class FilterDesign:
         modes = np.linalg.eigvals(a)
         for mode in np.unique(np.round(modes[modes.real > -_UNSEEN], 12)):
             rows = np.vstack([a - mode * np.eye(len(a)), self.c * self.scale])
-            _, strengths, directions = np.linalg.svd(rows / row_sizes(rows))
+            _, strengths, directions = np.linalg.svd(rows / tk.row_sizes(rows))
             if (hidden := directions[strengths < _UNSEEN]).size:
                 raise pw.InputError(self._unseen(np.linalg.norm(hidden, axis=0), len(hidden)))
 
-    def covariance(self, q: Array, r: Array) -> Array:
+    def covariance(self, q: tk.Array, r: tk.Array) -> tk.Array:
         """The steady covariance before a measurement, by the doubling algorithm.
 
         A slow sensor counts as one that reads at every sample, with a variance as much larger.
@@ -93,13 +88,13 @@ class FilterDesign:
                 break
         return np.asarray((p + p.T) / 2 * squared)
 
-    def gain(self, p: Array, r: Array, sensors: Array) -> tuple[Array, Array]:
+    def gain(self, p: tk.Array, r: tk.Array, sensors: tk.Array) -> tuple[tk.Array, tk.Array]:
         """The Kalman gain of the sensors in a mask, and the covariance after their update."""
         c = self.c[sensors]
         gain = np.linalg.solve(c @ p @ c.T + np.diag(r[sensors]), c @ p).T
         return gain, p - gain @ c @ p
 
-    def steady_response(self, p: Array, r: Array) -> Array:
+    def steady_response(self, p: tk.Array, r: tk.Array) -> tk.Array:
         """How the steady-state estimate of (x, θ) moves with the inputs and the readings."""
         gain, _ = self.gain(p, r * self.periods, np.ones(len(r), bool))
         kept = np.eye(len(p)) - gain @ self.c
@@ -108,7 +103,7 @@ class FilterDesign:
         moves = self.scale[:, None] * np.linalg.lstsq(loop, forcing)[0]
         return np.asarray(self.tangent @ moves + np.pad(self._direct, ((0, 0), (0, len(r)))))
 
-    def _unseen(self, weights: Array, count: int) -> str:
+    def _unseen(self, weights: tk.Array, count: int) -> str:
         involved, n = np.flatnonzero(weights > 1e-4 * weights.max()), len(self.linear.A)
         sensors = ", ".join(sensor.name for sensor in self.sensors)
         quantities = [self.names[i] for i in involved if i >= n]

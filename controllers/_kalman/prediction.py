@@ -6,12 +6,7 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.toolkit import (
-    Array,
-    balance_jacobian,
-    column,
-    entries,
-)
+from plantwide import toolkit as tk
 
 _GAMMA = 1 - 0.5**0.5  # makes the two-stage Rosenbrock method L-stable
 _SECOND_WEIGHT = 1 / _GAMMA - 1
@@ -38,14 +33,14 @@ class FilterModel:
         d, p = ca.vertsplit(self.given(self._theta), [0, len(point.d), len(point.d) + len(point.p)])
         at = plant.equations(self._x, self._u, d, p)
         self._rates, self._readings = at.rates, at.measurements[list(sensors), :]
-        self._typical = balance_jacobian(point, "x")
+        self._typical = tk.balance_jacobian(point, "x")
 
     def given(self, theta: pw.Expr) -> pw.Expr:
         """All disturbances and parameters, (d, p)."""
         values = list(np.r_[self._point.d, self._point.p])
-        for index, value in zip(self._estimated, entries(theta), strict=True):
+        for index, value in zip(self._estimated, tk.entries(theta), strict=True):
             values[index] = value
-        return column(values)
+        return tk.column(values)
 
     def predictor(self, dt: float, substeps: int, *, with_jacobian: bool) -> ca.Function:
         """(x, θ, u) -> x a sample later, and w's transition matrix Φ, if that is asked for.
@@ -56,7 +51,7 @@ class FilterModel:
         n, h = self._n, dt / substeps
         start = self._consistent(self._x)
         mass = ca.sparsify(ca.diag(ca.DM(1.0 * (np.arange(self._n_x) < n))))
-        partial = self._at(start, ca.jacobian(self._rates, column([self._x, self._theta])))
+        partial = self._at(start, ca.jacobian(self._rates, tk.column([self._x, self._theta])))
         lu = pw.SparseLU(
             mass / (_GAMMA * h) - partial[:, : self._n_x],
             mass.full() / (_GAMMA * h) - self._typical,
@@ -75,7 +70,7 @@ class FilterModel:
 
     def observer(self) -> ca.Function:
         """(x, θ, u) -> the readings, their Jacobian C to w, and that of (x, θ) to w."""
-        n, z = self._n, column([self._x, self._theta])
+        n, z = self._n, tk.column([self._x, self._theta])
         free = [*range(n), *range(self._n_x, z.numel())]
         tangent = ca.SX.eye(z.numel())[:, free]
         if n < self._n_x:
@@ -89,7 +84,7 @@ class FilterModel:
         n = self._n
         for _ in range(_NEWTON_STEPS if n < self._n_x else 0):
             step = self._algebraic_lu(x).solve(self._at(x, self._rates[n:]))
-            x = column([x[:n, :], x[n:] - step])
+            x = tk.column([x[:n, :], x[n:] - step])
         return x
 
     def _algebraic_lu(self, x: pw.Expr) -> pw.SparseLU:
@@ -104,7 +99,7 @@ class FilterModel:
         return ca.Function("model", [self._x, self._theta, self._u], results, {"cse": True})
 
 
-def substeps_for(a: Array, dt: float) -> int:
+def substeps_for(a: tk.Array, dt: float) -> int:
     """The fewest substeps with which the predictor follows every mode of dx/dt = a x."""
     modes = np.linalg.eigvals(a) * dt
     for count in range(1, _MOST_SUBSTEPS):

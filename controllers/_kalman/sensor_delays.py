@@ -7,11 +7,7 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
-from plantwide.toolkit import (
-    column,
-    entries,
-    jacobian,
-)
+from plantwide import toolkit as tk
 
 
 def with_sensor_delays(point: pw.Optimum, sensors: Sequence[int], dt: float) -> pw.Optimum:
@@ -28,21 +24,21 @@ def with_sensor_delays(point: pw.Optimum, sensors: Sequence[int], dt: float) -> 
     sensor_names = [sensor.name for sensor in plant.sensors]
     steady = point.signals[sensor_names].to_numpy()
     variables = plant.states + plant.inputs + plant.disturbances
-    sizes = np.abs(jacobian(point, sensor_names, "xud")) @ [v.size for v in variables]
-    readings, rates, states = entries(at.measurements), [], []
-    for i, (q, r) in zip(late, map(entries, ca.horzsplit(memory)), strict=True):
+    sizes = np.abs(tk.jacobian(point, sensor_names, "xud")) @ [v.size for v in variables]
+    readings, rates, states = tk.entries(at.measurements), [], []
+    for i, (q, r) in zip(late, map(tk.entries, ca.horzsplit(memory)), strict=True):
         sensor = plant.sensors[i]
         rates += [(r - q) / sensor.delay, (12 * (readings[i] - q) - 5 * (r - q)) / sensor.delay]
         readings[i] = readings[i] - (r - q)
         state = replace(plant.inputs[0], value=sizes[i], lower=-np.inf, upper=np.inf)
         states += [replace(state, name=f"{sensor.name}.delay{k}") for k in (1, 2)]
-    results = at._replace(rates=column([*rates, at.rates]), measurements=column(readings))
+    results = at._replace(rates=tk.column([*rates, at.rates]), measurements=tk.column(readings))
     names = plant.function.name_in(), plant.function.name_out()
     delayed = replace(
         plant,
         states=(*states, *plant.states),
         n_differential=len(states) + plant.n_differential,
-        function=ca.Function("plant", [column([ca.vec(memory), x]), u, d, p], results, *names),
+        function=ca.Function("plant", [tk.column([ca.vec(memory), x]), u, d, p], results, *names),
     )
     return replace(
         point,

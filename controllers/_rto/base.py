@@ -6,18 +6,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._rto.residuals import Residuals
 from plantwide.controllers._rto.steady_problem import Modifiers, SteadyProblem, Target
 from plantwide.controllers._vectors import numbers
-from plantwide.toolkit import (
-    EVENT,
-    Array,
-    Solution,
-    estimate_signals,
-)
 
 _OFFSET_TIME = 2.0  # time constants of the plant
 
@@ -43,8 +38,8 @@ class Supervisor(pw.Block):
 class Run:
     """One run's state, which `step` changes in place. `memory` is the method's own."""
 
-    decisions: Array
-    start: Solution
+    decisions: tk.Array
+    start: tk.Solution
     memory: Any = None
     calls: int = 0
     events: set[str] = field(default_factory=set)
@@ -62,7 +57,7 @@ class RTOBlock(Supervisor, pw.HostBlock):
 
     def writes(self) -> Sequence[str]:
         dof = self._model.dof
-        return [*dof.decision_variables, *(dof.named(EVENT + name) for name in self._events())]
+        return [*dof.decision_variables, *(dof.named(tk.EVENT + name) for name in self._events())]
 
     def initial(self, signals: pw.Signals) -> Any:
         return Run(numbers(signals, self._model.dof.applied()), self._problem.start)
@@ -90,9 +85,9 @@ class RTOBlock(Supervisor, pw.HostBlock):
         self,
         run: Run,
         signals: pw.Signals,
-        theta: Array,
+        theta: tk.Array,
         modifiers: Modifiers,
-        within: tuple[Array, Array] | None = None,
+        within: tuple[tk.Array, tk.Array] | None = None,
     ) -> Target | None:
         """The steady-state optimum, with what went wrong counted."""
         fixed = numbers(signals, self._model.dof.applied(self._model.dof.fixed))
@@ -128,12 +123,12 @@ class OnEstimate(RTOBlock):
         return [residuals, replace(block, offset_free=True, _residuals=residuals)]
 
     def _watched(self) -> Sequence[str]:
-        _, _, d, p = estimate_signals(self._model.plant)
+        _, _, d, p = tk.estimate_signals(self._model.plant)
         return [*d, *p, *(self._residuals.writes() if self._residuals else ())]
 
-    def _estimated(self, signals: pw.Signals) -> tuple[Array, Modifiers]:
+    def _estimated(self, signals: pw.Signals) -> tuple[tk.Array, Modifiers]:
         """The estimate of (d, p), and the modifiers."""
-        _, _, d, p = estimate_signals(self._model.plant)
+        _, _, d, p = tk.estimate_signals(self._model.plant)
         theta = numbers(signals, d + p)
         if self._residuals is None:
             return theta, Modifiers.none(self._model)

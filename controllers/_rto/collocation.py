@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import Rows, RTOModel
 from plantwide.controllers._rto.steady_problem import Target, largest_slacks
-from plantwide.toolkit import Array, NLPSolver, Solution, column
 
 # Butcher tables of order 3 and 1. Both suit stiff plants and algebraic states.
 _RADAU, _EULER = np.array([[5, -1], [9, 3]]) / 12, np.ones((1, 1))
@@ -61,15 +61,15 @@ class Horizon:
             )
         cost = sum(k.cost for k in intervals) + self._terminal_cost(intervals[-1].end, given)
         cost /= model.scales.cost * np.mean(lengths)
-        w, p = column(k.unknowns for k in intervals), column(given.parts())
-        self._solver = NLPSolver(
-            {"x": w, "p": p, "f": cost, "g": column(k.rows for k in intervals)}
+        w, p = tk.column(k.unknowns for k in intervals), tk.column(given.parts())
+        self._solver = tk.NLPSolver(
+            {"x": w, "p": p, "f": cost, "g": tk.column(k.rows for k in intervals)}
         )
         self._first = ca.Function("first", [w, p], [intervals[0].decisions])
 
     def solve(
-        self, start: Solution | None, x: Array, target: Target, theta: Array, offsets: Rows
-    ) -> tuple[Array, Solution] | None:
+        self, start: tk.Solution | None, x: tk.Array, target: Target, theta: tk.Array, offsets: Rows
+    ) -> tuple[tk.Array, tk.Solution] | None:
         """The decisions for the first interval, and the whole plan; None if there is none."""
         model, dof, n_x = self._model, self._model.dof, self._n_x
         lower, upper = model.lower.copy(), model.upper.copy()
@@ -78,14 +78,14 @@ class Horizon:
         levels = model.integrating & model.jacobians.sensors.any(axis=0)
         x = np.where(levels[:n_x], target.z[:n_x], x)
 
-        def repeated(z: Array, slacks: Array) -> Array:
+        def repeated(z: tk.Array, slacks: tk.Array) -> tk.Array:
             w = z / model.size
             return np.tile(np.r_[np.tile(w[:n_x], len(self._table)), w[n_x:], slacks], self._count)
 
         p = np.concatenate(_Parameters(x, theta, target.z, target.multipliers, offsets).parts())
         no_slacks, balances = np.zeros(2 * len(model.equality)), np.zeros(n_x * len(self._table))
         found = self._solver.solve(
-            start or Solution(repeated(target.z, no_slacks)),
+            start or tk.Solution(repeated(target.z, no_slacks)),
             p=p,
             lbx=repeated(lower, no_slacks),
             ubx=repeated(upper, largest_slacks(model)),
@@ -136,9 +136,9 @@ class Horizon:
         scale[:n] = np.maximum(scale[:n], model.size[:n] / length)
         cost, rows = 0.0, []
         for k, weight in enumerate(table[-1].tolist()):
-            z = column([x[:, k], u])
+            z = tk.column([x[:, k], u])
             at = model.equations(z, given.theta).plus(given.offsets)
-            rows.append((at.balances - column([rates[:n, k], ca.SX(n_x - n, 1)])) / scale)
+            rows.append((at.balances - tk.column([rates[:n, k], ca.SX(n_x - n, 1)])) / scale)
             lambda_g = ca.dot(multipliers.constraints, at.constraints)
             cost += weight * (at.cost + lambda_g + ca.dot(multipliers.sensors, at.sensors))
         # The constraints bind only at the end, while the cost is a mean over the stages. Their
@@ -148,8 +148,8 @@ class Horizon:
         violation = (over + under) * model.scales.constraints
         strayed = ((at.sensors - model.design_readings) / self._sensor_moves)[led:, :]
         cost += _KAPPA * ca.dot(ca.fabs(multipliers.constraints), violation)
-        cost += self._penalty * ca.sumsqr(column([violation / self._g_moves, strayed]))
+        cost += self._penalty * ca.sumsqr(tk.column([violation / self._g_moves, strayed]))
         cost += self._damping * ca.sumsqr(((z - given.target) / model.spans)[n_x:, :])
-        unknowns = column([ca.vec(stages), w, over, under])
-        decisions = column([z[model.dof.own, :], at.sensors[:led, :]])
-        return _Interval(x[:, -1], length * cost, unknowns, column(rows), decisions)
+        unknowns = tk.column([ca.vec(stages), w, over, under])
+        decisions = tk.column([z[model.dof.own, :], at.sensors[:led, :]])
+        return _Interval(x[:, -1], length * cost, unknowns, tk.column(rows), decisions)

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import positions
-from plantwide.toolkit import APPLIED, SETPOINT
 
 
 class DegreesOfFreedom:
@@ -38,7 +38,7 @@ class DegreesOfFreedom:
         self.own = [n_x + names.index(name) for name in self.inputs]
         unused = [name for name in left if name not in self.inputs]
         self.fixed = [n_x + names.index(name) for name in unused]
-        self.decision_variables = [*self.inputs, *(SETPOINT + name for name in setpoints)]
+        self.decision_variables = [*self.inputs, *(tk.SETPOINT + name for name in setpoints)]
         if not self.decision_variables:
             raise pw.InputError("inputs: there is none to optimize; name one, or give setpoints")
         self.free, self.held = [*self.inputs, *setpoints], [*held, *unused]
@@ -61,5 +61,5 @@ class DegreesOfFreedom:
     def applied(self, which: Sequence[int] | None = None) -> list[str]:
         """The signals with the applied values of some inputs in z, or of the decision variables."""
         if which is None:
-            return [APPLIED + name for name in self.decision_variables]
-        return [APPLIED + self._variables[index].name for index in which]
+            return [tk.APPLIED + name for name in self.decision_variables]
+        return [tk.APPLIED + self._variables[index].name for index in which]

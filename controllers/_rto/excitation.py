@@ -5,11 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import positions
 from plantwide.controllers._rto.model import RTOModel
-from plantwide.toolkit import (
-    Array,
-)
 
 LONGEST_MOVE = 0.2  # of a decision variable's range, in one update
 _BLIND_PROBE = 0.01  # of a decision variable's range
@@ -17,7 +15,7 @@ _PROBES = (0.002, 0.05)  # the least and the most, of a decision variable's rang
 
 
 def probe_sizes(
-    model: RTOModel, noise: Array, given: Mapping[str, float], key: str, *, blind: bool
+    model: RTOModel, noise: tk.Array, given: Mapping[str, float], key: str, *, blind: bool
 ) -> dict[str, float]:
     """For each variable, the probe that loses about as much as the noise in the gradient it finds.
 

@@ -9,20 +9,11 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._keys import readings
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._rto.settling_time import SETTLED, open_loop, time_to_settle
 from plantwide.controllers._uncertainty import noise_variances
-from plantwide.toolkit import (
-    ESTIMATE,
-    Array,
-    Reading,
-    column,
-    entries,
-    estimate_signals,
-    exact_signals,
-    stacked,
-)
 
 _NEARBY = 0.05  # of a decision variable's range
 _MOST_STATES = 20  # past this, linearising an estimator too takes minutes
@@ -50,8 +41,8 @@ class Totals(pw.Block):
         return {"sums": ca.SX.zeros(len(self.signals))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        sums = state["sums"] + stacked(signals, self.signals)
-        return {"sums": sums}, dict(zip(self._outputs, entries(sums), strict=True))
+        sums = state["sums"] + tk.stacked(signals, self.signals)
+        return {"sums": sums}, dict(zip(self._outputs, tk.entries(sums), strict=True))
 
 
 @dataclass(frozen=True)
@@ -59,7 +50,7 @@ class Meter(pw.Block):
     """Writes `metered.cost` and `metered.CONSTRAINT`: from sensors, else from the estimate."""
 
     _model: RTOModel = field(repr=False, compare=False)
-    _readings: Mapping[str, Reading] = field(repr=False, compare=False)
+    _readings: Mapping[str, tk.Reading] = field(repr=False, compare=False)
 
     @staticmethod
     def of(model: RTOModel, measured: Mapping[str, str]) -> "Meter":
@@ -80,7 +71,7 @@ class Meter(pw.Block):
     def settings(self) -> dict[str, Any]:
         return {"measured": {name: ", ".join(r.signals) for name, r in self._readings.items()}}
 
-    def noise(self) -> Array:
+    def noise(self) -> tk.Array:
         """The standard deviation of each output in one sample, as far as the sensors declare it.
 
         It is the largest near the optimum, since a cost that is flat there shows none.
@@ -89,7 +80,7 @@ class Meter(pw.Block):
         variances = noise_variances(plant, self._model.dt)
         declared = {sensor.name: v for sensor, v in zip(plant.sensors, variances, strict=True)}
         # An estimate is taken to be as noisy as a sensor of the same name.
-        each = np.array([declared.get(name.removeprefix(ESTIMATE), 0) for name in self.reads()])
+        each = np.array([declared.get(name.removeprefix(tk.ESTIMATE), 0) for name in self.reads()])
         return np.asarray(np.sqrt(self._jacobians**2 @ each).max(axis=0))
 
     def blind(self) -> bool:
@@ -117,18 +108,18 @@ class Meter(pw.Block):
         """The reads whose effect on an output no linear model at the optimum shows."""
         at, nearby = self._jacobians[0], self._jacobians[1:]
         flat = np.any(np.abs(nearby - at) > np.abs(at), axis=(0, 1))
-        estimate = estimate_signals(self._model.plant)
+        estimate = tk.estimate_signals(self._model.plant)
         steady = {*estimate.d, *estimate.p}
         return [n for n, yes in zip(self.reads(), flat, strict=True) if yes and n not in steady]
 
     @cached_property
-    def _jacobians(self) -> Array:
+    def _jacobians(self) -> tk.Array:
         """(points, outputs, reads): at the optimum, then to both sides of it in each variable."""
         model, names, symbols = self._model, self.reads(), self._model.plant.symbols()
-        exact, errors = exact_signals(model.plant, *symbols), ca.SX.sym("e", len(names))
-        signals = {n: exact.get(n, 0.0) + e for n, e in zip(names, entries(errors), strict=True)}
-        outputs = column(measure(signals) for measure in self._readings.values())
-        arguments = [column(symbols[:2]), column(symbols[2:]), errors]
+        exact, errors = tk.exact_signals(model.plant, *symbols), ca.SX.sym("e", len(names))
+        signals = {n: exact.get(n, 0.0) + e for n, e in zip(names, tk.entries(errors), strict=True)}
+        outputs = tk.column(measure(signals) for measure in self._readings.values())
+        arguments = [tk.column(symbols[:2]), tk.column(symbols[2:]), errors]
         at_point = ca.Function("jacobian", arguments, [ca.jacobian(outputs, errors)])
         moves = (model.reduced.sensitivity * model.input_range * _NEARBY).T
         nearby = np.clip(model.z + np.vstack([moves, -moves]), model.lower, model.upper)
@@ -153,11 +144,11 @@ class Scatter(pw.Block):
         return [f"scatter.{name}" for name in self.signals]
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        values = stacked(signals, self.signals)
+        values = tk.stacked(signals, self.signals)
         return {"last": values, "before": values}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        now = stacked(signals, self.signals)
+        now = tk.stacked(signals, self.signals)
         variances = (now - 2 * state["last"] + state["before"]) ** 2 / 6
-        outputs = dict(zip(self.writes(), entries(variances), strict=True))
+        outputs = dict(zip(self.writes(), tk.entries(variances), strict=True))
         return {"last": now, "before": state["last"]}, outputs

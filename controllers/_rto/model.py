@@ -8,19 +8,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
-from plantwide.toolkit import (
-    Array,
-    ReducedModel,
-    balance_jacobian,
-    column,
-    convexified,
-    integrating_states,
-    jacobian,
-    lagrangian_hessian,
-    linear_model,
-    stacked,
-)
 
 _NO_EFFECT = 1e-8  # of the terms in a row
 
@@ -54,19 +43,21 @@ class RTOModel:
         self.equality = np.array([c.equality for c in plant.constraints], bool)
         self.economics = ["cost", *(c.signal for c in plant.constraints)]
         x, u, d, p = symbols = plant.symbols()
-        at, sensors = plant.equations(*symbols), stacked(plant.signals(*symbols), dof.controlled)
+        at, sensors = plant.equations(*symbols), tk.stacked(plant.signals(*symbols), dof.controlled)
         rows = Rows(at.rates, at.cost, at.constraints, sensors)
-        self._equations = ca.Function("model", [column([x, u]), column([d, p])], rows)
+        self._equations = ca.Function("model", [tk.column([x, u]), tk.column([d, p])], rows)
         self.design_readings = optimum.signals[dof.controlled].to_numpy()
         self.jacobians = Rows(
-            balances=balance_jacobian(optimum, "xu"),
-            cost=jacobian(optimum, ["cost"], "xu"),
-            constraints=jacobian(optimum, self.economics[1:], "xu"),
-            sensors=jacobian(optimum, dof.controlled, "xu"),
+            balances=tk.balance_jacobian(optimum, "xu"),
+            cost=tk.jacobian(optimum, ["cost"], "xu"),
+            constraints=tk.jacobian(optimum, self.economics[1:], "xu"),
+            sensors=tk.jacobian(optimum, dof.controlled, "xu"),
         )
-        self.linear = linear_model(optimum, [v.name for v in variables])
+        self.linear = tk.linear_model(optimum, [v.name for v in variables])
         self.time_constant = max(self.linear.time_constant, dt)
-        self.integrating = np.r_[integrating_states(optimum, ["cost"]), np.zeros(u.numel(), bool)]
+        self.integrating = np.r_[
+            tk.integrating_states(optimum, ["cost"]), np.zeros(u.numel(), bool)
+        ]
         """Which entries of z have no steady-state effect, as a level has none."""
 
     def equations(self, z: pw.Expr, theta: pw.Expr) -> Rows:
@@ -96,16 +87,16 @@ class RTOModel:
             )
 
     @cached_property
-    def spans(self) -> Array:
+    def spans(self) -> tk.Array:
         """How far each entry of z can move: an input across its range, a state by its size."""
         width = self.upper - self.lower
         ranged = (np.arange(len(width)) >= len(self.optimum.x)) & (width > 0) & (width < np.inf)
         return np.where(ranged, width, self.size)
 
     @cached_property
-    def hessian(self) -> Array:
+    def hessian(self) -> tk.Array:
         """That of the Lagrangian in z, the balances included."""
-        return lagrangian_hessian(self.optimum)[: len(self.z), : len(self.z)]
+        return tk.lagrangian_hessian(self.optimum)[: len(self.z), : len(self.z)]
 
     @cached_property
     def scales(self) -> Rows:
@@ -117,10 +108,10 @@ class RTOModel:
         return Rows(*(np.where(size > 0, size, 1.0) for size in terms))
 
     @cached_property
-    def reduced(self) -> ReducedModel:
+    def reduced(self) -> tk.ReducedModel:
         """The steady state as a function of the decision variables."""
         try:
-            return ReducedModel(self.optimum, self.dof.free, self.dof.held)
+            return tk.ReducedModel(self.optimum, self.dof.free, self.dof.held)
         except pw.SolveError:
             levels = compress((state.name for state in self.plant.states), self.integrating)
             variables = ", ".join(self.dof.decision_variables)
@@ -132,19 +123,19 @@ class RTOModel:
             ) from None
 
     @cached_property
-    def input_range(self) -> Array:
+    def input_range(self) -> tk.Array:
         """For each decision variable, the move that takes some entry of z across its span."""
         return np.asarray(1 / np.abs(self.reduced.sensitivity / self.spans[:, None]).max(axis=0))
 
     @cached_property
-    def gains(self) -> Array:
+    def gains(self) -> tk.Array:
         """The steady-state gains from the decision variables to `economics`."""
         gains = self.reduced.gains(self.economics)
         terms = np.abs(np.vstack([self.jacobians.cost, self.jacobians.constraints])) @ self.size
         return np.where(np.abs(gains) * self.input_range > _NO_EFFECT * terms[:, None], gains, 0.0)
 
     @cached_property
-    def curvature(self) -> Array:
+    def curvature(self) -> tk.Array:
         """The reduced Hessian, made positive definite and nowhere flat."""
         scale = np.outer(self.input_range, self.input_range)
         hessian, gradient = self.reduced.hessian * scale, self.gains[0] * self.input_range
@@ -152,4 +143,4 @@ class RTOModel:
         if not least:
             variables = ", ".join(self.dof.decision_variables)
             raise pw.InputError(f"{variables}: the cost does not depend on these")
-        return np.asarray(convexified(hessian, least) / scale)
+        return np.asarray(tk.convexified(hessian, least) / scale)

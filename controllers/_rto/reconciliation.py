@@ -5,16 +5,10 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._rto.steady_problem import Modifiers
 from plantwide.controllers._uncertainty import expected_moves, noise_variances
-from plantwide.toolkit import (
-    Array,
-    NLPSolver,
-    Solution,
-    column,
-    linear_model,
-)
 
 _DEVIATIONS = 3.5  # of noise, which a steady mean exceeds once in 2000 tests
 _INPUT_MOVE = 0.1  # of an input's span: sets the move of a sensor that no disturbance moves
@@ -34,8 +28,8 @@ class Reconciliation:
         self._ranges = expected_moves(plant, estimated)
         x, u, d, p = plant.symbols()
         y = plant.equations(x, u, d, p).measurements
-        sensors = ca.Function("sensors", [column([x, u]), column([d, p])], [y])
-        linear = linear_model(model.optimum, [sensor.name for sensor in plant.sensors], "udp")
+        sensors = ca.Function("sensors", [tk.column([x, u]), tk.column([d, p])], [y])
+        linear = tk.linear_model(model.optimum, [sensor.name for sensor in plant.sensors], "udp")
         gains = np.abs(linear.slow_gains(model.time_constant))
         n_x, n_u = len(model.optimum.x), len(model.optimum.u)
         expected_move = gains[:, n_u:][:, self._estimated] @ self._ranges
@@ -58,18 +52,18 @@ class Reconciliation:
             (w - model.z / model.size) * model.integrating.astype(float),
             moves,
         ]
-        cost = ca.sumsqr(column(misfits)) / np.sum((self._expected_move / errors) ** 2)
+        cost = ca.sumsqr(tk.column(misfits)) / np.sum((self._expected_move / errors) ** 2)
         rows = model.equations(z, theta).balances / model.scales.balances
-        unknowns, data = column([w, moves]), column([means, inputs])
-        self._solver = NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
-        self.start = Solution(np.r_[model.z / model.size, np.zeros(len(estimated))])
+        unknowns, data = tk.column([w, moves]), tk.column([means, inputs])
+        self._solver = tk.NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
+        self.start = tk.Solution(np.r_[model.z / model.size, np.zeros(len(estimated))])
 
-    def steady(self, before: Array, after: Array, tolerance: float) -> bool:
+    def steady(self, before: tk.Array, after: tk.Array, tolerance: float) -> bool:
         """Whether two windows' mean readings differ by no more than noise and a little drift."""
         allowed = _DEVIATIONS * np.sqrt(2) * self._noise + tolerance * self._expected_move
         return bool(np.all(np.abs(after - before) <= allowed))
 
-    def solve(self, start: Solution, means: Array, inputs: Array) -> Solution:
+    def solve(self, start: tk.Solution, means: tk.Array, inputs: tk.Array) -> tk.Solution:
         """The fit. Only the inputs in a loop may differ from their means."""
         model, free = self._model, np.full(len(self._estimated), np.inf)
         lower, upper, known = (
@@ -87,7 +81,9 @@ class Reconciliation:
             ubg=0.0,
         )
 
-    def updated(self, fit: Solution, g: Array, readings: Array) -> tuple[Array, Modifiers]:
+    def updated(
+        self, fit: tk.Solution, g: tk.Array, readings: tk.Array
+    ) -> tuple[tk.Array, Modifiers]:
         """The fitted (d, p), and the offsets that give the measured constraints and readings.
 
         A constraint that is not measured has NaN in `g`.

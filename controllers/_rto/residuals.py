@@ -7,18 +7,10 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import Rows, RTOModel
 from plantwide.controllers._rto.steady_problem import Modifiers
 from plantwide.controllers._vectors import numbers
-from plantwide.toolkit import (
-    Reading,
-    column,
-    entries,
-    estimate_signals,
-    finite,
-    reading,
-    stacked,
-)
 
 
 @dataclass(frozen=True)
@@ -30,16 +22,19 @@ class Residuals(pw.Block):
 
     time_constant: pw.Time
     _model: RTOModel = field(repr=False, compare=False)
-    _readings: Sequence[Reading] = field(repr=False, compare=False)
+    _readings: Sequence[tk.Reading] = field(repr=False, compare=False)
 
     @staticmethod
     def of(model: RTOModel, time_constant: float) -> "Residuals":
         """Those of the balances, of the constraints and of the controlled sensors."""
-        readings = [reading(model.optimum, c.name) for c in model.plant.constraints]
+        readings = [tk.reading(model.optimum, c.name) for c in model.plant.constraints]
         return Residuals(time_constant, model, readings)
 
     def reads(self) -> Sequence[str]:
-        estimate, controlled = estimate_signals(self._model.plant).all, self._model.dof.controlled
+        estimate, controlled = (
+            tk.estimate_signals(self._model.plant).all,
+            self._model.dof.controlled,
+        )
         readings = (name for measure in self._readings for name in measure.signals)
         return list(dict.fromkeys([*estimate, *readings, *controlled]))
 
@@ -47,20 +42,20 @@ class Residuals(pw.Block):
         return [name for names in self._outputs for name in names]
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        x = stacked(signals, estimate_signals(self._model.plant).x)
+        x = tk.stacked(signals, tk.estimate_signals(self._model.plant).x)
         return {"x": x, "missed": ca.SX.zeros(len(self.writes()))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         model, n = self._model, self._model.plant.n_differential
-        x, u, d, p = (stacked(signals, names) for names in estimate_signals(model.plant))
-        rates = column([(x - state["x"])[:n, :] / dt, ca.SX.zeros(x.numel() - n)])
-        g = column(measure(signals) for measure in self._readings)
-        at = model.equations(column([x, u]), column([d, p]))
-        sensors = stacked(signals, model.dof.controlled)
-        now = column([rates - at.balances, g - at.constraints, sensors - at.sensors])
+        x, u, d, p = (tk.stacked(signals, names) for names in tk.estimate_signals(model.plant))
+        rates = tk.column([(x - state["x"])[:n, :] / dt, ca.SX.zeros(x.numel() - n)])
+        g = tk.column(measure(signals) for measure in self._readings)
+        at = model.equations(tk.column([x, u]), tk.column([d, p]))
+        sensors = tk.stacked(signals, model.dof.controlled)
+        now = tk.column([rates - at.balances, g - at.constraints, sensors - at.sensors])
         missed = state["missed"] + dt / (self.time_constant + dt) * (now - state["missed"])
-        missed = ca.if_else(finite(missed), missed, state["missed"])
-        return {"x": x, "missed": missed}, dict(zip(self.writes(), entries(missed), strict=True))
+        missed = ca.if_else(tk.finite(missed), missed, state["missed"])
+        return {"x": x, "missed": missed}, dict(zip(self.writes(), tk.entries(missed), strict=True))
 
     def modifiers(self, signals: pw.Signals) -> Modifiers:
         """The outputs, as a host block has read them."""

@@ -3,11 +3,8 @@
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import RTOModel
-from plantwide.toolkit import (
-    LinearModel,
-    jacobian,
-)
 
 SETTLED = 0.01  # of a step response's largest value
 _TIMES_A_DECADE = 30
@@ -18,14 +15,14 @@ def open_loop(model: RTOModel, index: int, signal: str) -> pw.Process:
     """The plant alone, from an input in z to a true signal."""
     direction = np.eye(len(model.z))[index, len(model.optimum.x) :]
     return model.linear.process(
-        direction, jacobian(model.optimum, [signal], "xu")[0], 0.0, model.dt
+        direction, tk.jacobian(model.optimum, [signal], "xu")[0], 0.0, model.dt
     )
 
 
 def time_to_settle(process: pw.Process, time_constant: float) -> float:
     """When the step response has `SETTLED` for good, given the plant's own `time_constant`."""
     dt = process.sample_time
-    model = LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
+    model = tk.LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
     # A loop can be far slower than the plant itself.
     decays = -model.poles.real
     slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import Rows, RTOModel
-from plantwide.toolkit import Array, NLPSolver, Solution, column
 
 _SLACK_PENALTY = 1e3  # in the scaled problem, whose own multipliers are near one
 _RELAXED = 1e-6
@@ -21,12 +21,12 @@ class Target:
     `values` are the cost and the constraints. `relaxed` says that the constraints cannot be met.
     """
 
-    z: Array
-    decisions: Array
-    values: Array
+    z: tk.Array
+    decisions: tk.Array
+    values: tk.Array
     multipliers: Rows
     relaxed: bool
-    solution: Solution
+    solution: tk.Solution
 
 
 class Modifiers(NamedTuple):
@@ -53,25 +53,28 @@ class SteadyProblem:
         theta, offsets = ca.SX.sym("theta", len(model.theta)), model.symbols("offset")
         gradients, z = ca.SX.sym("gradients", n_g + 1, len(dof)), w * model.size
         at = model.equations(z, theta).plus(offsets)
-        decisions = column([z[dof.own, :], at.sensors[: dof.n_setpoints, :]])
-        values = column([at.cost, at.constraints]) + ca.mtimes(gradients, decisions)
+        decisions = tk.column([z[dof.own, :], at.sensors[: dof.n_setpoints, :]])
+        values = tk.column([at.cost, at.constraints]) + ca.mtimes(gradients, decisions)
         # Nothing else would keep a level where it is.
         drift = ca.sumsqr((w - model.z / model.size) * model.integrating.astype(float))
         cost = values[0] / scales.cost + _SLACK_PENALTY * ca.sum1(over + under) + drift
         g = values[1:, :] / scales.constraints - over + under
-        rows = column([at.balances / scales.balances, g, at.sensors / scales.sensors])
-        unknowns, data = column([w, over, under]), column([theta, *offsets, ca.vec(gradients)])
-        self._solver = NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
+        rows = tk.column([at.balances / scales.balances, g, at.sensors / scales.sensors])
+        unknowns, data = (
+            tk.column([w, over, under]),
+            tk.column([theta, *offsets, ca.vec(gradients)]),
+        )
+        self._solver = tk.NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
         self._results = ca.Function("results", [unknowns, data], [decisions, values])
-        self.start = Solution(np.r_[model.z / model.size, np.zeros(2 * n_g)])
+        self.start = tk.Solution(np.r_[model.z / model.size, np.zeros(2 * n_g)])
 
     def solve(
         self,
-        start: Solution,
-        theta: Array,
-        fixed: Array,
+        start: tk.Solution,
+        theta: tk.Array,
+        fixed: tk.Array,
         modifiers: Modifiers,
-        within: tuple[Array, Array] | None = None,
+        within: tuple[tk.Array, tk.Array] | None = None,
     ) -> Target | None:
         """The optimum at θ = (d, p), with the decision variables `within` bounds; or None.
 
@@ -111,7 +114,7 @@ class SteadyProblem:
         )
 
 
-def largest_slacks(model: RTOModel) -> Array:
+def largest_slacks(model: RTOModel) -> tk.Array:
     """The upper bounds of the slacks above and then below each constraint's limit."""
     above = np.full(len(model.equality), np.inf)
     return np.concatenate([above, np.where(model.equality, above, 0.0)])
