@@ -18,7 +18,7 @@ class Invariants(pw.Block):
 
     The region is that of the model's optimum, with the disturbances in the table `at` if given.
     Other blocks must hold its active constraints. There is one of `outputs` for each of `inputs`,
-    those that the constraints leave free. Each is scaled like the cost's slope in its input, so
+    those that the constraints leave free. Each is scaled like the cost's gradient in its input, so
     it rises with that input.
 
     The invariants hold the applied inputs and the `measurements`, by default all sensors. They

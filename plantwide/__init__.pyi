@@ -51,6 +51,7 @@ from .report.publication import figures as figures
 from .report.starter import new_study as new_study
 from .study.compare import compare as compare
 from .study.compare import run as run
+from .study.conformance import check_block as check_block
 from .study.results.comparison import Comparison as Comparison
 from .study.results.store import load_results as load_results
 from .study.results.sweep_result import Sweep as Sweep

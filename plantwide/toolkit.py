@@ -11,7 +11,7 @@ from plantwide.analysis.steady.sensitivity import (
     ReducedModel,
     input_sensitivity,
     sensitivity_function,
-)
+)  # fmt: skip
 from plantwide.model.algebra import Array, clip, column, convexified, entries, finite, row_sizes
 from plantwide.model.signals import (
     APPLIED,
@@ -26,44 +26,15 @@ from plantwide.model.signals import (
     exact_signals,
     gradient_signals,
     stacked,
-)
+)  # fmt: skip
 
-__all__ = [
-    "APPLIED",
-    "ESTIMATE",
-    "EVENT",
-    "FRESH",
-    "MULTIPLIER",
-    "OPTIMAL",
-    "SETPOINT",
-    "TRUE",
-    "Array",
-    "LinearModel",
-    "NLPSolver",
-    "Reading",
-    "ReducedModel",
-    "Solution",
-    "balance_jacobian",
-    "changes_sign",
-    "clip",
-    "column",
-    "convexified",
-    "design_points",
-    "entries",
-    "estimate_signals",
-    "exact_signals",
-    "finite",
-    "gradient_signals",
-    "has_effect",
-    "input_sensitivity",
-    "integrating_states",
-    "jacobian",
-    "lagrangian_hessian",
-    "linear_model",
-    "pair_by_rga",
-    "reading",
-    "reconciled_reading",
-    "row_sizes",
-    "sensitivity_function",
-    "stacked",
-]
+__all__ = [  # noqa: RUF022, grouped as in docs/new-method.md
+    "APPLIED", "ESTIMATE", "EVENT", "FRESH", "MULTIPLIER", "OPTIMAL", "SETPOINT", "TRUE",
+    "estimate_signals", "exact_signals", "gradient_signals", "stacked",
+    "Array", "column", "entries", "clip", "finite", "row_sizes", "convexified",
+    "jacobian", "balance_jacobian", "lagrangian_hessian", "linear_model", "LinearModel",
+    "ReducedModel", "sensitivity_function", "input_sensitivity", "integrating_states",
+    "reading", "reconciled_reading", "Reading",
+    "design_points", "pair_by_rga", "has_effect", "changes_sign",
+    "NLPSolver", "Solution",
+]  # fmt: skip

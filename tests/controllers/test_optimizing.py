@@ -1,6 +1,7 @@
 """Primal-dual control and gradient selectors, with default tunings, against the NLP's optimum."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -11,6 +12,7 @@ import plantwide as pw
 from plantwide.toolkit import reading
 
 EKF, GRADIENT = {"block": "ekf"}, {"block": "model-gradient"}
+RUNAWAY = Path(__file__).parents[2] / "examples" / "runaway_reactor.py"
 METHODS = ["primal-dual", "primal-dual-solver", "gradient-selectors"]
 
 
@@ -89,7 +91,27 @@ def test_input_limits_and_more_constraints_than_inputs():
     assert seen == {"total", "b_low", "u.upper", "u.lower"}
 
 
-def test_an_equality_has_a_price_of_either_sign():
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_region_that_only_a_mixed_corner_reaches_is_designed_for(sign):
+    m = pw.Model("corner")
+    u, v = m.input("u", 0.0, lower=-0.1, upper=5.0), m.input("v", 0.0, lower=-3.0, upper=3.0)
+    d1, d2 = (m.disturbance(name, 0.0, lower=-1.0, upper=1.0) for name in ("d1", "d2"))
+    a, b = m.state("a", 0.0), m.state("b", 0.0)
+    m.derivative(a, u - a)
+    m.derivative(b, v - b)
+    m.measure("a", a)
+    m.measure("b", b)
+    m.constrain("limit", 2 * a + b - 1.1)
+    m.minimize(a**2 + (b - d1 - sign * d2) ** 2)
+    steps = {"d1": [{"at": 1, "step_to": 1.0}], "d2": [{"at": 1, "step_to": sign}]}
+    blocks = [{"block": "ideal-gradient"}, {"block": "gradient-selectors"}]
+    result = pw.run(scenario(m.build(), blocks, duration=100, sample_time=0.1, disturbances=steps))
+    assert result.about["tunings"]["only"][-1]["pairing"] == {"limit": "v"}
+    # u is at its limit there, which leaves b = 1.1 − 2 × (−0.1).
+    assert list(result.trajectory().iloc[-1][["a", "b"]]) == pytest.approx([-0.1, 1.3], abs=1e-3)
+
+
+def test_an_equality_has_a_multiplier_of_either_sign():
     structures = {method: structure(method) for method in METHODS}
     for optimum, rows in ends(
         pw.load_plant("parallel-units"), structures, "total", (9,), 500, 0.25
@@ -230,7 +252,7 @@ def test_a_block_may_supply_a_constraints_value():
         (blend(), "primal-dual", {"override": ["totl"]}, "did you mean 'total'"),
         (blend(), "primal-dual", {"gains": {"u": 1.0}}, "gains: give one with its sign for each"),
         (blend(), "primal-dual-solver", {"rates": {"u": -1}}, "rates.u is -1"),
-        ("evaporator", "primal-dual-solver", {"inventories": {"L2": "F2"}}, "does not converge at"),
+        (str(RUNAWAY), "primal-dual-solver", {"tau": 50}, "does not converge at"),
         (blend(), "primal-dual", {"separation": 0.5}, "separation is 0.5; give 1 or more"),
     ],
 )

@@ -1,4 +1,4 @@
-"""State bounds that an optimum rests on, as constraints."""
+"""State bounds that are active at an optimum, as constraints."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from plantwide.model.point import Optimum
 
 
 def with_binding_bounds(optima: list[Optimum]) -> Plant | None:
-    """The plant with a constraint in place of each state bound that an optimum rests on.
+    """The plant with a constraint in place of each state bound that is active at an optimum.
 
     Nothing holds a state within its bounds in a run, so crossing one that pays must be charged.
     """

@@ -10,7 +10,7 @@ from plantwide.design.synthesis.pairing import Pairer, Pairing
 from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
 from plantwide.model.signals import PREVIOUS
 
-_BACK_OFF = 0.05  # of its room: what an input keeps in hand to stabilise an unstable mode
+_BACK_OFF = 0.05  # of its expected move: what an input keeps in hand to stabilise an unstable mode
 
 
 class ConstraintLayer:

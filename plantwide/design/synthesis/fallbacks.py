@@ -73,15 +73,17 @@ def _check_worth_designing(layer: RegulatoryLayer) -> None:
     if not layer.input_range:
         used = [f"{loop.mv} must hold {loop.reading.signal}" for loop in layer.loops]
         fixed = [
-            f"{name} has equal limits" for name, room in window.expected_move.items() if not room
+            f"{name} has equal limits"
+            for name, expected in window.expected_move.items()
+            if not expected
         ]
         raise InputError(
             f"no freedom is left to optimise: {listed(used or fixed)}, and nothing that remains "
             "affects the cost at steady state; add an input, with m.input"
         )
     moves = np.ptp([optimum.u for optimum in window.corners], axis=0)
-    room = [window.expected_move[name] for name in names(window.plant.inputs)]
-    if not visible(layer) and np.any(moves > 1e-6 * np.array(room)):
+    expected = [window.expected_move[name] for name in names(window.plant.inputs)]
+    if not visible(layer) and np.any(moves > 1e-6 * np.array(expected)):
         varying = names(window.box.variables)
         raise InputError(
             f"the plant is unobservable: the optimum moves with {listed(varying)}, but no sensor "

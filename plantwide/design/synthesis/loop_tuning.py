@@ -12,7 +12,7 @@ from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer, closed
 from plantwide.errors import SolveError
 from plantwide.model.signals import APPLIED
 
-_NOISE_SHARE = 0.03  # of an input's room: the most that a sensor's noise may move it
+_NOISE_SHARE = 0.03  # of an input's expected move: the most that a sensor's noise may move it
 _MOST_CALMING = 10.0
 _HIGHEST_PEAK = 1.8
 _DETUNING, _DETUNINGS = 1.7, 12

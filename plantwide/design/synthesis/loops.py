@@ -81,7 +81,7 @@ class Loop:
 class LoopSet:
     """The loops above the stabilising ones, in the order in which they are tuned.
 
-    `constants` gives the value at which an MV rests while no loop has it. `clamps` are the limits
+    `constants` gives the value at which an MV stays while no loop has it. `clamps` are the limits
     that are met by bounding an MV, and need no loop.
     """
 

@@ -27,7 +27,7 @@ _WRONG_SIGN, _RUNS_OUT, _CLASH = 10.0, 6.0, 100.0
 
 
 class Response(NamedTuple):
-    """How a signal answers an MV: the move over the MV's room, and the time to correct it."""
+    """How a signal answers an MV: the move over the MV's range, and the time to correct it."""
 
     strength: float
     time: float
@@ -52,7 +52,7 @@ def responses(layer: RegulatoryLayer, point: Point, reading: Reading) -> dict[st
     """The response to each MV that has a lasting effect."""
     system, weights, dt = point.system, reading.weights(point.optimum), layer.window.dt
     gains, found = system.row(weights, system.gains), {}
-    strengths = {s: gains[system.inputs.index(s)] * room for s, room in layer.input_range.items()}
+    strengths = {s: gains[system.inputs.index(s)] * span for s, span in layer.input_range.items()}
     effective = has_effect(np.array(list(strengths.values())))
     for mv, strength in itertools.compress(strengths.items(), effective):
         try:

@@ -56,12 +56,12 @@ class OptimalData:
         }
         self.signals = [name for name in window.readable if name not in idle]
         y = np.array([[at[name] for name in self.signals] for at in map(window.measured, optima)])
-        mvs, room = (
+        mvs, ranges = (
             list(constraints.layer.input_range),
             list(constraints.layer.input_range.values()),
         )
         gains = gain_matrix(constraints.layer.anchors[0], list(map(direct, self.signals)), mvs)
-        self.scale = y.std(axis=0) + 0.01 * np.abs(gains) @ room
+        self.scale = y.std(axis=0) + 0.01 * np.abs(gains) @ ranges
         self.scale[self.scale <= 1e-12 * np.abs(y).max(axis=0)] = np.inf
         self.centre = y[0]
         self.y = (y - self.centre) / self.scale
@@ -116,7 +116,7 @@ class OptimalData:
             moves = np.linalg.inv(model.Gy)
             np.linalg.cholesky(curvature := moves.T @ model.Juu @ moves)
         except (PlantwideError, np.linalg.LinAlgError):
-            # The cost is flat, or a level is free. Errors then count by their share of the room.
+            # The cost is flat, or a level is free. Errors then count by their share of the range.
             return np.diag([layer.input_range[mv] ** -2.0 for mv in free])
         return np.asarray(curvature)
 
@@ -173,9 +173,12 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
     constraints, regions = data.constraints, data.constraints.free[group[0]]
     free, gains, curvature = data.local[regions[0]]
     along = [i for i, mv in enumerate(free) if set(regions) <= set(constraints.free[mv])]
-    room = np.array([constraints.layer.input_range[free[i]] for i in along])
+    ranges = np.array([constraints.layer.input_range[free[i]] for i in along])
     own = [along.index(free.index(mv)) for mv in group]
-    gains, weight = gains[:, along] * room, (curvature[np.ix_(along, along)] * np.outer(room, room))
+    gains, weight = (
+        gains[:, along] * ranges,
+        (curvature[np.ix_(along, along)] * np.outer(ranges, ranges)),
+    )
     mask = data.within(regions)
 
     def fitted(picks: list[int], spread: Array) -> tuple[float, Array]:
@@ -183,7 +186,7 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
         if np.linalg.cond(information := gains[picks].T @ sharpened) > 1e13:
             return math.inf, np.zeros(0)
         errors, h = np.linalg.inv(information), np.zeros((len(own), len(gains)))
-        h[:, picks] = errors[own] @ sharpened.T * room[own, None]
+        h[:, picks] = errors[own] @ sharpened.T * ranges[own, None]
         return float(f"{np.sum((weight * errors)[np.ix_(own, own)]):.6g}"), h
 
     picks = [i for i, name in enumerate(data.signals) if inputs or "." not in name]
