@@ -44,11 +44,13 @@ class Watch:
 class Outcome:
     """`marked` has shape (runs, marks, slots) and `recorded` (runs, rows, signals).
 
+    `beyond_bounds`, shape (runs, states), is how far each state left its bounds, in its own sizes.
     `failures` is keyed by position in the batch. A run's records are NaN after it has failed.
     """
 
     marked: Array
     recorded: Array
+    beyond_bounds: Array
     failures: dict[int, Failure]
 
 
@@ -118,7 +120,9 @@ class Simulator:
         recorded[timeline.times[watch.rows] > failed_at[: len(recorded), None]] = np.nan
         failed = np.flatnonzero(np.isfinite(failed_at))
         final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
-        return Outcome(marked, recorded, {int(i): self._examiner.failure(final[i]) for i in failed})
+        failures = {int(i): self._examiner.failure(final[i]) for i in failed}
+        beyond_bounds = loop.bounds.excess(batch.read(loop.bounds.slots))
+        return Outcome(marked, recorded, beyond_bounds, failures)
 
     def _hosts(self) -> list[Host]:
         return [Host(self.loop, index) for index in self.loop.structure.hosts]

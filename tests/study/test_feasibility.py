@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import pytest
 from samples import lags, pi, scenario
 
@@ -43,4 +45,43 @@ def test_a_state_that_leaves_its_bounds_is_infeasible_though_that_pays():
     }
     summary = pw.compare(scenario(m.build(), sample_time=0.1, **keys)).summary
     assert list(summary["structure"]) == ["level", "hold"]
-    assert summary["reason"][1] == "level leaves its bounds by 3.67"
+    assert summary["reason"][1] == "level leaves its bounds by 3.7"
+
+
+@dataclass(frozen=True)
+class Pulse(pw.Block):
+    start: pw.Tunable
+    samples: pw.Tunable
+    height: pw.Tunable
+
+    def reads(self):
+        return ["time"]
+
+    def writes(self):
+        return ["u"]
+
+    def step(self, state, signals, dt):
+        since = signals["time"] - self.start
+        return state, {"u": self.height * (since >= 0) * (since < self.samples)}
+
+
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+def test_a_state_is_held_to_its_bounds_at_every_sample(engine):
+    m = pw.Model("followers")
+    u = m.input("u", 0.0)
+    for name, bounds in {"wide": {"upper": 4.0}, "narrow": {"lower": -1.0, "upper": 2.0}}.items():
+        x = m.state(name, 0.5, **bounds)
+        m.derivative(x, 15 * (u - x))
+    m.minimize(u**2)
+    cases = {
+        Pulse(20, 5, 5.0): "narrow leaves its bounds by 3",
+        Pulse(32, 5, 5.0): "narrow leaves its bounds by 3",
+        **{Pulse(start, 1, 2.5): "narrow leaves its bounds by 0.5" for start in (0, 7, 8, 9)},
+        Pulse(39, 1, -3.0): "narrow leaves its bounds by 2",  # only the last row shows it
+        Pulse(20, 5, 2.004): "",  # within 1 % of the state's size
+    }
+    structures = {repr(pulse): [pulse] for pulse in cases}
+    keys = scenario(m.build(), duration=40, sample_time=1, structures=structures)
+    summary = pw.compare(keys, engine=engine).summary.set_index("structure")
+    assert {pulse: summary["reason"][repr(pulse)] for pulse in cases} == cases
+    assert summary["feasible"].sum() == 1

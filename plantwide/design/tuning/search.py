@@ -94,7 +94,7 @@ class Evolution:
             for measure, limit in measures:
                 past = np.maximum(measure - _MARGIN * limit, 0)
                 excess += np.log1p(past / max(limit, 1e-3 * tolerance, 1e-300))
-        beyond = scores.beyond_bounds[:, 0].reshape(count, -1).max(axis=1)
+        beyond = scores.outcome.beyond_bounds.reshape(count, -1).max(axis=1, initial=0.0)
         excess += np.log1p(np.maximum(beyond / BOUND_TOLERANCE - _MARGIN, 0))
         failed = (~scores.held).reshape(count, -1).mean(axis=1)
         return np.where(failed > 0, 1e3 * (1 + failed), excess)

@@ -1,6 +1,5 @@
 """The closed loop as one program: disturbances, sensors, controllers, actuators, plant and loss."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -11,17 +10,15 @@ from plantwide.engine.loop.algebraic import settle
 from plantwide.engine.loop.control import Control
 from plantwide.engine.loop.dynamics import Dynamics, Instant
 from plantwide.engine.loop.experiment import Experiment
-from plantwide.engine.loop.totals import RunTotals
+from plantwide.engine.loop.totals import RunTotals, StateBounds
 from plantwide.engine.program import Program, Record
 from plantwide.model.algebra import Expr, column, entries
 from plantwide.model.block import Block
 from plantwide.model.plant import names, sizes
 
-_TICKS_PER_BOUNDS_CHECK = 16
-
 
 class ClosedLoop:
-    """The program of one structure on a experiment.
+    """The program of one structure on an experiment.
 
     A run's own numbers go into the slots `x.STATE`, `u.INPUT`, `p.PARAMETER`, `noise.SENSOR`,
     `bias.SENSOR` and `tuning.BLOCK.FIELD`. `recorded` names what the program can hand out.
@@ -58,7 +55,7 @@ class ClosedLoop:
             dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands)
         )
 
-        self._watch_bounds()
+        self.bounds = StateBounds(program, plant.states, self._x)
         loss = plant.cost_scale * (self._totals.raw_loss + experiment.kappa * self._totals.charge)
         recorded = {**self.truth, "optimal_cost": self._conditions(0).optimal_cost}
         recorded |= {**self.control.shown, "total.loss": loss}
@@ -104,21 +101,6 @@ class ClosedLoop:
             upper=np.array([v.upper for v in variables]),
             at=at,
         )
-
-    def _watch_bounds(self) -> None:
-        """Nothing holds a state within its bounds, so keep the worst case of one that left them."""
-        timeline, slots = self.experiment.timeline, self.program.slot
-        worst, which = slots("beyond_bounds"), slots("beyond_state")
-        new_worst, new_which = worst, which
-        for number, (x, state) in enumerate(
-            zip(entries(self._x), self.experiment.plant.states, strict=True)
-        ):
-            if math.isfinite(state.lower) or math.isfinite(state.upper):
-                beyond = ca.fmax(state.lower - x, x - state.upper) * (1 / state.size)
-                new_which = ca.if_else(beyond > new_worst, number, new_which)
-                new_worst = ca.fmax(beyond, new_worst)
-        due = np.arange(len(timeline))[::-1] % _TICKS_PER_BOUNDS_CHECK == 1
-        self.program.assign([(worst, new_worst), (which, new_which)], due)
 
     def _inputs(self, x: Expr) -> Expr:
         """What the plant receives: the commands, or the actuators' positions where they lag."""

@@ -1,14 +1,16 @@
 """What a run adds up on its way: loss and violations, and when and why it failed."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import reduce
 
 import casadi as ca
+import numpy as np
 
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Expr, column, entries
-from plantwide.model.plant import Plant, names
+from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.plant import Plant, Variable, names, sizes
 
 _ROUNDING = 1e-4  # of a constraint's tolerance: a smaller excess does not count as time violated
 
@@ -75,3 +77,23 @@ class RunTotals:
     def _signed_excess(self, g: Expr) -> Expr:
         pairs = zip(entries(g), self._equality, strict=True)
         return column(ca.fabs(value) if equality else value for value, equality in pairs)
+
+
+class StateBounds:
+    """Nothing holds a state within its bounds, so each tick updates its extreme toward each one."""
+
+    def __init__(self, program: Program, states: Sequence[Variable], x: Expr) -> None:
+        limits = np.array([(state.lower, state.upper) for state in states]).reshape(-1, 2)
+        self._bounded, self._sizes = np.isfinite(limits), sizes(states)
+        self._limits, updates = limits[self._bounded], []
+        for index, side in np.argwhere(self._bounded).tolist():
+            slot = program.slot(f"extreme.{index}.{side}", limits[index, side])
+            updates.append((slot, (ca.fmin, ca.fmax)[side](x[index], slot)))
+        program.assign(updates)
+        self.slots = [program.position(slot) for slot, _ in updates]
+
+    def excess(self, extremes: Array) -> Array:
+        """From the values of `slots`, how far each state left its bounds, in its own sizes."""
+        distances = np.zeros((len(extremes), *self._bounded.shape))
+        distances[:, self._bounded] = np.abs(extremes - self._limits)
+        return np.asarray(np.maximum(distances[..., 0], distances[..., 1]) / self._sizes)

@@ -38,7 +38,7 @@ class Tally:
     settled_excess: Array
     """Summed over runs; shape (segments, constraints)."""
     beyond_bounds: Array
-    """That of `Scores`, for the worst run."""
+    """That of `Outcome`, for each state in its worst run."""
     band: Array
     """Shape (runs, band rows, band signals), for those of the first runs that held."""
     whole: Array
@@ -131,7 +131,7 @@ class Runner:
             failures={chunk[place]: failure for place, failure in scores.outcome.failures.items()},
             segment_loss=scores.segment_loss[held].sum(axis=0),
             settled_excess=scores.settled_excess[held].sum(axis=0),
-            beyond_bounds=scores.beyond_bounds[scores.beyond_bounds[:, 0].argmax()],
+            beyond_bounds=scores.outcome.beyond_bounds[held].max(axis=0, initial=0.0),
             band=band,
             whole=recorded if keeps_whole else np.zeros(0),
             seconds=time.thread_time() - started,

@@ -185,10 +185,10 @@ class Record:
                 reasons.append(
                     f"{name} peaks {self._peak(name):.3g} past its limit (allowed {limit:g})"
                 )
-        beyond, number = max(tuple(tally.beyond_bounds) for tally in self._tallies)
-        if beyond > BOUND_TOLERANCE:
-            state = setup.plant.states[int(number)]
-            reasons.append(f"{state.name} leaves its bounds by {beyond * state.size:.3g}")
+        beyond = np.max([tally.beyond_bounds for tally in self._tallies], axis=0)
+        if np.any(beyond > BOUND_TOLERANCE):
+            state = setup.plant.states[beyond.argmax()]
+            reasons.append(f"{state.name} leaves its bounds by {beyond.max() * state.size:.3g}")
         return "; ".join(reasons)
 
     def _peak(self, constraint: str) -> float:

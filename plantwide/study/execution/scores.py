@@ -28,8 +28,6 @@ class Scores:
     """Shape (runs, 2, segments), for the loss and the raw loss."""
     settled_excess: Array
     """How far past its limit each constraint ends; shape (runs, segments, constraints)."""
-    beyond_bounds: Array
-    """The farthest that a state left its bounds, in its own sizes, and its number; (runs, 2)."""
 
 
 def score(
@@ -45,7 +43,7 @@ def score(
     plant, experiment, segments = setup.plant, setup.experiment, setup.segments
     constraints = names(plant.constraints)
     events = [name for name in simulator.loop.program.index if name.startswith(EVENT)]
-    slots = ["raw_loss", "charge", "beyond_bounds", "beyond_state", *events]
+    slots = ["raw_loss", "charge", *events]
     slots += [f"{total}.{name}" for total in _TOTALS for name in constraints]
     # The last tick is empty, so its start is the end of the run.
     watch = replace(keep or Watch(), marks=[*segments.edges, *segments.tails], slots=slots)
@@ -73,7 +71,6 @@ def score(
         columns=columns | {name: final[name] for name in events},
         segment_loss=np.diff(np.stack([loss, raw], axis=1), axis=2),
         settled_excess=_settled_excess(setup, at_edges, at_tails),
-        beyond_bounds=np.nan_to_num(np.c_[final["beyond_bounds"], final["beyond_state"]]),
     )
 
 
