@@ -1,31 +1,28 @@
-"""The values that a structure's signals have while it holds the plant at rest."""
+"""The values that a structure's signals have while it holds the plant at a steady state."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 from plantwide.model.algebra import Expr, numeric
 from plantwide.model.block import HostBlock, Signals
 from plantwide.model.calls import back_calculated, checked_initial, checked_step
 from plantwide.model.signals import APPLIED, DELAYED
-
-if TYPE_CHECKING:
-    from plantwide.model.structure import Structure
+from plantwide.model.wiring import Wiring
 
 _NEWTON_STEPS = 4
 
 
-class Resting(Mapping[str, Expr]):
+class StartValues(Mapping[str, Expr]):
     """Start values, found on demand: back from the inputs if possible, else from the sensors."""
 
     def __init__(
-        self, structure: "Structure", outside: Signals, inputs: Signals, given: Signals, dt: float
+        self, wiring: Wiring, outside: Signals, inputs: Signals, given: Signals, dt: float
     ) -> None:
-        self._structure, self._inputs, self._given, self._dt = structure, inputs, given, dt
+        self._wiring, self._inputs, self._given, self._dt = wiring, inputs, given, dt
         self._known = {**inputs, **outside}
 
     def __getitem__(self, name: str) -> Expr:
-        kind, _, signal = name.partition(".")
-        if kind == "applied" and signal in self._inputs:
+        signal = name.partition(".")[2]
+        if name.startswith(APPLIED) and signal in self._inputs:
             return self._inputs[signal]
         if name.startswith(DELAYED):
             return self[signal]
@@ -38,19 +35,19 @@ class Resting(Mapping[str, Expr]):
         return self._known[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter({**self._known, **self._structure.writers})
+        return iter({**self._known, **self._wiring.writers})
 
     def __len__(self) -> int:
-        return len({**self._known, **self._structure.writers})
+        return len({**self._known, **self._wiring.writers})
 
     def _forward(self, name: str) -> Expr:
-        structure, writer = self._structure, self._structure.writers[name]
+        wiring, writer = self._wiring, self._wiring.writers[name]
         if name in self._given:
             return self._given[name]
-        with structure.blame(writer) as block:
+        with wiring.blame(writer) as block:
             if isinstance(block, HostBlock):
                 signals = {key: numeric(self[key]).item() for key in block.reads()}
-            elif writer in structure.running:
+            elif writer in wiring.running:
                 if (follows := block.follows()) is not None:
                     self._known[name] = self[follows]
                 signals = {key: self[key] for key in block.reads()}
@@ -64,10 +61,10 @@ class Resting(Mapping[str, Expr]):
         return outputs[name]
 
     def _backward(self, name: str, relay: int) -> Expr:
-        with self._structure.blame(relay) as block:
+        with self._wiring.blame(relay) as block:
             if block.relays():
                 return block.at_rest(name, self)
-            free = self._structure.relayed[relay]
+            free = self._wiring.relayed[relay]
             # One is a safer first guess than zero for a signal that multiplies or divides.
             signals = {key: 1.0 if key in free else self[key] for key in block.reads()}
             wanted = {key: self[APPLIED + key] for key in block.writes() if self._anchored(key)}
@@ -79,9 +76,8 @@ class Resting(Mapping[str, Expr]):
 
     def _relay_of(self, name: str) -> int | None:
         """The block that passes `name` on along a chain that ends at an input."""
-        structure = self._structure
-        for index, relayed in structure.relayed.items():
-            if name in relayed and any(map(self._anchored, structure.blocks[index].writes())):
+        for index, relayed in self._wiring.relayed.items():
+            if name in relayed and any(map(self._anchored, self._wiring.blocks[index].writes())):
                 return index
         return None
 

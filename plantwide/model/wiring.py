@@ -1,12 +1,12 @@
 """Checking how blocks are wired by signal name, and putting them in order."""
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 from plantwide.errors import InputError, located, suggestion, unknown
-from plantwide.model.block import Block
+from plantwide.model.block import Block, HostBlock
 from plantwide.model.calls import check_declarations, source_of
 from plantwide.model.plant import RESERVED, Plant, names
 from plantwide.model.signals import APPLIED, DELAYED, FRESH, IDEAL, OPTIMAL, PREVIOUS, TRUE
@@ -25,6 +25,56 @@ def blamed(index: int, block: Block) -> Iterator[Block]:
     """Report an error inside as that of one block, with the line if the block is a user's."""
     with located(label(index, block)), users_code(source_of(block)):
         yield block
+
+
+class Wiring:
+    """Blocks wired to a plant. Host blocks and those that are `held` are not `running`."""
+
+    def __init__(self, plant: Plant, blocks: Sequence[Block], held: Sequence[int] = ()) -> None:
+        self.plant, self.blocks = plant, tuple(blocks)
+        self.order = execution_order(plant, blocks)
+        self.hosts = [i for i in self.order if isinstance(blocks[i], HostBlock)]
+        self.running = [i for i in self.order if i not in held and i not in self.hosts]
+        self.reads = list(dict.fromkeys(name for block in blocks for name in block.reads()))
+        self.writers = {name: i for i, block in enumerate(blocks) for name in block.writes()}
+        self.inputs = names(plant.inputs)
+        self._sensors = set(names(plant.sensors))
+        self.relayed = self._find_relays()
+        """For each block that passes controllers' outputs on toward the plant, those reads."""
+
+    @property
+    def ideal(self) -> bool:
+        """Whether a block reads what no real controller could."""
+        return any(name.startswith(IDEAL) for name in self.reads)
+
+    @property
+    def sensors(self) -> list[str]:
+        """The sensors that some block reads."""
+        read = {name.removeprefix(PREVIOUS).removeprefix(FRESH) for name in self.reads}
+        return [name for name in names(self.plant.sensors) if name in read]
+
+    def blame(self, index: int) -> AbstractContextManager[Block]:
+        """Report an error inside as that of one block."""
+        return blamed(index, self.blocks[index])
+
+    def _find_relays(self) -> dict[int, Sequence[str]]:
+        """Blocks that declare none, such as a sum, relay whatever a controller can move."""
+        relayed: dict[int, Sequence[str]] = {}
+        declared = {name for block in self.blocks for name in block.relays()}
+        movable: set[str] = set()
+        for index in self.order:
+            block = self.blocks[index]
+            own = {name for name in block.writes() if APPLIED + name in block.reads()}
+            if block.relays():
+                relayed[index] = block.relays()
+            elif index in self.running and not own:
+                relayed[index] = [name for name in block.reads() if name in movable - declared]
+            if movable.intersection(relayed.get(index, ())):
+                own = set(block.writes())
+            elif block.follows() is not None:
+                own = set()
+            movable |= own.difference(self.inputs)
+        return {index: reads for index, reads in relayed.items() if reads}
 
 
 def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:

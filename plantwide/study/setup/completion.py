@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 
 from plantwide.engine.loop.experiment import Experiment
-from plantwide.errors import InputError, located
+from plantwide.errors import InputError
 from plantwide.model.block import Block
-from plantwide.model.calls import source_of
 from plantwide.model.point import Optimum
 from plantwide.model.structure import Structure
-from plantwide.model.symbolic import users_code
-from plantwide.model.wiring import check_all_used, label
+from plantwide.model.wiring import blamed, check_all_used
 from plantwide.study.setup.linear_loops import LinearLoops
 
 
@@ -17,7 +15,7 @@ def complete(blocks: Sequence[Block], optimum: Optimum, experiment: Experiment) 
     """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
     done: list[Block] = []
     for index, block in enumerate(blocks):
-        with located(label(index, block)), users_code(source_of(block)):
+        with blamed(index, block):
             derived = block.derive(optimum, experiment.timeline.sample_time)
         done += [derived] if isinstance(derived, Block) else derived
     Structure(optimum.plant, done)  # reports bad wiring
