@@ -12,6 +12,7 @@ from plantwide.engine.program import Program
 from plantwide.engine.simulator import Watch
 from plantwide.model.algebra import column, entries
 from plantwide.model.plant import names
+from plantwide.model.signals import APPLIED, FRESH
 from plantwide.model.structure import Structure
 from plantwide.study.execution.scores import score
 from plantwide.study.execution.spec import StudySpec
@@ -29,9 +30,9 @@ class Case:
     """One structure of a scenario as two CasADi functions, with all numbers compiled in.
 
         control(y, memory, row, normals) -> u, memory        at each sample
-        slope(y, u, row, s) -> dy/dt                         at the share s of the sample
+        rhs(y, u, row, s) -> dy/dt                           at the share s of the sample
 
-    y holds the states and then the loss; the residuals stand in for the slopes of algebraic states.
+    y holds the states and then the loss; the residuals stand in for dy/dt of algebraic states.
     The sensors' biases lead the memory. `rows` has the script's numbers for each sample.
     """
 
@@ -42,12 +43,12 @@ class Case:
         experiment = self._experiment = self.runner.setup.experiment
         plant, program = experiment.plant, Program(len(experiment.timeline))
         self.plant, self.dt = plant, experiment.timeline.sample_time
-        self.conditions = experiment.surroundings.attach(program, experiment.start.p)
+        self.conditions = experiment.profile.attach(program, experiment.start.p)
         self.rows = np.ascontiguousarray(program.table()[:-1])
         self.y0 = np.r_[experiment.start.x, 0.0]
         self.algebraic = np.arange(plant.n_differential, len(plant.states))
         self.row = program.function(ca.SX(0)).sx_in(1)
-        self.control, self.slope = self._control(), self._slope()
+        self.control, self.rhs = self._control(), self._rhs()
 
     @property
     def script(self):
@@ -106,7 +107,7 @@ class Case:
         steady = dict(zip(self._biased, entries(biases), strict=True))
 
         truth = plant.signals(y[:-1], start.u, now.d, start.p)
-        exact = {s.name: truth[s.name] for s in sensors} | {f"fresh.{s.name}": 1 for s in sensors}
+        exact = {s.name: truth[s.name] for s in sensors} | {FRESH + s.name: 1 for s in sensors}
         initial = structure.start(
             exact, dict(zip(names(plant.inputs), map(ca.SX, start.u), strict=True)), {}, self.dt
         )
@@ -123,19 +124,19 @@ class Case:
             return ca.fmin(ca.fmax(command, limits[name][0]), limits[name][1])
 
         after = structure.step(memory, readings, {}, self.dt, actuate)[0]
-        u = column(after[f"applied.{name}"] for name in limits)
+        u = column(after[APPLIED + name] for name in limits)
         old, new = (
             column([biases, *(ca.vec(m[name]) for name in memory)]) for m in (memory, after)
         )
         outputs = [ca.densify(u), ca.densify(new)]
         return ca.Function("control", [y, old, self.row, normals], outputs, {"cse": True})
 
-    def _slope(self):
+    def _rhs(self):
         plant, experiment, s = self.plant, self._experiment, ca.SX.sym("s")
         y, u = ca.SX.sym("y", len(self.y0)), ca.SX.sym("u", len(plant.inputs))
         now = self.conditions(s)
         equations = plant.equations(y[:-1], u, now.d, experiment.start.p)
-        charge = ca.dot(now.prices, ca.fmax(equations.constraints, 0))
+        charge = ca.dot(now.multipliers, ca.fmax(equations.constraints, 0))
         loss = plant.cost_scale * (equations.cost - now.optimal_cost + experiment.kappa * charge)
-        slopes = ca.densify(column([equations.rates, loss]))
-        return ca.Function("slope", [y, u, self.row, s], [slopes], {"cse": True})
+        derivatives = ca.densify(column([equations.rates, loss]))
+        return ca.Function("rhs", [y, u, self.row, s], [derivatives], {"cse": True})

@@ -1,6 +1,6 @@
 """The two columns on JAX arrays whose first axis is the stage and whose last is the run.
 
-`rates(x, u, d)` gives the slopes, as a list of blocks in the order of the states, and the cost.
+`rates(x, u, d)` gives dx/dt, as a list of blocks in the order of the states, and the cost.
 """
 
 import jax.numpy as jnp
@@ -128,11 +128,11 @@ def _kaibel(plant):
             flow += links.net(stream)
             gained += links.net(stream[:, None] * fractions[links.sources])
         feed = jnp.stack([d[f"z{c}"] for c in "ABC"])[:, None] * (d["F"] * fed)[:, None]
-        slopes = (gained + feed - x * (flow + drawn)[:, None]) / m[:, None]
+        derivatives = (gained + feed - x * (flow + drawn)[:, None]) / m[:, None]
         purities = [*(x[products[name], i] for i, name in enumerate(("D", "S1", "S2")))]
         purities.append(1 - x[products["B"]].sum(axis=0))
         cost = sum(flows[name] * (1 - pure) for name, pure in zip(products, purities, strict=True))
-        return [slopes.reshape(225, -1), flow, residuals], cost
+        return [derivatives.reshape(225, -1), flow, residuals], cost
 
     return rates
 

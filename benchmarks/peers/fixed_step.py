@@ -11,28 +11,28 @@ from benchmarks.peers.case import ACCURACY, Case
 _SHORT = 5000  # operations; up to here a whole sample is written out, and equal terms are shared
 
 
-def euler(slope, y, h):
-    return y + h * slope(y, 0.0)
+def euler(rhs, y, h):
+    return y + h * rhs(y, 0.0)
 
 
-def midpoint(slope, y, h):
-    return y + h * slope(y + h / 2 * slope(y, 0.0), 0.5)
+def midpoint(rhs, y, h):
+    return y + h * rhs(y + h / 2 * rhs(y, 0.0), 0.5)
 
 
-def kutta(slope, y, h):
-    k1 = slope(y, 0.0)
-    k2 = slope(y + h / 2 * k1, 0.5)
-    return y + h / 6 * (k1 + 4 * k2 + slope(y + h * (2 * k2 - k1), 1.0))
+def kutta(rhs, y, h):
+    k1 = rhs(y, 0.0)
+    k2 = rhs(y + h / 2 * k1, 0.5)
+    return y + h / 6 * (k1 + 4 * k2 + rhs(y + h * (2 * k2 - k1), 1.0))
 
 
-def runge_kutta(slope, y, h):
-    k1 = slope(y, 0.0)
-    k2 = slope(y + h / 2 * k1, 0.5)
-    k3 = slope(y + h / 2 * k2, 0.5)
-    return y + h / 6 * (k1 + 2 * (k2 + k3) + slope(y + h * k3, 1.0))
+def runge_kutta(rhs, y, h):
+    k1 = rhs(y, 0.0)
+    k2 = rhs(y + h / 2 * k1, 0.5)
+    k3 = rhs(y + h / 2 * k2, 0.5)
+    return y + h / 6 * (k1 + 2 * (k2 + k3) + rhs(y + h * k3, 1.0))
 
 
-_SLOPES_PER_STEP = {euler: 1, midpoint: 2, kutta: 3, runge_kutta: 4}
+_STAGES = {euler: 1, midpoint: 2, kutta: 3, runge_kutta: 4}
 _LONGEST_STABLE = {euler: 2.0, midpoint: 2.0, kutta: 2.51, runge_kutta: 2.78}  # time constants
 
 
@@ -50,16 +50,16 @@ class FixedStep:
     def __str__(self):
         return f"{self.method.__name__} × {self.steps}"
 
-    def step(self, slope, y, number):
-        """y after the step of this number. `slope(y, s)` is the case's, in any array library."""
+    def step(self, rhs, y, number):
+        """y after the step of this number. `rhs(y, s)` is the case's, in any array library."""
         h, scale = self.case.dt / self.steps, 1.0
         if len(self.case.algebraic):
             scale = np.where(self.newton, self.newton / h, 1.0)
-        return self.method(lambda y, part: slope(y, (number + part) / self.steps) * scale, y, h)
+        return self.method(lambda y, part: rhs(y, (number + part) / self.steps) * scale, y, h)
 
-    def settled(self, slope, y):
+    def settled(self, rhs, y):
         """y as the sensors find it at the end of a sample."""
-        return y + slope(y, 1.0) * self.newton if len(self.case.algebraic) else y
+        return y + rhs(y, 1.0) * self.newton if len(self.case.algebraic) else y
 
     @property
     def newton(self):
@@ -69,14 +69,14 @@ class FixedStep:
     @property
     def is_short(self):
         """Whether `sample` is one straight tape."""
-        slopes = self.steps * _SLOPES_PER_STEP[self.method]
-        return slopes * self.case.slope.n_instructions() < _SHORT
+        stages = self.steps * _STAGES[self.method]
+        return stages * self.case.rhs.n_instructions() < _SHORT
 
     @cached_property
     def one_step(self):
         """(y, u, row, number) -> y."""
-        y, u, row, number = self.case.slope.mx_in()
-        after = self.step(lambda y, s: self.case.slope(y, u, row, s), y, number)
+        y, u, row, number = self.case.rhs.mx_in()
+        after = self.step(lambda y, s: self.case.rhs(y, u, row, s), y, number)
         return ca.Function("step", [y, u, row, number], [after])
 
     @cached_property
@@ -85,7 +85,7 @@ class FixedStep:
         case, (y, memory, row, normals) = self.case, self.case.control.mx_in()
         u, remembered = case.control(y, memory, row, normals)
         after = self.one_step.fold(self.steps)(y, u, row, np.arange(self.steps)[None])
-        after = self.settled(lambda y, s: case.slope(y, u, row, s), after)
+        after = self.settled(lambda y, s: case.rhs(y, u, row, s), after)
         inputs, outputs = [ca.vertcat(y, memory), row, normals], [ca.vertcat(after, remembered), u]
         function = ca.Function("sample", inputs, outputs)
         return function.expand("sample", {"cse": True}) if self.is_short else function
@@ -105,7 +105,7 @@ class FixedStep:
 
 @cache
 def cheapest(case):
-    """The method with the fewest slopes a sample that meets the accuracy."""
+    """The method with the fewest stages a sample that meets the accuracy."""
     n = case.plant.n_differential
     fastest = np.abs(np.linalg.eigvals(_jacobian(case)[:n, :n])).max()
     counts = np.unique(np.round(1.15 ** np.arange(45)).astype(int))
@@ -114,14 +114,14 @@ def cheapest(case):
         for method, longest in _LONGEST_STABLE.items()
         for count in counts[fastest * case.dt / counts < longest]
     ]
-    trials.sort(key=lambda trial: trial.steps * _SLOPES_PER_STEP[trial.method])
+    trials.sort(key=lambda trial: trial.steps * _STAGES[trial.method])
     return next(trial for trial in trials if trial.error < ACCURACY)
 
 
 @cache
 def _jacobian(case):
     start = case.runner.setup.experiment.start
-    jacobian = case.slope.factory("jacobian", case.slope.name_in(), ["jac:o0:i0"])
+    jacobian = case.rhs.factory("jacobian", case.rhs.name_in(), ["jac:o0:i0"])
     return jacobian(case.y0, start.u, case.rows[0], 0).full()
 
 

@@ -52,13 +52,13 @@ def _stage_by_stage(case, method):
         (y, memory), (row, normals) = state, given
         u, memory = control(y, memory, row, normals)
 
-        def slope(y, s):
+        def rhs(y, s):
             d, (best,) = conditions(row, [s])
-            slopes, cost = rates(y.T[:-1], u, d)
-            return jnp.concatenate([*slopes, (cost - best)[None]]).T
+            derivatives, cost = rates(y.T[:-1], u, d)
+            return jnp.concatenate([*derivatives, (cost - best)[None]]).T
 
-        y = jax.lax.fori_loop(0, method.steps, lambda k, y: method.step(slope, y.T, k).T, y)
-        return (method.settled(slope, y.T).T, _for_each_run(memory, y[0])), None
+        y = jax.lax.fori_loop(0, method.steps, lambda k, y: method.step(rhs, y.T, k).T, y)
+        return (method.settled(rhs, y.T).T, _for_each_run(memory, y[0])), None
 
     def losses(memories, normals):
         y = jnp.tile(case.y0[:, None], normals.shape[-1])

@@ -36,13 +36,13 @@ def _differential(case):
 
 
 def _with_sundials(case, tolerance):
-    (y, u, row, s), x, z = case.slope.sx_in(), _differential(case), case.algebraic
-    slopes = case.slope(y, u, row, s)
-    problem = {"t": s, "x": y[x], "p": ca.vertcat(u, row), "ode": case.dt * slopes[x]}
-    problem |= {"z": y[z], "alg": slopes[z]} if len(z) else {}
+    (y, u, row, s), x, z = case.rhs.sx_in(), _differential(case), case.algebraic
+    derivatives = case.rhs(y, u, row, s)
+    problem = {"t": s, "x": y[x], "p": ca.vertcat(u, row), "ode": case.dt * derivatives[x]}
+    problem |= {"z": y[z], "alg": derivatives[z]} if len(z) else {}
     options = {"reltol": tolerance, "abstol": tolerance}
     solver = ca.integrator("sample", "idas" if len(z) else "cvodes", problem, 0.0, 1.0, options)
-    y, u, row, _ = case.slope.mx_in()
+    y, u, row, _ = case.rhs.mx_in()
     end = solver(x0=y[x], z0=y[z] if len(z) else [], p=ca.vertcat(u, row))
     advance = ca.Function(
         "advance", [y, u, row], [ca.vertcat(end["xf"][:-1], end["zf"], end["xf"][-1])]
@@ -73,10 +73,10 @@ def _with_do_mpc(do_mpc, case, tolerance):
     algebraic = model.set_variable("_z", "z", (len(z), 1)) if len(z) else ca.SX(0, 1)
     given = model.set_variable("_u", "given", (n_inputs + case.rows.shape[1] + 1, 1))
     y = ca.vertcat(states[:-2], algebraic, states[-2])
-    slopes = case.slope(y, given[:n_inputs], given[n_inputs:-1], states[-1] - given[-1])
-    model.set_rhs("x", ca.vertcat(slopes[x], 1 / case.dt))
+    derivatives = case.rhs(y, given[:n_inputs], given[n_inputs:-1], states[-1] - given[-1])
+    model.set_rhs("x", ca.vertcat(derivatives[x], 1 / case.dt))
     if len(z):
-        model.set_alg("residuals", slopes[z])
+        model.set_alg("residuals", derivatives[z])
     model.setup()
     simulator = do_mpc.simulator.Simulator(model)
     tool = "idas" if len(z) else "cvodes"

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from plantwide.engine.loop.closed_loop import ClosedLoop
-from plantwide.errors import InputError, PlantwideError
+from plantwide.errors import InputError
 from plantwide.model.algebra import Array
 from plantwide.model.block import HostBlock
 from plantwide.model.calls import checked_step, source_of
@@ -59,6 +58,5 @@ class Host:
         try:
             return function(*arguments)
         except Exception as error:
-            file: Path | None = source_of(self._block)
-            reason: PlantwideError = explained(error, file)
+            reason = explained(error, source_of(self._block))
             raise type(reason)(f"{self._label}: {reason}") from error

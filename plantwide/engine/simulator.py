@@ -66,9 +66,8 @@ class Simulator:
         lanes: int | None = None,
     ) -> None:
         compiled, started = engine == "compiled", time.perf_counter()
-        self.loop = ClosedLoop(
-            experiment, blocks, integrator if compiled else integrate_with_sundials
-        )
+        integrate = integrator if compiled else integrate_with_sundials
+        self.loop = ClosedLoop(experiment, blocks, integrate)
         program = self.loop.program
         self.machine: Machine = (
             CompiledMachine(program, lanes) if compiled else ReferenceMachine(program)
@@ -142,9 +141,8 @@ class Batch:
         self._slots = aligned(self.groups, len(program.defaults), lanes)
         self._slots[:] = np.array(program.defaults)[:, None]
         # Spare lanes repeat the last run, so that they never ask for more steps than it does.
-        self._run_in_lane = np.minimum(np.arange(self.groups * lanes), len(runs) - 1).reshape(
-            -1, lanes
-        )
+        places = np.arange(self.groups * lanes).reshape(-1, lanes)
+        self._run_in_lane = np.minimum(places, len(runs) - 1)
         for name in own.keys() & program.index.keys():
             self.write(program.index[name], own[name])
         for stream, slot in program.streams.items():
@@ -181,9 +179,9 @@ class Batch:
         """What a host block would read at `tick`, found by trying the tick on a copy."""
         trial, nothing = aligned(*self._slots.shape), np.zeros(0, dtype=np.int64)
         trial[:] = self._slots
-        for name, slot in () if noisy else self._program.index.items():
-            if name.startswith(("noise.", "bias.")):
-                trial[:, slot] = 0.0
+        if not noisy:
+            slots = self._program.index
+            trial[:, [slots[name] for name in slots if name.startswith(("noise.", "bias."))]] = 0.0
         sink = self._sink(tick, tick + 1, nothing, nothing)
         self._machine.run(trial, int(tick), int(tick) + 1, sink, peek=True)
         return self._by_run(trial[:, host.reads])
@@ -191,9 +189,8 @@ class Batch:
     def _sink(self, first: int, last: int, rows: Array, picks: Array) -> Sink:
         positions = np.full(last - first, -1, dtype=np.int64)
         positions[rows - first] = np.arange(len(rows))
-        return Sink(
-            positions, picks, aligned(self.groups, len(rows), len(picks), self._machine.lanes)
-        )
+        out = aligned(self.groups, len(rows), len(picks), self._machine.lanes)
+        return Sink(positions, picks, out)
 
     def _by_run(self, grouped: Array) -> Array:
         by_lane = grouped.transpose(0, -1, *range(1, grouped.ndim - 1))

@@ -120,13 +120,13 @@ class Block(ABC):
     def relays(self) -> Sequence[str]:
         """The reads that this block passes on toward the plant, such as a cascade's setpoint.
 
-        Declare them, with `track`, only where the slopes of `step` would mislead, as a selector's
-        do. Otherwise anti-windup finds its own way back through a traced block.
+        Declare them, with `track`, only where the Jacobian of `step` would mislead, as a
+        selector's does. Otherwise anti-windup finds its own way back through a traced block.
         """
         return ()
 
     def follows(self) -> str | None:
-        """The read that the output equals at rest, as a filter's does."""
+        """The read that the output equals at steady state, as a filter's does."""
         return None
 
     def track(self, name: str, signals: Signals) -> Expr:

@@ -119,8 +119,12 @@ class Model:
     ) -> None:
         """A sensor. It may share the name of the variable that it measures.
 
-        `noise` (white, per sample) and `bias` (constant, drawn per run) are standard deviations.
-        `period` is the time between its samples, and `delay` its dead time.
+        Parameters
+        ----------
+        noise, bias
+            Standard deviations: of white noise per sample, and of a constant drawn per run.
+        period, delay
+            The time between its samples, and its dead time.
         """
         with located(f"measurement {name!r}"):
             value = as_scalar(value)

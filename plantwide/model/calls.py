@@ -83,11 +83,11 @@ def back_calculated(
     trial.update(zip(free, entries(symbols), strict=True))
     outputs = checked_step(block, state, trial, dt)[1]
     miss = column(value - outputs[name] for name, value in wanted.items())
-    slopes, miss = ca.substitute([-ca.jacobian(miss, symbols), miss], [symbols], [now])
+    gain, miss = ca.substitute([-ca.jacobian(miss, symbols), miss], [symbols], [now])
     wide = len(free) >= len(wanted)
-    gram = ca.densify(slopes @ slopes.T if wide else slopes.T @ slopes)
+    gram = ca.densify(gain @ gain.T if wide else gain.T @ gain)
     gram += (1e-14 * ca.trace(gram) + 1e-100) * ca.SX.eye(gram.size1())
-    change = slopes.T @ ca.solve(gram, miss) if wide else ca.solve(gram, slopes.T @ miss)
+    change = gain.T @ ca.solve(gram, miss) if wide else ca.solve(gram, gain.T @ miss)
     return dict(zip(free, entries(now + change), strict=True))
 
 

@@ -41,7 +41,7 @@ def as_scalar(value: Expr) -> Expr:
 
 
 def is_comparison(value: Expr) -> bool:
-    """Whether `value` came from <, <=, == or the like. It is then 0 or 1, with no slope."""
+    """Whether `value` came from <, <=, == or the like. It is then 0 or 1, with no gradient."""
     tests = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE)
     return isinstance(value, ca.SX) and value.is_scalar() and any(map(value.is_op, tests))
 

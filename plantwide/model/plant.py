@@ -111,6 +111,20 @@ def check_finite(given: Mapping[str, float]) -> None:
             raise InputError(f"{name} is {value}; give a finite number")
 
 
+def without_algebraic_states(jacobian: Array, n_differential: int, n_states: int) -> Array:
+    """The Schur complement of a Jacobian whose first rows and columns are those of the states."""
+    algebraic = np.arange(n_differential, n_states)
+    others = np.delete(jacobian, algebraic, axis=1)
+    try:
+        eliminated = np.linalg.solve(jacobian[np.ix_(algebraic, algebraic)], others[algebraic])
+    except np.linalg.LinAlgError:
+        raise SolveError(
+            "the algebraic equations are singular at the operating point; each must fix an "
+            "algebraic state, and with settles = true, no state may integrate"
+        ) from None
+    return np.delete(others - jacobian[:, algebraic] @ eliminated, algebraic, axis=0)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Plant:
     """A process with its sensors, constraints and cost. `Model.build` makes one.
@@ -158,16 +172,8 @@ class Plant:
 
         `slopes` is the Jacobian of (rates, y) to (x, v), for any outputs y and any inputs v.
         """
-        n, algebraic = self.n_differential, np.arange(self.n_differential, len(self.states))
-        others = np.delete(slopes, algebraic, axis=1)
-        try:
-            eliminated = np.linalg.solve(slopes[np.ix_(algebraic, algebraic)], others[algebraic])
-        except np.linalg.LinAlgError:
-            raise SolveError(
-                "the algebraic equations are singular at the operating point; each must fix an "
-                "algebraic state, and with settles = true, no state may integrate"
-            ) from None
-        reduced = np.delete(others - slopes[:, algebraic] @ eliminated, algebraic, axis=0)
+        n = self.n_differential
+        reduced = without_algebraic_states(slopes, n, len(self.states))
         return reduced[:n, :n], reduced[:n, n:], reduced[n:, :n], reduced[n:, n:]
 
     def with_values(self, changes: Mapping[str, float]) -> Self:

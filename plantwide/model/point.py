@@ -12,7 +12,7 @@ from plantwide.model.plant import Plant, names
 
 @dataclass(frozen=True, eq=False)
 class SteadyState:
-    """A plant at rest: the vectors `x`, `u`, `d` and `p`, and the same as named tables."""
+    """A steady state: the vectors `x`, `u`, `d` and `p`, and the same as named tables."""
 
     plant: Plant
     x: Array
@@ -61,22 +61,22 @@ class Optimum(SteadyState):
     def multipliers(self) -> "pd.Series[float]":
         """λ of each constraint and of each active bound (`NAME.lower` or `NAME.upper`)."""
         variables = names(self.plant.states + self.plant.inputs)
-        prices = dict(zip(names(self.plant.constraints), self.prices, strict=True))
-        for name, price in zip(variables, self.bound_prices, strict=True):
-            if price:
-                prices[f"{name}.{'upper' if price > 0 else 'lower'}"] = abs(price)
-        return _series(prices.values(), prices)
+        found = dict(zip(names(self.plant.constraints), self.prices, strict=True))
+        for name, multiplier in zip(variables, self.bound_prices, strict=True):
+            if multiplier:
+                found[f"{name}.{'upper' if multiplier > 0 else 'lower'}"] = abs(multiplier)
+        return _series(found.values(), found)
 
     @property
     def active(self) -> tuple[str, ...]:
-        """The equality constraints, and the constraints and bounds that hold the optimum back."""
+        """The constraints and bounds that are active at the optimum, equalities included."""
         equalities = names(c for c in self.plant.constraints if c.equality)
-        prices = self.multipliers.items()
-        return tuple(str(name) for name, price in prices if price or name in equalities)
+        multipliers = self.multipliers.items()
+        return tuple(str(name) for name, value in multipliers if value or name in equalities)
 
     def _repr_html_(self) -> str:
-        prices = self.multipliers.to_frame("multiplier")
-        return super()._repr_html_() + _html(prices.assign(active=prices.index.isin(self.active)))
+        table = self.multipliers.to_frame("multiplier")
+        return super()._repr_html_() + _html(table.assign(active=table.index.isin(self.active)))
 
 
 def check_point(point: object, kind: type[SteadyState]) -> None:

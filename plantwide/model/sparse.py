@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.errors import SolveError
-from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column, entries, equilibrated
 
 _SMALLEST_PIVOT = 1e-2  # of the largest entry in its column, rows being scaled to one
 _SINGULAR = 1e-13
@@ -89,17 +89,15 @@ def _traced(places: _Places, pivots: _Places) -> tuple[ca.Function, ca.Function]
 
 def _pivots(places: _Places, typical: Array, trusted: int) -> _Places:
     """The place of each pivot, found by eliminating the numbers."""
-    a = np.array(typical, dtype=float)
-    for axis in (0, 1):
-        a /= np.maximum(np.abs(a).max(axis=axis, keepdims=True, initial=0.0), 1e-300)
+    a = equilibrated(np.asarray(typical, dtype=float))
     matrix = _Elimination(places, [float(a[place]) for place in places], len(a))
 
     def best_in(j: int) -> tuple[float, int, int]:
-        """The price of a column's best pivot, and its place."""
+        """The Markowitz count of a column's best pivot, and its place."""
         sizes = {i: abs(matrix.rows[i][j]) for i in matrix.columns[j]}
         least = _SMALLEST_PIVOT * max(sizes.values(), default=0.0)
         usable = (
-            ((len(matrix.rows[i]) - 1) * (len(sizes) - 1) + (i != j) * a.size, i, j)
+            ((len(matrix.rows[i]) - 1) * (len(sizes) - 1) + (0 if i == j else a.size), i, j)
             for i, size in sizes.items()
             if size > _SINGULAR and (size >= least or i == j < trusted)
         )
@@ -107,8 +105,8 @@ def _pivots(places: _Places, typical: Array, trusted: int) -> _Places:
 
     offers, order = {j: best_in(j) for j in range(len(a))}, []
     while offers:
-        price, i, j = min(offers.values())
-        if math.isinf(price):
+        fill_in, i, j = min(offers.values())
+        if math.isinf(fill_in):
             raise SolveError("the matrix is singular")
         _, lower, upper = matrix.take(i, j)
         del offers[j]

@@ -11,6 +11,7 @@ from plantwide.engine.integrators.step_size import Halving, Proportioning, StepS
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.errors import InputError
 from plantwide.model.algebra import Array
+from plantwide.model.plant import without_algebraic_states
 
 Kind: TypeAlias = Literal["auto", "explicit", "implicit"]
 
@@ -40,25 +41,25 @@ def _method(dynamics: Dynamics, kind: Kind, poles: Array, loose: bool) -> Method
     is_stiff = stiffness > (_STIFF_IF_LOOSE if loose else _STIFF)
     if kind == "implicit" or (kind == "auto" and is_stiff):
         return VELDHUIZEN if loose else RODAS
-    # The midpoint method feeds a lightly damped swing, and lets its phase slip.
-    is_mild = stiffness <= _MILD and not _swinging(poles).size
+    # The midpoint method feeds a lightly damped oscillation, and lets its phase slip.
+    is_mild = stiffness <= _MILD and not _oscillating(poles).size
     return midpoint if loose and is_mild else runge_kutta
 
 
 def _poles(dynamics: Dynamics) -> Array:
-    n = dynamics.n_differential
-    a = dynamics.typical(ca.jacobian(dynamics.at(dynamics.x, 0).rates, dynamics.x))
-    a = np.nan_to_num(a, posinf=0.0, neginf=0.0)
-    return np.linalg.eigvals(a[:n, :n] - a[:n, n:] @ np.linalg.lstsq(a[n:, n:], a[n:, :n])[0])
+    jacobian = dynamics.typical(ca.jacobian(dynamics.at(dynamics.x, 0).rates, dynamics.x))
+    jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
+    a = without_algebraic_states(jacobian, dynamics.n_differential, len(jacobian))
+    return np.linalg.eigvals(a)
 
 
-def _swinging(poles: Array) -> Array:
+def _oscillating(poles: Array) -> Array:
     return np.asarray(poles[np.abs(poles.imag) > 3 * np.abs(poles.real)])
 
 
 def _widest_share(poles: Array, dt: float, duration: float, tolerance: float) -> float:
-    """The longest step for a lightly damped mode, whose small errors add up over many swings."""
-    swinging = _swinging(poles)
-    radians = np.abs(swinging) / np.maximum(np.abs(swinging.real), 1 / duration)
-    steps = np.abs(swinging) * dt * (radians / (120 * tolerance)) ** 0.25
+    """The longest step for a lightly damped mode, whose small errors add up over many periods."""
+    oscillating = _oscillating(poles)
+    radians = np.abs(oscillating) / np.maximum(np.abs(oscillating.real), 1 / duration)
+    steps = np.abs(oscillating) * dt * (radians / (120 * tolerance)) ** 0.25
     return float(2.0 ** -np.ceil(np.log2(steps.max(initial=1.0))))

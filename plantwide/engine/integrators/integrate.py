@@ -8,9 +8,9 @@ from plantwide.engine.integrators.choice import Kind, chosen
 from plantwide.engine.integrators.error_scales import error_weights
 from plantwide.engine.integrators.methods import Span, Trial
 from plantwide.engine.integrators.rosenbrock import Rosenbrock
-from plantwide.engine.loop.dynamics import Dynamics, is_finite
+from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.totals import Fault
-from plantwide.model.algebra import Expr
+from plantwide.model.algebra import Expr, finite
 
 _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
@@ -21,7 +21,7 @@ _GAUSS = 12**-0.5  # from the middle of a unit step
 class Integrator:
     """`tolerance` bounds each step's error as a share of how far the state has moved in the run.
 
-    A plant of more than eight states is allowed more; see `weights`.
+    A plant of more than eight states is allowed more; see `error_scales`.
     """
 
     method: Kind = "auto"
@@ -45,18 +45,17 @@ class Integrator:
         trial = method(dynamics, span)
         sums, integrands = _totals(dynamics, trial, span)
         error = ca.sumsqr(trial.error * weights) * trial.error_factor**2
-        good = ca.logic_and(error <= 1, is_finite(integrands))
+        good = ca.logic_and(error <= 1, finite(integrands))
         next_share = step_size.following(share, error, good, trial.order)
         accepted = ca.logic_and(pending, good)
         reached = ca.if_else(accepted, end, s)
         stuck = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
+        time = program.column(timeline.times) + s * length
         kept = [(dynamics.x, trial.end), *sums]
         program.assign(
             [
                 *((slots, ca.if_else(accepted, new, slots)) for slots, new in kept),
-                *totals.fail(
-                    stuck, program.column(timeline.times) + s * length, Fault.STEP_TOO_SMALL
-                ),
+                *totals.fail(stuck, time, Fault.STEP_TOO_SMALL),
                 (s, reached),
                 (step_size.wanted, ca.if_else(pending, next_share, step_size.wanted)),
                 *step_size.remembered(ca.logic_and(pending, s == 0), next_share),
@@ -83,7 +82,7 @@ def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Ex
     first, last = dynamics.at(dynamics.x, span.at(0.0)), dynamics.at(trial.end, span.at(1.0))
     return [
         (totals.raw_loss, totals.raw_loss + (0.5 * h) * costs),
-        (totals.charge, totals.charge + h * ca.dot(middle.prices, excess)),
+        (totals.charge, totals.charge + h * ca.dot(middle.multipliers, excess)),
         (totals.integral, totals.integral + h * g),
         (totals.violation, totals.violation + h * excess),
         (totals.time_violated, totals.time_violated + h * violated),

@@ -43,23 +43,23 @@ def midpoint(dynamics: Dynamics, span: Span) -> Trial:
     Euler's method, and that is the estimate.
     """
     x, h = dynamics.x, span.h
-    k1 = _slope(dynamics, x, span.at(0.0))
-    k2 = _slope(dynamics, x + (0.5 * h) * k1, span.at(0.5))
+    k1 = _derivative(dynamics, x, span.at(0.0))
+    k2 = _derivative(dynamics, x + (0.5 * h) * k1, span.at(0.5))
     return Trial(x + h * k2, lambda part: x + (part * h) * k2, k2 - k1, h * (1 / 3), order=2)
 
 
 def runge_kutta(dynamics: Dynamics, span: Span) -> Trial:
     """The classical fourth-order method.
 
-    The error estimate is its distance from a method on the same slopes, which is of third order
+    The error estimate is its distance from a method on the same stages, which is of third order
     where the plant is linear and of second order where it is not.
     """
     x, h = dynamics.x, span.h
     half, sixth = 0.5 * h, h * (1 / 6)
-    k1 = _slope(dynamics, x, span.at(0.0))
-    k2 = _slope(dynamics, x + half * k1, span.at(0.5))
-    k3 = _slope(dynamics, x + half * k2, span.at(0.5))
-    k4 = _slope(dynamics, x + h * k3, span.at(1.0))
+    k1 = _derivative(dynamics, x, span.at(0.0))
+    k2 = _derivative(dynamics, x + half * k1, span.at(0.5))
+    k3 = _derivative(dynamics, x + half * k2, span.at(0.5))
+    k4 = _derivative(dynamics, x + h * k3, span.at(1.0))
     outer, inner = k1 + k4, k2 + k3
     total, mean = outer + 2 * inner, x + sixth * (k1 + inner)
     return Trial(
@@ -71,6 +71,6 @@ def runge_kutta(dynamics: Dynamics, span: Span) -> Trial:
     )
 
 
-def _slope(dynamics: Dynamics, x: Expr, s: Expr) -> Expr:
+def _derivative(dynamics: Dynamics, x: Expr, s: Expr) -> Expr:
     """Algebraic states stay as they are."""
     return dynamics.at(x, s).rates * dynamics.mass

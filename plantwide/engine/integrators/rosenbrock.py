@@ -85,8 +85,8 @@ VELDHUIZEN = Rosenbrock(
     weight=(4.289339254654537, 5.036098482851414, 0.6085736420673917, 1.355958941201148),
     error=(2.175672787531755, 2.950911222575741, -0.7859744544887430, -1.355958941201148),
 )
-"""Van Veldhuizen's D-stable method. With three slopes and four solves, it is two thirds the work
-of `RODAS`."""
+"""Van Veldhuizen's D-stable method. With three evaluations of f and four solves, it is two thirds
+the work of `RODAS`."""
 
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
 RODAS = Rosenbrock(

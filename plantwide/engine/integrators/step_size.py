@@ -1,12 +1,12 @@
 """Choosing the steps within a tick. Each run has its own, as shares of the tick."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import casadi as ca
 
-from plantwide.engine.loop.dynamics import is_finite
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Expr
+from plantwide.model.algebra import Expr, clip, finite
 
 _SAFETY, _SHRINKING, _GROWING = 0.9, 0.1, 5.0
 _ROUNDING = 1e-9
@@ -19,46 +19,41 @@ class Step(NamedTuple):
     end: Expr
 
 
-class StepSizeController(Protocol):
-    """`wanted` is the slot with the share that the next step should have."""
-
-    wanted: Expr
-
-    def step(self, s: Expr) -> Step:
-        """The step to try when the share s of the tick has passed."""
-
-    def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
-        """The next `wanted`, given the square of a trial's error in units of the tolerance."""
-
-    def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
-        """Further updates of slots. `first` tells whether the trial began the tick."""
-
-
-class Halving:
-    """The tick, halved as often as needed. It costs next to nothing, which suits cheap steps."""
+class StepSizeController(ABC):
+    """`wanted` is the slot with the share that the next step should have, at most `widest`."""
 
     def __init__(self, program: Program, widest: float) -> None:
         self.wanted = program.slot("step_share", widest)
         self._widest = program.slot("widest_share", widest)
 
+    @abstractmethod
     def step(self, s: Expr) -> Step:
-        """See `StepSizeController`."""
+        """The step to try when the share s of the tick has passed."""
+
+    @abstractmethod
+    def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
+        """The next `wanted`, given the square of a trial's error in units of the tolerance."""
+
+    def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
+        """Further updates of slots. `first` tells whether the trial began the tick."""
+        return []
+
+
+class Halving(StepSizeController):
+    """The tick, halved as often as needed. It costs next to nothing, which suits cheap steps."""
+
+    def step(self, s: Expr) -> Step:
         share = ca.fmin(self.wanted, 1 - s)
         return Step(share, s + share)
 
     def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
-        """See `StepSizeController`."""
         doubled = ca.fmin(2 * self.wanted, self._widest)
         return ca.if_else(
             good, ca.if_else(error <= 4.0 ** -(order + 1), doubled, self.wanted), share / 2
         )
 
-    def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
-        """See `StepSizeController`."""
-        return []
 
-
-class Proportioning:
+class Proportioning(StepSizeController):
     """Steps as long as the error allows, which suits costly ones.
 
     A sample excites the fast modes anew, so a tick opens with what suited the last opening, and
@@ -66,8 +61,7 @@ class Proportioning:
     """
 
     def __init__(self, program: Program, widest: float) -> None:
-        self.wanted = program.slot("step_share", widest)
-        self._widest = program.slot("widest_share", widest)
+        super().__init__(program, widest)
         self._opening = program.slot("opening_share", widest)
         program.assign([(self.wanted, self._opening)])
 
@@ -78,11 +72,9 @@ class Proportioning:
         return Step(share, ca.if_else(count > 1, s + share, 1))
 
     def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
-        """See `StepSizeController`."""
         factor = _SAFETY * ca.exp(ca.log(error + 1e-30) * (-0.5 / order))
-        factor = ca.fmin(ca.fmax(factor, _SHRINKING), ca.if_else(good, _GROWING, _SAFETY))
-        return ca.fmin(share * ca.if_else(is_finite(error), factor, _SHRINKING), self._widest)
+        factor = clip(factor, _SHRINKING, ca.if_else(good, _GROWING, _SAFETY))
+        return ca.fmin(share * ca.if_else(finite(error), factor, _SHRINKING), self._widest)
 
     def remembered(self, first: Expr, following: Expr) -> list[tuple[Expr, Expr]]:
-        """See `StepSizeController`."""
         return [(self._opening, ca.if_else(first, following, self._opening))]

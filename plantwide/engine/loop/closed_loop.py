@@ -6,7 +6,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from plantwide.engine.loop.algebraic import settle
+from plantwide.engine.loop.algebraic import solve_algebraic
 from plantwide.engine.loop.control import Control
 from plantwide.engine.loop.dynamics import Dynamics, Instant
 from plantwide.engine.loop.experiment import Experiment
@@ -42,22 +42,21 @@ class ClosedLoop:
         residuals = dynamics.at(dynamics.x, 0).rates[dynamics.n_differential :, :]
         others = {symbol.element_hash() for symbol in ca.symvar(column([dynamics.x, self._p]))}
         driven = any(symbol.element_hash() not in others for symbol in ca.symvar(residuals))
-        settle(dynamics, "disturbed", timeline.is_first | (experiment.profile.jumps & driven))
-        self.truth = plant.signals(
-            self._x, self._inputs(dynamics.x), self._conditions(0).d, self._p
-        )
+        jumps = timeline.is_first | (experiment.profile.jumps & driven)
+        solve_algebraic(dynamics, "disturbed", jumps)
+        now = self._conditions(0)
+        self.truth = plant.signals(self._x, self._inputs(dynamics.x), now.d, self._p)
         optimal, commands = (
             dict(zip(names(plant.inputs), entries(vector), strict=True))
-            for vector in (self._conditions(0).optimal_inputs, self._commands)
+            for vector in (now.optimal_inputs, self._commands)
         )
         self.control.add_stages(self.truth, optimal, commands, self._totals)
-        settle(
-            dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands)
-        )
+        moves = timeline.is_sample & dynamics.depends_on(residuals, self._commands)
+        solve_algebraic(dynamics, "moved", moves)
 
         self.bounds = StateBounds(program, plant.states, self._x)
         loss = plant.cost_scale * (self._totals.raw_loss + experiment.kappa * self._totals.charge)
-        recorded = {**self.truth, "optimal_cost": self._conditions(0).optimal_cost}
+        recorded = {**self.truth, "optimal_cost": now.optimal_cost}
         recorded |= {**self.control.shown, "total.loss": loss}
         self.recorded = list(recorded)
         program.stages.append(Record(column(recorded.values())))
@@ -76,18 +75,15 @@ class ClosedLoop:
         variables, n = (*lagging, *plant.states), len(lagging)
         self.state_names = names(variables)
         origin = program.slots("origin", {v.name: v.value for v in variables})
-        program.assign(
-            [(positions, commands), (origin, column([commands, self._x]))],
-            experiment.timeline.is_first,
-        )
+        at_start = [(positions, commands), (origin, column([commands, self._x]))]
+        program.assign(at_start, experiment.timeline.is_first)
 
         def at(x: Expr, s: Expr) -> Instant:
             now = self._conditions(s)
             equations = plant.equations(x[n:, :], self._inputs(x), now.d, self._p)
             rates = column([speeds * (commands - x[:n, :]), equations.rates])
-            return Instant(
-                rates, equations.cost - now.optimal_cost, equations.constraints, now.prices
-            )
+            excess_cost = equations.cost - now.optimal_cost
+            return Instant(rates, excess_cost, equations.constraints, now.multipliers)
 
         return Dynamics(
             program=program,

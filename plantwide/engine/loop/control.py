@@ -5,12 +5,11 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from plantwide.engine.loop.dynamics import is_finite
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.loop.instruments import Instruments
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Expr
+from plantwide.model.algebra import Expr, finite
 from plantwide.model.block import Block, HostBlock, Signals, marked_fields
 from plantwide.model.plant import names
 from plantwide.model.signals import APPLIED, EVENT, FRESH, MEASURED, OPTIMAL, PREVIOUS, TRUE
@@ -21,22 +20,14 @@ class Control:
     """A structure inside a program, with its tunable numbers as slots."""
 
     def __init__(self, experiment: Experiment, program: Program, blocks: Sequence[Block]) -> None:
-        self._experiment, self._program, self._instruments = (
-            experiment,
-            program,
-            Instruments(experiment, program),
-        )
-        self.structure = Structure(
-            experiment.plant, [self._lifted(*pair) for pair in enumerate(blocks)]
-        )
+        self._program, self._timeline, plant = program, experiment.timeline, experiment.plant
+        self._instruments = Instruments(experiment, program)
+        self.structure = Structure(plant, [self._lifted(*pair) for pair in enumerate(blocks)])
         self._hosts = [blocks[index] for index in self.structure.hosts]
         self._updates: list[tuple[Expr, Expr]] = []
         self.shown: dict[str, Expr] = {}
         """The slots of the sensors' readings and of the blocks' outputs, for the record."""
-        used = {
-            *names(experiment.plant.inputs),
-            *(n.removeprefix(PREVIOUS) for n in self.structure.reads),
-        }
+        used = {*names(plant.inputs), *(n.removeprefix(PREVIOUS) for n in self.structure.reads)}
         self.checked = [name for name in self.structure.writers if name in used]
         """The outputs that fail a run if they are not finite."""
 
@@ -44,7 +35,7 @@ class Control:
         self, truth: Signals, optimal: Signals, inputs: Signals, totals: RunTotals
     ) -> None:
         """Drive the slots `inputs`, from the plant's true signals and its optimal inputs."""
-        program, timeline, instruments = self._program, self._experiment.timeline, self._instruments
+        program, timeline, instruments = self._program, self._timeline, self._instruments
         outside = {"time": program.column(timeline.times)}
         outside |= {TRUE + name: value for name, value in truth.items()}
         outside |= {OPTIMAL + name: value for name, value in optimal.items()}
@@ -74,18 +65,13 @@ class Control:
         lifted = copy.copy(block)
         for name in () if isinstance(block, HostBlock) else marked_fields(type(block), "tunable"):
             if isinstance(value := getattr(block, name), int | float):
-                object.__setattr__(
-                    lifted, name, self._program.slot(f"tuning.{index}.{name}", value)
-                )
+                slot = self._program.slot(f"tuning.{index}.{name}", value)
+                object.__setattr__(lifted, name, slot)
         return lifted
 
     def _start(self, outside: Signals, truth: Signals, inputs: Signals, given: Signals) -> Memory:
         """The slots of the structure's memory, set in the first tick from noise-free signals."""
-        program, timeline, sensors = (
-            self._program,
-            self._experiment.timeline,
-            self.structure.sensors,
-        )
+        program, timeline, sensors = self._program, self._timeline, self.structure.sensors
         exact = {name: truth[name] for name in sensors} | {FRESH + name: 1.0 for name in sensors}
         first = self.structure.start({**outside, **exact}, inputs, given, timeline.sample_time)
         memory = {}
@@ -96,15 +82,11 @@ class Control:
         return memory
 
     def _readings(self, truth: Signals) -> Signals:
-        readings = {}
-        for sensor in (
-            s for s in self._experiment.plant.sensors if s.name in self.structure.sensors
-        ):
-            name = sensor.name
+        readings, sense = {}, self._instruments.sense
+        sensors = {sensor.name: sensor for sensor in self.structure.plant.sensors}
+        for name in self.structure.sensors:
             standing = self.shown[MEASURED + name] = self._program.slot(MEASURED + name)
-            readings[name], readings[FRESH + name] = self._instruments.sense(
-                sensor, truth[name], standing
-            )
+            readings[name], readings[FRESH + name] = sense(sensors[name], truth[name], standing)
             self._updates.append((standing, readings[name]))
         return readings
 
@@ -124,6 +106,6 @@ class Control:
         """Whether the run goes on. Limits and selectors hide NaN, so each output is looked at."""
         culprit = ca.SX(-1)
         for number, name in reversed(list(enumerate(self.checked))):
-            culprit = ca.if_else(is_finite(written[name]), culprit, number)
+            culprit = ca.if_else(finite(written[name]), culprit, number)
         self._updates += totals.fail(culprit >= 0, time, culprit)
         return ca.logic_and(totals.alive, culprit < 0)

@@ -23,7 +23,7 @@ class Instant(NamedTuple):
     excess_cost: Expr
     """J − J*."""
     constraints: Expr
-    prices: Expr
+    multipliers: Expr
     """|λ*|."""
 
 
@@ -49,7 +49,7 @@ class Dynamics:
     @property
     def mass(self) -> Array:
         """1 for each differential state and 0 for each algebraic one."""
-        return 1.0 * (np.arange(len(self.size)) < self.n_differential)
+        return np.where(np.arange(len(self.size)) < self.n_differential, 1.0, 0.0)
 
     def typical(self, expression: Expr) -> Array:
         """The value of an expression in the slots and columns at the nominal start."""
@@ -67,8 +67,3 @@ def largest(values: Expr, least: Expr) -> Expr:
     while len(items) > 1:
         items = [*map(ca.fmax, items[::2], items[1::2]), *items[len(items) & ~1 :]]
     return items[0]
-
-
-def is_finite(value: Expr) -> Expr:
-    """Whether a scalar is neither infinite nor NaN."""
-    return ca.fabs(value) < np.inf

@@ -19,7 +19,7 @@ class Conditions(NamedTuple):
 
     d: Expr
     optimal_cost: Expr
-    prices: Expr
+    multipliers: Expr
     optimal_inputs: Expr
 
 
@@ -48,7 +48,7 @@ class Actuator:
 
 @dataclass(frozen=True)
 class Experiment:
-    """What each structure of a study is mounted on. `start` is a typical start of the plant."""
+    """What all structures of a study meet. `start` is a typical start of the plant."""
 
     start: SteadyState
     timeline: Timeline
@@ -58,7 +58,7 @@ class Experiment:
     tolerances: list[float]
     kappa: float
     settles: bool
-    """Whether the plant comes to rest within each sample."""
+    """Whether the plant reaches steady state within each sample."""
 
     @property
     def plant(self) -> Plant:

@@ -8,12 +8,12 @@ import numpy as np
 from plantwide.engine.loop.experiment import Actuator, Experiment
 from plantwide.engine.loop.timeline import Sticking, sensor_schedule
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Expr
+from plantwide.model.algebra import Expr, clip
 from plantwide.model.plant import Sensor
 
 
 class Instruments:
-    """Adds the sensors and the actuators of a experiment to a program."""
+    """Adds the sensors and the actuators of an experiment to a program."""
 
     def __init__(self, experiment: Experiment, program: Program) -> None:
         self._experiment, self._program, self._timeline = experiment, program, experiment.timeline
@@ -40,7 +40,7 @@ class Instruments:
         """What an input's rate and limits leave of a command. The controllers are told this."""
         if math.isfinite(rate := self._experiment.actuators.get(name, Actuator()).rate):
             move = self._program.slot(f"move.{name}", rate * self._timeline.sample_time)
-            command = ca.fmin(ca.fmax(command, standing - move), standing + move)
+            command = clip(command, standing - move, standing + move)
         return self._limited(name, command)
 
     def deliver(self, name: str, accepted: Expr) -> Expr:
@@ -55,8 +55,6 @@ class Instruments:
         return self._program.slot(stream, size) * normal
 
     def _limited(self, name: str, value: Expr) -> Expr:
-        limits = next(
-            variable for variable in self._experiment.plant.inputs if variable.name == name
-        )
-        value = ca.fmax(value, self._program.slot(f"lower.{name}", limits.lower))
-        return ca.fmin(value, self._program.slot(f"upper.{name}", limits.upper))
+        limits = next(u for u in self._experiment.plant.inputs if u.name == name)
+        lower = self._program.slot(f"lower.{name}", limits.lower)
+        return clip(value, lower, self._program.slot(f"upper.{name}", limits.upper))

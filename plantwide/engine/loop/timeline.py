@@ -72,7 +72,7 @@ class SensorSchedule:
 
 
 def sensor_schedule(sensor: Sensor, sticking: Sticking, timeline: Timeline) -> SensorSchedule:
-    """When a sensor takes and delivers its samples. The plant was at rest before time 0."""
+    """When a sensor takes and delivers its samples. The plant was at steady state before time 0."""
     ticks = np.flatnonzero(timeline.is_sample)
     samples = timeline.times[ticks]
     taken = capture_times(sensor, samples)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, clip, column, entries
 from plantwide.model.plant import Plant, Variable, names, sizes
 
 _ROUNDING = 1e-4  # of a constraint's tolerance: a smaller excess does not count as time violated
@@ -51,17 +51,15 @@ class RunTotals:
     def along_line(self, mean: Expr, rise: Expr) -> tuple[Expr, Expr]:
         """The mean excess and the share of time violated, if g is a straight line."""
         excesses, shares = [], []
-        rows = zip(
-            entries(mean), entries(rise), entries(self._rounding), self._equality, strict=True
-        )
-        for middle, change, rounding, equality in rows:
-            reach = 0.5 * ca.fabs(change)
-            slope = 1 / (ca.fabs(change) + 1e-150)
+        columns = map(entries, (mean, rise, self._rounding))
+        for middle, change, rounding, equality in zip(*columns, self._equality, strict=True):
+            half_change = 0.5 * ca.fabs(change)
+            per_change = 1 / (ca.fabs(change) + 1e-150)
 
-            def above(level: Expr, slope: Expr = slope) -> Expr:
-                return ca.fmin(ca.fmax(0.5 + level * slope, 0), 1)
+            def above(level: Expr, per_change: Expr = per_change) -> Expr:
+                return clip(0.5 + level * per_change, 0, 1)
 
-            positive = above(middle) ** 2 * reach + ca.fmax(middle - reach, 0)
+            positive = above(middle) ** 2 * half_change + ca.fmax(middle - half_change, 0)
             excesses.append(2 * positive - middle if equality else positive)
             shares.append(above(middle - rounding) + (above(-middle - rounding) if equality else 0))
         return column(excesses), column(shares)
