@@ -172,6 +172,14 @@ def test_a_block_that_was_edited_in_a_script_makes_another_study(tmp_path):
     assert study(0.1) == study(0.1) != study(0.2)
 
 
+def test_moving_a_built_in_block_keeps_the_study(tmp_path, monkeypatch):
+    scenario = pw.load_scenario(write_tank(tmp_path))
+    before, kind = pw.compare(scenario, runs=2).about["id"], type(scenario.structures["simc"][0])
+    monkeypatch.setitem(sys.modules, "plantwide.moved", sys.modules[kind.__module__])
+    monkeypatch.setattr(kind, "__module__", "plantwide.moved")
+    assert pw.compare(scenario, runs=2).about["id"] == before
+
+
 def test_the_mark_of_the_code_follows_the_engines_source(tmp_path, monkeypatch):
     shutil.copytree(Path(pw.__file__).parent, tmp_path / "copy")
     monkeypatch.setattr(pw, "__path__", [str(tmp_path / "copy"), *pw.__path__[1:]])

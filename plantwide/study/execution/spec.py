@@ -12,7 +12,7 @@ from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.program import Assign
 from plantwide.engine.simulator import Engine
 from plantwide.errors import check_known, check_list, check_range, located
-from plantwide.model.block import HostBlock
+from plantwide.model.block import Block, HostBlock
 from plantwide.model.plant import names
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.versions import versions
@@ -93,13 +93,7 @@ class StudySpec:
             "name": self.scenario.name,
             "command": self._command(runner),
             **options,
-            "wiring": {
-                name: [
-                    {"block": type(b).__name__, "reads": b.reads(), "writes": b.writes()}
-                    for b in loop.blocks
-                ]
-                for name, loop in loops.items()
-            },
+            "wiring": {name: list(map(_wiring, loop.blocks)) for name, loop in loops.items()},
             "signals": {name: loop.recorded for name, loop in loops.items()},
             "sensors": names(plant.sensors),
             "inputs": names(plant.inputs),
@@ -129,15 +123,20 @@ class StudySpec:
         return shlex.join([*words, *given])
 
 
+def _wiring(block: Block) -> dict[str, object]:
+    return {"block": type(block).__name__, "reads": block.reads(), "writes": block.writes()}
+
+
 def _fingerprint(loop: ClosedLoop) -> list[str]:
     """What the scenario's text does not show: logged data, and the code of users' blocks."""
     program = loop.program
     data = program.table().tobytes() + np.array(program.defaults).tobytes()
     # A host block has no equations, but the name of a user's module holds a hash of its file.
-    modules = [type(block).__module__ for block in loop.blocks]
+    modules = (type(block).__module__ for block in loop.blocks)
+    users = [module for module in modules if not module.startswith("plantwide.")]
     # Built-in blocks follow from their settings. The equations also change with the engine's code,
     # and a study that is run again after an upgrade would then be refused its own folder.
-    if not all(module.startswith("plantwide.") for module in modules):
+    if users:
         traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
         data += program.function(*traced).serialize().encode()
-    return [hashlib.sha256(data).hexdigest(), *modules]
+    return [hashlib.sha256(data).hexdigest(), *users]
