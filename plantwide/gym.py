@@ -44,13 +44,18 @@ class _Shared:
 class ScenarioEnv(_Shared, gymnasium.Env[Array, Array], EzPickle):
     """One run of a scenario an episode. The reward is minus the loss of each step.
 
-    The action holds `inputs`, scaled from their limits to -1..1; by default all that the blocks
-    of `structure` leave free. The observation holds the signals `observations`, by default all
-    sensors. The agent acts once a `period`, by default every sample.
-
     After `reset(seed=s)` the episodes are runs 0, 1, 2, ... of `compare(seed=s)`. An episode is
     truncated at the duration and never ends early: a run that fails sets `info["failed"]`, and
     is charged its worst step, or at least the size of the optimal cost, for each step that is left.
+
+    Parameters
+    ----------
+    structure, inputs
+        The action holds `inputs`, scaled from their limits to -1..1; by default all that the
+        blocks of `structure` leave free.
+    observations, period
+        The signals that the agent sees, by default all sensors, and the time between its actions,
+        by default a sample. For `noise`, see `compare`.
     """
 
     def __init__(
@@ -80,14 +85,9 @@ class ScenarioEnv(_Shared, gymnasium.Env[Array, Array], EzPickle):
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Hold `action` for one period."""
-        observations, rewards, failed = self._episodes.step(np.asarray(action)[None])
-        return (
-            observations[0],
-            float(rewards[0]),
-            False,
-            self._episodes.over,
-            {"failed": bool(failed[0])},
-        )
+        after = self._episodes.step(np.asarray(action)[None])
+        info = {"failed": bool(after.failed[0])}
+        return after.observations[0], float(after.rewards[0]), False, self._episodes.over, info
 
 
 class ScenarioVectorEnv(_Shared, VectorEnv[Array, Array, Array]):
@@ -117,21 +117,11 @@ class ScenarioVectorEnv(_Shared, VectorEnv[Array, Array, Array]):
         """Hold `actions`, shape (num_envs, inputs), for one period."""
         never = np.zeros(self.num_envs, dtype=bool)
         if self._episodes.over:
-            return (
-                self._start(None, self.num_envs),
-                np.zeros(self.num_envs),
-                never,
-                never.copy(),
-                {},
-            )
-        observations, rewards, failed = self._episodes.step(np.asarray(actions))
-        return (
-            observations,
-            rewards,
-            never,
-            never | self._episodes.over,
-            {"failed": failed, "_failed": ~never},
-        )
+            observations = self._start(None, self.num_envs)
+            return observations, np.zeros(self.num_envs), never, never.copy(), {}
+        after = self._episodes.step(np.asarray(actions))
+        info = {"failed": after.failed, "_failed": ~never}
+        return after.observations, after.rewards, never, never | self._episodes.over, info
 
 
 gymnasium.register(

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 from plantwide.engine.simulator import Engine
 from plantwide.errors import check_range, located
 from plantwide.study.execution.checkpoints import Checkpoints
-from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.executors import MOST_THREADS, interruptibly, on_cluster, on_threads
 from plantwide.study.execution.records import Records
 from plantwide.study.execution.spec import StudySpec
@@ -40,17 +39,23 @@ def compare(
 ) -> Comparison:
     """Rank a scenario's structures, or those named, on their economic loss.
 
-    `runs` and `seed` default to the scenario's; failing that, to 100 runs, or one if nothing is
-    random. `noise` scales all noise and bias. The runs are spread over `threads`, by default
-    one a core, or over the Dask cluster at the address `scheduler`; neither changes a result.
-
-    The tables are stored in the folder `out`, where "{id}" stands for a name that is unique to
-    the study; another study there is only replaced with `overwrite`. A study that was stopped
-    resumes from the chunks that it left there. `progress` is told the share that is done.
+    Parameters
+    ----------
+    runs, seed
+        By default the scenario's; failing that, 100 runs, or one if nothing is random.
+    noise, engine
+        A factor on all noise and bias; and "compiled", or the slow and simple "reference".
+    threads, scheduler
+        By default a thread a core; or the address of a Dask cluster. Neither changes a result.
+    out, overwrite
+        The folder for the tables, where "{id}" stands for a name that is unique to the study.
+        A stopped study resumes there; another study is only replaced with `overwrite`.
+    progress
+        Is told the share that is done.
     """
     check_range("threads", threads, 1, MOST_THREADS)
-    plan = StudySpec(load_scenario(scenario), structures, runs, seed, noise, engine)
-    return _carry_out(plan, threads, scheduler, out, overwrite, progress)
+    spec = StudySpec(load_scenario(scenario), structures, runs, seed, noise, engine)
+    return _carry_out(spec, threads, scheduler, out, overwrite, progress)
 
 
 def run(
@@ -67,17 +72,21 @@ def run(
 ) -> Comparison:
     """One run of one structure, exactly as run `number` of `compare` with the same arguments.
 
-    `structure` may be left out if the scenario has only one. The result's `trajectory()` holds
-    every signal at every sample.
+    The result's `trajectory()` holds every signal at every sample.
+
+    Parameters
+    ----------
+    structure
+        May be left out if the scenario has only one. For the options, see `compare`.
     """
     loaded = load_scenario(scenario)
     chosen = [loaded.structure_named(structure)]
-    plan = StudySpec(loaded, chosen, seed=seed, noise=noise, engine=engine, number=number)
-    return _carry_out(plan, 1, None, out, overwrite, progress)
+    spec = StudySpec(loaded, chosen, seed=seed, noise=noise, engine=engine, number=number)
+    return _carry_out(spec, 1, None, out, overwrite, progress)
 
 
 def _carry_out(
-    plan: StudySpec,
+    spec: StudySpec,
     threads: int | None,
     scheduler: str | None,
     out: str | Path | None,
@@ -85,22 +94,30 @@ def _carry_out(
     progress: Progress | None,
 ) -> Comparison:
     """Prepare, run the chunks that are not stored yet, sum them up, and store the result."""
-    runner = interruptibly(plan.prepare)
-    about = plan.about(runner)
+    runner = interruptibly(spec.prepare)
+    about = spec.about(runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    checkpoints = Checkpoints(folder, about["id"]) if folder and plan.identifiable else None
+    checkpoints = Checkpoints(folder, about["id"]) if folder and spec.identifiable else None
 
     started, records = time.perf_counter(), Records(runner)
     for chunk, tallies in checkpoints.found(runner.chunks) if checkpoints else ():
         records.add(chunk, tallies)
     remaining = records.missing()
     resumed = len(runner.runs) - sum(map(len, remaining))
-    meter = _Meter(runner, resumed, progress)
+    per_run = len(runner.setup.experiment.timeline) * len(runner.simulators)
+    done = resumed * per_run
+
+    def add_ticks(ticks: int) -> None:
+        nonlocal done
+        done += ticks
+        if progress is not None:
+            progress(done / (len(runner.runs) * per_run))
+
     if scheduler:
-        finished = on_cluster(plan, remaining, scheduler, meter.add_runs)
+        finished = on_cluster(spec, remaining, scheduler, lambda runs: add_ticks(runs * per_run))
     else:
-        finished = on_threads(runner, remaining, threads, meter.add_ticks)
-    with located(plan.scenario.origin), closing(finished):
+        finished = on_threads(runner, remaining, threads, add_ticks)
+    with located(spec.scenario.origin), closing(finished):
         for chunk, tallies in checkpoints.keeping(finished) if checkpoints else finished:
             records.add(chunk, tallies)
     about["timing"] = {
@@ -129,18 +146,6 @@ def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
     return Comparison(**made, about=plain(about), folder=None)
 
 
-class _Meter:
-    """Turns work done into the share that `progress` is told."""
-
-    def __init__(self, runner: Runner, runs_done: int, progress: Progress | None) -> None:
-        self._per_run = len(runner.setup.experiment.timeline) * len(runner.simulators)
-        self._total, self._done = self._per_run * len(runner.runs), self._per_run * runs_done
-        self._progress = progress
-
-    def add_runs(self, runs: int) -> None:
-        self.add_ticks(runs * self._per_run)
-
-    def add_ticks(self, ticks: int) -> None:
-        self._done += ticks
-        if self._progress is not None:
-            self._progress(self._done / self._total)
+def part_of(progress: Progress | None, done: int, count: int) -> Progress | None:
+    """`progress` for the next of `count` equal parts, of which `done` are done."""
+    return None if progress is None else lambda share: progress((done + share) / count)

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from plantwide.engine.hosts import Host
 from plantwide.engine.simulator import Batch
-from plantwide.errors import InputError, check_list, unknown
+from plantwide.errors import InputError, check_known, check_list
 from plantwide.model.algebra import Array
-from plantwide.model.block import HostBlock, Signals, State
+from plantwide.model.block import Block, HostBlock, Signals, State
 from plantwide.model.plant import Plant, names
 from plantwide.model.times import parse_span
 from plantwide.study.execution.spec import StudySpec
@@ -51,6 +51,14 @@ class Policy(HostBlock):
         return np.asarray((lower + upper) / 2 + (upper - lower) / 2 * actions.astype(float))
 
 
+class Transition(NamedTuple):
+    """What follows an action, for each run."""
+
+    observations: Array
+    rewards: Array
+    failed: Array
+
+
 def observed(values: Array) -> Array:
     """Readings as learning libraries expect them: finite, in single precision."""
     return np.asarray(np.clip(np.nan_to_num(values), -_LARGEST, _LARGEST), dtype=np.float32)
@@ -71,9 +79,8 @@ def _agent(
     period: float | str | None,
 ) -> Policy:
     limits = {variable.name: (variable.lower, variable.upper) for variable in plant.inputs}
+    check_known("input", inputs, limits)
     for name in inputs:
-        if name not in limits:
-            raise unknown("input", name, limits)
         if not math.isfinite(limits[name][1] - limits[name][0]):
             raise InputError(f"input {name!r} needs a lower and an upper limit to be an action")
     seen = tuple(names(plant.sensors) if observations is None else observations)
@@ -98,9 +105,9 @@ class Episodes:
         check_list("inputs", inputs)
         check_list("observations", observations)
         scenario = load_scenario(source)
-        self._blocks = (
-            [] if structure is None else scenario.structures[scenario.structure_named(structure)]
-        )
+        self._blocks: Sequence[Block] = ()
+        if structure is not None:
+            self._blocks = scenario.structures[scenario.structure_named(structure)]
         plant = scenario.plant
         inputs = _free_inputs(scenario, structure) if inputs is None else inputs
         self.agent = _agent(plant, inputs, observations, period)
@@ -147,8 +154,8 @@ class Episodes:
         self._loss, self._worst = np.zeros(count), np.full(count, self._least_charge)
         return observed(self._batch.peek(self._host, 0))
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array]:
-        """Apply actions, shape (runs, inputs). Returns observations, rewards and failures."""
+    def step(self, actions: Array) -> Transition:
+        """Apply actions, shape (runs, inputs)."""
         if self.over:
             raise InputError("the episode is over; call reset()")
         if actions.shape[:-1] != self._loss.shape:
@@ -164,8 +171,5 @@ class Episodes:
         loss, failed = totals[:, :2] @ self._weights, np.isfinite(totals[:, 2])
         added, self._loss = loss - self._loss, loss
         self._worst = np.maximum(self._worst, np.abs(added))
-        return (
-            observed(self._batch.peek(self._host, last)),
-            -np.where(failed, self._worst, added),
-            failed,
-        )
+        rewards = -np.where(failed, self._worst, added)
+        return Transition(observed(self._batch.peek(self._host, last)), rewards, failed)

@@ -13,7 +13,7 @@ import pandas as pd
 from plantwide.errors import InputError, check_range, located, unknown
 from plantwide.files import write_atomically, writing
 from plantwide.model.times import parse_time
-from plantwide.study.compare import Progress, compare
+from plantwide.study.compare import Progress, compare, part_of
 from plantwide.study.execution.checkpoints import Checkpoints
 from plantwide.study.execution.executors import interruptibly
 from plantwide.study.execution.spec import StudySpec
@@ -24,7 +24,7 @@ from plantwide.study.results.sweep_result import Sweep
 from plantwide.study.scenario.reading import Source, load_scenario
 
 MOST_VALUES = 1000
-_PLANNED = ("structures", "runs", "seed", "noise", "engine")  # the options that shape a result
+_IN_SPEC = ("structures", "runs", "seed", "noise", "engine")  # the options that shape a result
 _SHARED = ("format", "name", "seed", "loss_unit", "versions")
 
 
@@ -40,36 +40,35 @@ def sweep(
 ) -> Sweep:
     """`compare` with its `options`, for each of `values` of one number. All meet the same noise.
 
-    `key` is the number's dotted path in the scenario, with lists counted from 1: "mismatch.k",
-    "noise.level", "structures.simc.1.tau_c". "noise" alone is the scale of all noise.
-    A sweep that was stopped resumes from the values that it left in `out`.
+    Parameters
+    ----------
+    key
+        The number's dotted path in the scenario, with lists counted from 1: "mismatch.k",
+        "noise.level", "structures.simc.1.tau_c". "noise" alone is the scale of all noise.
+    out, overwrite, progress
+        See `compare`. A stopped sweep resumes from the values that it left in `out`.
     """
     check_range("the number of values", len(values), 2, MOST_VALUES)
-    base = StudySpec(
-        load_scenario(scenario), **{k: options.pop(k) for k in _PLANNED if k in options}
-    )
+    shaping = {name: options.pop(name) for name in _IN_SPEC if name in options}
+    base = StudySpec(load_scenario(scenario), **shaping)
     with located(f"sweep of {key}"):
         _check_has_effect(base, key)
         numbers = sorted({_number(value, base.scenario.plant.time_unit) for value in values})
         check_range("the number of different values", len(numbers), 2, MOST_VALUES)
-        plans = {number: _changed(base, key, number) for number in numbers}
+        specs = {number: _changed(base, key, number) for number in numbers}
     with located(f"{key} = {numbers[0]:g}"):
-        about = _about(base, key, plans)
+        about = _about(base, key, specs)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
     checkpoints = Checkpoints(folder, about["id"]) if folder and base.identifiable else None
     kept = checkpoints.folder if checkpoints else None
 
     points = []
-    for done, (number, plan) in enumerate(plans.items()):
-
-        def tell(share: float, done: int = done) -> None:
-            if progress is not None:
-                progress((done + share) / len(plans))
-
+    for done, (number, spec) in enumerate(specs.items()):
         if (point := _Point.found(kept, done)) is None:
-            planned = {name: getattr(plan, name) for name in _PLANNED}
+            shaping = {name: getattr(spec, name) for name in _IN_SPEC}
+            tell = part_of(progress, done, len(specs))
             with located(f"{key} = {number:g}"):
-                result = compare(plan.scenario, **planned, **options, progress=tell)
+                result = compare(spec.scenario, **shaping, **options, progress=tell)
             (point := _Point.of(number, result)).keep(kept, done)
         points.append(point)
     about["sweep"] = [point.ranking for point in points]
@@ -108,23 +107,23 @@ class _Point(NamedTuple):
                 write_atomically(folder / f"{index}.json", json.dumps(self.ranking).encode())
 
 
-def _about(base: StudySpec, key: str, plans: Mapping[float, StudySpec]) -> dict[str, Any]:
+def _about(base: StudySpec, key: str, specs: Mapping[float, StudySpec]) -> dict[str, Any]:
     """The first comparison's id stands for what the text does not show, such as logged data."""
-    plan = next(iter(plans.values()))
-    first = plan.about(interruptibly(plan.prepare))
+    spec = next(iter(specs.values()))
+    first = spec.about(interruptibly(spec.prepare))
     return {name: first[name] for name in _SHARED} | {
-        "id": store.identify(f"{first['name']}-sweep", [first["id"], key, list(plans), base.runs]),
+        "id": store.identify(f"{first['name']}-sweep", [first["id"], key, list(specs), base.runs]),
         "scenario": plain(dict(base.scenario.source)),
         "key": key,
     }
 
 
-def _check_has_effect(plan: StudySpec, key: str) -> None:
+def _check_has_effect(spec: StudySpec, key: str) -> None:
     top, _, rest = key.partition(".")
-    given = {"runs": plan.runs is not None, "seed": plan.seed is not None, "noise": plan.noise != 1}
+    given = {"runs": spec.runs is not None, "seed": spec.seed is not None, "noise": spec.noise != 1}
     if given.get(key.casefold()):
         raise InputError(f"the option {key} is given too; leave it out")
-    compared = plan.structures or plan.scenario.structures
+    compared = spec.structures or spec.scenario.structures
     if top.casefold() == "structures" and not any(rest.startswith(f"{n}.") for n in compared):
         raise InputError(f"it is in none of the structures compared: {', '.join(compared)}")
 
@@ -136,13 +135,13 @@ def _number(value: object, time_unit: str) -> float:
         raise InputError(f'got {value!r}; give a number, or a time such as "5 min"') from None
 
 
-def _changed(plan: StudySpec, key: str, value: float) -> StudySpec:
+def _changed(spec: StudySpec, key: str, value: float) -> StudySpec:
     if key.casefold() == "noise":
-        return replace(plan, noise=value)
+        return replace(spec, noise=value)
     top, *path = key.split(".")
     number = int(value) if value.is_integer() else value  # whole numbers stay fit for counts
-    part = _with(plan.scenario.source.get(top.casefold(), {}), path, number)
-    return replace(plan, scenario=load_scenario(plan.scenario, **{top: part}))
+    part = _with(spec.scenario.source.get(top.casefold(), {}), path, number)
+    return replace(spec, scenario=load_scenario(spec.scenario, **{top: part}))
 
 
 def _with(part: Any, path: list[str], value: float) -> Any:

@@ -1,9 +1,8 @@
 """`league`: every method that applies, on every plant, through the same runs."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from plantwide import registry
 from plantwide.design.league.methods import METHODS, Regulation, Table
 from plantwide.errors import InputError, PlantwideError, check_list, check_range, located
-from plantwide.study.compare import compare
+from plantwide.study.compare import Progress, compare, part_of
 from plantwide.study.execution.spec import MOST_RUNS
 from plantwide.study.scenario.reading import Scenario, Source, load_scenario
 from plantwide.study.setup.setup import Setup
@@ -45,13 +44,18 @@ def league(
     thorough: bool = False,
     seed: int | None = None,
     threads: int | None = None,
-    progress: Callable[[float], None] | None = None,
+    progress: Progress | None = None,
 ) -> League:
     """Rank each scenario's own structures and the general methods, with their default settings.
 
-    `plants` are built-in plants, by default all, each with the scenario of its name; a scenario
-    may stand in for one. `runs` defaults to 3, or 2 past 20 states. Methods that take minutes to
-    set up on a large plant are left out there, unless `thorough`.
+    Parameters
+    ----------
+    plants
+        Built-in plants, by default all, each with the scenario of its name; or scenarios.
+    runs
+        By default 3, or 2 past 20 states. For `seed`, `threads` and `progress`, see `compare`.
+    thorough
+        Whether to run the methods that take minutes to set up on a large plant.
     """
     check_list("plants", plants)
     check_range("runs", runs, 1, MOST_RUNS)
@@ -61,17 +65,11 @@ def league(
     for title in titles:
         if titles.count(title) > 1:
             raise InputError(f"plants: {title!r} is given twice; keep one, or rename its file")
-
-    def tell(done: int, share: float) -> None:
-        if progress is not None:
-            progress((done + share) / len(scenarios))
-
     rows = []
     for done, scenario in enumerate(scenarios):
         count = runs or (_RUNS_IF_LARGE if len(scenario.plant.states) > _LARGE else _RUNS)
-        rows += _division(
-            scenario, thorough, runs=count, seed=seed, threads=threads, progress=partial(tell, done)
-        )
+        tell = part_of(progress, done, len(scenarios))
+        rows += _division(scenario, thorough, runs=count, seed=seed, threads=threads, progress=tell)
     return League(pd.DataFrame(rows, columns=_COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
 
 

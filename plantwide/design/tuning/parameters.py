@@ -24,7 +24,7 @@ class TuningParameter:
     index: int
     key: str
     value: float
-    reach: float | None
+    half_range: float | None
     """How far it moves either way, or None if it is scaled."""
 
     @property
@@ -39,21 +39,23 @@ class TuningParameter:
 
     def at(self, position: Array) -> Array:
         """Its values at positions from -1 to 1."""
-        if self.reach is None:
+        if self.half_range is None:
             return np.asarray(self.value * _FACTOR**position)
         # The best setpoint is mostly close by, so small moves get most of the range.
-        return np.asarray(self.value + self.reach * position**3)
+        return np.asarray(self.value + self.half_range * position**3)
 
     def rounded_at(self, position: float) -> float:
-        """Its value at a position, to four digits of itself or of its reach."""
+        """Its value at a position, to four digits of itself or of its half range."""
         value = float(self.at(np.asarray(position)))
-        return round(value, 4 - math.ceil(math.log10(self.reach or abs(value))))
+        return round(value, 4 - math.ceil(math.log10(self.half_range or abs(value))))
 
 
-def knobs(loop: ClosedLoop, trajectory: Array, only: Sequence[str] | None) -> list[TuningParameter]:
+def tunable(
+    loop: ClosedLoop, trajectory: Array, only: Sequence[str] | None
+) -> list[TuningParameter]:
     """The tunable numbers that the kernel uses. `trajectory` is one run, (rows, signals).
 
-    A setpoint reaches as far as its controlled variable strays in that run.
+    A setpoint may move by the largest deviation of its controlled variable in that run.
     """
     program, found = loop.program, []
     values = column(stage.values for stage in program.stages if isinstance(stage, Assign))
@@ -66,19 +68,14 @@ def knobs(loop: ClosedLoop, trajectory: Array, only: Sequence[str] | None) -> li
         if key in _OFFSETS:
             cv = getattr(loop.blocks[index], "cv", "")
             shown = [name for name in (MEASURED + cv, cv) if name in loop.recorded]
-            strays = (
-                np.abs(trajectory[:, loop.recorded.index(shown[0])] - value) if shown else [0.0]
-            )
-            found.append(
-                TuningParameter(
-                    index, key, value, float(np.fmax.reduce(strays)) or 0.1 * abs(value)
-                )
-            )
+            path = trajectory[:, loop.recorded.index(shown[0])] if shown else [value]
+            largest = float(np.fmax.reduce(np.abs(np.subtract(path, value))))
+            found.append(TuningParameter(index, key, value, largest or 0.1 * abs(value)))
         elif value:
             found.append(TuningParameter(index, key, value, None))
-    choices = [*(knob.name for knob in found), *(knob.key for knob in found)]
+    choices = [*(p.name for p in found), *(p.key for p in found)]
     check_known("tunable number", only or (), choices)
-    chosen = [k for k in found if k.reach != 0 and (not only or k.name in only or k.key in only)]
+    chosen = [p for p in found if p.half_range != 0 and (not only or {p.name, p.key} & {*only})]
     if not chosen:
         raise InputError("it has no number to tune; choose a structure with a controller in it")
     return chosen

@@ -1,21 +1,22 @@
 """The search for the tunings of least loss, with the candidates side by side in the lanes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
 from plantwide.design.tuning.parameters import TuningParameter
 from plantwide.engine.simulator import Simulator
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, divisor
 from plantwide.model.plant import names
+from plantwide.study.compare import Progress
 from plantwide.study.execution.executors import map_on_threads
 from plantwide.study.execution.scores import Scores, score
 from plantwide.study.results.feasibility import BOUND_TOLERANCE
 from plantwide.study.setup.setup import Setup
 
-_CANDIDATES_PER_KNOB, _FEWEST_CANDIDATES = 6, 32
+_CANDIDATES_PER_PARAMETER, _FEWEST_CANDIDATES = 6, 32
 _MARGIN = 0.9  # of each limit, so that what holds on the search's runs also holds on fresh ones
 _LANES_PER_JOB = 64
 
@@ -27,23 +28,21 @@ class Evolution:
         self,
         setup: Setup,
         simulator: Simulator,
-        knobs: Sequence[TuningParameter],
+        parameters: Sequence[TuningParameter],
         limits: Mapping[str, float],
         seed: int,
         runs: int,
     ) -> None:
-        self._setup, self._simulator, self._knobs, self._limits = setup, simulator, knobs, limits
-        self._seed, self._runs = seed, np.arange(runs)
+        self._setup, self._simulator, self._parameters = setup, simulator, parameters
+        self._limits, self._seed, self._runs = limits, seed, np.arange(runs)
         self._own = setup.own_values(seed, self._runs)
         self.candidates = 0
         """How many have been tried."""
 
-    def best(
-        self, generations: int, threads: int | None, progress: Callable[[float], None] | None
-    ) -> Array:
+    def best(self, generations: int, threads: int | None, progress: Progress | None) -> Array:
         """The positions of the best candidate, by differential evolution from the given tunings."""
-        rng, n = np.random.default_rng(self._seed), len(self._knobs)
-        count = max(_CANDIDATES_PER_KNOB * n, _FEWEST_CANDIDATES)
+        rng, n = np.random.default_rng(self._seed), len(self._parameters)
+        count = max(_CANDIDATES_PER_PARAMETER * n, _FEWEST_CANDIDATES)
         # Most of the box is unstable, so most of the first candidates lie near the given tunings.
         first = rng.uniform(-1, 1, (count, n)) * np.linspace(0, 1, count)[:, None]
         scale = abs(np.nan_to_num(self._judged(first[:1])[0, 0])) or 1.0
@@ -69,22 +68,19 @@ class Evolution:
         """For each candidate, its mean loss and how far it is past the limits."""
         runs, count = self._runs, len(positions)
         own = {name: np.tile(values, count) for name, values in self._own.items()}
-        for knob, position in zip(self._knobs, positions.T, strict=True):
-            own[knob.slot] = np.repeat(knob.at(position), len(runs))
+        for parameter, position in zip(self._parameters, positions.T, strict=True):
+            own[parameter.slot] = np.repeat(parameter.at(position), len(runs))
         scores = score(self._setup, self._simulator, self._seed, np.tile(runs, count), own)
         loss = scores.columns["loss"].reshape(count, -1).mean(axis=1)
         return np.column_stack([loss, self._excess(scores, count)])
 
     def _excess(self, scores: Scores, count: int) -> Array:
         setup, excess = self._setup, np.zeros(count)
-        settled = scores.settled_excess.reshape(
-            count, len(self._runs), *scores.settled_excess.shape[1:]
-        )
+        _, *per_run = scores.settled_excess.shape
+        settled = scores.settled_excess.reshape(count, len(self._runs), *per_run)
         for index, name in enumerate(names(setup.plant.constraints)):
-            violation, peak = (
-                scores.columns[f"{kind}.{name}"].reshape(count, -1)
-                for kind in ("violation", "peak")
-            )
+            violation = scores.columns[f"violation.{name}"].reshape(count, -1)
+            peak = scores.columns[f"peak.{name}"].reshape(count, -1)
             tolerance = setup.experiment.tolerances[index]
             measures = (
                 (settled[..., index].mean(axis=1).max(axis=1), tolerance),
@@ -93,7 +89,7 @@ class Evolution:
             )
             for measure, limit in measures:
                 past = np.maximum(measure - _MARGIN * limit, 0)
-                excess += np.log1p(past / max(limit, 1e-3 * tolerance, 1e-300))
+                excess += np.log1p(past / divisor(max(limit, 1e-3 * tolerance)))
         beyond = scores.outcome.beyond_bounds.reshape(count, -1).max(axis=1, initial=0.0)
         excess += np.log1p(np.maximum(beyond / BOUND_TOLERANCE - _MARGIN, 0))
         failed = (~scores.held).reshape(count, -1).mean(axis=1)

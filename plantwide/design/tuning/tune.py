@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from plantwide import registry
-from plantwide.design.tuning.parameters import TuningParameter, knobs
+from plantwide.design.tuning.parameters import TuningParameter, tunable
 from plantwide.design.tuning.search import Evolution
 from plantwide.design.tuning.tuned import Tuned, doubts, robustness_table, tunings_table
 from plantwide.engine.simulator import Watch
 from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import Block
-from plantwide.model.plant import Plant, names
+from plantwide.model.plant import names
 from plantwide.study.compare import Progress, compare
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.executors import MOST_THREADS, interruptibly
@@ -24,7 +24,8 @@ from plantwide.study.results import store
 from plantwide.study.scenario.reading import Scenario, Source, load_scenario
 from plantwide.study.scenario.writing import SCENARIO_FILE, scenario_text
 
-_AT_THE_END = 0.97  # of a knob's range
+_AT_THE_END = 0.97  # of a parameter's range
+_FILES = (SCENARIO_FILE, "tunings.csv", "robustness.csv")
 
 
 def tune(
@@ -45,85 +46,75 @@ def tune(
 ) -> Tuned:
     """Search a structure's tunings, setpoints and back-offs for the least loss.
 
-    The structure must stay feasible, and the mean of ∫ max(g, 0) dt must stay below
-    `max_violation`, by constraint. `only` confines the search to keys ("gain") or to those of
-    one block ("2.gain"). Each candidate is judged on `search_runs` runs. The best is then compared
-    with the original on `runs` runs of the next seed, and stored in `out` with its scenario.toml.
+    The structure must stay feasible. The best candidate is compared with the original on `runs`
+    runs of the next seed, and stored in `out` with its scenario.toml.
+
+    Parameters
+    ----------
+    max_violation
+        By constraint, a limit on the mean of ∫ max(g, 0) dt.
+    only
+        Confines the search to keys ("gain") or to those of one block ("2.gain").
+    generations, search_runs
+        The rounds of the search, and the runs that judge a candidate. For the rest, see `compare`.
     """
     loaded, limits = load_scenario(scenario), dict(max_violation or {})
     name = loaded.structure_named(structure)
-    _check(loaded.plant, limits, only, generations, search_runs, threads)
-    plan = StudySpec(loaded, [name], runs, seed, noise)
-    runner = interruptibly(plan.prepare)
-    setup, simulator = runner.setup, runner.simulators[name]
-    asked = [plan.about(runner)["id"], limits, only, generations, search_runs]
-    study_id = store.identify(f"{loaded.name}-tune", asked)
-    folder = None if out is None else _claim(out, study_id, overwrite, loaded)
+    check_list("only", only)
+    check_range("generations", generations, 1, 10_000)
+    check_range("search_runs", search_runs, 1, 10_000)
+    check_range("threads", threads, 1, MOST_THREADS)
+    check_known("constraint", limits, names(loaded.plant.constraints))
+    for constraint, limit in limits.items():
+        check_range(f"the violation of {constraint}", limit, 0, 1e300)
 
-    moved = _knobs(runner, name, only)
+    spec = StudySpec(loaded, [name], runs, seed, noise)
+    runner = interruptibly(spec.prepare)
+    setup, simulator = runner.setup, runner.simulators[name]
+    asked = [spec.about(runner)["id"], limits, only, generations, search_runs]
+    study_id = store.identify(f"{loaded.name}-tune", asked)
+    folder = None if out is None else store.claim(out, study_id, overwrite, also=_FILES)
+    if folder is not None:  # Refuse before the search what could not be written after it.
+        scenario_text(loaded.source, folder, folder=loaded.folder)
+
+    moved = _parameters(runner, name, only)
     count = search_runs if setup.is_random([simulator]) else 1
     search = Evolution(setup, simulator, moved, limits, runner.seed, count)
     best = dict(zip(moved, search.best(generations, threads, progress), strict=True))
-    values = {knob: knob.rounded_at(position) for knob, position in best.items()}
+    values = {parameter: parameter.rounded_at(position) for parameter, position in best.items()}
 
     before, tuned_name = simulator.loop.blocks, f"{name}-tuned"
     changed = _with_structure(loaded, tuned_name, before, values)
     if folder is not None:
         changed = replace(changed, origin=str(folder / SCENARIO_FILE), as_filed=True)
-    fresh: dict[str, Any] = {"runs": runs, "seed": (runner.seed + 1) % 2**64, "noise": noise}
-    comparison = compare(changed, structures=[name, tuned_name], threads=threads, **fresh)
+    both, seed = [name, tuned_name], (runner.seed + 1) % 2**64
+    result = compare(changed, structures=both, runs=runs, seed=seed, noise=noise, threads=threads)
     after = setup.completed(changed.structures[tuned_name])
     tunings, robustness = tunings_table(before, values), robustness_table(setup, before, after)
-    at_ends = [knob for knob, position in best.items() if abs(position) > _AT_THE_END]
-    comparison.about["notes"] += doubts(comparison, tuned_name, limits, robustness, at_ends)
+    at_ends = [parameter for parameter, position in best.items() if abs(position) > _AT_THE_END]
+    result.about["notes"] += doubts(result, tuned_name, limits, robustness, at_ends)
     if folder is not None:
-        comparison = replace(comparison, about=comparison.about | {"id": study_id}, folder=folder)
-        store.save(comparison, folder, tunings=tunings, robustness=robustness)
+        result = replace(result, about=result.about | {"id": study_id}, folder=folder)
+        store.save(result, folder, tunings=tunings, robustness=robustness)
         comments = {tuned_name: f"The tunings of least loss for {name}."}
         text = scenario_text(changed.source, folder, folder=loaded.folder, comments=comments)
         store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
-    return Tuned(name, changed, tunings, robustness, comparison, search.candidates)
+    return Tuned(name, changed, tunings, robustness, result, search.candidates)
 
 
-def _check(
-    plant: Plant,
-    limits: Mapping[str, float],
-    only: Sequence[str] | None,
-    generations: int,
-    search_runs: int,
-    threads: int | None,
-) -> None:
-    check_list("only", only)
-    check_range("generations", generations, 1, 10_000)
-    check_range("search_runs", search_runs, 1, 10_000)
-    check_range("threads", threads, 1, MOST_THREADS)
-    check_known("constraint", limits, names(plant.constraints))
-    for constraint, limit in limits.items():
-        check_range(f"the violation of {constraint}", limit, 0, 1e300)
-
-
-def _claim(out: str | Path, study_id: str, overwrite: bool, scenario: Scenario) -> Path:
-    """Refuse before the search what could not be stored after it."""
-    folder = store.claim(
-        out, study_id, overwrite, also=[SCENARIO_FILE, "tunings.csv", "robustness.csv"]
-    )
-    scenario_text(scenario.source, folder, folder=scenario.folder)
-    return folder
-
-
-def _knobs(runner: Runner, name: str, only: Sequence[str] | None) -> list[TuningParameter]:
+def _parameters(runner: Runner, name: str, only: Sequence[str] | None) -> list[TuningParameter]:
     """A first run shows how far each setpoint may move."""
     setup, simulator, first = runner.setup, runner.simulators[name], np.arange(1)
     watch = Watch(rows=runner.band_rows, signals=simulator.loop.recorded)
     tried = score(setup, simulator, runner.seed, first, setup.own_values(runner.seed, first), watch)
     with located(f"structures.{name}"):
-        return knobs(simulator.loop, tried.outcome.recorded[0], only)
+        return tunable(simulator.loop, tried.outcome.recorded[0], only)
 
 
 def _with_structure(
     scenario: Scenario, name: str, blocks: Sequence[Block], values: Mapping[TuningParameter, float]
 ) -> Scenario:
-    """`scenario` with one more structure: the completed `blocks`, with their knobs at `values`."""
+    """`scenario` with one more structure: the completed `blocks`, tuned to `values`."""
     known = {
         type(made): next(value for key, value in table.items() if key.casefold() == "block")
         for structure, tables in scenario.document.structures.items()

@@ -87,7 +87,7 @@ def doubts(
     robustness: pd.DataFrame,
     at_ends: Sequence[TuningParameter],
 ) -> Iterator[str]:
-    """What speaks against the tunings. `at_ends` are the knobs that could move no further."""
+    """What speaks against the tunings. `at_ends` are the parameters that could move no further."""
     tuned, original = sorted(
         comparison.to_dict()["structures"], key=lambda structure: structure["name"] != tuned_name
     )
@@ -109,7 +109,7 @@ def doubts(
             "that you expect to the scenario, and the search will respect them"
         )
     if at_ends:
-        listed = ", ".join(knob.name for knob in at_ends)
+        listed = ", ".join(parameter.name for parameter in at_ends)
         yield f"{listed} reached the end of the range; tune again from here"
 
 
@@ -123,10 +123,9 @@ def _title(block: Block) -> str:
 def _peak(setup: Setup, blocks: Sequence[Block], index: int) -> float:
     keys = blocks[index].settings()
     times = keys.get("integral_time", math.inf), keys.get("derivative_time", 0.0)
+    point, experiment = setup.design_point, setup.experiment
     try:
-        process = loop_process(
-            blocks, index, keys["mv"], keys["cv"], setup.design_point, setup.experiment
-        )
+        process = loop_process(blocks, index, keys["mv"], keys["cv"], point, experiment)
         return sensitivity_peak(process, keys["gain"], *times)
     except SolveError:
         return math.nan

@@ -68,9 +68,9 @@ def on_threads(
 
 
 def on_cluster(
-    plan: StudySpec, chunks: Sequence[range], address: str, on_progress: Callable[[int], None]
+    spec: StudySpec, chunks: Sequence[range], address: str, on_progress: Callable[[int], None]
 ) -> Finished:
-    """As `on_threads`, but `on_progress` is told runs. Each worker prepares the plan for itself."""
+    """As `on_threads`, but `on_progress` is told runs. Each worker prepares the spec for itself."""
     try:
         import distributed
     except ImportError:
@@ -91,8 +91,8 @@ def on_cluster(
             raise InputError(
                 f"scheduler: it has no workers; start `dask worker {address}`"
             ) from None
-        # As a task and not as scattered data, the plan outlives the worker that holds it.
-        sent = client.submit(bytes, _by_value(plan))
+        # As a task and not as scattered data, the spec outlives the worker that holds it.
+        sent = client.submit(bytes, _by_value(spec))
         futures = client.map(_run_chunk, chunks, sent=sent, code=CODE, pure=False)
         pending = dict(zip(futures, chunks, strict=True))
         finished = distributed.as_completed(futures, loop=client.loop)
@@ -111,14 +111,14 @@ def _pool(threads: int | None) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads or cores)
 
 
-def _by_value(plan: StudySpec) -> bytes:
+def _by_value(spec: StudySpec) -> bytes:
     """The workers do not have the user's files, so the classes in them travel whole."""
     import cloudpickle
 
     for name in list(sys.modules):
         if name.startswith(USERS_MODULES):
             cloudpickle.register_pickle_by_value(sys.modules[name])
-    return bytes(cloudpickle.dumps(plan))
+    return bytes(cloudpickle.dumps(spec))
 
 
 def _run_chunk(chunk: range, sent: bytes, code: str) -> dict[str, Tally]:
@@ -131,5 +131,5 @@ def _run_chunk(chunk: range, sent: bytes, code: str) -> dict[str, Tally]:
 
 @lru_cache(maxsize=2)
 def _prepared(sent: bytes) -> Runner:
-    plan: StudySpec = pickle.loads(sent)
-    return plan.prepare()
+    spec: StudySpec = pickle.loads(sent)
+    return spec.prepare()

@@ -92,7 +92,7 @@ class Record:
         self.columns, self.seconds = columns, sum(tally.seconds for tally in tallies)
         self.failures = {run: why for tally in tallies for run, why in tally.failures.items()}
         self._held = (len(runner.runs) - len(self.failures)) or math.nan
-        self._settled = sum(tally.settled_excess for tally in tallies) / self._held
+        self._settled = np.sum([tally.settled_excess for tally in tallies], axis=0) / self._held
 
     def mean(self, column: str) -> float:
         """The mean over the runs that held."""
@@ -112,7 +112,7 @@ class Record:
                 integral=self.mean(f"violation.{name}"),
                 peak=self._peak(name),
                 share=self.mean(f"share.{name}"),
-                settled=np.asarray(self._settled)[:, index].max(),
+                settled=self._settled[:, index].max(),
                 tolerance=self._setup.experiment.tolerances[index],
             )
             for index, name in enumerate(names(self._setup.plant.constraints))
@@ -122,15 +122,8 @@ class Record:
         """A row for each segment of the script."""
         loss, raw = np.sum([tally.segment_loss for tally in self._tallies], axis=0) / self._held
         times = self._setup.segments.times
-        return pd.DataFrame(
-            {
-                "structure": self.name,
-                "start": times[:-1],
-                "end": times[1:],
-                "loss": loss,
-                "raw_loss": raw,
-            }
-        )
+        spans = {"start": times[:-1], "end": times[1:]}
+        return pd.DataFrame({"structure": self.name, **spans, "loss": loss, "raw_loss": raw})
 
     def bands(self) -> pd.DataFrame:
         """A row for each plotted signal and time. If all runs failed, the first one stands in."""
@@ -170,7 +163,7 @@ class Record:
         """The constraints that are broken for good or too far, if any are."""
         setup, reasons = self._setup, []
         for index, constraint in enumerate(setup.plant.constraints):
-            name, settled = constraint.name, np.asarray(self._settled)[:, index]
+            name, settled = constraint.name, self._settled[:, index]
             tolerance = setup.experiment.tolerances[index]
             limit = setup.document.loss.peak.get(name, math.inf)
             if settled.max() > tolerance:
@@ -181,10 +174,8 @@ class Record:
                     f"{name} is {settled.max():.3g} past its limit {when} {end:g} {unit} "
                     f"(tolerance {tolerance:.2g})"
                 )
-            elif self._peak(name) > limit:
-                reasons.append(
-                    f"{name} peaks {self._peak(name):.3g} past its limit (allowed {limit:g})"
-                )
+            elif (peak := self._peak(name)) > limit:
+                reasons.append(f"{name} peaks {peak:.3g} past its limit (allowed {limit:g})")
         beyond = np.max([tally.beyond_bounds for tally in self._tallies], axis=0)
         if np.any(beyond > BOUND_TOLERANCE):
             state = setup.plant.states[beyond.argmax()]

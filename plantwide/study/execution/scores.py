@@ -84,7 +84,7 @@ def _settled_excess(setup: Setup, at_edges: _Totals, at_tails: _Totals) -> Array
     excess = np.zeros((*at_tails["raw_loss"].shape, len(constraints)))
     for index, constraint in enumerate(constraints):
         g = mean_over_tail(f"integral.{constraint.name}")
-        at_rest = np.abs(g) if constraint.equality else np.maximum(g, 0)
-        in_motion = mean_over_tail(f"violation.{constraint.name}")
-        excess[..., index] = np.where(segments.restless, in_motion, at_rest) * segments.judged
+        steady = np.abs(g) if constraint.equality else np.maximum(g, 0)
+        moving = mean_over_tail(f"violation.{constraint.name}")
+        excess[..., index] = np.where(segments.restless, moving, steady) * segments.judged
     return excess

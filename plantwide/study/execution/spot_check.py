@@ -20,24 +20,16 @@ def spot_check(
     rows = trajectories[trajectories["structure"] == summary["structure"].iloc[0]]
     rows = rows.dropna(subset="optimal_cost")
     rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, min(_SPOTS, len(rows))).astype(int))]
-    points = zip(
-        rows[names(plant.disturbances)].to_numpy(dtype=float),
-        setup.parameters(runner.seed, rows["run"].to_numpy()),
-        strict=True,
-    )
+    disturbances = rows[names(plant.disturbances)].to_numpy(dtype=float)
+    points = zip(disturbances, setup.parameters(runner.seed, rows["run"].to_numpy()), strict=True)
+    near, span = setup.profile.optima[0], setup.document.duration * plant.cost_scale
     try:
-        exact = [
-            setup.optimizer.solve_afresh(d, p, setup.profile.optima[0]).cost for d, p in points
-        ]
+        exact = [setup.optimizer.solve_afresh(d, p, near).cost for d, p in points]
     except SolveError as error:
         return np.nan, [f"the losses are in doubt, because a run went where {error}"]
     misses = np.abs(rows["optimal_cost"].to_numpy() - exact)
-    error_in_loss = float(
-        misses.sum() / max(len(misses), 1) * setup.document.duration * plant.cost_scale
-    )
-    rounding = (
-        _SOLVER_ERROR * np.abs(exact).max(initial=1.0) * setup.document.duration * plant.cost_scale
-    )
+    error_in_loss = float(misses.sum() / max(len(misses), 1) * span)
+    rounding = _SOLVER_ERROR * np.abs(exact).max(initial=1.0) * span
     doubtful = summary.loc[summary["loss"].abs() * _ALLOWED + rounding < error_in_loss, "structure"]
     if doubtful.empty:
         return error_in_loss, []

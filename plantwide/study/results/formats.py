@@ -46,9 +46,8 @@ def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
     table = pd.read_csv(
         path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=numbers
     )
-    return table.assign(
-        **{name: _each_text(table[name], "^'", "") for name in texts if name in table}
-    )
+    unescaped = {name: _each_text(table[name], "^'", "") for name in texts if name in table}
+    return table.assign(**unescaped)
 
 
 def write_npz(table: pd.DataFrame, path: Path) -> None:
@@ -69,10 +68,8 @@ def read_npz(path: Path) -> pd.DataFrame:
     with path.open("rb") as file, np.load(file) as arrays:
         columns = {}
         for number, name in enumerate(arrays["columns"].tolist()):
-            values = arrays[f"values{number}"]
-            columns[name] = (
-                arrays[f"labels{number}"][values] if f"labels{number}" in arrays else values
-            )
+            values, labels = arrays[f"values{number}"], arrays.get(f"labels{number}")
+            columns[name] = values if labels is None else labels[values]
     return pd.DataFrame(columns)
 
 

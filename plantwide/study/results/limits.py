@@ -27,10 +27,9 @@ def limits_of(plant: Plant) -> dict[str, Limit]:
 
 
 def _bound(g: Expr, variables: Expr, labels: list[str]) -> Limit | None:
-    slopes = ca.jacobian(g, variables)
-    if slopes.nnz() != 1 or not slopes.is_constant():
+    gradient = ca.jacobian(g, variables)
+    if gradient.nnz() != 1 or not gradient.is_constant():
         return None
     at_zero = ca.evalf(ca.substitute(g, variables, ca.SX.zeros(variables.shape)))
-    return Limit(
-        labels[slopes.sparsity().get_col()[0]], -float(at_zero) / float(slopes.nonzeros()[0])
-    )
+    (index,), (coefficient,) = gradient.sparsity().get_col(), gradient.nonzeros()
+    return Limit(labels[index], -float(at_zero) / float(coefficient))

@@ -22,6 +22,11 @@ class Contender:
     infeasible: str
 
     @property
+    def mean(self) -> float:
+        """The mean loss of the runs that held."""
+        return interval(self.losses, exact=True)[0]
+
+    @property
     def standing(self) -> tuple[int, bool]:
         """What ranks ahead of the loss: no failed runs first, then feasibility."""
         return int(np.isnan(self.losses).sum()), bool(self.infeasible)
@@ -38,11 +43,8 @@ def interval(samples: Array, exact: bool) -> tuple[float, float, float]:
     mean = float(finite.mean()) if len(finite) else math.nan
     if len(finite) < 2:
         return (mean, mean, mean) if exact else (mean, math.nan, math.nan)
-    half = (
-        stdtrit(len(finite) - 1, (1 + _CONFIDENCE) / 2)
-        * finite.std(ddof=1)
-        / math.sqrt(len(finite))
-    )
+    quantile = stdtrit(len(finite) - 1, (1 + _CONFIDENCE) / 2)
+    half = quantile * finite.std(ddof=1) / math.sqrt(len(finite))
     return mean, mean - float(half), mean + float(half)
 
 
@@ -56,7 +58,7 @@ def paired_differences(
     rows = []
     for (name, one), (other_name, other) in permutations(contenders.items(), 2):
         difference, low, high = interval(one.losses - other.losses, exact)
-        scale = max(abs(interval(c.losses, exact)[0]) for c in (one, other))
+        scale = max(abs(one.mean), abs(other.mean))
         tie = low <= 0 <= high or abs(difference) <= max(_SAME_LOSS * scale, floor)
         rows.append((name, other_name, difference, low, high, bool(tie)))
     return pd.DataFrame(rows, columns=["structure", "other", "difference", "low", "high", "tie"])
@@ -66,13 +68,9 @@ def ranks(contenders: Mapping[str, Contender], pairs: pd.DataFrame) -> dict[str,
     """The rank of each, best first. One that ties with the first of a group shares its rank."""
 
     def key(name: str) -> tuple[tuple[int, bool], float]:
-        return contenders[name].standing, np.nan_to_num(interval(contenders[name].losses, True)[0])
+        return contenders[name].standing, np.nan_to_num(contenders[name].mean)
 
-    ties = {
-        (a, b)
-        for a, b, tie in zip(pairs["structure"], pairs["other"], pairs["tie"], strict=True)
-        if tie
-    }
+    ties = {(pair["structure"], pair["other"]) for pair in pairs.to_dict("records") if pair["tie"]}
     result: dict[str, int] = {}
     leader = None
     for place, name in enumerate(sorted(contenders, key=key), start=1):

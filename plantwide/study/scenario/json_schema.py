@@ -73,9 +73,8 @@ def _inlined(node: Any, definitions: Schema) -> Any:
     if not isinstance(node, dict):
         return node
     if name := str(node.get("$ref", "")).rpartition("/")[2]:
-        return _inlined(
-            definitions.get(name, {}), {k: v for k, v in definitions.items() if k != name}
-        )
+        others = {key: value for key, value in definitions.items() if key != name}
+        return _inlined(definitions.get(name, {}), others)
     return {key: _inlined(value, definitions) for key, value in node.items()}
 
 

@@ -85,7 +85,7 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
             keys = {key: value for key, value in keys.items() if key != "arguments"}
         keys = keys | changes
         plant = _plant(keys, folder)
-        document = validated(Document, {**keys, "plant": plant.name}, plant.time_unit)
+        document = validated({**keys, "plant": plant.name}, plant.time_unit)
         _check_names(document, plant)
         _check_extent(document)
         plant = _fitted(plant.with_values(document.parameters), document)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from difflib import get_close_matches
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 from pydantic import (
     BaseModel,
@@ -223,7 +223,7 @@ class Document(Table):
     runs: Annotated[int, Field(strict=True, ge=1)] | None = None
     seed: Annotated[int, Field(strict=True, ge=0)] = 0
     settles: bool = Field(
-        default=False, description="Whether the plant comes to rest within each sample."
+        default=False, description="Whether the plant reaches steady state within each sample."
     )
     parameters: dict[str, Number] = Field(
         default={}, description="For the plant and the controllers' model alike."
@@ -239,18 +239,15 @@ class Document(Table):
     structures: dict[str, list[Any]]
 
 
-_T = TypeVar("_T", bound=Table)
-
-
-def validated(kind: type[_T], data: Mapping[str, Any], time_unit: str) -> _T:
-    """`data` as a `kind`, or the error for its first bad field."""
+def validated(data: Mapping[str, Any], time_unit: str) -> Document:
+    """A scenario's keys as a `Document`, or the error for its first bad field."""
     try:
-        return kind.model_validate(data, context=time_unit)
+        return Document.model_validate(data, context=time_unit)
     except ValidationError as error:
-        raise InputError(first_problem(error)) from None
+        raise InputError(_first_problem(error)) from None
 
 
-def first_problem(error: ValidationError) -> str:
+def _first_problem(error: ValidationError) -> str:
     """Pydantic's first complaint, as "field: what is wrong"."""
     problem = error.errors()[0]
     parts = [part for part in problem["loc"] if not str(part).startswith("(")]

@@ -112,9 +112,9 @@ class Signal:
         """Where chance is cut off: the declared range, widened to hold what is stated outright."""
         mean, *weights = self.on(timeline)
         pairs = zip(self.draws, weights, strict=True)
-        reach = sum(draw.spread * weight for draw, weight in pairs if not draw.normal)
+        half_range = sum(draw.spread * weight for draw, weight in pairs if not draw.normal)
         lower, upper = self.variable.lower, self.variable.upper
-        return min(lower, (mean - reach).min()), max(upper, (mean + reach).max())
+        return min(lower, (mean - half_range).min()), max(upper, (mean + half_range).max())
 
     def _move(self, event: Event) -> None:
         """A step or a ramp. It cuts short a ramp that is still under way."""
@@ -175,10 +175,8 @@ class Script:
         if isinstance(given, float | Random):
             given = Event.model_construct(step_to=given)
         events = given if isinstance(given, list) else [given]
-        for event in (event for event in events if event.at > duration):
-            self.notes.append(
-                f"{variable.name}: the event at {event.at:g} is after the end of the run"
-            )
+        for at in (event.at for event in events if event.at > duration):
+            self.notes.append(f"{variable.name}: the event at {at:g} is after the end of the run")
         return Signal(variable, events, duration)
 
     def _logged(self, variable: Variable, table: LogFile) -> Signal:

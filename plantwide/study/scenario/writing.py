@@ -36,7 +36,9 @@ def scenario_text(
         lines += ["", f"[{name}]"]
         for position, (key, value) in enumerate(table.items()):
             if name == "structures":
-                lines += [*[""] * bool(position), *_comment((comments or {}).get(key, ""))]
+                if position:
+                    lines.append("")
+                lines += _comment((comments or {}).get(key, ""))
             lines.append(_line(key, value))
     return "\n".join([*lines, ""])
 
@@ -77,9 +79,8 @@ def _relocated(value: Any, old: Path, new: Path, key: str = "") -> Any:
         return [_relocated(item, old, new) for item in value]
     if key in ("file", "plant") and isinstance(value, str):
         value = value.replace("\\", "/")  # as the scenario's reader does
-    if key == "file" or (
-        key == "plant" and isinstance(value, str | Path) and registry.is_file_name(value)
-    ):
+    is_plant = key == "plant" and isinstance(value, str | Path)
+    if key == "file" or (is_plant and registry.is_file_name(value)):
         try:
             return Path(os.path.relpath((old / value).resolve(), new.resolve())).as_posix()
         except ValueError:  # on another drive

@@ -10,7 +10,7 @@ from plantwide.engine.loop.experiment import Conditions
 from plantwide.engine.loop.timeline import Timeline
 from plantwide.engine.program import Program
 from plantwide.errors import SolveError
-from plantwide.model.algebra import Array, Expr, column
+from plantwide.model.algebra import Array, Expr, clip, column
 from plantwide.model.plant import values
 from plantwide.model.point import Optimum
 from plantwide.study.scenario.script import Draw, Script, Signal
@@ -35,7 +35,7 @@ class FixedProfile:
         _, first, inverse = np.unique(in_time, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(first)
         points = np.hstack([in_time[first[order]], np.tile(p, (len(first), 1))])
-        self._n_prices = len(optimizer.plant.constraints)
+        self._n_constraints = len(optimizer.plant.constraints)
         self.optima, solved = self._solved(optimizer, points)
         by_tick = solved[np.argsort(order)[inverse.ravel()]].reshape(len(timeline), 3, -1)
         self._targets = by_tick.transpose(2, 1, 0)
@@ -43,11 +43,12 @@ class FixedProfile:
     def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
         """See `DisturbanceProfile`."""
         d, targets = ([program.profile(row) for row in rows] for rows in (self._d, self._targets))
-        return lambda s: _conditions(
-            column(profile(s) for profile in d),
-            column(profile(s) for profile in targets),
-            self._n_prices,
-        )
+
+        def conditions(s: Expr) -> Conditions:
+            now, optimum = (column(profile(s) for profile in part) for part in (d, targets))
+            return _conditions(now, optimum, self._n_constraints)
+
+        return conditions
 
     def _solved(self, optimizer: Optimizer, points: Array) -> tuple[list[Optimum], Array]:
         """Some optima, and (J*, |λ*|, u*) at all points: interpolated where that proves exact."""
@@ -66,7 +67,7 @@ class FixedProfile:
 
     def _rows(self, optima: Sequence[Optimum]) -> Array:
         rows = np.array([surrogate.targets(optimum) for optimum in optima])
-        rows[:, 1 : 1 + self._n_prices] = np.abs(rows[:, 1 : 1 + self._n_prices])
+        rows[:, 1 : 1 + self._n_constraints] = np.abs(rows[:, 1 : 1 + self._n_constraints])
         return rows
 
 
@@ -115,7 +116,7 @@ class RandomProfile:
         def value(s: Expr) -> Expr:
             terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
             level = offset + sum(terms)
-            return ca.fmin(ca.fmax(level, lower), upper) if signal.random else level
+            return clip(level, lower, upper) if signal.random else level
 
         return value
 
@@ -194,8 +195,8 @@ def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -
     return optima
 
 
-def _conditions(d: Expr, targets: Expr, n_prices: int) -> Conditions:
-    return Conditions(d, *ca.vertsplit(targets, [0, 1, 1 + n_prices, targets.numel()]))
+def _conditions(d: Expr, targets: Expr, n_constraints: int) -> Conditions:
+    return Conditions(d, *ca.vertsplit(targets, [0, 1, 1 + n_constraints, targets.numel()]))
 
 
 def _jumps(levels: Array) -> Array:

@@ -47,10 +47,10 @@ class Setup:
         self.plant = plant = self.optimizer.plant
         self.notes = self._script.notes + self.profile.notes
 
-        self._first_d = self._start_disturbances(means[:, 0, 0])
-        self._typical = self.optimizer.solve(
-            self._first_d, values(plant.parameters), self.profile.optima[0]
-        )
+        scripted = dict(zip(names(plant.disturbances), means[:, 0, 0], strict=True))
+        self._first_d = np.array(list((scripted | document.start.disturbances).values()))
+        p = values(plant.parameters)
+        self._typical = self.optimizer.solve(self._first_d, p, self.profile.optima[0])
         self.segments = Segments(self._script, timeline, self._typical)
         if plant.constraints and (short := self.segments.times[:-1][~self.segments.judged]).size:
             starts = ", ".join(f"{time:g}" for time in short[:6])
@@ -86,9 +86,8 @@ class Setup:
         """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane."""
         lanes = 1 if alone and len(self.plant.states) <= _QUICK_TO_COMPILE else None
         with located(f"structures.{structure}"):
-            return Simulator(
-                self.experiment, self.blocks(structure), self.integrator, engine, lanes
-            )
+            blocks = self.blocks(structure)
+            return Simulator(self.experiment, blocks, self.integrator, engine, lanes)
 
     def is_random(self, simulators: Iterable[Simulator]) -> bool:
         """Whether two runs of these structures can differ."""
@@ -102,12 +101,8 @@ class Setup:
     def own_values(self, seed: int, runs: Array) -> dict[str, Array]:
         """What is drawn for each run, and the start that follows from it, by slot."""
         plant, script = self.plant, self._script
-        own = {
-            f"bias.{sensor.name}": sensor.bias
-            * noise.normal(noise.keys(seed, runs, f"bias.{sensor.name}"))
-            for sensor in plant.sensors
-            if sensor.bias
-        }
+        biases = {f"bias.{sensor.name}": sensor.bias for sensor in plant.sensors if sensor.bias}
+        own = {n: bias * noise.normal(noise.keys(seed, runs, n)) for n, bias in biases.items()}
         for signal in script.signals:
             own |= {draw.name: draw.deviations(seed, runs) for draw in signal.draws}
         d = np.tile(self._first_d, (len(runs), 1))
@@ -117,10 +112,8 @@ class Setup:
             d[:, index] = np.clip(d[:, index] + drawn, *limits)
         p = self.parameters(seed, runs)
         if script.parameter_draws or np.any(d != self._first_d):
-            starts = [
-                self._start(self.optimizer.solve(*pair, self._typical))
-                for pair in zip(d, p, strict=True)
-            ]
+            optima = (self.optimizer.solve(*pair, self._typical) for pair in zip(d, p, strict=True))
+            starts = list(map(self._start, optima))
             columns = {
                 "x": (plant.states, np.array([start.x for start in starts])),
                 "u": (plant.inputs, np.array([start.u for start in starts])),
@@ -147,12 +140,9 @@ class Setup:
             if signal.draws and signal.variable.name not in given
         }
 
-    def _true_plant(self, noise_scale: float) -> Plant:
+    def _true_plant(self, scale: float) -> Plant:
         plant = self.scenario.plant.with_values(self._script.true_parameters)
-        scaled = (
-            replace(s, noise=s.noise * noise_scale, bias=s.bias * noise_scale)
-            for s in plant.sensors
-        )
+        scaled = (replace(s, noise=s.noise * scale, bias=s.bias * scale) for s in plant.sensors)
         return replace(plant, sensors=tuple(scaled))
 
     def _experiment(self, timeline: Timeline, noise_scale: float) -> Experiment:
@@ -186,12 +176,6 @@ class Setup:
         ]
         return Timeline(duration, dt, np.concatenate([samples, *instants]))
 
-    def _start_disturbances(self, first: Array) -> Array:
-        given = self.document.start.disturbances
-        return np.array(
-            [given.get(n, v) for n, v in zip(names(self.plant.disturbances), first, strict=True)]
-        )
-
     def _start(self, optimum: Optimum) -> SteadyState:
         """Where a run starts, given the optimum of its own first disturbances and parameters."""
         start, plant = self.document.start, self.plant
@@ -204,11 +188,11 @@ class Setup:
             u[index] = value
         if np.any(u != optimum.u) and len(start.states) < max(plant.n_differential, 1):
             with located("start"):
-                x = self._settler.solve(x, u, optimum.d, optimum.p)
+                x = self._steady_state.solve(x, u, optimum.d, optimum.p)
         for name, value in start.states.items():
             x[names(plant.states).index(name)] = value
         return SteadyState(plant, x, u, optimum.d, optimum.p)
 
     @cached_property
-    def _settler(self) -> SteadyStateSolver:
+    def _steady_state(self) -> SteadyStateSolver:
         return SteadyStateSolver(self.plant)

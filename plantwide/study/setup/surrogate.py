@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.engine.loop.dynamics import largest
-from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column, divisor, entries
 from plantwide.model.point import Optimum
 
 _HIGHEST_DEGREE = 12
@@ -30,14 +30,13 @@ def fit(optima: Sequence[Optimum]) -> ca.Function:
     points, symbol = points[:, varying], ca.SX.sym("q", points.shape[1])
     features = column(symbol[int(i)] for i in varying)
 
-    prices, slacks = (np.array(part) for part in zip(*map(_inequalities, optima), strict=True))
-    switching = (prices > 0).any(axis=0) & (prices == 0).any(axis=0)
-    active = prices[:, switching] > 0
+    multipliers, slacks = (np.array(part) for part in zip(*map(_inequalities, optima), strict=True))
+    switching = (multipliers > 0).any(axis=0) & (multipliers == 0).any(axis=0)
+    active = multipliers[:, switching] > 0
     # Each margin is below zero inside its region, and crosses zero at the boundary.
-    prices, slacks = prices[:, switching], slacks[:, switching]
-    margins = np.where(
-        active, -prices / prices.max(axis=0), -slacks / slacks.max(axis=0, initial=1e-300)
-    )
+    multipliers, slacks = multipliers[:, switching], slacks[:, switching]
+    most_slack = divisor(slacks.max(axis=0))
+    margins = np.where(active, -multipliers / multipliers.max(axis=0), -slacks / most_slack)
     wanted = np.array([targets(optimum) for optimum in optima])
     quantities, n = np.hstack([wanted, margins]), wanted.shape[1]
 
@@ -48,16 +47,15 @@ def fit(optima: Sequence[Optimum]) -> ca.Function:
     for rows in sorted(members.values(), key=len, reverse=True):
         low, high = points[rows].min(axis=0), points[rows].max(axis=0)
         centre = (low + high) / 2
-        reach = np.maximum((high - low) / 2, 0.02 * np.ptp(points, axis=0))
-        scaled = (features - centre) / reach
-        fitted = _polynomials(
-            (points[rows] - centre) / reach, quantities[rows], np.ptp(quantities, axis=0), scaled
-        )
+        half_width = np.maximum((high - low) / 2, 0.02 * np.ptp(points, axis=0))
+        scaled = (features - centre) / half_width
+        inside = (points[rows] - centre) / half_width
+        fitted = _polynomials(inside, quantities[rows], np.ptp(quantities, axis=0), scaled)
         miss = largest(column([0.0, fitted[n:, :], ca.fabs(scaled) - _OUTSIDE]), 0.0)
         result = fitted[:n] if result is None else ca.if_else(miss < closest, fitted[:n], result)
         closest = miss if closest is None else ca.fmin(miss, closest)
-    cost, multipliers, inputs = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
-    return ca.Function("optimum", [symbol], [column([cost, ca.fabs(multipliers), inputs])])
+    cost, signed, inputs = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
+    return ca.Function("optimum", [symbol], [column([cost, ca.fabs(signed), inputs])])
 
 
 def targets(optimum: Optimum) -> Array:
@@ -71,8 +69,8 @@ def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
     kept = np.array([not constraint.equality for constraint in plant.constraints], dtype=bool)
     g = plant.equations(optimum.x, optimum.u, optimum.d, optimum.p).constraints.full().ravel()
     lower, upper = np.array([(v.lower, v.upper) for v in plant.states + plant.inputs]).T
-    prices = np.r_[optimum.prices[kept], optimum.bound_prices, -optimum.bound_prices]
-    return np.maximum(prices, 0.0), np.r_[-g[kept], upper - w, w - lower]
+    multipliers = np.r_[optimum.prices[kept], optimum.bound_prices, -optimum.bound_prices]
+    return np.maximum(multipliers, 0.0), np.r_[-g[kept], upper - w, w - lower]
 
 
 def _polynomials(points: Array, values: Array, spread: Array, features: Expr) -> Expr:
