@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 import plantwide as pw
-from plantwide.cli.output import cell, print_json, print_table, say, say_notes
+from plantwide.cli.output import cell, print_json, print_table, rounded, say, say_notes
 
 _TUNING_KEYS = ("setpoint", "gain", "integral_time", "derivative_time", "tau_c", "Ms")
 _MOST_SEGMENTS = 8
@@ -64,15 +64,12 @@ def print_ranking(data: dict[str, Any]) -> None:
     for s in structures:
         rank = f"{s['rank']}{'=' if ranks.count(s['rank']) > 1 else ''}"
         behind = [None, ""] if s is structures[0] else _estimate(s["behind"], s["behind_ci"])
-        loss, time = _estimate(s["loss"], s["loss_ci"]), _rounded(1e6 * seconds[s["name"]], 2)
-        rows.append([rank, _name(s), *loss, *behind, _rounded(s["raw_loss"]), time, _status(s)])
+        loss, time = _estimate(s["loss"], s["loss_ci"]), rounded(1e6 * seconds[s["name"]], 2)
+        rows.append([rank, _name(s), *loss, *behind, rounded(s["raw_loss"]), time, _status(s)])
     unit, runs = f" [{data['loss_unit']}]" if data["loss_unit"] else "", structures[0]["runs"]
     title = f"Economic loss{unit} on {data['name']}, {runs:,} run{'s' if runs > 1 else ''}"
-    print_table(
-        title,
-        ["rank", "structure", "loss", "±", "behind", "±", "raw loss", "µs/step", "status"],
-        rows,
-    )
+    headings = ["rank", "structure", "loss", "±", "behind", "±", "raw loss", "µs/step", "status"]
+    print_table(title, headings, rows)
     if runs > 1:
         print("± is a 95 % interval. 'behind' is the paired difference from the first.")
     if len(set(ranks)) < len(ranks):
@@ -91,7 +88,7 @@ def _print_local_losses(result: "pw.Comparison") -> None:
     about = result.about
     span = about["duration"] * about["cost_scale"]
     rows = [
-        [name, _rounded(block["local_loss"], 4), _rounded(loss / span, 4)]
+        [name, rounded(block["local_loss"], 4), rounded(loss / span, 4)]
         for name, loss in zip(result.summary["structure"], result.summary["loss"], strict=True)
         for block in about["tunings"][name]
         if "local_loss" in block
@@ -103,22 +100,14 @@ def _print_local_losses(result: "pw.Comparison") -> None:
 
 def _print_violations(data: dict[str, Any]) -> None:
     rows = [
-        [
-            _name(s),
-            constraint,
-            *(_rounded(v[key], 3) for key in ("integral", "peak")),
-            round(100 * v["share"], 1),
-        ]
+        [_name(s), name, rounded(v["integral"], 3), rounded(v["peak"], 3), round(100 * share, 1)]
         for s in data["structures"]
-        for constraint, v in s["violation"].items()
-        if v["share"]
+        for name, v in s["violation"].items()
+        if (share := v["share"])
     ]
     if rows:
-        print_table(
-            "Violations",
-            ["structure", "constraint", f"integral [× {data['time_unit']}]", "peak", "% of time"],
-            rows,
-        )
+        integral = f"integral [× {data['time_unit']}]"
+        print_table("Violations", ["structure", "constraint", integral, "peak", "% of time"], rows)
 
 
 def _print_segments(data: dict[str, Any]) -> None:
@@ -130,7 +119,7 @@ def _print_segments(data: dict[str, Any]) -> None:
         least = 1e-9 * max(abs(s["loss"] or 0.0) for s in data["structures"])
         spans = [f"{s['start'] / size:.4g}-{s['end'] / size:.4g} {unit}" for s in segments]
         rows = (
-            [_name(s), *(_rounded(part["loss"], 4, least) for part in s["segments"])]
+            [_name(s), *(rounded(part["loss"], 4, least) for part in s["segments"])]
             for s in data["structures"]
         )
         print_table("Loss in each segment", ["structure", *spans], rows)
@@ -146,13 +135,11 @@ def _print_tunings(data: dict[str, Any]) -> None:
     keys = [key for key in _TUNING_KEYS if any(key in block for _, block in loops)]
     if loops:
         rows = (
-            [name, f"{b['cv']} ← {b['mv']}", *(_rounded(b.get(key), 4) for key in keys)]
+            [name, f"{b['cv']} ← {b['mv']}", *(rounded(b.get(key), 4) for key in keys)]
             for name, b in loops
         )
-        headings = [key.replace("_time", "") for key in keys]
-        print_table(
-            f"Tunings (times in {data['time_unit']})", ["structure", "loop", *headings], rows
-        )
+        headings = ["structure", "loop", *(key.replace("_time", "") for key in keys)]
+        print_table(f"Tunings (times in {data['time_unit']})", headings, rows)
 
 
 def _name(structure: dict[str, Any]) -> str:
@@ -169,11 +156,4 @@ def _estimate(mean: float | None, interval: list[float] | None) -> list[Any]:
     if mean is None:
         return [math.nan, ""]
     half = (interval[1] - interval[0]) / 2 if interval else 0.0
-    return [_rounded(mean), cell(half, 2) if half > 1e-12 * abs(mean) else ""]
-
-
-def _rounded(value: Any, digits: int = 5, least: float = 0.0) -> Any:
-    """A number to so many digits, or zero if it is below `least`."""
-    if not isinstance(value, float):
-        return value
-    return 0.0 if abs(value) < least else float(f"{value:.{digits}g}")
+    return [rounded(mean), cell(half, 2) if half > 1e-12 * abs(mean) else ""]

@@ -4,15 +4,17 @@ import os
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 
+import plantwide as pw
 from plantwide import registry
-from plantwide.errors import InputError
+from plantwide.errors import InputError, located
 
 DEFAULT_OUT = "results/runs/{id}"
 _SUFFIXES = {"plant": ".py", "scenario": ".toml"}
+_T = TypeVar("_T")
 
 
 class EngineName(StrEnum):
@@ -31,8 +33,8 @@ def valued(metavar: str, help: str) -> object:
     return typer.Option(metavar=metavar, help=help)
 
 
-def completing(*kinds: registry.Kind) -> Callable[[str], list[str]]:
-    """Shell completion of the built-in names of these kinds, and of files that could be one."""
+def named(help: str, *kinds: registry.Kind, metavar: str | None = None) -> object:
+    """An argument that the shell completes to built-in names of these kinds, or to their files."""
 
     def complete(incomplete: str) -> list[str]:
         names = {name for kind in kinds for name in registry.entries(kind)}
@@ -45,21 +47,11 @@ def completing(*kinds: registry.Kind) -> Callable[[str], list[str]]:
                 names |= {start + p.relative_to(folder).as_posix() for p in folder.glob(pattern)}
         return sorted(name for name in names if name.startswith(incomplete))
 
-    return complete
+    return typer.Argument(metavar=metavar, help=help, autocompletion=complete)
 
 
-Scenario = Annotated[
-    str,
-    typer.Argument(
-        help="A built-in scenario, or a TOML file.", autocompletion=completing("scenario")
-    ),
-]
-Plant = Annotated[
-    str,
-    typer.Argument(
-        help="A built-in plant, or a Python file with plant().", autocompletion=completing("plant")
-    ),
-]
+Scenario = Annotated[str, named("A built-in scenario, or a TOML file.", "scenario")]
+Plant = Annotated[str, named("A built-in plant, or a Python file with plant().", "plant")]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace other results in --out.")]
 Seed = Annotated[int | None, typer.Option(help="Seed of all that is random; else the scenario's.")]
@@ -74,15 +66,27 @@ Settings = Annotated[
 ]
 
 
-def parse_settings(settings: list[str] | None, option: str = "--set") -> dict[str, float]:
-    """The values of an option such as --set, by name."""
+def parse_pairs(
+    option: str, given: list[str] | None, parse: Callable[[str], _T], form: str
+) -> dict[str, _T]:
+    """The values of a repeated option, by name. `form` says how to write one."""
     values = {}
-    for setting in settings or ():
-        name, _, text = setting.partition("=")
+    for text in given or ():
         try:
-            values[name.strip()] = float(text)
+            name, value = text.rsplit("=", 1)
+            values[name.strip()] = parse(value)
         except ValueError:
-            raise InputError(
-                f"{option} {setting}: write NAME=NUMBER, as in {option} x=1.3"
-            ) from None
+            raise InputError(f"{option} {text}: write {form}") from None
     return values
+
+
+def parse_settings(settings: list[str] | None, option: str = "--set") -> dict[str, float]:
+    """The numbers of an option such as --set, by name."""
+    return parse_pairs(option, settings, float, f"NAME=NUMBER, as in {option} x=1.3")
+
+
+def plant_with(source: str, settings: list[str] | None) -> "pw.Plant":
+    """A plant with the values of --set."""
+    plant, values = pw.load_plant(source), parse_settings(settings)
+    with located("--set"):
+        return plant.with_values(values)

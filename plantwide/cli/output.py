@@ -76,6 +76,13 @@ def cell(value: Any, digits: int = 6) -> str:
     return f"{value:,.0f}" if whole else f"{value + 0.0:,.{digits}g}"
 
 
+def rounded(value: Any, digits: int = 5, least: float = 0.0) -> Any:
+    """A number to so many digits, or zero if it is below `least`."""
+    if not isinstance(value, float):
+        return value
+    return 0.0 if abs(value) < least else float(f"{value:.{digits}g}")
+
+
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal, which is gone afterwards. It yields what to tell the share done."""

@@ -26,17 +26,18 @@ class Description:
     tables: "dict[str, pd.DataFrame]" = field(default_factory=dict)
 
 
-def listing() -> list[tuple[str, str, str]]:
-    """The rows of `catalogue`, without the wait for pandas."""
+def listing() -> dict[str, dict[str, str]]:
+    """The summaries of `catalogue` by kind and name, without the wait for pandas."""
     kinds = get_args(registry.Kind)
-    return [(k, name, e.summary) for k in kinds for name, e in registry.entries(k).items()]
+    return {k: {name: entry.summary for name, entry in registry.entries(k).items()} for k in kinds}
 
 
 def catalogue() -> "pd.DataFrame":
     """The `kind`, `name` and `summary` of every plant, block, scenario and publication."""
     import pandas as pd
 
-    return pd.DataFrame(listing(), columns=["kind", "name", "summary"])
+    rows = [(kind, *item) for kind, summaries in listing().items() for item in summaries.items()]
+    return pd.DataFrame(rows, columns=["kind", "name", "summary"])
 
 
 def describe(name: str | Path) -> list[Description]:
@@ -47,10 +48,10 @@ def describe(name: str | Path) -> list[Description]:
     if registry.is_file_name(name):
         is_plant = Path(name).suffix == ".py"
         return [_plant(registry.load_plant(name)) if is_plant else _scenario(text, Path(name))]
-    rows = [row for row in listing() if row[1] == registry.canonical(text)]
-    if not rows:
-        raise unknown("name", text, (row[1] for row in listing()))
-    return [_built_in(kind, found) for kind, found, _ in rows]
+    known, wanted = listing(), registry.canonical(text)
+    if found := [_built_in(kind, wanted) for kind in known if wanted in known[kind]]:
+        return found
+    raise unknown("name", text, (name for names in known.values() for name in names))
 
 
 def _built_in(kind: str, name: str) -> Description:
@@ -85,9 +86,8 @@ def _plant(plant: "Plant") -> Description:
             empty = table.isna() | table.isin(["", float("inf"), -float("inf")])
             tables[title] = table.loc[:, ~empty.all()]
     units = f"Time is in {plant.time_unit}, and the cost in {plant.units['cost']}."
-    return Description(
-        "plant", plant.name, f"{inspect.cleandoc(plant.description)}\n\n{units}".strip(), tables
-    )
+    text = f"{inspect.cleandoc(plant.description)}\n\n{units}".strip()
+    return Description("plant", plant.name, text, tables)
 
 
 def _block(name: str, kind: "type[Block]") -> Description:

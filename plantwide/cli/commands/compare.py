@@ -7,6 +7,7 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.comparison_view import preparing_report, present
+from plantwide.cli.options import valued
 from plantwide.cli.output import progress_bar, resumable
 from plantwide.cli.sweep_view import parse_sweep, present_sweep
 
@@ -14,22 +15,15 @@ from plantwide.cli.sweep_view import parse_sweep, present_sweep
 def command(
     scenario: options.Scenario,
     runs: Annotated[int | None, typer.Option(help="Monte Carlo runs; else the scenario's.")] = None,
-    structure: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only this one; may be repeated.")
-    ] = None,
+    structure: Annotated[list[str] | None, valued("NAME", "Only this; may be repeated.")] = None,
     sweep: Annotated[
-        str | None,
-        typer.Option(
-            metavar="KEY=A,B,C", help="Repeat for these values of a number, or FIRST:LAST:COUNT."
-        ),
+        str | None, valued("KEY=A,B,C", "Repeat for these values of a number, or FIRST:LAST:COUNT.")
     ] = None,
     out: options.Out = options.DEFAULT_OUT,
     overwrite: options.Overwrite = False,
     seed: options.Seed = None,
     threads: options.Threads = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
-    ] = None,
+    scheduler: Annotated[str | None, valued("ADDRESS", "Run on the Dask cluster there.")] = None,
     noise: options.Noise = 1.0,
     engine: options.Engine = options.EngineName.compiled,
     format: options.Format = options.FormatName.png,

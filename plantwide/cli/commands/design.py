@@ -7,7 +7,7 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.comparison_view import print_ranking, write_report
-from plantwide.cli.output import print_json, print_table, progress_bar, say, say_notes
+from plantwide.cli.output import print_json, print_table, progress_bar, rounded, say, say_notes
 
 
 def command(
@@ -55,18 +55,11 @@ def _print_reasons(result: "pw.Design") -> None:
     rows = shared.agg({"structure": ", ".join}).to_dict("split")["data"]
     if rows:
         print_table("Loops", ["moves", "holds", "why", "in"], rows)
+    shown = ["structure", "kept", "steady_loss", "reason"]
     rows = [
-        [
-            c["structure"],
-            "kept" if c["kept"] else "dropped",
-            float(f"{c['steady_loss']:.3g}"),
-            c["reason"],
-        ]
-        for c in result.candidates.to_dict("records")
+        [name, "kept" if kept else "dropped", rounded(loss, 3), reason]
+        for name, kept, loss, reason in result.candidates[shown].itertuples(index=False)
     ]
     unit = result.scenario.plant.units["cost"]
-    print_table(
-        f"Steady-state loss [{unit}], as the mean over the corners, without noise",
-        ["candidate", "", "loss", "outcome"],
-        rows,
-    )
+    title = f"Steady-state loss [{unit}], as the mean over the corners, without noise"
+    print_table(title, ["candidate", "", "loss", "outcome"], rows)

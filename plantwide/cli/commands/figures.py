@@ -2,20 +2,14 @@
 
 from typing import Annotated
 
-import typer
-
 import plantwide as pw
 from plantwide.cli import options
+from plantwide.cli.options import named
 from plantwide.cli.output import print_frame, print_json, progress_bar, say
 
 
 def command(
-    publication: Annotated[
-        str | None,
-        typer.Argument(
-            help="One publication; else all.", autocompletion=options.completing("publication")
-        ),
-    ] = None,
+    publication: Annotated[str | None, named("One publication; else all.", "publication")] = None,
     out: options.Out = "results",
     format: options.Format = options.FormatName.png,
     as_json: options.Json = False,

@@ -7,20 +7,16 @@ import typer
 
 import plantwide as pw
 from plantwide.cli import options
+from plantwide.cli.options import named
 from plantwide.cli.output import print_frame, print_json, progress_bar, say
 from plantwide.errors import InputError
 from plantwide.files import writing
 
+_HELP = "Built-in plants or scenario files; else all built-in plants."
+
 
 def command(
-    plants: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[PLANT]...",
-            help="Built-in plants or scenario files; else all built-in plants.",
-            autocompletion=options.completing("scenario"),
-        ),
-    ] = None,
+    plants: Annotated[list[str] | None, named(_HELP, "scenario", metavar="[PLANT]...")] = None,
     runs: Annotated[int | None, typer.Option(help="Paired runs; else 3, or 2 if large.")] = None,
     thorough: Annotated[
         bool, typer.Option("--thorough", help="Also what takes minutes on a large plant.")
@@ -35,14 +31,9 @@ def command(
     from plantwide.study.results.formats import plain
 
     _check_folder(Path(out), format)  # before minutes of work
-    with progress_bar("Running the league") as progress:
+    with progress_bar("Running the league") as bar:
         league = pw.league(
-            plants or (),
-            runs=runs,
-            thorough=thorough,
-            seed=seed,
-            threads=threads,
-            progress=progress,
+            plants or (), runs=runs, thorough=thorough, seed=seed, threads=threads, progress=bar
         )
     pw.plot(league, out, format=format.value)
     cells = league.table.astype(object).where(league.table.notna(), None)

@@ -7,14 +7,13 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.comparison_view import preparing_report, present
+from plantwide.cli.options import valued
 from plantwide.cli.output import progress_bar
 
 
 def command(
     scenario: options.Scenario,
-    structure: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Needed if the scenario has several.")
-    ] = None,
+    structure: Annotated[str | None, valued("NAME", "Needed if the scenario has several.")] = None,
     number: Annotated[int, typer.Option(help="Which of the runs of `compare` to replay.")] = 0,
     out: options.Out = options.DEFAULT_OUT,
     overwrite: options.Overwrite = False,

@@ -1,17 +1,15 @@
 """`plantwide select`."""
 
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.options import valued
+from plantwide.cli.options import parse_pairs, valued
 from plantwide.cli.output import cell, print_frame, print_json, print_table, progress_bar, say
-from plantwide.errors import InputError, located
+from plantwide.errors import InputError
 
-_T = TypeVar("_T")
 _MOST_SHOWN = 4  # structures whose H is printed
 
 
@@ -58,8 +56,8 @@ def command(
             candidates=candidates,
             require=require or (),
             exclude=exclude or (),
-            groups=dict(_pairs("--group", group, _ends, "T1..T20=2")),
-            prices=dict(_pairs("--price", price, float, "'T*=300'")),
+            groups=parse_pairs("--group", group, _ends, "it as in --group T1..T20=2"),
+            prices=parse_pairs("--price", price, float, "it as in --price 'T*=300'"),
             budget=budget,
             time_limit=time_limit,
             method=method,
@@ -96,9 +94,7 @@ def _with_settings(source: str, settings: list[str] | None) -> "str | pw.Plant":
         return source
     if holds_matrices(source):
         raise InputError(f"--set needs a plant, and {source} holds matrices; leave it out")
-    plant, values = pw.load_plant(source), options.parse_settings(settings)
-    with located("--set"):
-        return plant.with_values(values)
+    return options.plant_with(source, settings)
 
 
 def _ends(text: str) -> tuple[int, int]:
@@ -114,17 +110,6 @@ def _numbers(option: str, text: str | None) -> list[int] | None:
         return [number for first, last in ends for number in range(first, last + 1)]
     except ValueError:
         raise InputError(f"{option} {text}: write a whole number, or a run such as 2..4") from None
-
-
-def _pairs(
-    option: str, given: list[str] | None, parse: Callable[[str], _T], example: str
-) -> Iterator[tuple[str, _T]]:
-    for text in given or ():
-        try:
-            names, value = text.rsplit("=", 1)
-            yield names, parse(value)
-        except ValueError:
-            raise InputError(f"{option} {text}: write it as in {option} {example}") from None
 
 
 def _as_data(selection: "pw.Selection") -> dict[str, Any]:

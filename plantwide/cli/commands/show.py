@@ -3,36 +3,26 @@
 import json
 from typing import Annotated
 
-import typer
-
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_frame, print_json
 
+_HELP = "A built-in name, a plant file or a scenario file."
+
 
 def command(
-    name: Annotated[
-        str,
-        typer.Argument(
-            help="A built-in name, a plant file or a scenario file.",
-            autocompletion=options.completing("plant", "block", "scenario", "publication"),
-        ),
-    ],
+    name: Annotated[str, options.named(_HELP, "plant", "block", "scenario", "publication")],
     as_json: options.Json = False,
 ) -> None:
     """Show one plant, block or scenario in full."""
     found = pw.describe(name)
     if as_json:
-        print_json(
-            {
-                item.kind: {"name": item.name, "text": item.text}
-                | {
-                    k: json.loads(t.to_json(orient="records", double_precision=15))
-                    for k, t in item.tables.items()
-                }
-                for item in found
-            }
-        )
+        data = {item.kind: {"name": item.name, "text": item.text} for item in found}
+        for item in found:
+            for title, table in item.tables.items():
+                rows = table.to_json(orient="records", double_precision=15)
+                data[item.kind][title] = json.loads(rows)
+        print_json(data)
         return
     for item in found:
         heading = f"{item.kind} {item.name}"

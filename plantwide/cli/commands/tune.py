@@ -7,22 +7,17 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.comparison_view import print_ranking, write_report
+from plantwide.cli.options import valued
 from plantwide.cli.output import cell, print_frame, print_json, progress_bar, say, say_notes
 
 
 def command(
     scenario: options.Scenario,
-    structure: Annotated[str | None, typer.Option(metavar="NAME", help="The one to tune.")] = None,
+    structure: Annotated[str | None, valued("NAME", "The one to tune.")] = None,
     max_violation: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="CONSTRAINT=LIMIT", help="Limit on a violation's integral over a run."
-        ),
+        list[str] | None, valued("CONSTRAINT=LIMIT", "Limit on a violation's integral over a run.")
     ] = None,
-    only: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KEY", help="Search only this, as gain or 2.setpoint."),
-    ] = None,
+    only: Annotated[list[str] | None, valued("KEY", "Only this, as gain or 2.setpoint.")] = None,
     generations: Annotated[int, typer.Option(help="Rounds of the search.")] = 40,
     search_runs: Annotated[int, typer.Option(help="Runs that each candidate is judged on.")] = 8,
     runs: Annotated[int | None, typer.Option(help="Fresh runs that measure the gain.")] = None,

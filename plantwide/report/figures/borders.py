@@ -15,11 +15,11 @@ from scipy.interpolate import griddata
 from scipy.optimize import nnls
 from scipy.spatial import KDTree, QhullError
 
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, divisor
 
 _DEGREE = 12
 _ROUGHNESS = 2.5  # a term of one degree more counts as this many times as rough
-_ROOMY = 0.02  # of the square's side: from the middle of a part to its border
+_WIDE = 0.02  # of the square's side: from the middle of a part to its border
 
 
 def depths(points: Array, regions: Array, grid: Array) -> dict[int, Array]:
@@ -43,13 +43,14 @@ def depths(points: Array, regions: Array, grid: Array) -> dict[int, Array]:
 
 
 def middles(depth: Array) -> list[tuple[int, int]]:
-    """The (row, column) farthest inside each roomy part of a region, or else inside its largest."""
-    room = ndimage.distance_transform_edt(np.pad(depth > 0, 1))[1:-1, 1:-1]
-    across = np.linspace(-1, 1, len(room))
-    room -= np.hypot(across, across[:, None])  # Along a band, the place nearest the centre wins.
+    """The (row, column) farthest inside each wide part of a region, or else inside its largest."""
+    clearance = ndimage.distance_transform_edt(np.pad(depth > 0, 1))[1:-1, 1:-1]
+    across = np.linspace(-1, 1, len(clearance))
+    clearance -= np.hypot(across, across[:, None])  # Along a band, the most central place wins.
     parts, count = ndimage.label(depth > 0)
-    places = ndimage.maximum_position(room, parts, range(1, count + 1)) if count else []
-    return [place for place in places if room[place] >= min(_ROOMY * len(room), room.max())]
+    places = ndimage.maximum_position(clearance, parts, range(1, count + 1)) if count else []
+    least = min(_WIDE * len(clearance), clearance.max())
+    return [place for place in places if clearance[place] >= least]
 
 
 def interpolated(
@@ -73,7 +74,7 @@ def interpolated(
 def _distance(weights: Array, grid: Array) -> Array:
     """From each node to where the polynomial is zero, to first order and with its sign."""
     height = chebgrid2d(2 * grid - 1, 2 * grid - 1, weights).T
-    return np.asarray(height / (np.hypot(*np.gradient(height, grid, grid)) + 1e-300))
+    return np.asarray(height / divisor(np.hypot(*np.gradient(height, grid, grid))))
 
 
 def _separating(above: Array, below: Array) -> Array | None:

@@ -152,10 +152,8 @@ def _losses(result: Comparison) -> Figure:
 def _mean_with_interval(panel: Axes, place: int, row: dict[Any, Any]) -> None:
     loss, colour = row["loss"], line_style(place)[0]
     if np.isnan(loss):
-        across = panel.get_yaxis_transform()
-        panel.text(
-            0.5, place, "all runs failed", transform=across, size=9, ha="center", va="center"
-        )
+        rows = panel.get_yaxis_transform()
+        panel.text(0.5, place, "all runs failed", transform=rows, size=9, ha="center", va="center")
         return
     face = colour if row["feasible"] else "white"
     panel.add_artist(Line2D([row["loss_low"], row["loss_high"]], [place] * 2, color=colour, lw=2.5))
@@ -187,9 +185,8 @@ def _loss_scale(values: Array, means: list[float], margin: float = 0.06) -> Scal
     sizes = np.abs([mean for mean in means if math.isfinite(mean)])
     sizes = sizes[sizes > 1e-6 * sizes.max(initial=0.0)]
     if len(sizes) and sizes.max() > _WIDE_RANGE * sizes.min():
-        return Scale.in_decades(
-            values, sizes.min(), room=(sizes.max() / sizes.min()) ** (1.5 * margin)
-        )
+        factor = (sizes.max() / sizes.min()) ** (1.5 * margin)
+        return Scale.in_decades(values, sizes.min(), factor)
     return Scale.linear(values, margin)
 
 

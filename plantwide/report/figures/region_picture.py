@@ -32,9 +32,9 @@ def plot_regions(found: "pw.Regions") -> Figure:
 
     With more than two disturbances, the points are projected on those that matter most.
     """
-    prices = [str(name) for name in found.points if str(name).startswith(MULTIPLIER)]
+    multipliers = [str(name) for name in found.points if str(name).startswith(MULTIPLIER)]
     draw = {1: _on_a_line, 2: _on_a_plane}.get(len(found.disturbances), _projected)
-    figure = draw(found, prices[:_MOST_MULTIPLIERS])
+    figure = draw(found, multipliers[:_MOST_MULTIPLIERS])
     alpha = _TINT if len(found.disturbances) <= 2 else 1.0
     handles = [
         Patch(color=colour, alpha=alpha, linewidth=0, label=_caption(found, number))
@@ -46,9 +46,9 @@ def plot_regions(found: "pw.Regions") -> Figure:
     return figure
 
 
-def _on_a_line(found: "pw.Regions", prices: list[str]) -> Figure:
+def _on_a_line(found: "pw.Regions", multipliers: list[str]) -> Figure:
     (name,), colours = found.disturbances, _colours(found)
-    points, shown = found.points.sort_values(name), ["cost", *prices]
+    points, shown = found.points.sort_values(name), ["cost", *multipliers]
     figure, axes = panels(len(shown), size=(7.0, 1.8), share_x=True)
     runs = points.groupby((points["region"] != points["region"].shift()).cumsum())
     for panel, column in zip(axes, shown, strict=True):
@@ -63,11 +63,11 @@ def _on_a_line(found: "pw.Regions", prices: list[str]) -> Figure:
     return figure
 
 
-def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
+def _on_a_plane(found: "pw.Regions", multipliers: list[str]) -> Figure:
     # Late, as SciPy would delay the report of every study.
     from plantwide.report.figures.borders import depths, interpolated, middles
 
-    figure, axes = panels(1 + len(prices), 1 + bool(prices), size=(5.2, 3.6))
+    figure, axes = panels(1 + len(multipliers), 2 if multipliers else 1, size=(5.2, 3.6))
     places = found.points[list(found.disturbances)].to_numpy()
     low, high = places.min(axis=0), places.max(axis=0)
     scaled, colours = (places - low) / (high - low), _colours(found)
@@ -80,9 +80,9 @@ def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
             axes[0].text(across[column], up[row], str(number), **_NUMBER)
     axes[0].plot(*found.boundaries[list(found.disturbances)].to_numpy().T, "k.", markersize=3)
     extent = (low[0], high[0], low[1], high[1])
-    for panel, name in zip(axes[1:], prices, strict=True):
-        price = interpolated(scaled, regions, found.points[name].to_numpy(), inside, _GRID)
-        shading = panel.imshow(price, "Blues", aspect="auto", origin="lower", extent=extent)
+    for panel, name in zip(axes[1:], multipliers, strict=True):
+        values = interpolated(scaled, regions, found.points[name].to_numpy(), inside, _GRID)
+        shading = panel.imshow(values, "Blues", aspect="auto", origin="lower", extent=extent)
         figure.colorbar(shading, ax=panel, label=_quantity(found, name))
     for panel in axes:
         for depth in (depth for depth in inside.values() if depth.min() < 0 < depth.max()):
@@ -94,7 +94,7 @@ def _on_a_plane(found: "pw.Regions", prices: list[str]) -> Figure:
     return figure
 
 
-def _projected(found: "pw.Regions", prices: list[str]) -> Figure:
+def _projected(found: "pw.Regions", multipliers: list[str]) -> Figure:
     points, colours = found.points, _colours(found)
 
     def influence(name: str) -> float:
@@ -103,7 +103,7 @@ def _projected(found: "pw.Regions", prices: list[str]) -> Figure:
 
     leading = sorted(found.disturbances, key=influence, reverse=True)[:_MOST_AXES]
     pairs = list(itertools.combinations(leading, 2))
-    for column in prices:
+    for column in multipliers:
         spread = points[list(found.disturbances)].corrwith(points[column].rank()).abs()
         pairs.append((str(spread.fillna(0).idxmax()), column))
     figure, axes = panels(len(pairs), 3, size=(3.9, 3.1))
@@ -119,7 +119,7 @@ def _name_axes(panel: Axes, found: "pw.Regions", across: str, up: str) -> None:
 
 def _quantity(found: "pw.Regions", column: str) -> str:
     if column.startswith(MULTIPLIER):
-        return label(f"λ of {column.removeprefix('multiplier.')}")
+        return label(f"λ of {column.removeprefix(MULTIPLIER)}")
     return label(column, found.plant.units[column])
 
 

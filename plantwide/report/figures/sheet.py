@@ -49,12 +49,12 @@ class Scale:
         return cls(low, high, [float(t) for t in ticks if low <= t <= high + 1e-9 * (high - low)])
 
     @classmethod
-    def in_decades(cls, values: ArrayLike, smallest: float, room: float = 1.5) -> "Scale":
+    def in_decades(cls, values: ArrayLike, smallest: float, pad: float) -> "Scale":
         """A logarithmic scale that turns linear below the decade of `smallest`, through zero."""
         low, high = _extent(values)
-        first, last = math.floor(math.log10(smallest)), math.log10(max(-low, high, smallest) * room)
+        first, last = math.floor(math.log10(smallest)), math.log10(max(-low, high, smallest) * pad)
         decades = 10.0 ** np.arange(first, last, math.ceil((last - first) / _MOST_DECADES))
-        low, high = min(low * room, -0.1 * decades[0]), max(high * room, 0.1 * decades[0])
+        low, high = min(low * pad, -0.1 * decades[0]), max(high * pad, 0.1 * decades[0])
         ticks = [float(t) for t in (*-decades[::-1], 0.0, *decades) if low <= t <= high]
         return cls(low, high, ticks, decades[0])
 

@@ -49,12 +49,11 @@ def panels(
         shared = axes[0] if share_x and axes else None
         panel = figure.add_subplot(rows, columns, index + 1, sharex=shared)
         panel.tick_params(labelbottom=not share_x or index >= count - columns)
-        axes.append(dressed(panel))
+        axes.append(_styled(panel))
     return figure, axes
 
 
-def dressed(panel: Axes) -> Axes:
-    """The axes in the house style."""
+def _styled(panel: Axes) -> Axes:
     panel.set_prop_cycle(color=_COLOURS)
     panel.grid(color="0.92")
     panel.set_axisbelow(True)

@@ -111,7 +111,8 @@ def _untangle(node: Node) -> None:
 
 
 def _pack(column: Sequence[Node]) -> None:
-    """Move nodes as little as it takes to keep them in order and apart, by pooling neighbours."""
+    """Move nodes as little as it takes to keep them in order and apart: isotonic regression."""
+    # SciPy has it, but importing scipy.optimize would add an eighth to the time of `compare`.
     offsets, bottom = [], 0.0
     pools: list[list[float]] = []
     for node in column:
