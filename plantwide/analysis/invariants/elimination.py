@@ -100,7 +100,7 @@ class Elimination:
         self, targets: list[Polynomial], equations: list[Polynomial]
     ) -> list[Polynomial]:
         while self._unknowns_in(targets):
-            # An equation can stand in for a variable only if it has a slope in it.
+            # An equation can stand in for a variable only if its derivative in it is not zero.
             choices = [
                 (equation.degree(i), len(self._unknowns_in([equation])), len(equation), row, i)
                 for row, equation in enumerate(equations)
@@ -133,11 +133,11 @@ class Elimination:
         return math.prod(factors) if factors else polynomial
 
     def _vanishes(self, polynomial: Polynomial) -> bool:
-        slopes = (
+        derivatives = (
             abs(self._value(polynomial.diff(i))) * Fraction(size)
             for i, size in enumerate(self._problem["sizes"])
         )
-        return abs(self._value(polynomial)) <= Fraction(_NEAR) * sum(slopes)
+        return abs(self._value(polynomial)) <= Fraction(_NEAR) * sum(derivatives)
 
     def _value(self, polynomial: Polynomial) -> Fraction:
         terms = (

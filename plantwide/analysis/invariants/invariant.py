@@ -15,7 +15,7 @@ from plantwide import errors
 from plantwide.analysis.invariants.polynomial_problem import eliminated
 from plantwide.analysis.steady.local import LocalModel, local_model
 from plantwide.errors import InputError, SolveError
-from plantwide.model.algebra import Array, Expr, entries, numeric
+from plantwide.model.algebra import Array, Expr, entries, equilibrated, numeric
 from plantwide.model.plant import names
 from plantwide.model.point import Optimum, check_point
 
@@ -66,13 +66,18 @@ def invariants(
 ) -> tuple[Invariant, ...]:
     """The exact invariants of an optimum's region, one for each input that it leaves free.
 
-    The plant's equations must be polynomial or rational. The disturbances, the unmeasured states
-    and the parameters named in `unknown` are eliminated from the reduced gradient. What remains
-    holds only inputs and `measurements` (by default all sensors). The optimum is a simple root,
-    but there may be others. `inputs` are as in `local_model`.
+    The disturbances and the unmeasured states are eliminated from the reduced gradient. The optimum
+    is a simple root of what remains, but there may be others. Raises `InputError` if the plant's
+    equations are not polynomial or rational, or the measurements too few.
 
-    Raises `InputError` for other equations or too few measurements, and `SolveError` if the
-    elimination takes more than `time_limit` seconds.
+    Parameters
+    ----------
+    measurements, inputs
+        The sensors that it may use, by default all. For `inputs`, see `local_model`.
+    unknown
+        Parameters of the plant to eliminate too.
+    time_limit
+        Seconds after which it raises `SolveError`.
     """
     if not 0 < time_limit < 1e6:
         raise InputError(f"time_limit is {time_limit:g}; give seconds, above 0 and below 1e6")
@@ -158,20 +163,19 @@ def _scaled(
     y = ca.SX.sym("y", len(local.measurements))
     c = ca.vcat([one(dict(zip(local.measurements, entries(y), strict=True))) for one in found])
     optimal = ca.DM(optimum.signals[list(local.measurements)].to_numpy())
-    slopes = numeric(ca.substitute(ca.jacobian(c, y), y, optimal)) @ local.Gy
-    if _singular(slopes) or not np.diag(slopes).all():
+    gains = numeric(ca.substitute(ca.jacobian(c, y), y, optimal)) @ local.Gy
+    if _singular(gains) or not np.diag(gains).all():
         raise SolveError(
             f"the invariants do not fix {', '.join(local.inputs)} at this optimum; "
             "choose other measurements, or another point of the region"
         )
-    scales = np.diag(local.Juu) / np.diag(slopes)
+    scales = np.diag(local.Juu) / np.diag(gains)
     return tuple(replace(one, scale=float(s)) for one, s in zip(found, scales, strict=True))
 
 
 def _singular(matrix: Array) -> bool:
-    for axis in (0, 1) if matrix.size else ():
-        matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), 1e-300)
-    return bool(matrix.size and np.linalg.matrix_rank(matrix, tol=_SINGULAR) < len(matrix))
+    rank = np.linalg.matrix_rank(equilibrated(matrix), tol=_SINGULAR) if matrix.size else 0
+    return bool(rank < len(matrix))
 
 
 def _horner(terms: Mapping[tuple[int, ...], float], values: Sequence[Expr]) -> Expr:

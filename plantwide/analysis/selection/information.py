@@ -30,14 +30,15 @@ class Information:
         self.n_u, self.n_d = self.gains.shape[1], len(local.Wd)
         drifts = local.F * local.Wd
         spans = np.hypot(np.linalg.norm(drifts, axis=1), local.Wn)
-        slopes = np.linalg.norm(self.gains, axis=1)
-        both = (spans > 0) & (slopes > 0)
-        self.typical_move = float(np.median(spans[both] / slopes[both])) if both.any() else 1.0
-        signals = np.hypot(spans, slopes * self.typical_move)
+        gain_norms = np.linalg.norm(self.gains, axis=1)
+        both = (spans > 0) & (gain_norms > 0)
+        moves = spans[both] / gain_norms[both]
+        self.typical_move = float(np.median(moves)) if both.any() else 1.0
+        signals = np.hypot(spans, gain_norms * self.typical_move)
         self.errors = np.maximum(local.Wn, _LEAST_ERROR * np.where(signals > 0, signals, 1.0))
         # With such sensors, a loss far below that of the best single one is zero.
-        exact = (self.errors > local.Wn)[slopes > 0].any() and both.any()
-        self.negligible = float((_ZERO * spans[both] / slopes[both]).min() ** 2) if exact else 0.0
+        exact = (self.errors > local.Wn)[gain_norms > 0].any() and both.any()
+        self.negligible = float((_ZERO * moves).min() ** 2) if exact else 0.0
         rows = np.hstack([drifts, self.gains]) / self.errors[:, None]
         self.rows = np.vstack([rows, np.zeros(rows.shape[1])])
         self.prior = np.eye(self.n_d + self.n_u) * (np.arange(rows.shape[1]) < self.n_d)

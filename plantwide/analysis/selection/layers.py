@@ -11,6 +11,7 @@ from plantwide.analysis.selection.methods import Choice, Method
 from plantwide.analysis.selection.restrictions import Names, Restrictions, amount, positions
 from plantwide.analysis.steady.local import LocalModel, independent, local_model
 from plantwide.errors import InputError
+from plantwide.model.algebra import divisor
 from plantwide.model.point import Optimum
 
 
@@ -27,9 +28,7 @@ def drift_model(optimum: Optimum, drift: Names | Mapping[str, float]) -> tuple[L
     both = local_model(optimum, measurements=list(dict.fromkeys([*sensors, *weights])))
     states, W = both.only(list(weights)), np.array(list(weights.values()))[:, None]
     Gx, Gxd = W * states.Gy, W * states.Gyd
-    if both.inputs and not independent(
-        np.eye(len(Gx)), Gx / np.maximum(np.linalg.norm(Gx, axis=0), 1e-300)
-    ):
+    if both.inputs and not independent(np.eye(len(Gx)), Gx / divisor(np.linalg.norm(Gx, axis=0))):
         raise InputError(
             f"some move of the free inputs ({', '.join(both.inputs)}) leaves these signals "
             "unchanged at steady state; name more of them"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from plantwide.analysis.steady.local import LocalModel, held_rows, inventories
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
-from plantwide.model.algebra import Array, column
+from plantwide.model.algebra import Array, column, row_sizes, scaled_rows
 from plantwide.model.plant import sizes
 from plantwide.model.point import Optimum
 
@@ -35,6 +35,17 @@ class Case(NamedTuple):
     least_cost: float
 
 
+class CaseLoss(NamedTuple):
+    """A row of `Selection.nonlinear`. `local_loss` is what the local model predicts."""
+
+    case: str
+    sampled: bool
+    status: str
+    loss: float
+    local_loss: float
+    detail: str
+
+
 class Check:
     """The steady states at which feedback holds the active constraints and H (y + n).
 
@@ -49,10 +60,9 @@ class Check:
         x, u, d, _ = plant.symbols()
         w, signals = column([x, u]), plant.signals(x, u, d, optimum.p)
         held = held_rows(optimum, x, u, d, optimum.p)
-        slopes = ca.Function("slopes", [w, d], [ca.jacobian(held, w)])(self._start, optimum.d)
-        slopes = slopes.full() * self._size
-        slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True, initial=0.0), 1e-300)
-        levels = (x[int(i)] for i in inventories(slopes[:, : len(optimum.x)]))
+        at_optimum = ca.Function("held", [w, d], [ca.jacobian(held, w)])(self._start, optimum.d)
+        scaled = scaled_rows(at_optimum.full() * self._size)
+        levels = (x[int(i)] for i in inventories(scaled[:, : len(optimum.x)]))
         rows = column([held, *levels, *(signals[name] for name in local.measurements)])
         jacobian = ca.jacobian(rows, w)
         self._entries = tuple(map(np.array, jacobian.sparsity().get_triplet()))
@@ -60,8 +70,8 @@ class Check:
         self._nominal = self._rows(self._start, optimum.d)[0].full().ravel()
         self._cases = list(self._drawn(samples, seed))
 
-    def run(self, H: pd.DataFrame) -> Iterator[dict[str, Any]]:
-        """For each case its `status`, its `loss`, the `local_loss` predicted, and a `detail`."""
+    def run(self, H: pd.DataFrame) -> Iterator[CaseLoss]:
+        """What each case comes to under H."""
         local, plant = self._local, self._optimum.plant
         weights = H.reindex(columns=local.measurements, fill_value=0.0).to_numpy(float)
         effect, F = np.linalg.solve(weights @ local.scaled_gains, weights), local.F
@@ -79,14 +89,7 @@ class Check:
             if math.isnan(case.least_cost):
                 status, detail = "no optimum", "the plant itself has no feasible optimum"
             offset = effect @ (F @ (case.d - self._optimum.d) + case.n)
-            yield {
-                "case": case.name,
-                "sampled": case.sampled,
-                "status": status,
-                "loss": loss,
-                "local_loss": offset @ offset / 2,
-                "detail": detail,
-            }
+            yield CaseLoss(case.name, case.sampled, status, loss, offset @ offset / 2, detail)
 
     def _drawn(self, samples: int, seed: int) -> Iterator[Case]:
         optimum, local, optimizer = self._optimum, self._local, Optimizer(self._optimum.plant)
@@ -112,14 +115,14 @@ class Check:
         side = self._newton_step(H, w, case, 0.0)[1]
         while reached < 1 and step > _LEAST_STEP:
             goal = min(reached + step, 1.0)
-            found = self._settle(H, w + heading * (goal - reached), case, goal, side)
+            found = self._newton(H, w + heading * (goal - reached), case, goal, side)
             if found is None:
                 step = (goal - reached) / 3
             else:
                 w, heading, reached, step = found, (found - w) / (goal - reached), goal, 2 * step
         return w, reached
 
-    def _settle(self, H: Array, w: Array, case: Case, share: float, side: float) -> Array | None:
+    def _newton(self, H: Array, w: Array, case: Case, share: float, side: float) -> Array | None:
         largest = move = math.inf
         for _ in range(_NEWTON_STEPS):
             step, sign = self._newton_step(H, w, case, share)
@@ -135,15 +138,13 @@ class Check:
         """The scaled step, and the sign of the Jacobian's determinant."""
         d, n_y = self._optimum.d + share * (case.d - self._optimum.d), len(case.n)
         rows, entries = (np.array(value.nonzeros()) for value in self._rows(w, d))
-        rows, slopes = rows - self._nominal, np.zeros((len(rows), len(w)))
-        slopes[self._entries] = entries
+        rows, full = rows - self._nominal, np.zeros((len(rows), len(w)))
+        full[self._entries] = entries
         with np.errstate(all="ignore"):
             residual = np.r_[rows[:-n_y], H @ (rows[-n_y:] + share * case.n)]
-            jacobian = np.vstack([slopes[:-n_y], H @ slopes[-n_y:]]) * self._size
-            scale = np.abs(jacobian).max(axis=1)
-            factors, pivots, step, failed = lapack.dgesv(
-                jacobian / scale[:, None], -residual / scale
-            )
+            jacobian = np.vstack([full[:-n_y], H @ full[-n_y:]]) * self._size
+            scale = row_sizes(jacobian)
+            factors, pivots, step, failed = lapack.dgesv(jacobian / scale, -residual / scale[:, 0])
         swaps = np.count_nonzero(pivots != np.arange(len(w)))
         return step, math.nan if failed else (-1) ** swaps * np.sign(factors.diagonal()).prod()
 

@@ -56,18 +56,18 @@ def relax(
         loss, gradient[:n], hessian = _log_loss(base, rows, x[:n], n_u)
         if not math.isfinite(loss):
             break
-        room, residual = 1 - x, lower - equations @ x
+        slack, residual = 1 - x, lower - equations @ x
         system[:size, :size] = 0.0
         system[:n, :n] = hessian
-        system[diagonal, diagonal] += low / x + high / room
-        right = np.concatenate([mu / x - mu / room - gradient, residual])
+        system[diagonal, diagonal] += low / x + high / slack
+        right = np.concatenate([mu / x - mu / slack - gradient, residual])
         solution, failed = lapack.dgesv(system, right)[2:]
         if failed:
             break
-        step, prices = solution[:size], solution[size:]
+        step, multipliers = solution[:size], solution[size:]
 
-        reduced = gradient + prices @ equations
-        gap = gradient @ x + prices @ lower - np.minimum(reduced, 0).sum()
+        reduced = gradient + multipliers @ equations
+        gap = gradient @ x + multipliers @ lower - np.minimum(reduced, 0).sum()
         bound = loss / max(1 + gap, 1e-100)
         if bound > best[0]:
             best = (bound, loss, gap, reduced)
@@ -75,8 +75,8 @@ def relax(
         if bound >= cutoff or (gap < max(wanted, 1e-7) and np.abs(residual).sum() < 1e-6):
             break
 
-        d_low, d_high = (mu - low * step) / x - low, (mu + high * step) / room - high
-        x = x + step * _length(np.maximum(-step / x, step / room))
+        d_low, d_high = (mu - low * step) / x - low, (mu + high * step) / slack - high
+        x = x + step * _length(np.maximum(-step / x, step / slack))
         length = _length(np.maximum(-d_low / low, -d_high / high))
         low, high = low + length * d_low, high + length * d_high
         mu = max(_CENTRING * (low @ x + high @ (1 - x)) / (2 * size), 1e-12)

@@ -20,7 +20,7 @@ Names: TypeAlias = str | Sequence[str]
 Count: TypeAlias = int | tuple[int, int]
 Mask: TypeAlias = NDArray[np.bool_]
 
-_SLACK = 1e-9  # so that prices which sum to the budget, but for rounding, are within it
+_ROUNDING = 1e-9  # so that prices which sum to the budget, but for rounding, are within it
 
 
 def positions(given: Names, known: Sequence[str], kind: str = "measurement") -> list[int]:
@@ -89,19 +89,18 @@ class Restrictions:
         """Whether each subset of a batch, with the measurements `besides`, meets them all."""
         columns = np.vstack([self.matrix.T, np.zeros(len(self.lower))])
         totals = columns[subsets].sum(axis=1) + (0 if besides is None else self.matrix @ besides)
-        return np.asarray(
-            ((totals >= self.lower - _SLACK) & (totals <= self.upper + _SLACK)).all(1)
-        )
+        met = (totals >= self.lower - _ROUNDING) & (totals <= self.upper + _ROUNDING)
+        return np.asarray(met.all(axis=1))
 
     def implied(self, chosen: Mask, free: Mask) -> tuple[Mask, Mask] | None:
         """`chosen` and `free` after all that a single row forces, or None if one cannot be met."""
         while True:
             used = self.matrix @ chosen
-            room = self.upper - used + _SLACK
-            spare = used + self.matrix @ free - self.lower + _SLACK
-            barred = free & (self.matrix > room[:, None]).any(axis=0)
+            slack = self.upper - used + _ROUNDING
+            spare = used + self.matrix @ free - self.lower + _ROUNDING
+            barred = free & (self.matrix > slack[:, None]).any(axis=0)
             needed = free & (self.matrix > spare[:, None]).any(axis=0)
-            if (room < 0).any() or (spare < 0).any() or (barred & needed).any():
+            if (slack < 0).any() or (spare < 0).any() or (barred & needed).any():
                 return None
             if not (barred | needed).any():
                 return chosen, free

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.linalg
 
 from plantwide.analysis.selection.methods import Choice, Method
-from plantwide.analysis.selection.nonlinear import FEASIBLE, Check
+from plantwide.analysis.selection.nonlinear import FEASIBLE, CaseLoss, Check
 from plantwide.analysis.selection.problem import Problem
 from plantwide.analysis.steady.local import LocalModel
 from plantwide.model.algebra import Array
@@ -102,10 +102,10 @@ def _readable(H: pd.DataFrame, local: LocalModel, full: bool) -> pd.DataFrame:
 
 def with_check(selection: Selection, check: Check) -> Selection:
     """The selection with each of its structures tried on the nonlinear plant."""
-    rows = [{"subset": i, **case} for i, H in enumerate(selection.H) for case in check.run(H)]
+    rows = [(i, *case) for i, H in enumerate(selection.H) for case in check.run(H)]
     if not rows:
         return selection
-    cases = pd.DataFrame(rows)
+    cases = pd.DataFrame(rows, columns=["subset", *CaseLoss._fields])
     good, subsets = cases["status"] == FEASIBLE, selection.subsets.copy()
     subsets["failed"] = (~good).groupby(cases["subset"]).sum()
     if cases["sampled"].any():

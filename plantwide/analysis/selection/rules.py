@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from plantwide.analysis.selection.information import Indices, Information
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, divisor
 
 _RANK = 1e-8  # singular values of F below this share of the signals are rounding error
 _EXACT = 1e-5  # of the largest disturbance effect or gain: what is left of it counts as zero
@@ -36,7 +36,7 @@ class NullSpace:
         self._n_u, self._errors = information.n_u, information.errors
         drifts, gains = np.hsplit(information.rows[:-1], [information.n_d])
         gains = gains * information.typical_move
-        signals = np.maximum(np.linalg.norm(np.hstack([drifts, gains]), axis=1), 1e-300)
+        signals = divisor(np.linalg.norm(np.hstack([drifts, gains]), axis=1))
         _, strengths, directions = np.linalg.svd(drifts / signals[:, None], full_matrices=False)
         self._rows = np.hstack([gains, drifts @ directions[strengths > _RANK].T])
         self._move = information.typical_move

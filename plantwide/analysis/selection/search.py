@@ -168,12 +168,12 @@ class _Search:
         Returns False if it turns out that no subset at all is allowed.
         """
         allowed, picked = self._allowed, []
-        room = allowed.upper - allowed.matrix @ node.chosen + 1e-9
+        slack = allowed.upper - allowed.matrix @ node.chosen + 1e-9
         for index in np.argsort(-np.where(node.free, weights, -1.0))[: node.free.sum()]:
-            if (allowed.matrix[:, index] <= room).all():
-                room = room - allowed.matrix[:, index]
+            if (allowed.matrix[:, index] <= slack).all():
+                slack = slack - allowed.matrix[:, index]
                 picked.append(index)
-                if room[-1] < 1:  # the last restriction is the size
+                if slack[-1] < 1:  # the last restriction is the size
                     break
         self._score(node.chosen, np.array([picked], dtype=np.intp), base)
         if not self._started:

@@ -55,24 +55,37 @@ def select(
 ) -> Selection:
     """The subsets of measurements whose combinations c = H y, held constant, lose the least.
 
-    `source` is a plant, its name or file, its `Optimum`, a `LocalModel`, or Gy, Gyd, Juu, Jud, Wd,
-    Wn and optional `names` in a mapping or in a .npz or .mat file. It gives the `best` subsets of
-    each `size`: by default of every size, or of any size within a `budget`. `only` scores one
-    given subset. Names are lists, or texts such as "T1,T5..T9,F*".
+    The methods are those of Yelchuru's thesis (NTNU, 2012), chapters 3 to 5. Names are lists, or
+    texts such as "T1,T5..T9,F*".
 
-    - Subsets come from `candidates`, hold all of `require` and none of `exclude`, take from each
-      of `groups` a number or (least, most), and cost at most `budget` at the given `prices`.
-    - After about `time_limit` seconds the search returns what it has, unproven, with the gap.
-    - `method` is "exact", "null-space" or "singular-value". `rows` gives the measurements that each
-      row of H may use; "convex-1" to "convex-3" are then the thesis's methods, `polish` minimises
-      the true loss from their result, and "exact" takes the best of all that.
-    - `drift` replaces the cost by the squared deviations of the named signals, or of weighted ones.
-      `valves` are the measurements that need no loop to stay constant; with them, each number of
-      `loops` is searched, by default with one measurement an input.
-    - With a plant and its own cost, `check` tries each structure on the nonlinear plant: at the
-      ends of each disturbance's range, and at `samples` normal draws of disturbances and errors.
-
-    The methods are those of Yelchuru's thesis (NTNU, 2012), chapters 3 to 5.
+    Parameters
+    ----------
+    source
+        A plant, its name or file, its `Optimum`, a `LocalModel`, or Gy, Gyd, Juu, Jud, Wd, Wn and
+        optional `names` in a mapping or in a .npz or .mat file.
+    size, best, only
+        It gives the `best` subsets of each `size`: by default of every size, or of any size within
+        a `budget`. `only` scores one given subset.
+    candidates, require, exclude
+        Subsets come from `candidates`, and hold all of `require` and none of `exclude`.
+    groups
+        By names, how many of them to take: a number, or (least, most).
+    prices, budget
+        By names, the price of each measurement; and the most that a subset may cost.
+    time_limit
+        Seconds after which the search returns what it has, unproven, with the gap.
+    method, rows, polish
+        "exact", "null-space" or "singular-value". `rows` gives the measurements that each row of H
+        may use; "convex-1" to "convex-3" are then the thesis's methods, `polish` minimises the
+        true loss from their result, and "exact" takes the best of all that.
+    drift
+        Signals, or their weights by name, whose squared deviations replace the cost.
+    valves, loops
+        The measurements that need no loop to stay constant, and the numbers of loops to search
+        with them, by default with one measurement an input.
+    check, samples, seed
+        With a plant and its own cost, try each structure on the nonlinear plant: at the ends of
+        each disturbance's range, and at `samples` normal draws of disturbances and errors.
     """
     _check_kinds(best, samples, seed, groups=groups, prices=prices)
     seconds = math.inf if time_limit in (None, math.inf) else amount("time_limit", time_limit)

@@ -16,7 +16,7 @@ import numpy as np
 from plantwide.analysis.selection.information import Indices, Information
 from plantwide.analysis.selection.restrictions import Mask
 from plantwide.analysis.steady.local import LocalModel, independent
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, divisor
 
 _SINGULAR = 1e-9
 
@@ -51,9 +51,8 @@ class Convex:
         for rows in self._blocks:
             usable = self._usable(rows, subset)
             basis, factor = np.linalg.qr(np.vstack([information.rows[usable], information.prior]))
-            weights = (
-                basis[: len(subset), information.n_d :] @ self._cheapest(rows, factor[None])[1]
-            )
+            _, coordinates = self._cheapest(rows, factor[None])
+            weights = basis[: len(subset), information.n_d :] @ coordinates
             H[rows] = weights[0].T / information.errors[subset] * (usable >= 0)
         return H
 
@@ -63,18 +62,18 @@ class Convex:
     def _cheapest(self, rows: Indices, factors: Array) -> tuple[Array, Array]:
         """‖H Y‖_F² of these rows of H, and the rows in the orthonormal basis of their QR factor."""
         n_d = self._information.n_d
-        reach, goal = factors[:, n_d:, n_d:] @ self._axes, self._goal[rows]
-        lengths = np.maximum(np.linalg.norm(reach, axis=1), 1e-300)
-        least, best = np.full(len(reach), np.inf), np.zeros((*reach.shape[:2], len(rows)))
+        gains, goal = factors[:, n_d:, n_d:] @ self._axes, self._goal[rows]
+        lengths = divisor(np.linalg.norm(gains, axis=1))
+        least, best = np.full(len(gains), np.inf), np.zeros((*gains.shape[:2], len(rows)))
         for matched in map(list, self._matches(rows)):
             scale = lengths[:, matched, None]
-            left, strengths, right = np.linalg.svd(reach[:, :, matched].mT / scale, False)
+            left, strengths, right = np.linalg.svd(gains[:, :, matched].mT / scale, False)
             with np.errstate(all="ignore"):
                 found = right.mT @ (left.mT @ (goal[:, matched].T / scale) / strengths[..., None])
                 cost = (found**2).sum(axis=(1, 2))
                 better = (strengths[:, -1] > _SINGULAR) & (cost < least)
                 if self._number == 2:
-                    excess = found.mT @ reach - goal
+                    excess = found.mT @ gains - goal
                     better &= (excess <= 1e-7 * np.abs(goal).max()).all(axis=(1, 2))
             least[better], best[better] = cost[better], found[better]
         return least, best
@@ -113,8 +112,8 @@ def polished(information: Information, subset: Indices, pattern: Mask, start: Ar
         H = combination(free)
         inverse = np.linalg.inv(H @ gains)
         M = inverse @ H @ spreads
-        slopes = 2 * inverse.T @ M @ (spreads - gains @ M).T / np.vdot(M, M)
-        return float(np.log(np.vdot(M, M))), slopes[pattern] @ unwhiten
+        gradient = 2 * inverse.T @ M @ (spreads - gains @ M).T / np.vdot(M, M)
+        return float(np.log(np.vdot(M, M))), gradient[pattern] @ unwhiten
 
     if not independent(start, information.gains[subset]):
         return start
