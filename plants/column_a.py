@@ -61,7 +61,7 @@ def plant(stages: int = 41, feed_stage: int | None = None, flow_sensors: bool = 
     vapour = {i: below_feed if i < feed_stage else above_feed for i in numbers[:-1]}
     liquid = {stages: ca.fmin(reflux, holdup[stages] / _DRAINING)}
     for i in numbers[1:-1]:
-        design = _DESIGN["L"] + 1.0 * (i <= feed_stage)
+        design = _DESIGN["L"] + (1.0 if i <= feed_stage else 0.0)
         pushed = vapour_effect * (vapour[i - 1] - _DESIGN["V"])
         liquid[i] = ca.fmax(design + pushed + (holdup[i] - m0) / tau, 0)
     y = {i: alpha * x[i] / (1 + (alpha - 1) * x[i]) for i in vapour}

@@ -118,7 +118,8 @@ def plant(flow_sensors: bool = False) -> pw.Plant:
     boilup = ca.fmin(d["V"], holdup[_REBOILER] / _DRAINING)
     outflow |= {_DRUM: flows["L"] + flows["D"], _REBOILER: flows["B"]}
     y = _add_equilibrium(m, x)
-    inflows = {i: [(d["F"], {c: d[f"z{c}"] for c in "ABC"})] * (i == _FEED) for i in _NODES}
+    feed = (d["F"], {c: d[f"z{c}"] for c in "ABC"})
+    inflows = {i: [feed] if i == _FEED else [] for i in _NODES}
     for source, target, flow in _liquid_streams(outflow, flows):
         inflows[target].append((flow, x[source]))
     boiled = dict.fromkeys(_NODES, 0.0)

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
+from plantwide.scenarios._legend import legend_below
 
 _LIMITS = {"F/F_max": "F / F_max", "q/q_max": "q / q_max"}
 
@@ -50,9 +51,7 @@ def tracking(run: pd.DataFrame, steps: pd.DataFrame) -> Figure:
     panels["region"].set_yticks([1, 2, 3])
     for panel in axes[-2:]:
         panel.set(xlabel="time [h]", xlim=(0, run["time"].iloc[-1]))
-    figure.legend(
-        *axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    legend_below(figure, axes[-1], columns=2)
     figure.suptitle("Tracking the region by the neighbours' controlled variables")
     return figure
 

@@ -37,7 +37,7 @@ def boundaries(plant: pw.Plant) -> list[float]:
 
     def margin(k1: float, constraint: str) -> float:
         optimum = optimum_at(plant, k1)
-        # At a boundary both the price and the slack are zero.
+        # At a boundary both the multiplier and the slack are zero.
         return float(optimum.multipliers[constraint] + 300 * optimum.signals[f"g({constraint})"])
 
     return [brentq(margin, 0.55, 0.95, args=(name,), xtol=1e-6) for name in ("q", "F")]
@@ -50,9 +50,11 @@ def regions(plant: pw.Plant, edges: Sequence[float]) -> pd.DataFrame:
         optimum = optimum_at(plant, (low + high) / 2)
         free = len(pw.local_model(optimum).inputs)
         controlled = [f"{name}/{name}_max = 1" for name in optimum.active]
+        if free:
+            controlled.append(f"c{number} = 0")
         rows.append(
             {"region": number, "k1_from": low, "k1_to": high, "active": " ".join(optimum.active)}
-            | {"free": free, "controlled": ", ".join(controlled + [f"c{number} = 0"] * free)}
+            | {"free": free, "controlled": ", ".join(controlled)}
         )
     return pd.DataFrame(rows)
 

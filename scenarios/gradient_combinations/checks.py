@@ -27,7 +27,7 @@ def reactor(plant: pw.Plant, trajectories: Mapping[str, pd.DataFrame]) -> Iterat
 
     design = tables.optimum_at(plant, tables.DESIGN_FEED)
     losses = [
-        tables.rest(design, tables.combination(weights), 0.0).cost - design.cost
+        tables.settled(design, tables.combination(weights), 0.0).cost - design.cost
         for weights in (_PRINTED_WEIGHTS, _PRINTED_WEIGHTS[::-1])
     ]
     yield pw.Check(

@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
+from plantwide.scenarios._legend import legend_below
 
 CASES = {
     "figure-1": (1.8275, {"F_B": 3.5, "T_r": 350.0}),
@@ -23,7 +24,7 @@ _LABELS = {
 
 
 def closed_loop(feed: float, start: dict[str, float]) -> pd.DataFrame:
-    """Four hours without noise, from rest at the inputs `start`."""
+    """Four hours without noise, from the steady state of the inputs `start`."""
     scenario = pw.load_scenario("williams-otto")
     # The runs start far from the setpoints, and the controllers are to act on that at once.
     blocks = [
@@ -53,8 +54,6 @@ def draw(plant: pw.Plant, feed: float, trajectory: pd.DataFrame) -> Figure:
         panel.set_ylabel(label)
     for panel in axes[-2:]:
         panel.set(xlabel="time [h]", xlim=(0, 4))
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    legend_below(figure, axes[0], columns=2)
     figure.suptitle(f"F_A = {feed} kg/s, active: {' and '.join(optimum.active)}")
     return figure

@@ -1,4 +1,4 @@
-"""The reactor at rest: its optimum, and what simpler controlled variables lose."""
+"""The reactor at steady state: its optimum, and what simpler controlled variables lose."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -36,7 +36,7 @@ def combination(fixed: ArrayLike) -> Variable:
 
 
 def boundary(plant: pw.Plant) -> float:
-    """The F_A above which the limit on x_A is active. There both price and slack are zero."""
+    """The F_A above which the limit on x_A is active. There multiplier and slack are zero."""
 
     def margin(feed: float) -> float:
         optimum = optimum_at(plant, feed)
@@ -45,25 +45,24 @@ def boundary(plant: pw.Plant) -> float:
     return float(brentq(margin, 1.0, 2.2, xtol=1e-6))
 
 
-def rest(optimum: pw.Optimum, variable: Variable, setpoint: float) -> pw.SteadyState:
+def settled(optimum: pw.Optimum, variable: Variable, setpoint: float) -> pw.SteadyState:
     """Where the plant settles if T_r holds x_G, and F_B holds `variable` unless x_A needs more."""
 
-    def on_limit(feed_b: float) -> pw.SteadyState:
-        def at(temperature: float) -> pw.SteadyState:
-            return pw.steady_state(optimum.plant, {"F_B": feed_b, "T_r": temperature}, near=optimum)
+    def at(feed_b: float, t_r: float) -> pw.SteadyState:
+        return pw.steady_state(optimum.plant, {"F_B": feed_b, "T_r": t_r}, near=optimum)
 
-        return at(
-            brentq(lambda temperature: at(temperature).states["x_G"] - 0.08, 330, 375, xtol=1e-8)
-        )
+    def on_limit(feed_b: float) -> pw.SteadyState:
+        t_r = brentq(lambda t_r: at(feed_b, t_r).states["x_G"] - 0.08, 330, 375, xtol=1e-8)
+        return at(feed_b, t_r)
+
+    def error(feed_b: float) -> float:
+        return variable(on_limit(feed_b)) - setpoint
 
     low, high = optimum.inputs["F_B"] * np.array([0.75, 1.4])
     least = brentq(lambda feed_b: on_limit(feed_b).states["x_A"] - 0.12, low, high, xtol=1e-8)
-    misses = [variable(on_limit(feed_b)) - setpoint for feed_b in (least, high)]
-    if misses[0] * misses[1] >= 0:
+    if error(least) * error(high) >= 0:
         return on_limit(least)
-    return on_limit(
-        brentq(lambda feed_b: variable(on_limit(feed_b)) - setpoint, least, high, xtol=1e-8)
-    )
+    return on_limit(brentq(error, least, high, xtol=1e-8))
 
 
 def optima(plant: pw.Plant) -> pd.DataFrame:
@@ -94,7 +93,8 @@ def steady_losses(plant: pw.Plant) -> pd.DataFrame:
     for feed in (1.0, 1.5):
         optimum = optimum_at(plant, feed)
         losses = {
-            name: rest(optimum, c, c(design)).cost - optimum.cost for name, c in candidates.items()
+            name: settled(optimum, c, c(design)).cost - optimum.cost
+            for name, c in candidates.items()
         }
         rows.append({"F_A": feed, **losses})
     return pd.DataFrame(rows).round(5) + 0.0

@@ -113,20 +113,11 @@ def _figure_5_2(responses: Mapping[float, NDArray[np.float64]]) -> Figure:
 
 
 def _figure_5_5(optimum: pw.Optimum, layers: list[list[str]]) -> Figure:
-    figure, axes = pw.panels(4, 2, size=(4.6, 2.6), share_x=True)
-    titles = ["optimal inputs", *(f"{', '.join(names)} constant" for names in layers)]
     stages = range(1, len(STATES) + 1)
-    profiles = common.drift_profiles(optimum, STATES, layers)
-    for panel, title, profile in zip(axes, titles, profiles, strict=True):
-        for name, change in profile.items():
-            if name == "error":
-                panel.plot(stages, change, "+", ms=4, label="error of the first measurement")
-            else:
-                panel.plot(stages, change, label=f"step in {name}")
-        panel.set(title=title, ylabel="Δx [mol/mol]")
+    profiles = [p.set_axis(stages) for p in common.drift_profiles(optimum, STATES, layers)]
+    figure, axes = common.drift_plot("Column A", layers, profiles, width=4.6)
+    for panel in axes:
+        panel.set_ylabel("Δx [mol/mol]")
     for panel in axes[-2:]:
         panel.set_xlabel("stage, from the reboiler")
-    figure.suptitle("Column A: drift by the linear model")
-    legend = axes[-1].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 import plantwide as pw
 from plantwide.scenarios.measurement_selection import column_drift, common
 from plantwide.scenarios.measurement_selection.common import number
+from plantwide.toolkit import APPLIED
 
 SINGLE = common.combinations({"T30": 1.0}, {"T12": 1.0})
 COMBINED = common.combinations(
@@ -47,13 +48,13 @@ class _StepTest(pw.Block):
     boilup: pw.Tunable
 
     def reads(self) -> Sequence[str]:
-        return ("time", "applied.L", "applied.V")
+        return ("time", APPLIED + "L", APPLIED + "V")
 
     def writes(self) -> Sequence[str]:
         return ("L", "V")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {name: signals[f"applied.{name}"] for name in self.writes()}
+        return {name: signals[APPLIED + name] for name in self.writes()}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         shares, stepped = {"L": self.reflux, "V": self.boilup}, signals["time"] >= 50

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
 import plantwide as pw
+from plantwide.scenarios._legend import legend_below
 
 _MARKERS = (("o", "-"), ("s", "--"), ("x", ":"), ("+", "-."))
 
@@ -120,3 +122,21 @@ def drift_profiles(
             profile(inverse @ held.Gyd).assign(error=-x.Gy @ inverse[:, 0] * held.Wn[0])
         )
     return profiles
+
+
+def drift_plot(
+    name: str, layers: Sequence[Sequence[str]], profiles: Sequence[pd.DataFrame], width: float
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each of the `profiles` of these `layers`, against its index."""
+    figure, axes = pw.panels(4, 2, size=(width, 2.6), share_x=True)
+    titles = ["optimal inputs", *(f"{', '.join(names)} constant" for names in layers)]
+    for panel, title, profile in zip(axes, titles, profiles, strict=True):
+        for cause, drift in profile.items():
+            if cause == "error":
+                panel.plot(drift, "+", ms=4, label="error of the first measurement")
+            else:
+                panel.plot(drift, label=f"step in {cause}")
+        panel.set_title(title)
+    figure.suptitle(f"{name}: drift by the linear model")
+    legend_below(figure, axes[-1], columns=4)
+    return figure, axes

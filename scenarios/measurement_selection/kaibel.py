@@ -149,25 +149,18 @@ def _checks(economic: pd.DataFrame, drift: pd.DataFrame, least: float) -> Iterat
 def _figure_5_9(optimum: pw.Optimum, layers: list[list[str]]) -> Figure:
     """The drift of a node is here the 2-norm over its three mole fractions."""
     states = [f"x{component}{node}" for path in _PATHS for node in path for component in "ABC"]
-    figure, axes = pw.panels(4, 2, size=(4.8, 2.6), share_x=True)
-    titles = ["optimal inputs", *(f"{', '.join(names)} constant" for names in layers)]
-    split, profiles = len(_PATHS[0]), common.drift_profiles(optimum, states, layers)
-    for panel, title, profile in zip(axes, titles, profiles, strict=True):
-        for name in (name for name in ("V", "RV", "F", "error") if name in profile):
-            drift = np.linalg.norm(profile[name].to_numpy().reshape(-1, 3), axis=1)
-            drift = np.insert(drift, split, [np.nan] * 3)
-            if name == "error":
-                panel.plot(drift, "+", ms=4, label="error of the first measurement")
-            else:
-                panel.plot(drift, label=f"step in {name}")
+    split, profiles = len(_PATHS[0]), []
+    for profile in common.drift_profiles(optimum, states, layers):
+        shown = profile.filter(["V", "RV", "F", "error"])
+        norms = np.linalg.norm(shown.to_numpy().reshape(len(states) // 3, 3, -1), axis=1)
+        profiles.append(pd.DataFrame(np.insert(norms, [split] * 3, np.nan, 0), columns=list(shown)))
+    figure, axes = common.drift_plot("Kaibel column", layers, profiles, width=4.8)
+    for panel in axes:
         panel.axvline(split + 1, color="0.5", lw=0.8)
-        panel.set(title=title, ylabel="‖Δx‖ [mol/mol]")
+        panel.set_ylabel("‖Δx‖ [mol/mol]")
     nodes = [*_PATHS[0], 0, 0, 0, *_PATHS[1]]
     ticks = (72, 31, 61, 41, 51, 71, 1, 11, 20)
     for panel in axes[-2:]:
         panel.set_xticks([nodes.index(node) for node in ticks], [str(node) for node in ticks])
         panel.set_xlabel("stage, top down: product side | feed side")
-    figure.suptitle("Kaibel column: drift by the linear model")
-    legend = axes[-1].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -136,10 +136,10 @@ def _estimator_of_equation_37(nominal: pw.Optimum, local: pw.LocalModel) -> NDAr
 def _third_term(nominal: pw.Optimum) -> NDArray[np.float64]:
     """−F_uᵀ F_x⁻ᵀ L_xd, with L = J + λᵀF."""
     x, u, d, p = nominal.plant.symbols()
-    at, prices = nominal.plant.equations(x, u, d, p), ca.SX.sym("prices", len(nominal.x))
+    at, multipliers = nominal.plant.equations(x, u, d, p), ca.SX.sym("lambda", len(nominal.x))
     f_x = ca.jacobian(at.rates, x)
-    l_xd = ca.jacobian(ca.gradient(at.cost + ca.dot(prices, at.rates), x), d)
-    l_xd = ca.substitute(l_xd, prices, -ca.solve(f_x.T, ca.gradient(at.cost, x)))
+    l_xd = ca.jacobian(ca.gradient(at.cost + ca.dot(multipliers, at.rates), x), d)
+    l_xd = ca.substitute(l_xd, multipliers, -ca.solve(f_x.T, ca.gradient(at.cost, x)))
     term = -ca.mtimes(ca.solve(f_x, ca.jacobian(at.rates, u)).T, l_xd)
     point = (nominal.x, nominal.u, nominal.d, nominal.p)
     return np.asarray(ca.Function("term", [x, u, d, p], [term])(*point).full())

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
+from plantwide.scenarios._legend import legend_below
 from plantwide.scenarios.neighbouring_extremal import study
 
 # The paper's black, red, green and blue, in shades that colour-blind readers tell apart.
@@ -45,9 +46,7 @@ def single_runs(plant: pw.Plant) -> Figure:
     figure.suptitle(
         f"Case {_CASE}: concentrations as the controllers measure them, feeds and profit"
     )
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
+    legend_below(figure, axes[0], columns=4)
     return figure
 
 
@@ -66,7 +65,5 @@ def mean_losses(losses: pd.DataFrame, reading: str) -> Figure:
         panel.set_xticks(table["case"], [f"case {case}" for case in table["case"]])
         panel.set_ylabel("mean loss [µmol/h]")
     figure.suptitle(f"Reading {reading}: {study.READINGS[reading]}")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    legend_below(figure, axes[0], columns=3)
     return figure

@@ -1,4 +1,4 @@
-"""The reactor at rest: its optima, and the gains that the paper's controllers are tuned on."""
+"""The reactor's optima, and the steady-state gains that the paper's controllers are tuned on."""
 
 from functools import cache
 from typing import NamedTuple
@@ -44,16 +44,16 @@ def optimum_at(c_a_in: float, c_b_in: float) -> pw.Optimum:
 def gains(optimum: pw.Optimum) -> Gains:
     """The exact derivatives through the steady state."""
     x, u, d, p = optimum.plant.symbols()
-    slopes = pw.steady_gains(optimum, ["cost", "g(T)", "g(CB)"])(x, u, d, p)
+    gradients = pw.steady_gains(optimum, ["cost", "g(T)", "g(CB)"])(x, u, d, p)
     response = pw.steady_gains(optimum, list(optimum.states.index))(x, u, d, p)
-    gradient = ca.mtimes(slopes.T, ca.DM(np.r_[1.0, optimum.prices]))
+    gradient = ca.mtimes(gradients.T, ca.DM(np.r_[1.0, optimum.prices]))
     hessian = ca.jacobian(gradient, u) + ca.mtimes(ca.jacobian(gradient, x), response)
-    both = ca.Function("gains", [x, u, d, p], [slopes[1:, :], hessian])
+    both = ca.Function("gains", [x, u, d, p], [gradients[1:, :], hessian])
     return Gains(*(m.full() for m in both(optimum.x, optimum.u, optimum.d, optimum.p)))
 
 
 def boundary(c_b_in: float) -> float:
-    """The CAin above which the limit on T is active. There both price and slack are zero."""
+    """The CAin above which the limit on T is active. There multiplier and slack are zero."""
 
     def margin(c_a_in: float) -> float:
         optimum = optimum_at(c_a_in, c_b_in)

@@ -8,7 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
+from plantwide.scenarios._legend import legend_below
 from plantwide.scenarios.primal_dual.reactor import LIMITS, optimum_at
+from plantwide.toolkit import MULTIPLIER
 
 PRINTED_DUAL_GAINS = np.array([-189.9965, 0.0002])
 """We read them as belonging to constraints in K and mol/L."""
@@ -42,8 +44,8 @@ _DASHES = {"C1": "-", "C2": "-", "C3": "--"}
 _LABELS = {
     "T": "T [K]",
     "CB": "CB [mol/L]",
-    "multiplier.T": "λ₁ [price/s]",
-    "multiplier.CB": "λ₂ [price/s]",
+    MULTIPLIER + "T": "λ₁ [price/s]",
+    MULTIPLIER + "CB": "λ₂ [price/s]",
     "Tin": "Tin [K]",
     "F": "F [L/s]",
 }
@@ -58,7 +60,7 @@ def draw_variables(study: pw.Comparison) -> Figure:
     """The constrained variables, the multipliers and the inputs against time."""
     figure, axes = pw.panels(len(_LABELS), 2, share_x=True)
     for name in APPROACHES:
-        rows = _with_prices(study.trajectory(name))
+        rows = _with_multipliers(study.trajectory(name))
         for panel, (signal, label) in zip(axes, _LABELS.items(), strict=True):
             panel.plot(rows["time"] / 60, rows[signal], _DASHES[name], label=_LEGEND[name])
             panel.set_ylabel(label)
@@ -66,8 +68,7 @@ def draw_variables(study: pw.Comparison) -> Figure:
         panel.axhline(limit, color="black", ls=":", lw=1, label="limit")
     for panel in axes[-2:]:
         panel.set(xlabel="time [min]", xlim=(0, 80))
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
+    legend_below(figure, axes[0], columns=4)
     return figure
 
 
@@ -78,17 +79,16 @@ def draw_cost(study: pw.Comparison) -> Figure:
         rows = study.trajectory(name)
         panel.plot(rows["time"] / 60, rows["cost"], _DASHES[name], label=_LEGEND[name])
     panel.set(xlabel="time [min]", ylabel="J [price/s]", xlim=(0, 80))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    legend_below(figure, panel, columns=3)
     return figure
 
 
-def _with_prices(rows: pd.DataFrame) -> pd.DataFrame:
+def _with_multipliers(rows: pd.DataFrame) -> pd.DataFrame:
     """The ideal optimum has no multipliers among its signals, so they are solved for here."""
-    if "multiplier.T" in rows:
+    if MULTIPLIER + "T" in rows:
         return rows
     knots = rows.iloc[::20]
     feeds = knots[["CAin", "CBin"]].round(8).to_numpy()
-    prices = np.array([optimum_at(*feed).prices for feed in feeds.tolist()])
-    names = ("multiplier.T", "multiplier.CB")
-    columns = (np.interp(rows["time"], knots["time"], price) for price in prices.T)
-    return rows.assign(**dict(zip(names, columns, strict=True)))
+    solved = pd.DataFrame([optimum_at(*feed).multipliers for feed in feeds.tolist()])
+    columns = {name: np.interp(rows["time"], knots["time"], solved[name]) for name in ("T", "CB")}
+    return rows.assign(**{MULTIPLIER + name: values for name, values in columns.items()})
