@@ -3,6 +3,13 @@ import pytest
 
 from plantwide.scenarios.gradient_combinations import runs
 
+DIFFERING = [
+    "weights of c on (dJ/dF_B, dJ/dT_r) at F_A = 1.3",
+    "steady-state loss with the printed weights at F_A = 1.3 [$/s]",
+    "rate constant a2 [1/s]",
+    "three units: weights of c2",
+]
+
 
 def test_figures_tables_and_checks(cli, tmp_path):
     (tmp_path / "checks.csv").write_text(
@@ -12,7 +19,8 @@ def test_figures_tables_and_checks(cli, tmp_path):
     checks, folder = pd.read_csv(tmp_path / "checks.csv"), tmp_path / "gradient-combinations"
     assert set(checks["publication"]) == {"gradient-combinations", "other"}
     differing = checks[checks["status"] == "differs"]
-    assert len(differing) == 4 and differing["note"].notna().all()
+    assert differing["item"].tolist() == DIFFERING
+    assert differing["note"].notna().all()
     assert differing["recomputed"].iloc[0] == "(0.109205, 0.994019)"
     assert float(differing["recomputed"].iloc[1]) == pytest.approx(0.378, abs=5e-4)
     losses = pd.read_csv(folder / "steady-losses.csv").to_numpy()

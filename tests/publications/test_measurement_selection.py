@@ -1,3 +1,6 @@
+import tomllib
+from pathlib import Path
+
 import pytest
 
 import plantwide as pw
@@ -10,22 +13,25 @@ from plantwide.scenarios.measurement_selection import (
     small_cases,
 )
 
+DIFFERING = tomllib.loads(Path(__file__).with_name("measurement_selection.toml").read_text("utf-8"))
+
 
 @pytest.mark.parametrize(
-    ("reproduce", "matching", "differing"),
+    ("case", "reproduce", "count"),
     [
-        (lambda: small_cases.reproduce(random_cases=3), 9, 10),
-        (evaporator.reproduce, 69, 18),
-        (lambda: column_subsets.reproduce(sizes=[2, 3, 4, 41]), 11, 23),
-        (column_drift.reproduce, 21, 8),
+        ("small_cases", lambda: small_cases.reproduce(random_cases=3), 19),
+        ("evaporator", evaporator.reproduce, 87),
+        ("column_subsets", lambda: column_subsets.reproduce(sizes=[2, 3, 4, 41]), 34),
+        ("column_drift", column_drift.reproduce, 29),
     ],
-    ids=["small cases", "evaporator", "column subsets", "column drift"],
+    ids=list(DIFFERING),
 )
-def test_what_matches_print_and_that_each_difference_has_a_cause(reproduce, matching, differing):
+def test_what_differs_from_print_and_that_each_difference_has_a_cause(case, reproduce, count):
     checks = reproduce().checks
-    causes = [check.note for check in checks if not check.matches]
-    assert (len(checks) - len(causes), len(causes)) == (matching, differing)
-    assert all(causes)
+    differing = [check for check in checks if not check.matches]
+    assert len(checks) == count
+    assert [check.item for check in differing] == DIFFERING[case]
+    assert all(check.note for check in differing)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,21 @@ LOSSES = {
     ("B", 20): [760, 685, 620, 1082, 593, 532],
     ("C", 10): [168, 7511, 1323, 600, 7649, 1289],
 }
+DIFFERING = [
+    "y_n (45)",
+    "Jud (46)",
+    "Wu",
+    "Wn as the stated 10 % of nominal",
+    "Wdu as the stated 10 % of nominal",
+    "H (48), with X as (33) implies",
+    "H (48), with X as (37) prints it",
+    "K_y (49)",
+    "K_u (49)",
+    "K_y (50)",
+    "K_u (50)",
+    "table 2, case 4: optimal q_A, q_B",
+    "reading C: with noise, the noise-optimal design beats open loop",
+]
 
 
 def test_figures_tables_and_checks(tmp_path):
@@ -23,6 +38,7 @@ def test_figures_tables_and_checks(tmp_path):
         found = losses.loc[[(reading, level, 1), (reading, level, 4)]].to_numpy().ravel()
         assert found == pytest.approx(expected, rel=0.06)
     differing = checks[checks["status"] == "differs"]
-    assert len(differing) == 13 and differing["note"].all()
+    assert differing.index.tolist() == DIFFERING
+    assert differing["note"].all()
     assert "(-0.167, -28.59; -0.05594, 22.99)" in differing.loc["Jud (46)", "note"]
     assert differing["recomputed"].iloc[-1] == "in 2 of 12 cases and levels"

@@ -4,13 +4,28 @@ import pytest
 
 from plantwide.scenarios.primal_dual import reactor
 
+DIFFERING = [
+    "equation 11: slope of the heating cost at the nominal optimum",
+    "gain from Tin to T at the nominal optimum",
+    "table 2: dual gain 1",
+    "table 2: dual gain 2",
+    "table 2: gradient gains",
+    "diagonal RGA element of the Hessian",
+    "accumulated profit of C2",
+    "accumulated profit of C3",
+    "C2 reaches the optimum in both regions, tuned as printed",
+    "C3 reaches the optimum in both regions, tuned as printed",
+]
+
 
 def test_figures_tables_and_checks(cli, tmp_path):
     assert cli("figures", "primal-dual", "--out", tmp_path).code == 0
     checks, folder = pd.read_csv(tmp_path / "checks.csv"), tmp_path / "primal-dual"
     assert {path.stem for path in folder.glob("*.png")} == {f"figure-{i}" for i in range(1, 6)}
     differing = checks[checks["status"] == "differs"]
-    assert differing["note"].notna().all()
+    timed = differing["item"].str.startswith("table 1")
+    assert differing["item"][~timed].tolist() == DIFFERING
+    assert differing["note"][~timed].notna().all()
     reached = checks[checks["item"].str.contains("reaches the optimum")]
     assert reached["recomputed"].tolist() == ["yes", "no", "yes", "no"]
 

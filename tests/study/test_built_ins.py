@@ -1,5 +1,7 @@
 """What must hold for every built-in plant and scenario."""
 
+import re
+
 import numpy as np
 import pytest
 import surface
@@ -12,7 +14,7 @@ def built_in(kind):
 
 
 @pytest.mark.parametrize("name", built_in("plant"))
-def test_a_plant_has_a_scenario_and_an_optimum_at_rest_and_says_where_its_numbers_are_from(name):
+def test_a_plant_has_a_scenario_and_a_steady_optimum_and_says_where_its_numbers_are_from(name):
     plant = pw.load_plant(name)
     assert pw.load_scenario(name).plant.name == name
     optimum = pw.optimize(plant)
@@ -48,4 +50,5 @@ def test_a_block_explains_each_of_its_keys(name):
     (description,) = (found for found in pw.describe(name) if found.kind == "block")
     keys = description.tables["keys"]["key"] if description.tables else []
     inherited = pw.describe("pi")[0].text if name == "pid" else ""
-    assert [key for key in keys if key not in description.text + inherited] == []
+    explained = re.findall(r"`(\w+)(?: = [^`]*)?`", description.text + inherited)
+    assert [key for key in keys if key not in explained] == []
