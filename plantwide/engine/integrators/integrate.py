@@ -79,12 +79,18 @@ def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Ex
     costs = early.excess_cost + late.excess_cost
     g = 0.5 * (early.constraints + late.constraints)
     excess, violated = totals.along_line(g, (late.constraints - early.constraints) * (0.5 / _GAUSS))
-    first, last = dynamics.at(dynamics.x, span.at(0.0)), dynamics.at(trial.end, span.at(1.0))
+    first, last = dynamics.at(dynamics.x, span.s), dynamics.at(trial.end, span.at(1.0))
+    peak = totals.peak_with(first.constraints, last.constraints)
+    if dynamics.depends_only_on(first.constraints, dynamics.x[: dynamics.n_differential, :]):
+        # They cannot jump, so only the run's first step begins where none has ended.
+        at_start = [(totals.peak, totals.peak_with(first.constraints))]
+        dynamics.program.assign(at_start, dynamics.timeline.is_first)
+        peak = totals.peak_with(last.constraints)
     return [
         (totals.raw_loss, totals.raw_loss + (0.5 * h) * costs),
         (totals.charge, totals.charge + h * ca.dot(middle.multipliers, excess)),
         (totals.integral, totals.integral + h * g),
         (totals.violation, totals.violation + h * excess),
         (totals.time_violated, totals.time_violated + h * violated),
-        (totals.peak, totals.peak_with(first.constraints, last.constraints)),
+        (totals.peak, peak),
     ], costs + ca.sum1(g)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
 from plantwide.engine.loop.algebraic import solve_algebraic
@@ -40,8 +39,7 @@ class ClosedLoop:
         self.dynamics = dynamics = self._add_plant()
 
         residuals = dynamics.at(dynamics.x, 0).rates[dynamics.n_differential :, :]
-        others = {symbol.element_hash() for symbol in ca.symvar(column([dynamics.x, self._p]))}
-        driven = any(symbol.element_hash() not in others for symbol in ca.symvar(residuals))
+        driven = not dynamics.depends_only_on(residuals, dynamics.x)
         jumps = timeline.is_first | (experiment.profile.jumps & driven)
         solve_algebraic(dynamics, "disturbed", jumps)
         now = self._conditions(0)
@@ -91,6 +89,7 @@ class ClosedLoop:
             totals=self._totals,
             x=column([positions, self._x]),
             origin=origin,
+            p=self._p,
             n_differential=0 if experiment.settles else n + plant.n_differential,
             size=sizes([*(plant.inputs[i] for i in self._lagging), *plant.states]),
             lower=np.array([v.lower for v in variables]),

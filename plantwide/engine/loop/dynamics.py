@@ -10,7 +10,7 @@ import numpy as np
 from plantwide.engine.loop.timeline import Timeline
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Array, Expr, entries
+from plantwide.model.algebra import Array, Expr, column, entries
 
 DIVERGED = 1e6
 """A state that has moved this many times its typical size has diverged."""
@@ -32,7 +32,7 @@ class Dynamics:
     """The states `x`, slots of `program`, of which the first `n_differential` are differential.
 
     `at(x, s)` gives the equations when the share s of the tick has passed. `origin` holds the
-    states at the start of the run; `size`, `lower` and `upper` are numbers for each state.
+    states at the start, and `p` the parameters; `size`, `lower` and `upper` are for each state.
     """
 
     program: Program
@@ -40,6 +40,7 @@ class Dynamics:
     totals: RunTotals
     x: Expr
     origin: Expr
+    p: Expr
     n_differential: int
     size: Array
     lower: Array
@@ -59,6 +60,11 @@ class Dynamics:
     def depends_on(self, expression: Expr, symbols: Expr) -> bool:
         """Whether any of `symbols` appears in `expression`."""
         return bool(symbols.numel() and expression.numel() and ca.depends_on(expression, symbols))
+
+    def depends_only_on(self, expression: Expr, states: Expr) -> bool:
+        """Whether nothing but these states and the parameters appears in `expression`."""
+        allowed = {symbol.element_hash() for symbol in entries(column([states, self.p]))}
+        return all(symbol.element_hash() in allowed for symbol in ca.symvar(expression))
 
 
 def largest(values: Expr, least: Expr) -> Expr:
