@@ -44,7 +44,7 @@ class Watch:
 class Outcome:
     """`marked` has shape (runs, marks, slots) and `recorded` (runs, rows, signals).
 
-    `beyond_bounds`, shape (runs, states), is how far each state left its bounds, in its own sizes.
+    `beyond_bounds` has a row of `StateBounds.excess` for each run.
     `failures` is keyed by position in the batch. A run's records are NaN after it has failed.
     """
 

@@ -66,10 +66,11 @@ class Pulse(pw.Block):
 
 
 @pytest.mark.parametrize("engine", ["compiled", "reference"])
-def test_a_state_is_held_to_its_bounds_at_every_sample(engine):
+@pytest.mark.parametrize("far", [-1.0, -1e30])
+def test_a_state_is_held_to_its_bounds_at_every_sample(engine, far):
     m = pw.Model("followers")
     u = m.input("u", 0.0)
-    for name, bounds in {"wide": {"upper": 4.0}, "narrow": {"lower": -1.0, "upper": 2.0}}.items():
+    for name, bounds in {"wide": {"upper": 4.0}, "narrow": {"lower": far, "upper": 2.0}}.items():
         x = m.state(name, 0.5, **bounds)
         m.derivative(x, 15 * (u - x))
     m.minimize(u**2)
@@ -77,11 +78,12 @@ def test_a_state_is_held_to_its_bounds_at_every_sample(engine):
         Pulse(20, 5, 5.0): "narrow leaves its bounds by 3",
         Pulse(32, 5, 5.0): "narrow leaves its bounds by 3",
         **{Pulse(start, 1, 2.5): "narrow leaves its bounds by 0.5" for start in (0, 7, 8, 9)},
-        Pulse(39, 1, -3.0): "narrow leaves its bounds by 2",  # only the last row shows it
+        Pulse(39, 1, 2.5): "narrow leaves its bounds by 0.5",  # only the last row shows it
+        Pulse(11, 1, -3.0): "narrow leaves its bounds by 2" if far == -1 else "",
         Pulse(20, 5, 2.004): "",  # within 1 % of the state's size
     }
     structures = {repr(pulse): [pulse] for pulse in cases}
     keys = scenario(m.build(), duration=40, sample_time=1, structures=structures)
     summary = pw.compare(keys, engine=engine).summary.set_index("structure")
     assert {pulse: summary["reason"][repr(pulse)] for pulse in cases} == cases
-    assert summary["feasible"].sum() == 1
+    assert (summary["feasible"] == (summary["reason"] == "")).all()

@@ -1,7 +1,7 @@
 """What a run adds up on its way: loss and violations, and when and why it failed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import reduce
 
@@ -13,6 +13,7 @@ from plantwide.model.algebra import Array, Expr, clip, column, entries
 from plantwide.model.plant import Plant, Variable, names, sizes
 
 _ROUNDING = 1e-4  # of a constraint's tolerance: a smaller excess does not count as time violated
+_NARROW = 1e6  # of a state's size: its distance from the middle of such bounds is still accurate
 
 
 class Fault(IntEnum):
@@ -78,20 +79,32 @@ class RunTotals:
 
 
 class StateBounds:
-    """Nothing holds a state within its bounds, so each tick updates its extreme toward each one."""
+    """Nothing holds a state within its bounds, so each tick updates its extremes.
+
+    These are in the `slots`, each of which belongs to one of `states`.
+    """
 
     def __init__(self, program: Program, states: Sequence[Variable], x: Expr) -> None:
-        limits = np.array([(state.lower, state.upper) for state in states]).reshape(-1, 2)
-        self._bounded, self._sizes = np.isfinite(limits), sizes(states)
-        self._limits, updates = limits[self._bounded], []
-        for index, side in np.argwhere(self._bounded).tolist():
-            slot = program.slot(f"extreme.{index}.{side}", limits[index, side])
-            updates.append((slot, (ca.fmin, ca.fmax)[side](x[index], slot)))
+        self.states: list[Variable] = []
+        updates = []
+
+        def watch(state: Variable, extreme: Callable[..., Expr], value: Expr, limit: float) -> None:
+            if math.isfinite(limit):
+                slot = program.slot(f"extreme.{len(updates)}", limit)
+                updates.append((slot, extreme(value, slot)))
+                self.states.append(state)
+
+        for state, value in zip(states, entries(x), strict=True):
+            half = (state.upper - state.lower) / 2
+            if half < _NARROW * state.size:  # One slot for both bounds is quicker than two.
+                watch(state, ca.fmax, ca.fabs(value - (state.lower + half)), half)
+            else:
+                watch(state, ca.fmin, value, state.lower)
+                watch(state, ca.fmax, value, state.upper)
         program.assign(updates)
         self.slots = [program.position(slot) for slot, _ in updates]
+        self._limits, self._sizes = np.array(program.defaults)[self.slots], sizes(self.states)
 
     def excess(self, extremes: Array) -> Array:
-        """From the values of `slots`, how far each state left its bounds, in its own sizes."""
-        distances = np.zeros((len(extremes), *self._bounded.shape))
-        distances[:, self._bounded] = np.abs(extremes - self._limits)
-        return np.asarray(np.maximum(distances[..., 0], distances[..., 1]) / self._sizes)
+        """From the values of `slots`, how far their states left their bounds, in their sizes."""
+        return np.asarray(np.abs(extremes - self._limits) / self._sizes)

@@ -38,7 +38,7 @@ class Tally:
     settled_excess: Array
     """Summed over runs; shape (segments, constraints)."""
     beyond_bounds: Array
-    """That of `Outcome`, for each state in its worst run."""
+    """That of `Outcome`, as the worst of the runs."""
     band: Array
     """Shape (runs, band rows, band signals), for those of the first runs that held."""
     whole: Array

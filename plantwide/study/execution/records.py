@@ -178,7 +178,7 @@ class Record:
                 reasons.append(f"{name} peaks {peak:.3g} past its limit (allowed {limit:g})")
         beyond = np.max([tally.beyond_bounds for tally in self._tallies], axis=0)
         if np.any(beyond > BOUND_TOLERANCE):
-            state = setup.plant.states[beyond.argmax()]
+            state = self._runner.simulators[self.name].loop.bounds.states[beyond.argmax()]
             reasons.append(f"{state.name} leaves its bounds by {beyond.max() * state.size:.3g}")
         return "; ".join(reasons)
 
