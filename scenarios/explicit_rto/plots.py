@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
-from plantwide.scenarios._legend import legend_below
+from plantwide.scenarios._drawing import legend_below
 
 _LIMITS = {"F/F_max": "F / F_max", "q/q_max": "q / q_max"}
 

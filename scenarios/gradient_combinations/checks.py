@@ -73,16 +73,10 @@ def parallel_units() -> Iterator[pw.Check]:
     gains = pw.steady_gains(optimum, ["demand", "cost"])(optimum.x, optimum.u, optimum.d, optimum.p)
     demand, marginal_costs = gains.full()
     basis = null_space(demand[None]).T
-    yield pw.Check(
-        "three units: weights of c1", (-0.5774, 0.7887, -0.2113), basis[0], _FOUR_DECIMALS
-    )
-    yield pw.Check(
-        "three units: weights of c2",
-        (-0.5774, 0.7887, -0.2113),
-        basis[1],
-        _FOUR_DECIMALS,
-        "as printed, c2 is c1 with its terms reordered; units 2 and 3 must exchange weights",
-    )
+    printed = (-0.5774, 0.7887, -0.2113)
+    yield pw.Check("three units: weights of c1", printed, basis[0], _FOUR_DECIMALS)
+    note = "as printed, c2 is c1 with its terms reordered; units 2 and 3 must exchange weights"
+    yield pw.Check("three units: weights of c2", printed, basis[1], _FOUR_DECIMALS, note)
     yield pw.Check(
         "three units: spread of the marginal costs at the optimum",
         0.0,

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
-from plantwide.scenarios._legend import legend_below
+from plantwide.scenarios._drawing import legend_below
 
 CASES = {
     "figure-1": (1.8275, {"F_B": 3.5, "T_r": 350.0}),
@@ -12,6 +12,7 @@ CASES = {
 }
 """F_A, which is printed, and the starting inputs, which are our choice."""
 
+_TARGET = "limit, setpoint or optimum"
 _LIMITS = {"x_G": 0.08, "x_A": 0.12}
 _LABELS = {
     "x_G": "x_G [kg/kg]",
@@ -48,9 +49,7 @@ def draw(plant: pw.Plant, feed: float, trajectory: pd.DataFrame) -> Figure:
     targets = {**_LIMITS, **optimum.inputs, "c": 0.0, "cost": optimum.cost}
     for panel, (signal, label) in zip(axes, _LABELS.items(), strict=True):
         panel.plot(trajectory["time"] / 3600, trajectory[signal], label="closed loop")
-        panel.axhline(
-            targets[signal], color="black", ls="--", lw=1, label="limit, setpoint or optimum"
-        )
+        panel.axhline(targets[signal], color="black", ls="--", lw=1, label=_TARGET)
         panel.set_ylabel(label)
     for panel in axes[-2:]:
         panel.set(xlabel="time [h]", xlim=(0, 4))

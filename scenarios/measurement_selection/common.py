@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
 import plantwide as pw
-from plantwide.scenarios._legend import legend_below
+from plantwide.scenarios._drawing import legend_below
 
 _MARKERS = (("o", "-"), ("s", "--"), ("x", ":"), ("+", "-."))
 

@@ -50,13 +50,12 @@ def reproduce() -> pw.Reproduction:
         for design, method in _DESIGNS.items()
     }
     tables = {key: common.table(s, variant=key[0], design=key[1]) for key, s in by_unit.items()}
-    heldt = list(_table_4_3(exact, rounded))
     curves = {design: tables["exact", design] for design in _DESIGNS}
     return pw.Reproduction(
         checks=[
             *_table_b_1(optimum),
             *_table_3_1(best["rounded"]),
-            *heldt,
+            *_table_4_3(exact, rounded),
             *_table_4_4(*(by_unit["rounded", design] for design in _DESIGNS)),
         ],
         figures={
@@ -96,10 +95,9 @@ def _table_b_1(optimum: pw.Optimum) -> Iterator[pw.Check]:
 
 def _table_3_1(best: pw.Selection) -> Iterator[pw.Check]:
     for row, (names, printed) in zip(best.subsets.to_dict("records"), _BEST.items(), strict=True):
-        yield subset(f"table 3.1: best {row['size']}", names, row["measurements"])
-        yield number(
-            f"table 3.1: loss of the best {row['size']}", printed, row["loss"], _LAST_DIGIT
-        )
+        size = row["size"]
+        yield subset(f"table 3.1: best {size}", names, row["measurements"])
+        yield number(f"table 3.1: loss of the best {size}", printed, row["loss"], _LAST_DIGIT)
     item = "evaporator, one pressure, two temperatures and two flows"
     kinds = pw.select(best.local, 5, groups={"P*": 1, "T*": 2, "F*": 2})
     yield subset(item, "P2,T2,T201,F2,F100", kinds.H[0].columns)

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
-from plantwide.scenarios._legend import legend_below
+from plantwide.scenarios._drawing import legend_below
 from plantwide.scenarios.neighbouring_extremal import study
 
 # The paper's black, red, green and blue, in shades that colour-blind readers tell apart.

@@ -1,42 +1,11 @@
 """Figures 1 to 3: the block diagrams."""
 
-from typing import TypeAlias
-
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
 
-import plantwide as pw
+from plantwide.scenarios._drawing import Sheet
 
-Point: TypeAlias = tuple[float, float]
-
-_DUAL, _PRIMAL, _OTHER = "#D55E00", "#0072B2", "#333333"
-_HEIGHT = 0.8
-
-
-class _Sheet:
-    """Boxes and arrows on a grid of 12 by 7."""
-
-    def __init__(self, title: str) -> None:
-        self.figure, (self._axes,) = pw.panels(1, size=(8.4, 4.6))
-        self._axes.set(xlim=(0, 12), ylim=(0, 7.2), title=title)
-        self._axes.set_axis_off()
-
-    def box(self, x: float, y: float, width: float, text: str, colour: str = _OTHER) -> None:
-        corner = (x - width / 2, y - _HEIGHT / 2)
-        self._axes.add_patch(Rectangle(corner, width, _HEIGHT, fc="white", ec=colour, lw=1.5))
-        self._axes.text(x, y, text, ha="center", va="center", fontsize=10)
-
-    def arrow(self, *path: Point, text: str = "", colour: str = _OTHER) -> None:
-        """A line through `path`, with `text` beside its first leg."""
-        self._axes.plot(*zip(*path[:-1], strict=True), color=colour, lw=1.2)
-        style = {"arrowstyle": "-|>", "color": colour, "lw": 1.2, "shrinkA": 0, "shrinkB": 0}
-        self._axes.annotate("", path[-1], path[-2], arrowprops=style)
-        (x0, y0), (x1, y1) = path[:2]
-        x, y = (x0 + x1) / 2, (y0 + y1) / 2
-        if x0 == x1:
-            self._axes.text(x + 0.12, y, text, va="center", color=colour)
-        else:
-            self._axes.text(x, y + 0.1, text, ha="center", va="bottom", color=colour)
+_DUAL, _PRIMAL = "#D55E00", "#0072B2"
+_GRID, _INCHES = (12, 7.2), (8.4, 4.6)
 
 
 def gradient_controllers() -> Figure:
@@ -61,7 +30,7 @@ def equation_solver() -> Figure:
 
 def crossed_loops() -> Figure:
     """Figure 3."""
-    sheet = _Sheet("The reactor's loops, with the printed off-diagonal pairing")
+    sheet = Sheet("The reactor's loops, with the printed off-diagonal pairing", _GRID, _INCHES)
     loops = ((3.0, "₁", "T", "∂L/∂F", "Tin"), (6.4, "₂", "CB", "∂L/∂Tin", "F"))
     for x, number, limited, gradient, mv in loops:
         sheet.box(x, 6.5, 2.8, f"I-controller on g{number}\n(limit on {limited})", _DUAL)
@@ -83,9 +52,9 @@ def crossed_loops() -> Figure:
     return sheet.figure
 
 
-def _general(title: str, estimator: str) -> _Sheet:
+def _general(title: str, estimator: str) -> Sheet:
     """All but the lower layer."""
-    sheet = _Sheet(title)
+    sheet = Sheet(title, _GRID, _INCHES)
     sheet.box(4.5, 6.5, 4, "constraint controllers\nsetpoint g = 0", _DUAL)
     sheet.arrow((4.5, 6.1), (4.5, 5.5), colour=_DUAL)
     sheet.box(4.5, 5.1, 1.8, "max(0, ·)", _DUAL)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
-from plantwide.scenarios._legend import legend_below
+from plantwide.scenarios._drawing import legend_below
 from plantwide.scenarios.primal_dual.reactor import LIMITS, optimum_at
 from plantwide.toolkit import MULTIPLIER
 
