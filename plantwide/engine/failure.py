@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.loop.totals import Fault
-from plantwide.model.algebra import Array, column, entries
+from plantwide.model.algebra import Array, column
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,7 @@ class Examiner:
     def __init__(self, loop: ClosedLoop) -> None:
         self._loop, self._table = loop, loop.program.table()
         dynamics, program = loop.dynamics, loop.program
-        self._x = [program.position(slot) for slot in entries(dynamics.x)]
-        self._origin = [program.position(slot) for slot in entries(dynamics.origin)]
+        self._x, self._origin = program.positions(dynamics.x), program.positions(dynamics.origin)
         self._names = [*loop.state_names, *loop.truth]
         rates = dynamics.at(dynamics.x, 0).rates
         self._probe: ca.Function = program.function(column([rates, *loop.truth.values()]))

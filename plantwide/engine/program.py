@@ -104,6 +104,10 @@ class Program:
         """The number of a slot."""
         return self._slot_of[slot.element_hash()]
 
+    def positions(self, slots: Expr) -> list[int]:
+        """The numbers of a column or a list of slots."""
+        return [self.position(slot) for slot in entries(slots)]
+
     def column_number(self, values: Array | float) -> int:
         """The number of the column that holds `values`, one a tick. Equal columns are shared."""
         key = np.broadcast_to(np.asarray(values, dtype=float), self._n_ticks).tobytes()
@@ -132,7 +136,7 @@ class Program:
         pair, is_second = np.divmod(counter, 2)
         ticks, opens = np.flatnonzero(when), np.zeros(self._n_ticks)
         opens[ticks] = np.diff(pair[ticks], prepend=-1) != 0
-        targets = [self.position(drawn), self.position(spare)]
+        targets = self.positions([drawn, spare])
         columns = self.column_number(pair), self.column_number(opens)
         self.stages.append(Draw(targets, self.streams[stream], *columns))
         self.assign([(drawn, spare)], when * is_second)
@@ -147,14 +151,10 @@ class Program:
         """Add an `Assign` of (slots, values) pairs."""
         pairs = [pair for s, v in updates for pair in zip(entries(s), entries(v), strict=True)]
         if pairs and np.any(when):
-            self.stages.append(
-                Assign(
-                    [self.position(slot) for slot, _ in pairs],
-                    column(value for _, value in pairs),
-                    self.column_number(when),
-                    None if while_slot is None else self.position(while_slot),
-                )
-            )
+            targets, values = zip(*pairs, strict=True)
+            flag = None if while_slot is None else self.position(while_slot)
+            stage = Assign(self.positions(targets), column(values), self.column_number(when), flag)
+            self.stages.append(stage)
 
     def delay(self, name: str, value: Expr, write: Array, read: Array) -> Expr:
         """`value` as it was when written to the place of a ring buffer that is now being read.

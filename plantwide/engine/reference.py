@@ -16,7 +16,7 @@ from plantwide.engine.loop.dynamics import DIVERGED, Dynamics
 from plantwide.engine.loop.totals import Fault
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
-from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column
 
 _GRID = (0.25, 0.5, 0.75, 1.0)  # shares of a tick at which peaks and violated time are read
 _UNDERFLOW = 1e-50  # of a state's size; the solver fails where its norms round to zero
@@ -94,9 +94,9 @@ class _Sundials:
             [totals.raw_loss, totals.charge, totals.integral, totals.violation]
         )
         targets = column([dynamics.x, self._integrals, totals.time_violated, totals.peak])
-        self._targets = [program.position(slot) for slot in entries(targets)]
-        self._origin = [program.position(slot) for slot in entries(dynamics.origin)]
-        self._failure = [program.position(totals.failed_at), program.position(totals.fault)]
+        self._targets = program.positions(targets)
+        self._origin = program.positions(dynamics.origin)
+        self._failure = program.positions([totals.failed_at, totals.fault])
         self._time = program.column_number(dynamics.timeline.times)
         self._length = program.column(dynamics.timeline.lengths)
 

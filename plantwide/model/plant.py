@@ -90,6 +90,11 @@ def names(items: Iterable[_Named]) -> list[str]:
     return [item.name for item in items]
 
 
+def by_name(items: Iterable[_Named], vector: Iterable[Expr]) -> dict[str, Expr]:
+    """The entries of a vector that follows `items`, under their names."""
+    return dict(zip(names(items), vector, strict=True))
+
+
 def values(variables: Iterable[Variable]) -> Array:
     """The guesses or nominal values of variables."""
     return np.array([variable.value for variable in variables], dtype=float)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from plantwide.errors import InputError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import Plant, names
+from plantwide.model.plant import Plant, by_name, names
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Optimum(SteadyState):
     def multipliers(self) -> "pd.Series[float]":
         """λ of each constraint and of each active bound (`NAME.lower` or `NAME.upper`)."""
         variables = names(self.plant.states + self.plant.inputs)
-        found = dict(zip(names(self.plant.constraints), self.prices, strict=True))
+        found = by_name(self.plant.constraints, self.prices)
         for name, multiplier in zip(variables, self.bound_prices, strict=True):
             if multiplier:
                 found[f"{name}.{'upper' if multiplier > 0 else 'lower'}"] = abs(multiplier)

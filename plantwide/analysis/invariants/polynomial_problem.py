@@ -15,7 +15,7 @@ from plantwide.analysis.steady.local import LocalModel
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.algebra import Array, Expr, column, entries
-from plantwide.model.plant import names, sizes
+from plantwide.model.plant import by_name, names, sizes
 from plantwide.model.point import Optimum
 
 _RATIONAL = {"add", "sub", "mul", "div", "neg", "sq", "inv", "twice"}
@@ -51,12 +51,10 @@ def _problem(optimum: Optimum, local: LocalModel, unknown: Sequence[str]) -> dic
         column(symbol.get(v.name, values[v.name]) for v in group)
         for group in (plant.states, plant.inputs, plant.disturbances, plant.parameters)
     )
-    signals, rates = plant.signals(x, u, d, p), plant.equations(x, u, d, p).rates
+    signals = plant.signals(x, u, d, p)
+    rates = by_name(plant.states, entries(plant.equations(x, u, d, p).rates))
     active = [c for c in plant.constraints if c.name in optimum.active]
-    balances = {
-        f"the equation of {name!r}": rate
-        for name, rate in zip(names(plant.states), entries(rates), strict=True)
-    }
+    balances = {f"the equation of {name!r}": rate for name, rate in rates.items()}
     limits = {f"constraint {c.name!r}": signals[c.signal] for c in active}
     for i in np.flatnonzero(optimum.bound_prices):
         name, bounds = variables[i].name, (variables[i].lower, variables[i].upper)

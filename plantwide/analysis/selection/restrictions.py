@@ -162,8 +162,10 @@ def restrictions(
     return made
 
 
-def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restrictions) -> Array:
-    """Each measurement's price. A later entry of `prices` overrides an earlier one."""
+def priced(
+    names: Sequence[str], prices: Mapping[str, float], budget: float | None, allowed: Restrictions
+) -> tuple[Array, Restrictions]:
+    """Each measurement's price, of which the last given counts, and `allowed` within the budget."""
     listed = np.where(allowed.matrix[allowed.upper == 0].any(axis=0), 0.0, np.nan)
     with located("prices"):
         for group, price in prices.items():
@@ -173,10 +175,7 @@ def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restr
                 f"{names[int(np.isnan(listed).argmax())]!r} has none; give each candidate a price, "
                 "or first give one to all of them, '*'"
             )
-    return listed
-
-
-def within_budget(allowed: Restrictions, prices: Array, budget: float) -> Restrictions:
-    """These restrictions, and a total price of at most `budget`."""
-    unit = amount("budget", budget) or prices[prices > 0].min(initial=1.0)
-    return allowed.with_row(f"the budget of {budget:g}", prices / unit, 0.0, budget / unit)
+    if budget is None:
+        return listed, allowed
+    unit = amount("budget", budget) or listed[listed > 0].min(initial=1.0)
+    return listed, allowed.with_row(f"the budget of {budget:g}", listed / unit, 0.0, budget / unit)

@@ -19,9 +19,8 @@ from plantwide.analysis.selection.restrictions import (
     Restrictions,
     amount,
     positions,
-    price_list,
+    priced,
     restrictions,
-    within_budget,
 )
 from plantwide.analysis.selection.result import Found, Selection, tabulated, with_check
 from plantwide.analysis.steady.local import LocalModel
@@ -103,9 +102,7 @@ def select(
     allowed = _confined(allowed, pool, pattern)
     if budget is not None and not prices:
         raise InputError("a budget needs prices; give one for each candidate")
-    costs = price_list(known, prices, allowed) if prices else None
-    if budget is not None and costs is not None:
-        allowed = within_budget(allowed, costs, budget)
+    costs, allowed = priced(known, prices, budget, allowed) if prices else (None, allowed)
 
     held, counts = _layers(known, n_u, valves, loops)
     if held and (method != "exact" or rows is not None):

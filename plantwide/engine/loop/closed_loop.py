@@ -13,7 +13,7 @@ from plantwide.engine.loop.totals import RunTotals, StateBounds
 from plantwide.engine.program import Program, Record
 from plantwide.model.algebra import Expr, column, entries
 from plantwide.model.block import Block
-from plantwide.model.plant import names, sizes
+from plantwide.model.plant import by_name, names, sizes
 
 
 class ClosedLoop:
@@ -32,9 +32,9 @@ class ClosedLoop:
         self.control = Control(experiment, program, blocks)
         self.structure = self.control.structure
         self._totals = RunTotals(program, plant, experiment.tolerances)
-        self._x = program.slots("x", dict(zip(names(plant.states), start.x, strict=True)))
-        self._commands = program.slots("u", dict(zip(names(plant.inputs), start.u, strict=True)))
-        self._p = program.slots("p", dict(zip(names(plant.parameters), start.p, strict=True)))
+        self._x = program.slots("x", by_name(plant.states, start.x))
+        self._commands = program.slots("u", by_name(plant.inputs, start.u))
+        self._p = program.slots("p", by_name(plant.parameters, start.p))
         self._conditions = experiment.profile.attach(program, self._p)
         self.dynamics = dynamics = self._add_plant()
 
@@ -44,10 +44,8 @@ class ClosedLoop:
         solve_algebraic(dynamics, "disturbed", jumps)
         now = self._conditions(0)
         self.truth = plant.signals(self._x, self._inputs(dynamics.x), now.d, self._p)
-        optimal, commands = (
-            dict(zip(names(plant.inputs), entries(vector), strict=True))
-            for vector in (now.optimal_inputs, self._commands)
-        )
+        optimal = by_name(plant.inputs, entries(now.optimal_inputs))
+        commands = by_name(plant.inputs, entries(self._commands))
         self.control.add_stages(self.truth, optimal, commands, self._totals)
         moves = timeline.is_sample & dynamics.depends_on(residuals, self._commands)
         solve_algebraic(dynamics, "moved", moves)

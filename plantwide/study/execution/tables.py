@@ -38,16 +38,14 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
             }
         )
     violations = [row for record in ranked for row in record.violations()]
-    stacked = {
-        part.__name__: pd.concat([part(record) for record in ranked], ignore_index=True)
-        for part in (Record.segments, Record.bands, Record.trajectories)
-    }
     return {
         "summary": pd.DataFrame(rows),
         "runs": gathered.runs(),
         "pairs": pairs,
         "violations": pd.DataFrame(violations, columns=Violation._fields),
-        **stacked,
+        "segments": pd.concat(map(Record.segments, ranked), ignore_index=True),
+        "bands": pd.concat(map(Record.bands, ranked), ignore_index=True),
+        "trajectories": pd.concat(map(Record.trajectories, ranked), ignore_index=True),
     }
 
 

@@ -17,7 +17,7 @@ from plantwide.engine.simulator import Engine, Simulator
 from plantwide.errors import InputError, located
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block
-from plantwide.model.plant import Plant, names, values
+from plantwide.model.plant import Plant, by_name, names, values
 from plantwide.model.point import Optimum, SteadyState
 from plantwide.study.results.feasibility import Segments, default_tolerances
 from plantwide.study.scenario.blocks import make_block
@@ -47,7 +47,7 @@ class Setup:
         self.plant = plant = self.optimizer.plant
         self.notes = self._script.notes + self.profile.notes
 
-        scripted = dict(zip(names(plant.disturbances), means[:, 0, 0], strict=True))
+        scripted = by_name(plant.disturbances, means[:, 0, 0])
         self._first_d = np.array(list((scripted | document.start.disturbances).values()))
         p = values(plant.parameters)
         self._typical = self.optimizer.solve(self._first_d, p, self.profile.optima[0])
@@ -114,13 +114,10 @@ class Setup:
         if script.parameter_draws or np.any(d != self._first_d):
             optima = (self.optimizer.solve(*pair, self._typical) for pair in zip(d, p, strict=True))
             starts = list(map(self._start, optima))
-            columns = {
-                "x": (plant.states, np.array([start.x for start in starts])),
-                "u": (plant.inputs, np.array([start.u for start in starts])),
-                "p": (plant.parameters, p),
-            }
-            for prefix, (variables, matrix) in columns.items():
-                own |= {f"{prefix}.{n}": v for n, v in zip(names(variables), matrix.T, strict=True)}
+            x, u = np.array([start.x for start in starts]), np.array([start.u for start in starts])
+            groups = (plant.states, plant.inputs, plant.parameters)
+            for prefix, variables, matrix in zip("xup", groups, (x, u, p), strict=True):
+                own |= {f"{prefix}.{n}": v for n, v in by_name(variables, matrix.T).items()}
         return own
 
     def parameters(self, seed: int, runs: Array) -> Array:
@@ -145,21 +142,16 @@ class Setup:
         scaled = (replace(s, noise=s.noise * scale, bias=s.bias * scale) for s in plant.sensors)
         return replace(plant, sensors=tuple(scaled))
 
-    def _experiment(self, timeline: Timeline, noise_scale: float) -> Experiment:
+    def _experiment(self, timeline: Timeline, scale: float) -> Experiment:
         document = self.document
+        actuators, sensors = document.actuators.items(), document.sensors.items()
         defaults = default_tolerances(self._typical, self.profile.optima)
         return Experiment(
             start=self._start(self._typical),
             timeline=timeline,
             profile=self.profile,
-            actuators={
-                name: Actuator(t.rate, t.lag, t.noise * noise_scale)
-                for name, t in document.actuators.items()
-            },
-            sticking={
-                n: Sticking(t.stuck_at, t.stuck_until, t.deadband)
-                for n, t in document.sensors.items()
-            },
+            actuators={n: Actuator(t.rate, t.lag, t.noise * scale) for n, t in actuators},
+            sticking={n: Sticking(t.stuck_at, t.stuck_until, t.deadband) for n, t in sensors},
             tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
             kappa=document.loss.kappa,
             settles=document.settles,
