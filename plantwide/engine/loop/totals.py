@@ -86,7 +86,7 @@ class StateBounds:
 
     def __init__(self, program: Program, states: Sequence[Variable], x: Expr) -> None:
         self.states: list[Variable] = []
-        updates = []
+        updates: list[tuple[Expr, Expr]] = []
 
         def watch(state: Variable, extreme: Callable[..., Expr], value: Expr, limit: float) -> None:
             if math.isfinite(limit):
