@@ -16,7 +16,7 @@ from plantwide.engine.loop.dynamics import DIVERGED, Dynamics
 from plantwide.engine.loop.totals import Fault
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
-from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.algebra import Array, Expr, column
 
 _GRID = (0.25, 0.5, 0.75, 1.0)  # shares of a tick at which peaks and violated time are read
 _UNDERFLOW = 1e-50  # of a state's size; the solver fails where its norms round to zero
@@ -85,7 +85,7 @@ def integrate_with_sundials(dynamics: Dynamics) -> None:
 
 
 class _Sundials:
-    """Advances the states and the totals's integrals, all under the solver's error control."""
+    """Advances the states and the totals' integrals, all under the solver's error control."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, self._local = dynamics, threading.local()
@@ -94,9 +94,9 @@ class _Sundials:
             [totals.raw_loss, totals.charge, totals.integral, totals.violation]
         )
         targets = column([dynamics.x, self._integrals, totals.time_violated, totals.peak])
-        self._targets = [program.position(slot) for slot in entries(targets)]
-        self._origin = [program.position(slot) for slot in entries(dynamics.origin)]
-        self._failure = [program.position(totals.failed_at), program.position(totals.fault)]
+        self._targets = program.positions(targets)
+        self._origin = program.positions(dynamics.origin)
+        self._failure = program.positions([totals.failed_at, totals.fault])
         self._time = program.column_number(dynamics.timeline.times)
         self._length = program.column(dynamics.timeline.lengths)
 
@@ -136,7 +136,7 @@ class _Sundials:
 
         now = dynamics.at(states(y, z), s)
         excess = totals.excess(now.constraints)
-        means = column([now.excess_cost, ca.dot(now.prices, excess), now.constraints, excess])
+        means = column([now.excess_cost, ca.dot(now.multipliers, excess), now.constraints, excess])
         ode, alg = column([self._length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
         own = {symbol.element_hash() for symbol in ca.symvar(column([s, y, z]))}
         p = column(v for v in ca.symvar(column([ode, alg])) if v.element_hash() not in own)

@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
+from plantwide.scenarios._drawing import legend_below
 
 CASES = {
     "figure-1": (1.8275, {"F_B": 3.5, "T_r": 350.0}),
@@ -11,6 +12,7 @@ CASES = {
 }
 """F_A, which is printed, and the starting inputs, which are our choice."""
 
+_TARGET = "limit, setpoint or optimum"
 _LIMITS = {"x_G": 0.08, "x_A": 0.12}
 _LABELS = {
     "x_G": "x_G [kg/kg]",
@@ -23,7 +25,7 @@ _LABELS = {
 
 
 def closed_loop(feed: float, start: dict[str, float]) -> pd.DataFrame:
-    """Four hours without noise, from rest at the inputs `start`."""
+    """Four hours without noise, from the steady state of the inputs `start`."""
     scenario = pw.load_scenario("williams-otto")
     # The runs start far from the setpoints, and the controllers are to act on that at once.
     blocks = [
@@ -47,14 +49,10 @@ def draw(plant: pw.Plant, feed: float, trajectory: pd.DataFrame) -> Figure:
     targets = {**_LIMITS, **optimum.inputs, "c": 0.0, "cost": optimum.cost}
     for panel, (signal, label) in zip(axes, _LABELS.items(), strict=True):
         panel.plot(trajectory["time"] / 3600, trajectory[signal], label="closed loop")
-        panel.axhline(
-            targets[signal], color="black", ls="--", lw=1, label="limit, setpoint or optimum"
-        )
+        panel.axhline(targets[signal], color="black", ls="--", lw=1, label=_TARGET)
         panel.set_ylabel(label)
     for panel in axes[-2:]:
         panel.set(xlabel="time [h]", xlim=(0, 4))
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    legend_below(figure, axes[0], columns=2)
     figure.suptitle(f"F_A = {feed} kg/s, active: {' and '.join(optimum.active)}")
     return figure

@@ -20,7 +20,7 @@ Names: TypeAlias = str | Sequence[str]
 Count: TypeAlias = int | tuple[int, int]
 Mask: TypeAlias = NDArray[np.bool_]
 
-_SLACK = 1e-9  # so that prices which sum to the budget, but for rounding, are within it
+_ROUNDING = 1e-9  # so that prices which sum to the budget, but for rounding, are within it
 
 
 def positions(given: Names, known: Sequence[str], kind: str = "measurement") -> list[int]:
@@ -89,19 +89,18 @@ class Restrictions:
         """Whether each subset of a batch, with the measurements `besides`, meets them all."""
         columns = np.vstack([self.matrix.T, np.zeros(len(self.lower))])
         totals = columns[subsets].sum(axis=1) + (0 if besides is None else self.matrix @ besides)
-        return np.asarray(
-            ((totals >= self.lower - _SLACK) & (totals <= self.upper + _SLACK)).all(1)
-        )
+        met = (totals >= self.lower - _ROUNDING) & (totals <= self.upper + _ROUNDING)
+        return np.asarray(met.all(axis=1))
 
     def implied(self, chosen: Mask, free: Mask) -> tuple[Mask, Mask] | None:
         """`chosen` and `free` after all that a single row forces, or None if one cannot be met."""
         while True:
             used = self.matrix @ chosen
-            room = self.upper - used + _SLACK
-            spare = used + self.matrix @ free - self.lower + _SLACK
-            barred = free & (self.matrix > room[:, None]).any(axis=0)
+            slack = self.upper - used + _ROUNDING
+            spare = used + self.matrix @ free - self.lower + _ROUNDING
+            barred = free & (self.matrix > slack[:, None]).any(axis=0)
             needed = free & (self.matrix > spare[:, None]).any(axis=0)
-            if (room < 0).any() or (spare < 0).any() or (barred & needed).any():
+            if (slack < 0).any() or (spare < 0).any() or (barred & needed).any():
                 return None
             if not (barred | needed).any():
                 return chosen, free
@@ -163,8 +162,10 @@ def restrictions(
     return made
 
 
-def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restrictions) -> Array:
-    """Each measurement's price. A later entry of `prices` overrides an earlier one."""
+def priced(
+    names: Sequence[str], prices: Mapping[str, float], budget: float | None, allowed: Restrictions
+) -> tuple[Array, Restrictions]:
+    """Each measurement's price, of which the last given counts, and `allowed` within the budget."""
     listed = np.where(allowed.matrix[allowed.upper == 0].any(axis=0), 0.0, np.nan)
     with located("prices"):
         for group, price in prices.items():
@@ -174,10 +175,7 @@ def price_list(names: Sequence[str], prices: Mapping[str, float], allowed: Restr
                 f"{names[int(np.isnan(listed).argmax())]!r} has none; give each candidate a price, "
                 "or first give one to all of them, '*'"
             )
-    return listed
-
-
-def within_budget(allowed: Restrictions, prices: Array, budget: float) -> Restrictions:
-    """These restrictions, and a total price of at most `budget`."""
-    unit = amount("budget", budget) or prices[prices > 0].min(initial=1.0)
-    return allowed.with_row(f"the budget of {budget:g}", prices / unit, 0.0, budget / unit)
+    if budget is None:
+        return listed, allowed
+    unit = amount("budget", budget) or listed[listed > 0].min(initial=1.0)
+    return listed, allowed.with_row(f"the budget of {budget:g}", listed / unit, 0.0, budget / unit)

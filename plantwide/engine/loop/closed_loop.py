@@ -1,27 +1,23 @@
 """The closed loop as one program: disturbances, sensors, controllers, actuators, plant and loss."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
-from plantwide.engine.loop.algebraic import settle
+from plantwide.engine.loop.algebraic import solve_algebraic
 from plantwide.engine.loop.control import Control
 from plantwide.engine.loop.dynamics import Dynamics, Instant
 from plantwide.engine.loop.experiment import Experiment
-from plantwide.engine.loop.totals import RunTotals
+from plantwide.engine.loop.totals import RunTotals, StateBounds
 from plantwide.engine.program import Program, Record
 from plantwide.model.algebra import Expr, column, entries
 from plantwide.model.block import Block
-from plantwide.model.plant import names, sizes
-
-_TICKS_PER_BOUNDS_CHECK = 16
+from plantwide.model.plant import by_name, names, sizes
 
 
 class ClosedLoop:
-    """The program of one structure on a experiment.
+    """The program of one structure on an experiment.
 
     A run's own numbers go into the slots `x.STATE`, `u.INPUT`, `p.PARAMETER`, `noise.SENSOR`,
     `bias.SENSOR` and `tuning.BLOCK.FIELD`. `recorded` names what the program can hand out.
@@ -36,31 +32,27 @@ class ClosedLoop:
         self.control = Control(experiment, program, blocks)
         self.structure = self.control.structure
         self._totals = RunTotals(program, plant, experiment.tolerances)
-        self._x = program.slots("x", dict(zip(names(plant.states), start.x, strict=True)))
-        self._commands = program.slots("u", dict(zip(names(plant.inputs), start.u, strict=True)))
-        self._p = program.slots("p", dict(zip(names(plant.parameters), start.p, strict=True)))
+        self._x = program.slots("x", by_name(plant.states, start.x))
+        self._commands = program.slots("u", by_name(plant.inputs, start.u))
+        self._p = program.slots("p", by_name(plant.parameters, start.p))
         self._conditions = experiment.profile.attach(program, self._p)
         self.dynamics = dynamics = self._add_plant()
 
         residuals = dynamics.at(dynamics.x, 0).rates[dynamics.n_differential :, :]
-        others = {symbol.element_hash() for symbol in ca.symvar(column([dynamics.x, self._p]))}
-        driven = any(symbol.element_hash() not in others for symbol in ca.symvar(residuals))
-        settle(dynamics, "disturbed", timeline.is_first | (experiment.profile.jumps & driven))
-        self.truth = plant.signals(
-            self._x, self._inputs(dynamics.x), self._conditions(0).d, self._p
-        )
-        optimal, commands = (
-            dict(zip(names(plant.inputs), entries(vector), strict=True))
-            for vector in (self._conditions(0).optimal_inputs, self._commands)
-        )
+        driven = not dynamics.depends_only_on(residuals, dynamics.x)
+        jumps = timeline.is_first | (experiment.profile.jumps & driven)
+        solve_algebraic(dynamics, "disturbed", jumps)
+        now = self._conditions(0)
+        self.truth = plant.signals(self._x, self._inputs(dynamics.x), now.d, self._p)
+        optimal = by_name(plant.inputs, entries(now.optimal_inputs))
+        commands = by_name(plant.inputs, entries(self._commands))
         self.control.add_stages(self.truth, optimal, commands, self._totals)
-        settle(
-            dynamics, "moved", timeline.is_sample & dynamics.depends_on(residuals, self._commands)
-        )
+        moves = timeline.is_sample & dynamics.depends_on(residuals, self._commands)
+        solve_algebraic(dynamics, "moved", moves)
 
-        self._watch_bounds()
+        self.bounds = StateBounds(program, plant.states, self._x)
         loss = plant.cost_scale * (self._totals.raw_loss + experiment.kappa * self._totals.charge)
-        recorded = {**self.truth, "optimal_cost": self._conditions(0).optimal_cost}
+        recorded = {**self.truth, "optimal_cost": now.optimal_cost}
         recorded |= {**self.control.shown, "total.loss": loss}
         self.recorded = list(recorded)
         program.stages.append(Record(column(recorded.values())))
@@ -79,18 +71,15 @@ class ClosedLoop:
         variables, n = (*lagging, *plant.states), len(lagging)
         self.state_names = names(variables)
         origin = program.slots("origin", {v.name: v.value for v in variables})
-        program.assign(
-            [(positions, commands), (origin, column([commands, self._x]))],
-            experiment.timeline.is_first,
-        )
+        at_start = [(positions, commands), (origin, column([commands, self._x]))]
+        program.assign(at_start, experiment.timeline.is_first)
 
         def at(x: Expr, s: Expr) -> Instant:
             now = self._conditions(s)
             equations = plant.equations(x[n:, :], self._inputs(x), now.d, self._p)
             rates = column([speeds * (commands - x[:n, :]), equations.rates])
-            return Instant(
-                rates, equations.cost - now.optimal_cost, equations.constraints, now.prices
-            )
+            excess_cost = equations.cost - now.optimal_cost
+            return Instant(rates, excess_cost, equations.constraints, now.multipliers)
 
         return Dynamics(
             program=program,
@@ -98,27 +87,13 @@ class ClosedLoop:
             totals=self._totals,
             x=column([positions, self._x]),
             origin=origin,
+            p=self._p,
             n_differential=0 if experiment.settles else n + plant.n_differential,
             size=sizes([*(plant.inputs[i] for i in self._lagging), *plant.states]),
             lower=np.array([v.lower for v in variables]),
             upper=np.array([v.upper for v in variables]),
             at=at,
         )
-
-    def _watch_bounds(self) -> None:
-        """Nothing holds a state within its bounds, so keep the worst case of one that left them."""
-        timeline, slots = self.experiment.timeline, self.program.slot
-        worst, which = slots("beyond_bounds"), slots("beyond_state")
-        new_worst, new_which = worst, which
-        for number, (x, state) in enumerate(
-            zip(entries(self._x), self.experiment.plant.states, strict=True)
-        ):
-            if math.isfinite(state.lower) or math.isfinite(state.upper):
-                beyond = ca.fmax(state.lower - x, x - state.upper) * (1 / state.size)
-                new_which = ca.if_else(beyond > new_worst, number, new_which)
-                new_worst = ca.fmax(beyond, new_worst)
-        due = np.arange(len(timeline))[::-1] % _TICKS_PER_BOUNDS_CHECK == 1
-        self.program.assign([(worst, new_worst), (which, new_which)], due)
 
     def _inputs(self, x: Expr) -> Expr:
         """What the plant receives: the commands, or the actuators' positions where they lag."""

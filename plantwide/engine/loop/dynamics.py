@@ -10,7 +10,7 @@ import numpy as np
 from plantwide.engine.loop.timeline import Timeline
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Array, Expr, entries
+from plantwide.model.algebra import Array, Expr, column, entries
 
 DIVERGED = 1e6
 """A state that has moved this many times its typical size has diverged."""
@@ -23,7 +23,7 @@ class Instant(NamedTuple):
     excess_cost: Expr
     """J − J*."""
     constraints: Expr
-    prices: Expr
+    multipliers: Expr
     """|λ*|."""
 
 
@@ -32,7 +32,7 @@ class Dynamics:
     """The states `x`, slots of `program`, of which the first `n_differential` are differential.
 
     `at(x, s)` gives the equations when the share s of the tick has passed. `origin` holds the
-    states at the start of the run; `size`, `lower` and `upper` are numbers for each state.
+    states at the start, and `p` the parameters; `size`, `lower` and `upper` are for each state.
     """
 
     program: Program
@@ -40,6 +40,7 @@ class Dynamics:
     totals: RunTotals
     x: Expr
     origin: Expr
+    p: Expr
     n_differential: int
     size: Array
     lower: Array
@@ -49,7 +50,7 @@ class Dynamics:
     @property
     def mass(self) -> Array:
         """1 for each differential state and 0 for each algebraic one."""
-        return 1.0 * (np.arange(len(self.size)) < self.n_differential)
+        return np.where(np.arange(len(self.size)) < self.n_differential, 1.0, 0.0)
 
     def typical(self, expression: Expr) -> Array:
         """The value of an expression in the slots and columns at the nominal start."""
@@ -60,6 +61,11 @@ class Dynamics:
         """Whether any of `symbols` appears in `expression`."""
         return bool(symbols.numel() and expression.numel() and ca.depends_on(expression, symbols))
 
+    def depends_only_on(self, expression: Expr, states: Expr) -> bool:
+        """Whether nothing but these states and the parameters appears in `expression`."""
+        allowed = {symbol.element_hash() for symbol in entries(column([states, self.p]))}
+        return all(symbol.element_hash() in allowed for symbol in ca.symvar(expression))
+
 
 def largest(values: Expr, least: Expr) -> Expr:
     """The largest entry or `least`, compared in pairs so that the comparisons can overlap."""
@@ -67,8 +73,3 @@ def largest(values: Expr, least: Expr) -> Expr:
     while len(items) > 1:
         items = [*map(ca.fmax, items[::2], items[1::2]), *items[len(items) & ~1 :]]
     return items[0]
-
-
-def is_finite(value: Expr) -> Expr:
-    """Whether a scalar is neither infinite nor NaN."""
-    return ca.fabs(value) < np.inf

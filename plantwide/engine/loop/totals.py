@@ -1,16 +1,19 @@
 """What a run adds up on its way: loss and violations, and when and why it failed."""
 
 import math
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import reduce
 
 import casadi as ca
+import numpy as np
 
 from plantwide.engine.program import Program
-from plantwide.model.algebra import Expr, column, entries
-from plantwide.model.plant import Plant, names
+from plantwide.model.algebra import Array, Expr, clip, column, entries
+from plantwide.model.plant import Plant, Variable, names, sizes
 
 _ROUNDING = 1e-4  # of a constraint's tolerance: a smaller excess does not count as time violated
+_NARROW = 1e6  # of a state's size: its distance from the middle of such bounds is still accurate
 
 
 class Fault(IntEnum):
@@ -49,17 +52,15 @@ class RunTotals:
     def along_line(self, mean: Expr, rise: Expr) -> tuple[Expr, Expr]:
         """The mean excess and the share of time violated, if g is a straight line."""
         excesses, shares = [], []
-        rows = zip(
-            entries(mean), entries(rise), entries(self._rounding), self._equality, strict=True
-        )
-        for middle, change, rounding, equality in rows:
-            reach = 0.5 * ca.fabs(change)
-            slope = 1 / (ca.fabs(change) + 1e-150)
+        columns = map(entries, (mean, rise, self._rounding))
+        for middle, change, rounding, equality in zip(*columns, self._equality, strict=True):
+            half_change = 0.5 * ca.fabs(change)
+            per_change = 1 / (ca.fabs(change) + 1e-150)
 
-            def above(level: Expr, slope: Expr = slope) -> Expr:
-                return ca.fmin(ca.fmax(0.5 + level * slope, 0), 1)
+            def above(level: Expr, per_change: Expr = per_change) -> Expr:
+                return clip(0.5 + level * per_change, 0, 1)
 
-            positive = above(middle) ** 2 * reach + ca.fmax(middle - reach, 0)
+            positive = above(middle) ** 2 * half_change + ca.fmax(middle - half_change, 0)
             excesses.append(2 * positive - middle if equality else positive)
             shares.append(above(middle - rounding) + (above(-middle - rounding) if equality else 0))
         return column(excesses), column(shares)
@@ -75,3 +76,35 @@ class RunTotals:
     def _signed_excess(self, g: Expr) -> Expr:
         pairs = zip(entries(g), self._equality, strict=True)
         return column(ca.fabs(value) if equality else value for value, equality in pairs)
+
+
+class StateBounds:
+    """Nothing holds a state within its bounds, so each tick updates its extremes.
+
+    These are in the `slots`, each of which belongs to one of `states`.
+    """
+
+    def __init__(self, program: Program, states: Sequence[Variable], x: Expr) -> None:
+        self.states: list[Variable] = []
+        updates: list[tuple[Expr, Expr]] = []
+
+        def watch(state: Variable, extreme: Callable[..., Expr], value: Expr, limit: float) -> None:
+            if math.isfinite(limit):
+                slot = program.slot(f"extreme.{len(updates)}", limit)
+                updates.append((slot, extreme(value, slot)))
+                self.states.append(state)
+
+        for state, value in zip(states, entries(x), strict=True):
+            half = (state.upper - state.lower) / 2
+            if half < _NARROW * state.size:  # One slot for both bounds is quicker than two.
+                watch(state, ca.fmax, ca.fabs(value - (state.lower + half)), half)
+            else:
+                watch(state, ca.fmin, value, state.lower)
+                watch(state, ca.fmax, value, state.upper)
+        program.assign(updates)
+        self.slots = [program.position(slot) for slot, _ in updates]
+        self._limits, self._sizes = np.array(program.defaults)[self.slots], sizes(self.states)
+
+    def excess(self, extremes: Array) -> Array:
+        """From the values of `slots`, how far their states left their bounds, in their sizes."""
+        return np.asarray(np.abs(extremes - self._limits) / self._sizes)
