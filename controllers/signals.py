@@ -35,7 +35,7 @@ class _Shaper(pw.Block):
 
 @dataclass(frozen=True)
 class Filter(_Shaper):
-    """A first-order low-pass filter with unit gain.
+    """`output` is `input` after a first-order low-pass filter with unit gain and `time_constant`.
 
     output ← output + (1 − exp(−dt / time_constant)) × (input − output)
     """

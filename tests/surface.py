@@ -18,7 +18,7 @@ import typer.main
 from samples import write_tank
 
 import plantwide as pw
-from plantwide import registry
+from plantwide import registry, toolkit
 from plantwide.cli import app
 
 PINS = Path(__file__).parent / "promises"
@@ -92,6 +92,8 @@ def named_lines(name, found):
 
 def python():
     lines = [line for name in pw.__all__ for line in named_lines(name, getattr(pw, name))]
+    for name in toolkit.__all__:
+        lines += named_lines(f"toolkit.{name}", getattr(toolkit, name))
     gym = importlib.import_module("plantwide.gym")
     for name, found in vars(gym).items():
         if getattr(found, "__module__", "") == gym.__name__ and not name.startswith("_"):

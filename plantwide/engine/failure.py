@@ -9,6 +9,8 @@ from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.loop.totals import Fault
 from plantwide.model.algebra import Array, column
 
+NOT_FINITE = "a block's output is not finite"
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -35,7 +37,7 @@ class Examiner:
         loop, dynamics = self._loop, self._loop.dynamics
         time, fault = (slots[loop.program.index[name]] for name in ("failed_at", "fault"))
         if fault >= 0:
-            return Failure(time, loop.control.checked[int(fault)], "a block's output is not finite")
+            return Failure(time, loop.control.checked[int(fault)], NOT_FINITE)
         x, origin = slots[self._x], slots[self._origin]
         moved = np.abs(x - origin) / np.maximum(np.abs(origin), dynamics.size)
         if fault == Fault.DIVERGED or moved.max(initial=0.0) > 1e3:

@@ -22,7 +22,7 @@ class Structure(Wiring):
     `true.*` and `optimal.*`. The outputs of the blocks that are not `running` are `given`.
     """
 
-    def resting(self, outside: Signals, inputs: Signals, dt: float) -> Signals:
+    def steady_values(self, outside: Signals, inputs: Signals, dt: float) -> Signals:
         """Each signal's value when the structure holds the plant at `inputs`."""
         return StartValues(self, outside, inputs, {}, dt)
 

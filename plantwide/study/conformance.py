@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from plantwide.engine.simulator import Simulator, Watch
 from plantwide.errors import InputError, located
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block, Signals, State
+from plantwide.model.calls import check_declarations
 from plantwide.model.plant import Plant, names
 from plantwide.model.signals import ESTIMATE, GRADIENT, TRUE
 from plantwide.model.times import parse_span
@@ -97,6 +97,9 @@ def _scenario(plant: Plant, block: Block, sample_time: float | str | None) -> di
 def _sources(blocks: Sequence[Block], setup: Setup) -> list[Block]:
     """Stand-ins for an estimator and for a gradient block, if their signals are missing."""
     plant, done = setup.plant, derived(blocks, setup.design_point, setup.document.sample_time)
+    for index, block in enumerate(done):
+        with blamed(index, block):
+            check_declarations(block)
     missing = {n for b in done for n in b.reads()} - {n for b in done for n in b.writes()}
     sources: list[Block] = []
     if any(name.startswith(ESTIMATE) for name in missing):
@@ -122,7 +125,8 @@ def _outputs(blocks: Sequence[Block], setup: Setup, runs: Sequence[int]) -> Arra
     outcome = simulator.simulate(0, numbers, setup.own_values(0, numbers), watch)
     # A plant that runs away is no fault of the block, but an output that fails first is.
     running = np.isfinite(outcome.recorded[..., :1])
-    faulty = [*compress(signals, (running & ~np.isfinite(outcome.recorded[..., 1:])).any((0, 1)))]
+    undefined = running & ~np.isfinite(outcome.recorded[..., 1:])
+    faulty = [name for i, name in enumerate(signals) if undefined[..., i].any()]
     faulty += [f.signal for f in outcome.failures.values() if f.reason == NOT_FINITE]
     if faulty:
         raise InputError(f"output {faulty[0]!r} is not finite; guard its divisions and roots")

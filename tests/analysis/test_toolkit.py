@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import zoo
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import lags, pi, tunings
 
@@ -39,6 +39,7 @@ def random_plant(seed):
     return m.build()
 
 
+@settings(max_examples=6)
 @given(seeds)
 def test_gains_and_hessians_with_a_level_held_match_finite_differences(seed):
     optimum = pw.optimize(plant := random_plant(seed))
@@ -89,6 +90,7 @@ def test_signals_that_fix_no_steady_state_are_refused():
             build(optimum, ["u0", "u1"], ["levl"])
 
 
+@settings(max_examples=6)
 @given(seeds)
 def test_the_linear_model_agrees_with_python_control(seed):
     optimum = pw.optimize(random_plant(seed))

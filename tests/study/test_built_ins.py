@@ -30,11 +30,10 @@ def test_a_seeded_run_keeps_its_signals_and_its_loss_and_the_engines_agree(name)
     assert set(released) <= set(surface.signals(name, result))
     compiled = result.summary.set_index("structure")
     # A better default tuning may change a line of losses.txt. Moving code may not.
-    for scenario, structure, loss in map(str.split, surface.pinned("losses")):
-        if scenario == name:
-            assert compiled.loc[structure, "loss"] == pytest.approx(float(loss), rel=1e-3), (
-                structure
-            )
+    # Kaibel's tunings come from the zeros of 371 states, which change with BLAS's rounding.
+    within = {"rel": 1e-2, "abs": 1e-3} if name == "kaibel" else {"rel": 1e-3}
+    pins = {s: float(loss) for n, s, loss in map(str.split, surface.pinned("losses")) if n == name}
+    assert dict(compiled["loss"][list(pins)]) == pytest.approx(pins, **within)
 
     reference = pw.compare(name, runs=1, engine="reference").summary.set_index("structure")
     assert not compiled["failed"].any()

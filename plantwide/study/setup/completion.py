@@ -11,15 +11,24 @@ from plantwide.model.wiring import blamed, check_all_used
 from plantwide.study.setup.linear_loops import LinearLoops
 
 
-def complete(blocks: Sequence[Block], optimum: Optimum, experiment: Experiment) -> list[Block]:
-    """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
+def derived(blocks: Sequence[Block], optimum: Optimum, dt: float) -> list[Block]:
+    """What the blocks derive from the controllers' model."""
     done: list[Block] = []
     for index, block in enumerate(blocks):
         with blamed(index, block):
-            derived = block.derive(optimum, experiment.timeline.sample_time)
-        done += [derived] if isinstance(derived, Block) else derived
+            found = block.derive(optimum, dt)
+        done += [found] if isinstance(found, Block) else found
+    return done
+
+
+def complete(
+    blocks: Sequence[Block], optimum: Optimum, experiment: Experiment, *, all_used: bool = True
+) -> list[Block]:
+    """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
+    done = derived(blocks, optimum, experiment.timeline.sample_time)
     Structure(optimum.plant, done)  # reports bad wiring
-    check_all_used(optimum.plant, done)
+    if all_used:
+        check_all_used(optimum.plant, done)
     waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
     while waiting:
         loops = LinearLoops(Structure(optimum.plant, done, held=waiting), optimum, experiment)

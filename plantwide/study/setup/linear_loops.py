@@ -38,14 +38,14 @@ class LinearLoops:
         self._outside = {name: signals[source] for name, source in self._sources.items()}
         self._outside |= {OPTIMAL + name: value for name, value in self._inputs.items()}
         self._outside |= {FRESH + name: 1.0 for name in structure.sensors} | {"time": 0.0}
-        self._resting = structure.resting(self._outside, self._inputs, self._dt)
+        self._steady_values = structure.steady_values(self._outside, self._inputs, self._dt)
         self._held = [i for i in structure.order if i not in structure.running]
         outputs = (name for i in self._held for name in structure.blocks[i].writes())
         self._given = {name: self.value(APPLIED + name) for name in outputs}
 
     def value(self, signal: str) -> float:
         """See `Loops`."""
-        return float(numeric(self._resting[signal]).item())
+        return float(numeric(self._steady_values[signal]).item())
 
     def process(self, mv: str, cv: str) -> Process:
         """See `Loops`."""
