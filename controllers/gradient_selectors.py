@@ -45,7 +45,7 @@ class GradientSelectors(FeedbackOptimizer):
 
     pairing: dict[str, str] = field(default_factory=dict)
 
-    def _designed(self) -> Self:
+    def _with_defaults(self) -> Self:
         problem = self._problem
         names = list(dict.fromkeys([*problem.constraints, *self.pairing]))
         return replace(self, pairing=paired(problem, names, self.pairing, "pairing"))
@@ -53,7 +53,7 @@ class GradientSelectors(FeedbackOptimizer):
     def _pairs(self) -> Mapping[str, str]:
         return self.pairing
 
-    def _shown(self) -> Sequence[str]:
+    def _recorded(self) -> Sequence[str]:
         return [f"projected.{name}" for name in self._problem.inputs]
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
@@ -69,8 +69,8 @@ class GradientSelectors(FeedbackOptimizer):
         projected = ca.mtimes(n.T, cost_gradient)
         hessian = ca.mtimes([n.T, ca.DM(problem.preconditioner), n])
         single = ca.logic_or(overridden, problem.blocked(u, -projected))
-        move = Move(Newton(hessian, single).step(projected), valid=1.0, state={})
-        return self._implemented(
+        move = Move(-Newton(hessian, single).solve(projected), valid=1.0, state={})
+        return self._move_inputs(
             move, ca.if_else(tk.finite(projected), projected, 0.0), state, u, g, dt
         )
 

@@ -3,14 +3,22 @@
 Source: Dirza and Skogestad, "Handling interactive systems in primal-dual feedback-optimizing
 control". For min J(u) subject to g(u) <= 0, with L = J + λᵀg and G = dg/du at steady state:
 
-    upper layer, slow    λ ← max(0, λ − Δt g / (K τ_λ))     `dual_step`; K = −`dual_hessian`
+    upper layer, slow    λ ← max(0, λ − Δt K⁻¹ g / τ_λ)     `dual_rates`, `dual_step`
+                         K = ∂g/∂λ = −G H⁻¹ Gᵀ              `dual_hessian`
     lower layer, fast    ∇L = ∇J + Gᵀλ                      `lagrangian_gradient`
-      either (Fig. 1)    u ← u − (Δt / τ) H⁻¹ ∇L            `PrimalDual`; H is the Hessian of L
-      or (Fig. 2)        u* solves ∇L = 0, problem (5)      `PrimalDualSolver`
+      either (Fig. 1)    u* = u − H⁻¹ ∇L                    `primal_step`, in `PrimalDual`
+                         u ← u + (Δt / τ) (u* − u)          `FeedbackOptimizer._input_change`
+      or (Fig. 2)        u* solves ∇L = 0, problem (5)      `EquationSolver`, in `PrimalDualSolver`
                          u ← u + (u* − u) / (1 + τ / Δt)    `input_filter`, equation (6)
 
-The paper's loops are single, with the diagonals of K and H. Decoupling them is our addition, and so
-is the augmented form: the method of multipliers, run as feedback.
+Where we depart from the paper:
+
+- Its loops are single, with the diagonals of K and H; ours are decoupled by default. H is the
+  Hessian of L, made positive definite and averaged over the design points.
+- The augmented form puts max(0, λ + ρ g) for λ in ∇L: the method of multipliers, run as feedback.
+- Problem (5) holds the estimated states fixed. We solve at the steady state that belongs to u*,
+  because the former diverges on the paper's reactor.
+- u* − u is at most half an input's range, and under an override the integrators track the input.
 """
 
 from abc import abstractmethod
@@ -25,13 +33,18 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
-from plantwide.controllers._feedback.design_points import DesignPoint
 from plantwide.controllers._feedback.equation_solver import EquationSolver, Estimate
+from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET, check_table, positions
 
 _LEAST_DUAL_GAIN = 0.02  # of that with all inputs free: bounds a multiplier's speed
+
+
+def dual_rates(dual: pw.Expr, g: pw.Expr, single: pw.Expr, tau: pw.Expr) -> pw.Expr:
+    """dλ/dt = −K⁻¹ g / τ_λ, with K = −`dual`. The loops marked `single` use only its diagonal."""
+    return Newton(dual, single).solve(g) / tau
 
 
 def dual_step(multipliers: pw.Expr, rates: pw.Expr, dt: float, equality: tk.Array) -> pw.Expr:
@@ -43,7 +56,7 @@ def dual_step(multipliers: pw.Expr, rates: pw.Expr, dt: float, equality: tk.Arra
 def dual_hessian(hessian: pw.Expr, gains: pw.Expr, blocked: pw.Expr) -> pw.Expr:
     """G H⁻¹ Gᵀ over the inputs that no limit has `blocked`: minus the gain K from λ to g."""
     free = ca.mtimes(gains, ca.diag(1 - blocked))
-    return -ca.mtimes(free, Newton(hessian, blocked).step(free.T))
+    return ca.mtimes(free, Newton(hessian, blocked).solve(free.T))
 
 
 def saturated(problem: ReducedProblem, u: pw.Expr, gains: pw.Expr, errors: pw.Expr) -> pw.Expr:
@@ -52,6 +65,11 @@ def saturated(problem: ReducedProblem, u: pw.Expr, gains: pw.Expr, errors: pw.Ex
         ca.dot(1 - problem.blocked(u, -error * row.T), ca.fabs(row.T)) == 0
         for error, row in zip(tk.entries(errors), ca.vertsplit(gains), strict=True)
     )
+
+
+def primal_step(hessian: pw.Expr, gradient: pw.Expr, single: pw.Expr) -> pw.Expr:
+    """u* − u = −H⁻¹ ∇L. The loops marked `single` use only the diagonal of H."""
+    return -Newton(hessian, single).solve(gradient)
 
 
 def input_filter(change: pw.Expr, tau: pw.Expr, rates: tk.Array, dt: float) -> pw.Expr:
@@ -86,7 +104,7 @@ class _UpperLayer(FeedbackOptimizer):
             rates = self._multiplier_rates(multipliers, augmented, g, u, move, gains)
             after = dual_step(multipliers, rates, dt, self._problem.equality)
         move = move._replace(state={**move.state, "multipliers": after})
-        return self._implemented(move, multipliers, state, u, g, dt)
+        return self._move_inputs(move, multipliers, state, u, g, dt)
 
     def _multiplier_rates(
         self,
@@ -110,11 +128,13 @@ class _UpperLayer(FeedbackOptimizer):
         winding_up = ca.logic_and(saturated(problem, u, gains, errors), errors * multipliers >= 0)
         inactive = ca.logic_and(ca.logic_not(problem.active(multipliers)), errors < 0)
         single = ca.logic_or(inactive, winding_up) if self.decouple else ca.SX.ones(g.numel())
-        rates = -Newton(dual, single).step(errors)
+        taus = tk.column(
+            self.dual_tau.get(n, self.separation * self._tau) for n in problem.constraints
+        )
+        rates = dual_rates(dual, errors, single, taus)
         for i, name in enumerate(problem.constraints):
             if name in self.dual_gains:
-                rates[i] = -errors[i] / self.dual_gains[name]
-            rates[i] /= self.dual_tau.get(name, self.separation * self._tau)
+                rates[i] = -errors[i] / self.dual_gains[name] / taus[i]
         return ca.if_else(winding_up, 0.0, rates)
 
     def _hessian(self, gains: pw.Expr, augmented: pw.Expr) -> pw.Expr:
@@ -122,7 +142,7 @@ class _UpperLayer(FeedbackOptimizer):
         penalties = ca.diag(self._problem.active(augmented) * ca.DM(self._penalties))
         return ca.DM(self._problem.preconditioner) + ca.mtimes([gains.T, penalties, gains])
 
-    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
+    def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         multipliers = tk.column(point.multipliers.tolist())
         return super().steady_state(point, signals) | {"multipliers": multipliers}
 
@@ -133,9 +153,9 @@ class _UpperLayer(FeedbackOptimizer):
 
     @abstractmethod
     def _lower_layer(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, augmented: pw.Expr
     ) -> tuple[Move, pw.Expr]:
-        """The move from u to ∇L = 0 at these multipliers, and the gains G."""
+        """The move from u to ∇L = 0 at the multipliers λ + ρ g, and the gains G."""
 
     @property
     def _by_hand(self) -> bool:
@@ -145,7 +165,7 @@ class _UpperLayer(FeedbackOptimizer):
     def _penalties(self) -> tk.Array:
         return self._problem.penalties if self.augmented else np.zeros(len(self._problem.rows))
 
-    def _designed(self) -> Self:
+    def _with_defaults(self) -> Self:
         problem = self._problem
         positions("constraint", self.dual_gains, problem.constraints, "dual_gains")
         positions("constraint", self.dual_tau, problem.constraints, "dual_tau")
@@ -165,7 +185,7 @@ class _UpperLayer(FeedbackOptimizer):
     def _pairs(self) -> Mapping[str, str]:
         return self.override if isinstance(self.override, dict) else {}
 
-    def _shown(self) -> Sequence[str]:
+    def _recorded(self) -> Sequence[str]:
         return [tk.MULTIPLIER + name for name in self._problem.constraints]
 
 
@@ -202,8 +222,8 @@ class PrimalDual(_UpperLayer):
     def _by_hand(self) -> bool:
         return bool(self.gains or self.dual_gains)
 
-    def _designed(self) -> Self:
-        block, inputs = super()._designed(), self._problem.inputs
+    def _with_defaults(self) -> Self:
+        block, inputs = super()._with_defaults(), self._problem.inputs
         positions("input", self.gains, inputs, "gains")
         positions("input", self.pairing, inputs, "pairing")
         positions("input", [self.pairing.get(name, name) for name in inputs], inputs, "pairing")
@@ -213,19 +233,18 @@ class PrimalDual(_UpperLayer):
         return block
 
     def _lower_layer(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, augmented: pw.Expr
     ) -> tuple[Move, pw.Expr]:
         problem = self._problem
         cost_gradient, gains = problem.gradients(signals)
-        gradient = lagrangian_gradient(
-            cost_gradient, gains, problem.active(multipliers) * multipliers
-        )
+        multipliers = problem.active(augmented) * augmented  # max(0, λ + ρ g) on an inequality
+        gradient = lagrangian_gradient(cost_gradient, gains, multipliers)
         if self.gains:
             of = dict(zip(problem.inputs, tk.entries(gradient), strict=True))
             step = tk.column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
         else:
             single = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
-            step = Newton(self._hessian(gains, multipliers), single).step(gradient)
+            step = primal_step(self._hessian(gains, augmented), gradient, single)
         return Move(step, valid=1.0, state={}), gains
 
 
@@ -251,11 +270,11 @@ class PrimalDualSolver(_UpperLayer):
         super().__post_init__()
         check_table("rates", self.rates, signed=False)
 
-    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
+    def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         return super().steady_state(point, signals) | self._solver.initial(self._estimate(signals))
 
-    def _designed(self) -> Self:
-        block, problem = super()._designed(), self._problem
+    def _with_defaults(self) -> Self:
+        block, problem = super()._with_defaults(), self._problem
         positions("input", self.rates, problem.inputs, "rates")
         solver = EquationSolver(problem, block._penalties, block.augmented or problem.convex)
         solver.check_converges()
@@ -265,9 +284,9 @@ class PrimalDualSolver(_UpperLayer):
         return tk.estimate_signals(self._problem.plant).all
 
     def _lower_layer(
-        self, state: pw.State, signals: pw.Signals, u: pw.Expr, multipliers: pw.Expr
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, augmented: pw.Expr
     ) -> tuple[Move, pw.Expr]:
-        return self._solver.solve(state, self._estimate(signals), multipliers)
+        return self._solver.solve(state, self._estimate(signals), augmented)
 
     def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
         rates = np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])

@@ -12,7 +12,7 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.constraint_loops import ConstraintLoop, constraint_loop
 from plantwide.controllers._feedback.damping import shortest_damped
-from plantwide.controllers._feedback.design_points import DesignPoint
+from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._vectors import shortened
@@ -34,7 +34,7 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackOptimizer(pw.Block):
-    """The keys and the default tuning of a method whose `step` ends in `_implemented`."""
+    """The keys and the default tuning of a method whose `step` ends in `_move_inputs`."""
 
     inputs: tuple[str, ...] | None = None
     constraints: tuple[str, ...] | None = None
@@ -56,7 +56,9 @@ class FeedbackOptimizer(pw.Block):
             optimum, self.inputs, self.constraints, self.held, self.inventories, self.measured, dt
         )
         inputs, constraints = tuple(problem.inputs), tuple(problem.constraints)
-        block = replace(self, inputs=inputs, constraints=constraints, _problem=problem)._designed()
+        block = replace(
+            self, inputs=inputs, constraints=constraints, _problem=problem
+        )._with_defaults()
         return block._with_tau(self.tau or block._default_tau(dt), dt)
 
     def needs_tuning(self) -> bool:
@@ -73,12 +75,12 @@ class FeedbackOptimizer(pw.Block):
         inputs, event = self._problem.inputs, tk.EVENT + "inputs_held"
         if len(inputs) < len(self._problem.plant.inputs):
             event += f".{inputs[0]}"  # several blocks can share a plant, but not a signal
-        return (*inputs, *self._shown(), event)
+        return (*inputs, *self._recorded(), event)
 
     def initial(self, signals: pw.Signals) -> pw.State:
         return self.steady_state(self._problem.nominal, signals) | {"started": 0.0}
 
-    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> dict[str, pw.Expr]:
+    def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         """The state with which the block would keep the plant at an optimum."""
         u, g = self._measurements(signals)
         loops = {key: value for loop in self._loops for key, value in loop.initial(g, u).items()}
@@ -98,8 +100,8 @@ class FeedbackOptimizer(pw.Block):
         u = tk.column(signals[tk.APPLIED + name] for name in self._problem.inputs)
         return u, tk.column(reading(signals) for reading in self._problem.readings)
 
-    def _implemented(
-        self, move: Move, shown: pw.Expr, state: pw.State, u: pw.Expr, g: pw.Expr, dt: float
+    def _move_inputs(
+        self, move: Move, recorded: pw.Expr, state: pw.State, u: pw.Expr, g: pw.Expr, dt: float
     ) -> tuple[pw.State, pw.Signals]:
         """The result of a step: integrators, then constraint loops' selectors, then the limits.
 
@@ -124,7 +126,7 @@ class FeedbackOptimizer(pw.Block):
         outputs = ca.if_else(ca.logic_and(state["started"], tk.finite(g)), outputs, u)
         pairs = zip(self._loops, requests, strict=True)
         after["selected"] = tk.column(outputs[loop.input] == request for loop, request in pairs)
-        values = tk.entries(tk.column([outputs, shown, ca.logic_not(valid)]))
+        values = tk.entries(tk.column([outputs, recorded, ca.logic_not(valid)]))
         return after, dict(zip(self.writes(), values, strict=True))
 
     def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
@@ -132,7 +134,7 @@ class FeedbackOptimizer(pw.Block):
         return ca.fmin(dt / self._tau, 1) * error
 
     @abstractmethod
-    def _designed(self) -> Self:
+    def _with_defaults(self) -> Self:
         """A copy with all filled in that does not depend on `tau`."""
 
     @abstractmethod
@@ -140,7 +142,7 @@ class FeedbackOptimizer(pw.Block):
         """The constraints that have a loop of their own, each with its input."""
 
     @abstractmethod
-    def _shown(self) -> Sequence[str]:
+    def _recorded(self) -> Sequence[str]:
         """The signals that the block writes for the record."""
 
     def _model_signals(self) -> Sequence[str]:

@@ -1,6 +1,7 @@
 """An optimizing block's default `tau`, from the damping of its linearised closed loop."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Protocol
 
@@ -9,12 +10,13 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.design_points import DesignPoint
+from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import gradient_function
 
 _FACTORS = 1.5 ** np.arange(16)
 _DAMPING, _DAMPING_ELSEWHERE = 0.4, 0.35  # at the nominal point, and at the worst of the others
+_MOST_STEPS, _LEAST_DAMPING = 3, 0.1
 _SHARE_OF_OWN = 0.7  # of the damping of a plant that oscillates by itself
 _GONE = 0.3  # a mode that shrinks to this in one sample may swing as it likes
 _NEUTRAL = 1e-9
@@ -22,7 +24,7 @@ _NEUTRAL = 1e-9
 
 class _Block(Protocol):
     def reads(self) -> Sequence[str]: ...
-    def steady_state(self, point: DesignPoint, signals: pw.Signals) -> pw.State: ...
+    def steady_state(self, point: LocalProblem, signals: pw.Signals) -> pw.State: ...
     def step(self, state: pw.State, y: pw.Signals, dt: float, /) -> tuple[pw.State, pw.Signals]: ...
 
 
@@ -31,28 +33,33 @@ def shortest_damped(
 ) -> float:
     """The least tau from `first` up at which `tuned(tau)` is well damped at every design point.
 
-    A point at which no tau will do is left out, unless it is the nominal one.
+    The other points may slow it about threefold; one that needs more only has to be
+    lightly damped. A point at which no tau will do is left out, unless it is the nominal one.
     """
     taus = [float(f"{first * factor:.3g}") for factor in _FACTORS]
     controller = cache(lambda tau: _Controller(tuned(tau), problem, dt))
     reads = _exact_reads(controller(taus[0]).block.reads(), problem)
-    for point in problem.points:
+
+    def first_damped(point: LocalProblem, wanted: float, among: Sequence[float]) -> float | None:
         plant = _SampledPlant(point, reads, dt)
-        wanted, own = (
-            _DAMPING if point is problem.nominal else _DAMPING_ELSEWHERE,
-            _damping(plant.phi),
-        )
-        if own > 0:
+        if (own := _damping(plant.phi)) > 0:
             wanted = min(wanted, _SHARE_OF_OWN * own)
-        damped = (t for t in taus if _damping(controller(t).closed_loop(plant)) >= wanted)
-        if (tau := next(damped, None)) is not None:
-            taus = taus[taus.index(tau) :]
-        elif point is problem.nominal:
-            raise pw.InputError(
-                "no tau gives a well-damped loop at the optimum; raise separation or choose "
-                "another pairing, or give tau if other loops stabilise the plant"
-            )
-    return taus[0]
+        return next(
+            (t for t in among if _damping(controller(t).closed_loop(plant)) >= wanted), None
+        )
+
+    if (tau := first_damped(problem.nominal, _DAMPING, taus)) is None:
+        raise pw.InputError(
+            "no tau gives a well-damped loop at the optimum; raise separation or choose "
+            "another pairing, or give tau if other loops stabilise the plant"
+        )
+    slowest = taus[min(taus.index(tau) + _MOST_STEPS, len(taus) - 1)]
+    for point in problem.points[1:]:
+        with suppress(pw.SolveError):  # it has no linear model
+            slower = taus[taus.index(tau) :]
+            damped = first_damped(point, _DAMPING_ELSEWHERE, [t for t in slower if t <= slowest])
+            tau = damped or first_damped(point, _LEAST_DAMPING, slower) or tau
+    return tau
 
 
 def _exact_reads(reads: Sequence[str], problem: ReducedProblem) -> ca.Function:
@@ -76,7 +83,7 @@ class _SampledPlant:
     Loops that hold constraints are taken to be ideal.
     """
 
-    def __init__(self, point: DesignPoint, reads: ca.Function, dt: float) -> None:
+    def __init__(self, point: LocalProblem, reads: ca.Function, dt: float) -> None:
         at, linear = point.optimum, tk.linear_model(point.optimum, reads)
         self.point, self.values = point, reads(at.x, at.u, at.d, at.p).full().ravel()
         self.phi, gamma = linear.discretised(dt)

@@ -44,16 +44,10 @@ class EquationSolver:
         lu = pw.SparseLU(ca.jacobian(at.rates, x), tk.balance_jacobian(optimum, "x"))
         self._to_steady_state = ca.Function("newton", symbols, [-lu.solve(at.rates)])
         gradients = gradient_function(optimum)(*symbols)
-        (cost_gradient, gains), du = (
-            problem.reduced(gradients),
-            problem.input_sensitivity(gradients),
-        )
-        dx = (
-            tk.sensitivity_function(optimum, [v.name for v in plant.inputs])(*symbols)[
-                : x.numel(), :
-            ]
-            @ du
-        )
+        cost_gradient, gains = problem.reduced(gradients)
+        to_inputs = tk.sensitivity_function(optimum, [v.name for v in plant.inputs])(*symbols)
+        du = problem.input_sensitivity(gradients)
+        dx = to_inputs[: x.numel(), :] @ du
         multipliers = ca.SX.sym("multipliers", len(problem.rows))
         gradient = lagrangian_gradient(cost_gradient, gains, multipliers)
         hessian = ca.jtimes(gradient, tk.column([x, u]), ca.densify(ca.vertcat(dx, du)))
@@ -146,9 +140,9 @@ class EquationSolver:
             downhill = -gradient if self._convex else -gradient * ca.diag(hessian)
             blocked = problem.blocked(u, downhill)
             exact = Newton(hessian + penalty, blocked)
-            step = exact.step(gradient)
+            step = -exact.solve(gradient)
             if self._convex:
-                safe = Newton(ca.DM(problem.preconditioner) + penalty, blocked).step(gradient)
+                safe = -Newton(ca.DM(problem.preconditioner) + penalty, blocked).solve(gradient)
                 step = ca.if_else(exact.convex, step, safe)
             reached = problem.active(multipliers + self._penalties * ca.mtimes(gains, step))
             active = ca.logic_or(active, reached)

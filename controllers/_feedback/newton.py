@@ -29,6 +29,6 @@ class Newton:
         """Whether the Hessian is positive definite."""
         return ca.mmin(self._factors[0]) > 0
 
-    def step(self, gradient: pw.Expr) -> pw.Expr:
-        """−H⁻¹ `gradient`: the move that would bring the gradient to zero."""
-        return -ca.ldl_solve(ca.densify(gradient), *self._factors)
+    def solve(self, right: pw.Expr) -> pw.Expr:
+        """H⁻¹ `right`. For a gradient, Newton's step is minus that."""
+        return ca.ldl_solve(ca.densify(right), *self._factors)

@@ -10,12 +10,12 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.design_points import FLAT, DesignPoint, with_level_loops
+from plantwide.controllers._feedback.local_problem import FLAT, LocalProblem, with_level_loops
 from plantwide.controllers._keys import gradient_function, positions, readings
 
 _AT_LIMIT = 1e-9  # of an input's span
 _LEAST_CURVATURE = 1e-3  # of the largest: bounds the steps along a flat direction
-_PRICED_MOVE = 0.1  # of the inputs' spans: the error at which ρ g matches the multiplier
+_TYPICAL_MOVE = 0.1  # of the inputs' spans: the error at which ρ g matches the multiplier
 _PENALTY_MARGIN = 3.0
 _PENALTY_SHARES = 2.0 ** np.arange(-8, 21)
 
@@ -67,7 +67,7 @@ class ReducedProblem:
         self.rows = [known.index(name) for name in constraints]
         self.equality = np.array([plant.constraints[i].equality for i in self.rows], bool)
         self.readings = readings(optimum, self.constraints, measured)
-        self.points = [DesignPoint.at(*pair, self.own, self.rows) for pair in models.items()]
+        self.points = [LocalProblem.at(*pair, self.own, self.rows) for pair in models.items()]
         self.nominal = self.points[0]
         self._check_independent()
 
@@ -130,7 +130,7 @@ class ReducedProblem:
         for point in self.points:
             hessian = self._positive(point, point.H)
             dual_gains = np.diag(point.G @ np.linalg.solve(hessian, point.G.T))
-            errors = _PRICED_MOVE * np.abs(point.G) @ self.span
+            errors = _TYPICAL_MOVE * np.abs(point.G) @ self.span
             with np.errstate(divide="ignore", invalid="ignore"):
                 matching = np.abs(point.multipliers) / errors / _PENALTY_MARGIN
                 each.append(np.where(dual_gains > 0, np.maximum(1 / dual_gains, matching), 0.0))
@@ -147,7 +147,7 @@ class ReducedProblem:
             hessians.append(self._positive(point, point.augmented_hessian(penalties)))
         return np.asarray(np.mean(hessians, axis=0))
 
-    def _convexifying(self, point: DesignPoint, penalties: tk.Array) -> float:
+    def _convexifying(self, point: LocalProblem, penalties: tk.Array) -> float:
         """The least share of `penalties` that makes the Lagrangian convex there."""
         share = next((s for s in (0.0, *_PENALTY_SHARES) if point.convex(s * penalties)), None)
         if share is None and point is self.nominal:
@@ -158,7 +158,7 @@ class ReducedProblem:
             )
         return float(share or 0.0)
 
-    def _positive(self, point: DesignPoint, hessian: tk.Array) -> tk.Array:
+    def _positive(self, point: LocalProblem, hessian: tk.Array) -> tk.Array:
         """`hessian` made positive definite, with no direction too flat to divide by."""
         scale, steepest = np.outer(self.span, self.span), np.abs(point.gradient * self.span).max()
         against_limits = np.abs((point.gradient + point.multipliers @ point.G) * self.span)

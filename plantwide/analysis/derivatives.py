@@ -7,10 +7,10 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import check_known
+from plantwide.errors import InputError, check_known, check_list
 from plantwide.model.algebra import Array, column, entries, row_sizes
 from plantwide.model.plant import Plant, names, sizes
-from plantwide.model.point import Optimum, SteadyState
+from plantwide.model.point import Optimum, SteadyState, check_point
 
 Outputs: TypeAlias = Sequence[str] | ca.Function
 """True signals by name, or a function of (x, u, d, p) that gives a column."""
@@ -22,6 +22,8 @@ def jacobian(point: SteadyState, outputs: Outputs, to: str = "xudp") -> Array:
     `outputs` are true signals by name, or a CasADi function from (x, u, d, p) to a column. There
     is a row for each, and a column for each entry of the vectors that `to` names, as in "xu".
     """
+    check_point(point, SteadyState)
+    check_list("outputs", outputs)
     if isinstance(outputs, ca.Function):
         return _evaluated(_differentiated(outputs), point, to)
     function, rows = _all_signals(point.plant)
@@ -31,6 +33,7 @@ def jacobian(point: SteadyState, outputs: Outputs, to: str = "xudp") -> Array:
 
 def balance_jacobian(point: SteadyState, to: str = "xudp") -> Array:
     """As `jacobian`, for the plant's rates: a row for the equation of each state."""
+    check_point(point, SteadyState)
     return _evaluated(_all_signals(point.plant)[0], point, to)[: len(point.x)]
 
 
@@ -44,6 +47,7 @@ def active_signals(optimum: Optimum) -> list[str]:
 
 def lagrangian_hessian(optimum: Optimum) -> Array:
     """The Hessian of L = J + λᵀg + νᵀf in (x, u, d), with ν the multipliers of the balances f."""
+    check_point(optimum, Optimum)
     plant, active, n_x = optimum.plant, active_signals(optimum), len(optimum.x)
     size = sizes(plant.states + plant.inputs)
     rows = np.vstack([balance_jacobian(optimum, "xu"), jacobian(optimum, active, "xu")]) * size
@@ -56,13 +60,15 @@ def lagrangian_hessian(optimum: Optimum) -> Array:
 
 
 def _evaluated(function: ca.Function, point: SteadyState, to: str) -> Array:
-    parts = _at(function, point)
+    if not (isinstance(to, str) and to and set(to) <= set("xudp")):
+        raise InputError(f'to: got {to!r}; give some of the letters x, u, d and p, as in "xu"')
+    parts = _at(function, *(tuple(vector) for vector in (point.x, point.u, point.d, point.p)))
     return np.hstack([parts[vector] for vector in to])
 
 
 @lru_cache(maxsize=4)
-def _at(function: ca.Function, point: SteadyState) -> dict[str, Array]:
-    parts = function(point.x, point.u, point.d, point.p)
+def _at(function: ca.Function, *vectors: tuple[float, ...]) -> dict[str, Array]:
+    parts = function(*map(np.array, vectors))
     return {vector: part.full() for vector, part in zip("xudp", parts, strict=True)}
 
 

@@ -164,3 +164,48 @@ def test_each_name_is_documented_and_serves_a_built_in():
     trees = (ast.parse(path.read_bytes()) for path in (ROOT / "controllers").rglob("*.py"))
     used = {n.attr for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Attribute)}
     assert set(tk.__all__) - used == set()
+
+
+def test_a_point_that_is_changed_in_place_gets_a_new_jacobian():
+    optimum = pw.optimize(random_plant(0))
+    tk.linear_model(optimum)
+    optimum.x[0] = 2.0
+    assert tk.linear_model(optimum).A[0, 0] == pytest.approx(-1 - 0.6 * 2.0**2)
+
+
+def test_an_infinite_derivative_is_refused_and_not_taken_for_zero():
+    m = pw.Model("root")
+    x, u, d = m.state("x", 0.2), m.input("u", 0.2), m.disturbance("d", 0.0, lower=0.0, upper=1.0)
+    m.derivative(x, u + ca.sqrt(d) - x)
+    m.measure("y", x)
+    m.minimize((x - 0.5 - d) ** 2 + 0.01 * u**2)
+    with pytest.raises(pw.PlantwideError, match="not finite"):
+        tunings(m.build(), [{"block": "ekf"}, {"block": "hybrid-rto"}])
+    with pytest.raises(pw.SolveError, match="not finite"):
+        pw.local_model(pw.optimize(m.build()))
+
+
+def test_a_sensor_that_saturates_short_of_a_limit_does_not_stand_for_it():
+    m = pw.Model("saturating")
+    a, u = m.state("a", 1.0), m.input("u", 1.0)
+    m.derivative(a, u - a)
+    m.measure("y", ca.fmin(a, 3))
+    m.constrain("high", a - 5)
+    m.minimize((a - 1) ** 2)
+    assert tk.reading(pw.optimize(m.build()), "high").signals == ("estimate.a",)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda o: tk.linear_model(o.plant), "got a Plant"),
+        (lambda o: tk.design_points(o.plant), "got a Plant"),
+        (lambda o: tk.jacobian(o, "cost"), "give a list"),
+        (lambda o: tk.jacobian(o, ["cost"], "Q"), "letters x, u, d and p"),
+        (lambda o: tk.sensitivity_function(o, ["u0", "u1", "u2"]), "hold level, which integrates"),
+        (lambda o: tk.pair_by_rga([[0, 1, 1], [1, 0, 0], [1, 0, 0]]), "singular"),
+    ],
+)
+def test_a_slip_is_explained(call, message):
+    with pytest.raises(pw.PlantwideError, match=message):
+        call(pw.optimize(random_plant(0)))

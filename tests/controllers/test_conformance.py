@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import casadi as ca
 import pytest
+import zoo
 from samples import lags
 from surface import built_in
 
@@ -77,6 +78,12 @@ class Branching(Gain):
 
 
 @dataclass(frozen=True)
+class Forgetful(Gain):
+    def derive(self, optimum, dt):
+        pass
+
+
+@dataclass(frozen=True)
 class Drawing(Gain):
     def law(self, y):
         return -random.random() * y
@@ -122,8 +129,11 @@ class Averaging(pw.HostBlock, Gain):
 @pytest.mark.parametrize(
     ("block", "message"),
     [
-        (Root(), "output 'u' is not finite"),
-        (Root("unread"), "output 'unread' is not finite"),
+        (Root(), "'u' is not finite"),
+        (Root("unread"), "'unread' is not finite"),
+        (Root("event.root"), "'event.root' is not finite"),
+        (Forgetful(), "derive returns None"),
+        (Gain, "not its class"),
         (Branching(), "casadi.if_else"),
         (Drawing(), "other results when it is repeated"),
         (Sharing(), "other results when it is repeated"),
@@ -141,3 +151,10 @@ def test_a_fault_is_named(block, message):
 @pytest.mark.parametrize("time_constant", [5.0, -0.01])
 def test_a_sound_block_passes_even_where_the_plant_runs_away(block, time_constant):
     assert pw.check_block(block, lags(time_constant, noise=0.01)) is None
+
+
+def test_gradients_are_supplied_above_the_level_loops_among_the_others():
+    block = {"block": "filter", "input": "gradient.cost.heat", "output": "v", "time_constant": 1}
+    pairs = {"first": "between", "second": "out"}
+    loops = [{"block": "pi", "cv": cv, "mv": mv} for cv, mv in pairs.items()]
+    assert pw.check_block(block, zoo.levels(), others=loops) is None

@@ -75,18 +75,19 @@ class LinearModel:
         return Process(self.A, b, c, float(d), delay, dt)
 
 
-def linear_model(
-    point: SteadyState, outputs: Outputs = (), inputs: str = "u", *, strict: bool = False
-) -> LinearModel:
+def linear_model(point: SteadyState, outputs: Outputs = (), to: str = "u") -> LinearModel:
     """The plant around `point`, with x its differential states and `outputs` as in `jacobian`.
 
-    v holds the vectors that `inputs` names, such as "u" or "udp". A derivative that is not finite,
-    as that of x**p to p at x = 0, counts as zero or, if `strict`, raises `SolveError`.
+    v holds the vectors that `to` names, such as "u" or "udp". Raises `SolveError` if a derivative
+    is not finite. One to a parameter, as that of x**p at x = 0, counts as zero.
     """
-    to = f"x{inputs}"
-    rows = np.vstack([balance_jacobian(point, to), jacobian(point, outputs, to)])
-    if strict and not np.isfinite(rows).all():
-        raise SolveError("the plant's Jacobian is not finite at the operating point")
+    rows = np.vstack([balance_jacobian(point, f"x{to}"), jacobian(point, outputs, f"x{to}")])
+    of_parameter = [vector == "p" for vector in f"x{to}" for _ in getattr(point, vector)]
+    if not np.all(np.isfinite(rows) | of_parameter):
+        raise SolveError(
+            "the plant's Jacobian is not finite at the operating point; "
+            "move that off any root or logarithm of zero, and any division by zero"
+        )
     return LinearModel(*point.plant.state_space(np.where(np.isfinite(rows), rows, 0.0)))
 
 
@@ -108,7 +109,7 @@ def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "cont
     plant = point.plant
     if outputs is None:
         outputs = [*names(plant.sensors), *(c.signal for c in plant.constraints), "cost"]
-    model = linear_model(point, outputs, "ud", strict=True)
+    model = linear_model(point, outputs, "ud")
     return control.ss(
         *(model.A, model.B, model.C, model.D),
         states=names(plant.states[: plant.n_differential]),

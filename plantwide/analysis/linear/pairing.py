@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, equilibrated, row_sizes
 
 _DEPENDENT = 1e9  # condition number of the scaled gains
@@ -30,7 +31,9 @@ def pair_by_rga(gains: Array) -> Array:
     """For each column of the square `gains`, its row in the pairing of least interaction."""
     from scipy.optimize import linear_sum_assignment  # late, as it is slow to import
 
-    penalties = interaction(relative_gain_array(gains)).round(6)  # so that ties are exact
+    if not (rga := relative_gain_array(np.asarray(gains, dtype=float))).any():
+        raise SolveError("the gain matrix is singular, so no pairing works; choose other variables")
+    penalties = interaction(rga).round(6)  # so that ties are exact
     return np.asarray(linear_sum_assignment(penalties.T)[1])
 
 

@@ -9,7 +9,7 @@ from plantwide.analysis.regions.disturbance_box import ranged
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant
-from plantwide.model.point import Optimum
+from plantwide.model.point import Optimum, check_point
 
 MOST_STATES = 30
 """A plant with more counts as large."""
@@ -63,6 +63,7 @@ def design_points(optimum: Optimum) -> tuple[Optimum, ...]:
 
     The corners are those of the disturbances that have both bounds. The result is cached.
     """
+    check_point(optimum, Optimum)
     if not ranged(optimum.plant):
         return (optimum,)
     found = DesignPoints(optimum.plant, optimum)

@@ -67,6 +67,7 @@ def reconciled_reading(point: SteadyState, signal: str, sensors: Sequence[str]) 
     """
     plant, (x, u, d, p) = point.plant, point.plant.symbols()
     n, signals = plant.n_differential, plant.signals(x, u, d, p)
+    check_known("signal", [signal], signals)
     size = sizes(plant.states + plant.disturbances)
     typical = np.vstack([jacobian(point, sensors, "xd"), balance_jacobian(point, "xd")[n:]]) * size
     y, z = ca.SX.sym("y", len(sensors)), column([x, d])
@@ -146,6 +147,11 @@ def _affine(point: SteadyState, target: str, candidates: Sequence[str]) -> Readi
     )
     size = sizes(plant.states + plant.inputs + plant.disturbances)
     moves = np.random.default_rng(0).uniform(-_TRIAL_MOVE, _TRIAL_MOVE, (_TRIALS, len(size))) * size
+    # A sensor may saturate just where it matters, so some trials lie around the target's zero.
+    if (
+        gradient := np.nan_to_num(jacobian(point, [target], "xud")[0] * size)
+    ).any() and target != "cost":
+        moves[::2] -= point.signals[target] * gradient / (gradient @ gradient) * size
     trials = []
     for moved in np.r_[point.x, point.u, point.d] + moves:
         x, u, d = np.split(moved, np.cumsum([len(point.x), len(point.u)]))

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from plantwide.model.algebra import Array, Expr
+from plantwide.errors import InputError
+from plantwide.model.algebra import Array, Expr, numeric
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 _COLD = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 150, "mu_init": 1e-4}
@@ -58,6 +59,12 @@ class NLPSolver:
 
     def solve(self, start: Solution, **data: Array | float) -> Solution:
         """The result from `start`. `data` are p, lbx, ubx, lbg and ubg, as CasADi takes them."""
+        if not isinstance(start, Solution) or np.size(start.x) != self._problem["x"].numel():
+            raise InputError(f"start: give Solution(x), with {self._problem['x'].numel()} numbers")
+        if "p" in self._problem and self._problem["p"].numel() and "p" not in data:
+            raise InputError("the problem has parameters; give their values as p")
+        # What `stacked` and a `Reading` give a host block is an expression without symbols.
+        data = {k: numeric(v).ravel() if isinstance(v, ca.SX) else v for k, v in data.items()}
         if not np.isfinite(data.get("p", 0.0)).all():
             return Solution(start.x, status="Invalid_Number_Detected")
         for kind, options in self._attempts.items():

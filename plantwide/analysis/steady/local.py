@@ -104,6 +104,10 @@ def local_model(
     check_known("signal", measurements, plant.units)
     free = _free_inputs(optimum, held, inputs)
     reduced = ReducedModel(optimum, free, held)
+    if not np.isfinite(reduced.cross_hessian).all():
+        raise SolveError(
+            "the plant's derivatives are not finite at the optimum; move it off any root of zero"
+        )
     errors = {sensor.name: sensor.bias or sensor.noise for sensor in plant.sensors}
     return LocalModel(
         Gy=reduced.gains(measurements),

@@ -7,6 +7,7 @@ solves [∂f/∂w; ∂s/∂w] dw = [0; ds]. `ReducedModel` has it in numbers, at
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -43,9 +44,7 @@ class ReducedModel:
         square = to_w * size / scale
         fixed = np.isfinite(square).all() and np.abs(square).max(axis=0).min() >= NEGLIGIBLE
         if not (fixed and np.linalg.cond(square) < _SINGULAR):
-            raise SolveError(
-                f"{', '.join([*free, *held])} do not fix the steady state; choose others"
-            )
+            raise _not_fixed(optimum, [*free, *held])
         changes = np.c_[np.eye(len(size))[:, len(size) - len(free) :], -to_d]
         self._moves = size[:, None] * np.linalg.solve(square, changes / scale)
 
@@ -109,9 +108,10 @@ def sensitivity_function(
     rows = column([plant.equations(*symbols).rates, *(signals[name] for name in specified)])
     partial, equations = ca.jacobian(rows, w), ca.SX.eye(rows.numel())
     typical = np.vstack([balance_jacobian(point, "xu"), jacobian(point, specified, "xu")])
-    if len(unknown) != rows.numel():
-        raise SolveError("a signal is named twice")
-    factors = SparseLU(partial[:, unknown], typical[:, unknown])
+    try:
+        factors = SparseLU(partial[:, unknown], typical[:, unknown])
+    except SolveError:
+        raise _not_fixed(point, [*free, *held]) from None
     sensitivity = ca.SX(w.numel(), len(free))
     for j, name in enumerate(free):
         if name in given:
@@ -166,8 +166,17 @@ def input_sensitivity(gains: Expr, holders: Sequence[int], free: Sequence[int]) 
 
 
 def _check_count(point: SteadyState, free: Sequence[str], held: Sequence[str]) -> None:
+    check_point(point, SteadyState)
     if (count := len(free) + len(held)) != len(point.u):
         raise InputError(f"free and held name {count} signal(s); give {len(point.u)}, one an input")
+    if len({*free, *held}) < count:
+        raise SolveError(f"a signal is named twice in {', '.join([*free, *held])}; keep one")
+
+
+def _not_fixed(point: SteadyState, specified: Sequence[str]) -> SolveError:
+    levels = ", ".join(compress(names(point.plant.states), integrating_states(point, specified)))
+    advice = f"hold {levels}, which integrates" if levels else "choose others"
+    return SolveError(f"{', '.join(specified)} do not fix the steady state; {advice}")
 
 
 def _why_no_gains(point: SteadyState, held: Mapping[str, str]) -> str:

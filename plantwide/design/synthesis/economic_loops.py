@@ -18,6 +18,7 @@ from plantwide.design.synthesis.loops import (
     rounded,
 )
 from plantwide.design.synthesis.self_optimizing import OptimalData, best_combination, best_singles
+from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.signals import APPLIED
 
@@ -90,7 +91,10 @@ def _paired(data: OptimalData, mvs: Sequence[str], h: Array) -> list[Loop]:
     """Loops on the rows of H, given to the MVs by the RGA."""
     free, gains, _ = data.local[data.constraints.free[mvs[0]][0]]
     square = h @ gains[:, [free.index(mv) for mv in mvs]]
-    best = pair_by_rga(square)
+    try:
+        best = pair_by_rga(square)
+    except SolveError:
+        raise Rejected("the variables that it holds are dependent") from None
     loops = [_loop(data, mv, row) for mv, row in zip(mvs, h[best], strict=True)]
     if len(loops) == 1:
         return loops

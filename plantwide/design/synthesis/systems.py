@@ -108,7 +108,7 @@ def linear_system(point: SteadyState) -> System:
     signals = {name: name for name in names(plant.sensors)}
     signals |= {APPLIED + name: name for name in names(plant.inputs)}
     signals |= {TRUE + name: name for name in true}
-    linear = linear_model(point, list(signals.values()), "ud", strict=True)
+    linear = linear_model(point, list(signals.values()), "ud")
     size = sizes(plant.states[: plant.n_differential])
     a, b, c = linear.A * size / size[:, None], linear.B / size[:, None], linear.C * size
     basis = _moving(np.c_[a, b * sizes(plant.inputs + plant.disturbances)])

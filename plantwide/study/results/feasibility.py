@@ -39,7 +39,7 @@ class Segments:
         self.tail_lengths = self.times[1:] - timeline.times[self.tails]
         self.judged = lengths >= _SHORT * lengths.max()
         if start.plant.constraints and not self.judged.all():
-            rates = np.abs(linear_model(start).poles.real)
+            rates = np.abs(linear_model(start, to="").poles.real)
             settled = lengths * rates.min(initial=np.inf) >= _TIME_CONSTANTS
             self.judged |= settled & (lengths >= _FEWEST_SAMPLES * timeline.sample_time)
 
@@ -54,8 +54,8 @@ def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, f
     least half its declared range.
     """
     plant, n_x = start.plant, len(start.x)
-    rates = np.nan_to_num(balance_jacobian(start))
-    g = np.nan_to_num(jacobian(start, [c.signal for c in plant.constraints]))
+    rates = np.nan_to_num(balance_jacobian(start), posinf=0, neginf=0)
+    g = np.nan_to_num(jacobian(start, [c.signal for c in plant.constraints]), posinf=0, neginf=0)
     outside = slice(n_x + len(start.u), None)
     expected_move = np.abs([np.r_[o.d - start.d, o.p - start.p] for o in optima]).max(
         axis=0, initial=0.0

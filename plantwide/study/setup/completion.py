@@ -17,6 +17,8 @@ def derived(blocks: Sequence[Block], optimum: Optimum, dt: float) -> list[Block]
     for index, block in enumerate(blocks):
         with blamed(index, block):
             found = block.derive(optimum, dt)
+            if not isinstance(found, Block | Sequence):
+                raise InputError(f"derive returns {found!r}; end it with return replace(self, ...)")
         done += [found] if isinstance(found, Block) else found
     return done
 

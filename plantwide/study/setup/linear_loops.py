@@ -72,7 +72,7 @@ class LinearLoops:
         given = {**self._given, mv: self._given[mv] + w}
         after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
 
-        linear = linear_model(self._optimum, list(self._sources.values()), strict=True)
+        linear = linear_model(self._optimum, list(self._sources.values()))
         n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(linear.A)), _flat(m)
         lags = self._experiment.lags
         commands, lagged = column(after[APPLIED + n] for n in self._inputs), ca.SX.sym("u", n_u)

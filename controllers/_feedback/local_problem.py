@@ -15,7 +15,7 @@ _LEVEL_SAMPLES = 10  # the stand-in loops' time constant; no steady-state gain d
 
 
 @dataclass(frozen=True, eq=False)
-class DesignPoint:
+class LocalProblem:
     """One optimum, in a block's own inputs and constraints.
 
     H is the Hessian of the Lagrangian, G the constraints' gain and `gradient` that of the cost.
@@ -35,11 +35,11 @@ class DesignPoint:
     @staticmethod
     def at(
         optimum: pw.Optimum, reduced: tk.ReducedModel, inputs: Sequence[int], rows: Sequence[int]
-    ) -> "DesignPoint":
+    ) -> "LocalProblem":
         """From the model in the `inputs`, for the constraints in the positions `rows`."""
         constraints, n_x = [optimum.plant.constraints[i] for i in rows], len(optimum.x)
         multipliers = optimum.prices[list(rows)]
-        return DesignPoint(
+        return LocalProblem(
             optimum,
             input_sensitivity=reduced.sensitivity[n_x:],
             H=reduced.hessian,
