@@ -17,7 +17,7 @@ from plantwide.design.synthesis.constraint_loops import ConstraintLayer
 from plantwide.design.synthesis.design import design_structures
 from plantwide.design.synthesis.economic_loops import on_combinations, on_singles
 from plantwide.design.synthesis.limits import find_limits
-from plantwide.design.synthesis.loop_tuning import tuned_plan
+from plantwide.design.synthesis.loop_tuning import tuned_loops
 from plantwide.design.synthesis.loops import Rejected
 from plantwide.design.synthesis.operating_window import OperatingWindow
 from plantwide.design.synthesis.pairing import Pairer
@@ -101,14 +101,14 @@ def first_choices(plant):
     window = OperatingWindow(plant)
     layer, limits = next(stabilised(window)), find_limits(window)
     pairer = Pairer(layer, limits)
-    constraints = ConstraintLayer(layer, limits, pairer, pairer.ranked()[0])
+    constraints = ConstraintLayer(pairer, pairer.ranked()[0])
     found = list(layer.loops)
     for variants in (
         on_singles(OptimalData(constraints)),
         on_combinations(OptimalData(constraints)),
     ):
         with contextlib.suppress(Rejected):
-            found += tuned_plan(layer, constraints.plan(next(variants), ()), 1.0).loops
+            found += tuned_loops(layer, constraints.loop_set(next(variants), ()), 1.0).loops
     wiring = [(loop.mv, list(loop.reading.weights(window.nominal))) for loop in found]
     return wiring, [window.dt, *(loop.integral_time for loop in found)]
 

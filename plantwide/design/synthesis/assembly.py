@@ -2,23 +2,22 @@
 
 from collections.abc import Sequence
 
-from plantwide.design.synthesis.loops import Limit, Loop, LoopSet, Table, rounded
+from plantwide.design.synthesis.loops import Loop, LoopSet, Table, rounded
 from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
 from plantwide.model.plant import names
 from plantwide.model.signals import PREVIOUS
 
 
-def assembled(layer: RegulatoryLayer, plan: LoopSet) -> list[Table]:
+def assembled(layer: RegulatoryLayer, loop_set: LoopSet) -> list[Table]:
     """The blocks of a structure: what computes its signals, then each input from the inside out."""
-    computing: list[Table] = []
-    for table in (table for loop in plan.loops for table in loop.reading.blocks):
-        if table not in computing:
-            computing.append(table)
-    return computing + [
-        table
-        for mv in names(layer.window.plant.inputs)
-        for table in _InputBlocks(layer, plan, mv).blocks()
-    ]
+    tables: list[Table] = []
+    for table in (table for loop in loop_set.loops for table in loop.reading.blocks):
+        if table not in tables:
+            tables.append(table)
+    for mv in names(layer.window.plant.inputs):
+        blocks = _InputBlocks(layer, loop_set, mv)
+        tables += blocks.regulatory() + blocks.selecting()
+    return tables
 
 
 def request(layer: RegulatoryLayer, mv: str, name: str) -> str:
@@ -38,22 +37,18 @@ def _pi(loop: Loop, mv: str, setpoint: float | str) -> Table:
 class _InputBlocks:
     """All that acts on one input."""
 
-    def __init__(self, layer: RegulatoryLayer, plan: LoopSet, mv: str) -> None:
-        self._layer, self._plan, self._mv = layer, plan, mv
-        self._loops = [loop for loop in plan.loops if loop.mv == mv]
+    def __init__(self, layer: RegulatoryLayer, loop_set: LoopSet, mv: str) -> None:
+        self._layer, self._mv, self._constant = layer, mv, loop_set.constants.get(mv)
+        self._clamps = [limit for clamped, limit in loop_set.clamps if clamped == mv]
+        self._loops = [loop for loop in loop_set.loops if loop.mv == mv]
         self._target = _target(layer, mv)
-        self._watched = {loop.reading.signal: loop.limit for loop in plan.loops}
+        self._watched = {loop.reading.signal: loop.limit for loop in loop_set.loops}
 
-    def blocks(self) -> list[Table]:
-        return self._stabilising() + self._selecting()
-
-    def _stabilising(self) -> list[Table]:
-        chain, mv = [k for k in self._layer.loops if k.mv == self._mv], self._mv
-        tables = []
-        if chain and (bounds := self._bounds_watching(mv := f"{self._mv}.wanted")):
-            tables.append(_selector(bounds[0].sign, [mv, bounds[0].value], self._mv))
-        else:
-            mv = self._mv
+    def regulatory(self) -> list[Table]:
+        chain, mv, tables = [k for k in self._layer.loops if k.mv == self._mv], self._mv, []
+        if chain and (bound := self._watched.get(f"{PREVIOUS}{mv}.wanted")):
+            mv = f"{mv}.wanted"
+            tables.append(_selector(bound.sign, [mv, bound.value], self._mv))
         for loop in chain:
             moved = self._loops or loop is not chain[-1]
             setpoint = f"{loop.reading.signal}.setpoint" if moved else self._clamped(loop.setpoint)
@@ -62,30 +57,30 @@ class _InputBlocks:
         return tables
 
     def _clamped(self, setpoint: float) -> float:
-        for mv, limit in self._plan.clamps:
-            if mv == self._mv:
-                setpoint = min(setpoint, limit.setpoint, key=lambda value: limit.sign * value)
+        for limit in self._clamps:
+            setpoint = min(setpoint, limit.setpoint, key=lambda value: limit.sign * value)
         return setpoint
 
-    def _selecting(self) -> list[Table]:
+    def selecting(self) -> list[Table]:
         """The loops, and selectors that let each constraint override what would break it."""
         if not self._loops:
             return []
         usual: list[str | float] = []
         sides: dict[float, list[str | float]] = {-1.0: [], 1.0: []}
-        requests = [request(self._layer, self._mv, self._purpose(k)) for k in self._loops]
+        purposes = (loop.limit.name if loop.limit else "optimum" for loop in self._loops)
+        requests = [request(self._layer, self._mv, purpose) for purpose in purposes]
         for loop, name in zip(self._loops, requests, strict=True):
             if loop.limit is None or loop.limit.equality:
                 usual.append(name)
             else:
                 sides[1.0 if loop.limit.sign * loop.gain > 0 else -1.0].append(name)
-        clamps = [limit for mv, limit in self._plan.clamps if mv == self._mv]
-        watching = [limit for name in requests for limit in self._bounds_watching(name)]
-        for limit in [k for k in clamps if not k.bounds] + watching:
+        # Another input's loop may read a request, to keep this input off its bound.
+        watching = [k for name in requests if (k := self._watched.get(PREVIOUS + name))]
+        for limit in [k for k in self._clamps if not k.bounds] + watching:
             if limit.setpoint not in sides[limit.sign]:
                 sides[limit.sign].append(limit.setpoint)
-        if self._mv in self._plan.constants:
-            usual.append(rounded(self._plan.constants[self._mv], 8))
+        if self._constant is not None:
+            usual.append(rounded(self._constant, 8))
         # Without a usual request, the side that is in control at the nominal point stands in.
         nominal = self._layer.anchors[0].region
         leading = (n for k, n in zip(self._loops, requests, strict=True) if nominal in k.regions)
@@ -111,14 +106,6 @@ class _InputBlocks:
         if tables:
             tables[-1]["output"] = self._target
         return tables
-
-    def _bounds_watching(self, name: str) -> list[Limit]:
-        """The bound for which another input's loop reads the request `name`, if one does."""
-        return [limit] if (limit := self._watched.get(PREVIOUS + name)) else []
-
-    @staticmethod
-    def _purpose(loop: Loop) -> str:
-        return loop.limit.name if loop.limit else "optimum"
 
 
 def _selector(side: float, inputs: list[str | float], output: str) -> Table:

@@ -12,7 +12,7 @@ from plantwide.design.synthesis.assembly import assembled
 from plantwide.design.synthesis.constraint_loops import ConstraintLayer
 from plantwide.design.synthesis.economic_loops import on_combinations, on_singles
 from plantwide.design.synthesis.gradient_loops import on_gradients, primal_dual
-from plantwide.design.synthesis.loop_tuning import settling, tuned_plan
+from plantwide.design.synthesis.loop_tuning import settling, tuned_loops
 from plantwide.design.synthesis.loops import Limit, LoopSet, Rejected, listed
 from plantwide.design.synthesis.pairing import Pairer
 from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
@@ -29,7 +29,7 @@ _MOST_RUNS, _MOST_RUNS_IF_LARGE = 7, 3  # for one kind of structure
 
 
 class Search:
-    """The candidates on one stabilising layer. `found` has one of each kind, kept or dropped."""
+    """The candidates on one regulatory layer. `found` has one of each kind, kept or dropped."""
 
     def __init__(
         self,
@@ -40,9 +40,8 @@ class Search:
     ) -> None:
         self.layer, self.trial, self.limits, self._tell = layer, trial, limits, tell
         pairer = Pairer(layer, limits)
-        self.constraint_layers = [
-            ConstraintLayer(layer, limits, pairer, p) for p in pairer.ranked()[:_MOST_PAIRINGS]
-        ]
+        pairings = pairer.ranked()[:_MOST_PAIRINGS]
+        self.constraint_layers = [ConstraintLayer(pairer, p) for p in pairings]
         self._guards: dict[str, None] = {}
         self.found = [hold := self._run("hold", LoopSet(), "")]
         if self._guarding(hold) or self.constraint_layers[0].pairing.mvs:
@@ -50,13 +49,11 @@ class Search:
         self.yardstick = Yardstick(trial, self.found)
         if self.constraint_layers[0].free:
             data = cache(OptimalData)
-            self._add("single", lambda constraints: on_singles(data(constraints)), aim=0.0)
-            self._add(
-                "combination", lambda constraints: on_combinations(data(constraints)), aim=TARGET
-            )
-            self._add("gradient", on_gradients, aim=TARGET)
+            self._add(self._attempts("single", lambda c: on_singles(data(c))), aim=0.0)
+            self._add(self._attempts("combination", lambda c: on_combinations(data(c))))
+            self._add(self._attempts("gradient", on_gradients))
         if any(layer.window.shares) or self.share < TARGET:
-            self.found.append(self._useful(self._chosen(self._primal_dual(), aim=TARGET)))
+            self._add(self._primal_dual())
 
     @property
     def kept(self) -> list[Candidate]:
@@ -79,16 +76,14 @@ class Search:
     def _constraints_only(self) -> Candidate:
         """The better of two: constraints as overrides, or those of the nominal optimum held."""
         constraints = self.constraint_layers[0]
-        variants: list[_Variants] = [
-            lambda f: [LoopSet(constants={s: f.nominal(s) for s in f.free})]
-        ]
+        variants: list[_Variants] = [lambda c: [LoopSet(constants=c.nominal(c.free))]]
         if set(constraints.pairing.holders[self.layer.anchors[0].region]) & set(constraints.free):
             variants.append(lambda _: [LoopSet(keeps_nominal=True)])
-        found = [self._chosen(self._attempts("constraints", plans)) for plans in variants]
+        found = [self._chosen(self._attempts("constraints", kind)) for kind in variants]
         return min(found, key=_standing)
 
-    def _add(self, name: str, variants: _Variants, aim: float) -> None:
-        self.found.append(self._useful(self._chosen(self._attempts(name, variants), aim)))
+    def _add(self, attempts: Iterator[Candidate], aim: float = TARGET) -> None:
+        self.found.append(self._useful(self._chosen(attempts, aim)))
 
     def _chosen(self, attempts: Iterator[Candidate], aim: float | None = None) -> Candidate:
         """The first attempt that removes the share `aim` of the loss, else the best."""
@@ -99,7 +94,7 @@ class Search:
             tried.append(candidate)
             if candidate.verified and (aim is None or self.yardstick.share(candidate) >= aim):
                 break
-            if sum(c.verdict is not None for c in tried) >= most:
+            if len([c for c in tried if c.verdict]) >= most:
                 break
         best = min(tried, key=_standing)
         if best.note and tried[0].reason and best.verified:
@@ -119,7 +114,7 @@ class Search:
     def _paced(
         self, name: str, constraints: ConstraintLayer, economic: LoopSet
     ) -> Iterator[Candidate]:
-        """A plan with ever slower loops while it is unstable, or faster ones if it is slack."""
+        """The loops made ever slower while they are unstable, or faster if they are slack."""
         paces = list(_PACES)
         while paces:
             pace, factor = paces[0], max(paces[0], 1 / paces[0])
@@ -127,12 +122,13 @@ class Search:
             changes = [] if pace == 1 else [speed]
             if constraints is not self.constraint_layers[0]:
                 changes.append("its constraints were paired otherwise")
+            loop_set = constraints.loop_set(economic, self._guards)
             try:
-                plan = tuned_plan(self.layer, constraints.plan(economic, self._guards), pace)
+                loop_set = tuned_loops(self.layer, loop_set, pace)
             except Rejected as error:
                 yield Candidate(name, reason=str(error))
                 return
-            yield (candidate := self._run(name, plan, " and ".join(changes)))
+            yield (candidate := self._run(name, loop_set, " and ".join(changes)))
             if self._guarding(candidate):
                 continue
             if not candidate.settles:
@@ -156,13 +152,13 @@ class Search:
         except Rejected as error:
             yield Candidate("primal-dual", reason=str(error))
 
-    def _run(self, name: str, plan: LoopSet, note: str) -> Candidate:
-        tables, loops = assembled(self.layer, plan), (*self.layer.loops, *plan.loops)
+    def _run(self, name: str, loop_set: LoopSet, note: str) -> Candidate:
+        tables, loops = assembled(self.layer, loop_set), (*self.layer.loops, *loop_set.loops)
         try:
-            verdict = self.trial.verdict(tables, settling(self.layer, plan))
+            verdict = self.trial.verdict(tables, settling(self.layer, loop_set))
         except Rejected as error:
             return Candidate(name, reason=str(error))
-        return Candidate(name, tables, loops, verdict, verdict.reason, note, plan.clamps)
+        return Candidate(name, tables, loops, verdict, verdict.reason, note, loop_set.clamps)
 
     def _guarding(self, candidate: Candidate) -> bool:
         """Guard the inactive constraints that a candidate breaks. Says whether any is new."""
@@ -174,22 +170,21 @@ class Search:
 
     def _useful(self, candidate: Candidate) -> Candidate:
         """The candidate, with a reason to drop it if it adds nothing."""
-        baseline = self.yardstick.baseline
+        if not candidate.verified:
+            return candidate
+        baseline, share = self.yardstick.baseline, self.yardstick.share(candidate)
         for other in self.found:
-            if other.tables == candidate.tables and candidate.verified:
+            if other.tables == candidate.tables:
                 return replace(candidate, reason=f"it comes out the same as {other.name}")
-        if candidate.verified and baseline.verified and self.yardstick.share(candidate) < 0:
+        if baseline.verified and share < 0:
             own = [k for k in candidate.loops if not k.limit and k not in self.layer.loops]
             held = listed([k.reading.signal for k in own if not k.reading.blocks])
-            tried = f"holding {held}, " if held else ""
-            return replace(
-                candidate, reason=f"{tried}it loses more at steady state than {baseline.name}"
-            )
+            reason = f"it loses more at steady state than {baseline.name}"
+            return replace(candidate, reason=f"holding {held}, {reason}" if held else reason)
         # The slowest structure sets the length of the script, so it has to be worth the wait.
-        if candidate.verified and self.trial.is_long(candidate.stay):
-            enough = self.yardstick.share(candidate) - _WORTH_WAITING
+        if self.trial.is_long(candidate.stay):
             for other in (c for c in self.found if c.verified and not self.trial.is_long(c.stay)):
-                if self.yardstick.share(other) >= enough:
+                if self.yardstick.share(other) >= share - _WORTH_WAITING:
                     reason = f"it is far slower to settle than {other.name}, and no better"
                     return replace(candidate, reason=reason)
         return candidate

@@ -131,9 +131,8 @@ def _written(search: Search, keys: Mapping[str, Any], folder: Path, overwrite: b
         *(f"Note: {note}." for note in _notes(search)),
         *(["Dropped:", *dropped] if dropped else []),
     ]
-    text = scenario_text(
-        keys, folder, heading="\n".join(heading), comments=reasons.comments(search)
-    )
+    comments = reasons.comments(search)
+    text = scenario_text(keys, folder, heading="\n".join(heading), comments=comments)
     if not (folder / SCENARIO_FILE).exists():
         store.claim(folder, "", overwrite, also=[f"{table}.csv" for table in _TABLES])
     store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
@@ -144,11 +143,8 @@ def _notes(search: Search) -> list[str]:
     notes = [*search.layer.window.notes, *reasons.stay(search)[1]]
     if search.trial.ramps:
         notes.append("the script ramps, as steps were too harsh")
-    return notes + [
-        f"in {c.name}, {c.reason}, so its rank means little"
-        for c in search.kept
-        if c.trouble is Trouble.CREEPS
-    ]
+    creeping = (c for c in search.kept if c.trouble is Trouble.CREEPS)
+    return notes + [f"in {c.name}, {c.reason}, so its rank means little" for c in creeping]
 
 
 def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Design:
@@ -174,13 +170,6 @@ def _reported(search: Search, scenario: Scenario, comparison: Comparison) -> Des
         for c in search.kept
         for k in trial.corners
     )
-    return Design(
-        comparison,
-        candidates,
-        loops,
-        corners,
-        yardstick.baseline.name,
-        reasons.conclusion(search, comparison.summary),
-        tuple(_notes(search)),
-        scenario,
-    )
+    conclusion, notes = reasons.conclusion(search, comparison.summary), tuple(_notes(search))
+    baseline = yardstick.baseline.name
+    return Design(comparison, candidates, loops, corners, baseline, conclusion, notes, scenario)

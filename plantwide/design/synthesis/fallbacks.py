@@ -1,7 +1,8 @@
-"""The search over stabilising layers, back-offs and scripts, until a design reaches the target."""
+"""The search over regulatory layers, back-offs and scripts, until a design reaches the target."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -50,18 +51,14 @@ def best_search(
 
 def _resting_first(layers: Iterator[RegulatoryLayer], trial: Trial) -> Iterator[RegulatoryLayer]:
     """The layers, but last those that run out of input, or of control, when they act alone."""
-    restless = []
+    restless, alone = [], LoopSet()
     for layer in layers:
-        try:
-            reaches_steady_state = (
-                not layer.loops
-                or trial.verdict(
-                    assembled(layer, LoopSet()), settling(layer, LoopSet())
-                ).reaches_steady_state
-            )
-        except Rejected:
-            reaches_steady_state = False
-        if reaches_steady_state:
+        settles = not layer.loops
+        if layer.loops:
+            with suppress(Rejected):
+                verdict = trial.verdict(assembled(layer, alone), settling(layer, alone))
+                settles = verdict.reaches_steady_state
+        if settles:
             yield layer
         else:
             restless.append(layer)
@@ -69,21 +66,17 @@ def _resting_first(layers: Iterator[RegulatoryLayer], trial: Trial) -> Iterator[
 
 
 def _check_worth_designing(layer: RegulatoryLayer) -> None:
-    window = layer.window
+    window, expected = layer.window, layer.window.expected_move
     if not layer.input_range:
         used = [f"{loop.mv} must hold {loop.reading.signal}" for loop in layer.loops]
-        fixed = [
-            f"{name} has equal limits"
-            for name, expected in window.expected_move.items()
-            if not expected
-        ]
+        fixed = [f"{name} has equal limits" for name, move in expected.items() if not move]
         raise InputError(
             f"no freedom is left to optimise: {listed(used or fixed)}, and nothing that remains "
             "affects the cost at steady state; add an input, with m.input"
         )
     moves = np.ptp([optimum.u for optimum in window.corners], axis=0)
-    expected = [window.expected_move[name] for name in names(window.plant.inputs)]
-    if not visible(layer) and np.any(moves > 1e-6 * np.array(expected)):
+    least = 1e-6 * np.array([expected[name] for name in names(window.plant.inputs)])
+    if not visible(layer) and np.any(moves > least):
         varying = names(window.box.variables)
         raise InputError(
             f"the plant is unobservable: the optimum moves with {listed(varying)}, but no sensor "

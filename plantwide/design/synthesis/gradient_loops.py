@@ -31,54 +31,40 @@ def visible(layer: RegulatoryLayer) -> list[str]:
     window, system = layer.window, layer.anchors[0].system
     varying = names(window.box.variables)
     gains = (system.gains * layer.expected_move)[[system.outputs[name] for name in window.readable]]
-    rows = np.maximum(
-        window.spread(system, 1j / window.lag)[: len(gains)], np.abs(gains).sum(axis=1)
-    )
-    moved = gains[:, [system.inputs.index(name) for name in varying]]
-    form, order = scipy.linalg.qr(
-        (moved / divisor(rows)[:, None]).round(12), mode="r", pivoting=True
-    )
+    expected = [window.expected_move[name] for name in system.inputs]
+    spread = (np.abs(system.response(1j / window.lag)) @ expected)[: len(gains)]
+    sizes = divisor(np.maximum(spread, np.abs(gains).sum(axis=1)))
+    moved = gains[:, [system.inputs.index(name) for name in varying]] / sizes[:, None]
+    form, order = scipy.linalg.qr(moved.round(12), mode="r", pivoting=True)
     return [varying[i] for i in sorted(order[: np.sum(np.abs(np.diag(form)) > _UNSEEN)])]
 
 
 def on_gradients(constraints: ConstraintLayer) -> Iterator[LoopSet]:
     """Each free MV holds the cost's gradient at zero, as the model has it at an EKF's estimate."""
-    layer, window = constraints.layer, constraints.window
+    layer, window, pairing = constraints.layer, constraints.window, constraints.pairing
     variables = {s: layer.signal(s).removeprefix(APPLIED) for s in names(window.plant.inputs)}
     limits: dict[str, dict[str, None]] = {}
-    for mv, limit in (
-        pair for held in constraints.pairing.holders.values() for pair in held.items()
-    ):
-        if (
-            limit.name not in constraints.pairing.helped
-            or constraints.pairing.mvs[limit.name] == mv
-        ):
-            limits.setdefault(variables[mv], {})[limit.name] = None
+    for holding in pairing.holders.values():
+        for mv, limit in holding.items():
+            if limit.name not in pairing.helped or pairing.mvs[limit.name] == mv:
+                limits.setdefault(variables[mv], {})[limit.name] = None
     gradient: Table = {"block": "cost-slopes", "variables": list(variables.values())}
     if limits:
         gradient["constraints"] = {variable: list(held) for variable, held in limits.items()}
     blocks = (_estimator(layer), gradient)
     try:
-        block = make_block(gradient, window.plant.time_unit, Path()).derive(
-            window.nominal, window.dt
-        )
+        block = make_block(gradient, window.plant.time_unit, Path())
+        derived = block.derive(window.nominal, window.dt)
     except PlantwideError:
         raise Rejected(
             "the inputs alone do not fix the steady state, so it has no gradient"
         ) from None
-    assert isinstance(block, Block)
+    assert isinstance(derived, Block)
     why = "at the optimum the cost's gradient is zero; an EKF and the model estimate it"
-    loops = (
-        Loop(
-            mv,
-            _reading(block, f"slope.{variables[mv]}", window.nominal, blocks),
-            0.0,
-            regions,
-            why,
-            slowest=window.lag / _SPEED_UP,
-        )
-        for mv, regions in constraints.free.items()
-    )
+    loops = []
+    for mv, regions in constraints.free.items():
+        reading = _reading(derived, f"slope.{variables[mv]}", window.nominal, blocks)
+        loops.append(Loop(mv, reading, 0.0, regions, why, slowest=window.lag / _SPEED_UP))
     yield LoopSet(tuple(loops))
 
 

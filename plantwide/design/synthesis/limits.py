@@ -94,21 +94,18 @@ def _measured(window: OperatingWindow, constraint: Constraint) -> Limit | None:
     gains = np.array([list(w.values()) for w in weights])
     if np.allclose(gains, gains[0], rtol=1e-6, atol=0.0):
         at = window.measured(window.nominal)
-        level = (
-            sum(weights[0][s] * at[s] for s in signals) - window.nominal.signals[constraint.signal]
-        )
+        g = window.nominal.signals[constraint.signal]
+        level = sum(weights[0][s] * at[s] for s in signals) - g
         if len(signals) == 1:
             value, sign = rounded(level / gains[0, 0], 10), float(np.sign(gains[0, 0]))
             return Limit(name, direct(signals[0]), value, sign, equality)
         short = {signal: rounded(weight, 10) for signal, weight in weights[0].items()}
         return Limit(name, combined(f"sum.{name}", short), rounded(level, 10), 1.0, equality)
     sensors = [signal for signal in signals if not signal.startswith(APPLIED)]
-    table = {"block": "constraint-value", "constraint": name, "sensors": sensors}
+    output = f"value.{name}"
+    table = {"block": "constraint-value", "constraint": name, "sensors": sensors, "output": output}
     by_optimum = {point.optimum: w for point, w in zip(window.points, weights, strict=True)}
-    reading = Reading(
-        f"value.{name}", by_optimum.__getitem__, (table | {"output": f"value.{name}"},)
-    )
-    return Limit(name, reading, 0.0, 1.0, equality)
+    return Limit(name, Reading(output, by_optimum.__getitem__, (table,)), 0.0, 1.0, equality)
 
 
 def _sources(window: OperatingWindow, constraint: Constraint) -> list[str]:

@@ -1,4 +1,4 @@
-"""SIMC settings for a plan's loops, each found in the regions where that loop is in control."""
+"""SIMC settings for a set of loops, each found in the regions where that loop is in control."""
 
 import math
 from collections.abc import Sequence
@@ -20,10 +20,10 @@ _GAIN_MARGIN = 1.5
 _SEPARATION = 3.0  # how much slower a loop is than the one whose setpoint it moves
 
 
-def tuned_plan(layer: RegulatoryLayer, plan: LoopSet, pace: float) -> LoopSet:
-    """The plan tuned in order, with all closed-loop time constants multiplied by `pace`."""
+def tuned_loops(layer: RegulatoryLayer, loop_set: LoopSet, pace: float) -> LoopSet:
+    """The loops tuned in order, with all closed-loop time constants multiplied by `pace`."""
     points, done = list(layer.anchors), list[Loop]()
-    for loop in plan.loops:
+    for loop in loop_set.loops:
         own = [point for point in points if point.region in loop.regions]
         if not own:  # a guard, which takes over from whatever else has its MV
             own = [layer.anchors[0]]
@@ -36,15 +36,15 @@ def tuned_plan(layer: RegulatoryLayer, plan: LoopSet, pace: float) -> LoopSet:
         loop = tuned(layer, replace(loop, slowest=slowest), own, pace, done)
         done.append(loop)
         points = [closed(p, loop) if p.region in loop.regions else p for p in points]
-    return replace(plan, loops=tuple(done))
+    return replace(loop_set, loops=tuple(done))
 
 
-def settling(layer: RegulatoryLayer, plan: LoopSet) -> float:
+def settling(layer: RegulatoryLayer, loop_set: LoopSet) -> float:
     """The slowest closed-loop time constant at any point. All must be stable, with a margin."""
     window, slowest = layer.window, 0.0
     for factor, start in product((1.0, _GAIN_MARGIN), layer.points):
         point = start
-        for loop in plan.loops:
+        for loop in loop_set.loops:
             if start.region in loop.regions:
                 point = closed(point, loop, factor)
         if math.isinf(time_constant := point.sampled.settling(window.dt)):
@@ -71,9 +71,8 @@ def tuned(
     if len({tuning.gain > 0 for tuning in tunings}) > 1:
         raise Rejected(f"the effect of {pair} changes its sign between regions")
     best = min(tunings, key=lambda tuning: abs(tuning.gain / tuning.integral_time))
-    return replace(
-        loop, gain=rounded(best.gain), integral_time=rounded(best.integral_time), tau_c=best.tau_c
-    )
+    gain, integral_time = rounded(best.gain), rounded(best.integral_time)
+    return replace(loop, gain=gain, integral_time=integral_time, tau_c=best.tau_c)
 
 
 def _noise(layer: RegulatoryLayer, loop: Loop, point: Point, earlier: Sequence[Loop]) -> float:

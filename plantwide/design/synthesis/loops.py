@@ -79,7 +79,7 @@ class Loop:
 
 @dataclass(frozen=True, eq=False)
 class LoopSet:
-    """The loops above the stabilising ones, in the order in which they are tuned.
+    """The loops above the regulatory layer, in the order in which they are tuned.
 
     `constants` gives the value at which an MV stays while no loop has it. `clamps` are the limits
     that are met by bounding an MV, and need no loop.

@@ -9,7 +9,6 @@ import numpy as np
 from plantwide.analysis.regions.design_points import DesignPoints
 from plantwide.analysis.steady.binding_bounds import with_binding_bounds
 from plantwide.design.synthesis.systems import System, linear_system
-from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, names
 from plantwide.model.point import Optimum
 from plantwide.model.signals import APPLIED
@@ -41,14 +40,10 @@ class OperatingWindow:
     """
 
     def __init__(self, model: Plant) -> None:
-        self.model, found = model, _design_points(model)
+        found = _design_points(model)
         self.sets = sets = found.sets
-        self.plant, self.box, self.notes, self.large = (
-            sets.plant,
-            sets.box,
-            found.notes,
-            found.large,
-        )
+        self.plant, self.box = sets.plant, sets.box
+        self.notes, self.large = found.notes, found.large
         self.nominal, self.corners, anchors = found.nominal, found.corners, found.regions
         self.shares = {k: v for k, v in sets.shares().items() if not isinstance(k, str)}
         gaps = {label: share for label, share in sets.shares().items() if isinstance(label, str)}
@@ -80,12 +75,6 @@ class OperatingWindow:
     def active(self) -> set[str]:
         """The constraints and the input bounds that are active in some region."""
         return {name for region in self.shares for name in region}
-
-    def spread(self, system: System, s: complex) -> Array:
-        """How far each output moves, at the frequency s, as inputs and disturbances move."""
-        return np.asarray(
-            np.abs(system.response(s)) @ [self.expected_move[n] for n in system.inputs]
-        )
 
     def measured(self, optimum: Optimum) -> dict[str, float]:
         """What controllers can read at an optimum: the sensors, and the applied inputs."""
@@ -120,13 +109,6 @@ class OperatingWindow:
         if growth:
             dt = min(dt, 0.02 / growth)
         return float(lag), float(growth), _round_time(dt, seconds_in(plant.time_unit))
-
-
-def typical_size(window: OperatingWindow, signal: str) -> float:
-    """The magnitude of a sensor's reading, from the sizes of what it depends on."""
-    system = window.anchors[0].system
-    direct = np.abs(system.D[system.outputs[signal]]) @ system.sizes
-    return float(np.abs(system.C[system.outputs[signal]]).sum() + direct) or 1.0
 
 
 def _design_points(model: Plant) -> DesignPoints:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -80,7 +80,7 @@ class Pairer:
     """Ranks the ways to give each limit that is ever active an MV."""
 
     def __init__(self, layer: RegulatoryLayer, limits: Mapping[str, Limit]) -> None:
-        self._layer, self._limits = layer, limits
+        self.layer, self.limits = layer, limits
         signals = {layer.signal(mv): mv for mv in layer.input_range}
         self.own = {
             n: signals[k.reading.signal] for n, k in limits.items() if k.reading.signal in signals
@@ -96,26 +96,21 @@ class Pairer:
         """All sensible pairings, the best first."""
         paired = [name for name, found in self._responses.items() if found and any(found)]
         width = max(1, int(_MOST_TRIED ** (1 / max(len(paired), 1))))
-        options = [
-            sorted(self._layer.input_range, key=lambda s: rounded(self._drawback(name, s), 5))[
-                :width
-            ]
-            for name in paired
-        ]
-        found = [
-            self._judged(dict(zip(paired, mvs, strict=True))) for mvs in itertools.product(*options)
-        ]
-        found.sort(key=lambda pairing: round(pairing.penalty, 4))
+        options = [self._by_merit(name, self.layer.input_range)[:width] for name in paired]
+        choices = (dict(zip(paired, mvs, strict=True)) for mvs in itertools.product(*options))
+        found = sorted(map(self._judged, choices), key=lambda pairing: round(pairing.penalty, 4))
         return [pairing for pairing in found if pairing.penalty < found[0].penalty + _CLASH / 2]
 
-    def guard_mvs(self, name: str, pairing: Pairing) -> list[str]:
-        """The MVs that could guard a constraint that is never active, the best first."""
-        if name in self.own:
-            return [self.own[name]]
-        anchor = self._layer.anchors[0]
-        options = responses(self._layer, anchor, self._limits[name].reading)
+    def guard_mv(self, name: str, pairing: Pairing) -> str | None:
+        """The best MV for a loop that guards a constraint that is never active, if any."""
+        anchor = self.layer.anchors[0]
+        options = responses(self.layer, anchor, self.limits[name].reading)
         busy = pairing.holders[anchor.region]
-        return sorted(options, key=lambda s: (s in busy, rounded(drawback(options, s), 5)))
+        ranked = sorted(options, key=lambda s: (s in busy, rounded(drawback(options, s), 5)))
+        return ranked[0] if ranked else None
+
+    def _by_merit(self, name: str, mvs: Iterable[str]) -> list[str]:
+        return sorted(mvs, key=lambda mv: rounded(self._drawback(name, mv), 5))
 
     def _drawback(self, name: str, mv: str) -> float:
         found = self._responses[name]
@@ -125,47 +120,40 @@ class Pairer:
         return penalty
 
     def _judged(self, mvs: dict[str, str]) -> Pairing:
-        penalty = sum(self._drawback(name, mv) for name, mv in mvs.items())
-        holders: dict[Region, dict[str, Limit]] = {
-            point.region: {} for point in self._layer.anchors
-        }
+        layer, penalty = self.layer, sum(self._drawback(name, mv) for name, mv in mvs.items())
+        holders: dict[Region, dict[str, Limit]] = {point.region: {} for point in layer.anchors}
         rga: dict[str, list[float]] = {name: [] for name in mvs}
         blocked: dict[str, list[Region]] = {}
-        for point in self._layer.anchors:
+        for point in layer.anchors:
             holding = holders[point.region]
             for name in point.region:
                 if name in mvs:
                     if mvs[name] in holding:
                         penalty += _CLASH
-                    holding.setdefault(mvs[name], self._limits[name])
-            diagonal = np.diag(relative_gain_array(self._gains(point, holding)))
+                    holding.setdefault(mvs[name], self.limits[name])
+            diagonal = np.diag(relative_gain_array(holding_gains(point, holding)))
             penalty += interaction(diagonal, _WRONG_SIGN).sum() / math.sqrt(len(holders))
             for limit, value in zip(holding.values(), diagonal, strict=True):
                 rga[limit.name].append(value)
             for name in (name for name in point.region if name in self.own):
                 if self.own[name] in holding:
                     blocked.setdefault(name, []).append(point.region)
-                holding.setdefault(self.own[name], self._limits[name])
+                holding.setdefault(self.own[name], self.limits[name])
         why = {name: self._why(name, mv, rga[name]) for name, mv in mvs.items()}
         for name, regions in blocked.items():
-            spare = [
-                s for s in self._layer.input_range if all(s not in holders[r] for r in regions)
-            ]
+            spare = [s for s in layer.input_range if all(s not in holders[r] for r in regions)]
             needed = holders[regions[0]][self.own[name]].name
             options = [s for s in spare if self._drawback(needed, s) < _WRONG_SIGN]
             penalty += _RUNS_OUT if options else _CLASH
             if options:
-                mvs[name] = min(options, key=lambda s: rounded(self._drawback(needed, s), 5))
+                mvs[name] = self._by_merit(needed, options)[0]
                 why[name] = f"where {name} is reached, {needed} needs the help of another input"
                 for region in regions:
-                    holders[region][mvs[name]] = self._limits[name]
+                    holders[region][mvs[name]] = self.limits[name]
         return Pairing(mvs, holders, [name for name in blocked if name in mvs], why, penalty)
 
-    def _gains(self, point: Point, holding: Mapping[str, Limit]) -> Array:
-        return gain_matrix(point, [limit.reading for limit in holding.values()], list(holding))
-
     def _why(self, name: str, mv: str, rga: Sequence[float]) -> str:
-        layer, options = self._layer, self._responses[name][0]
+        layer, options = self.layer, self._responses[name][0]
         if mv not in options:
             return "no better input is left"
         own, unit = options[mv], layer.window.plant.time_unit
@@ -194,3 +182,8 @@ def gain_matrix(point: Point, readings: Sequence[Reading], mvs: Sequence[str]) -
     columns = system.gains[:, [system.inputs.index(mv) for mv in mvs]]
     rows = [system.row(reading.weights(point.optimum), columns) for reading in readings]
     return np.reshape(rows, (len(readings), len(mvs)))
+
+
+def holding_gains(point: Point, holding: Mapping[str, Limit]) -> Array:
+    """Those from the MVs that hold limits to the readings of these limits."""
+    return gain_matrix(point, [limit.reading for limit in holding.values()], list(holding))

@@ -80,7 +80,7 @@ def comments(search: Search) -> dict[str, str]:
 
 def outcome(search: Search, candidate: Candidate) -> str:
     """How a candidate fared at steady state, with the reason if it falls short."""
-    yardstick = search.yardstick
+    yardstick, baseline = search.yardstick, search.yardstick.baseline.name
     if candidate is yardstick.baseline or candidate.name == "hold":
         role = "it is the baseline" if candidate is yardstick.baseline else "it is not the baseline"
         return f"{role}: {candidate.reason}" if candidate.reason else role
@@ -90,9 +90,8 @@ def outcome(search: Search, candidate: Candidate) -> str:
     if share < TARGET:
         parts.insert(0, _shortfall(search, candidate))
     if share < 0:
-        return "; ".join([f"it loses more at steady state than {yardstick.baseline.name}", *parts])
-    baseline = yardstick.baseline.name
-    if not np.isnan(yardstick.removed(candidate)):
+        removed = f"it loses more at steady state than {baseline}"
+    elif not np.isnan(yardstick.removed(candidate)):
         removed = f"it removes {percent(share)} of the steady-state loss of {baseline}"
     elif np.isfinite(yardstick.loss(yardstick.baseline)):
         removed = f"it loses no less at steady state than {baseline}, which has no loss to remove"
@@ -120,9 +119,8 @@ def _verdict(search: Search, summary: pd.DataFrame) -> str:
         return f"{best.name} is optimal at every corner, which leaves no loss to remove."
     chosen = winner if yardstick.suffices(winner) else best
     if chosen is yardstick.baseline:
-        text = (
-            f"Nothing loses less at steady state than {chosen.name}: {_shortfall(search, chosen)}."
-        )
+        shortfall = _shortfall(search, chosen)
+        text = f"Nothing loses less at steady state than {chosen.name}: {shortfall}."
     else:
         text = f"{chosen.name} {outcome(search, replace(chosen, note='')).removeprefix('it ')}."
     if not yardstick.suffices(chosen):

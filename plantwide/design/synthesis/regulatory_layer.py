@@ -1,4 +1,4 @@
-"""The plant as it is with its stabilising loops closed, and the freedom that they leave."""
+"""The plant as it is with its regulatory loops closed, and the freedom that they leave."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from plantwide.design.synthesis.loops import Loop
-from plantwide.design.synthesis.operating_window import OperatingWindow, Point, typical_size
+from plantwide.design.synthesis.operating_window import OperatingWindow, Point
 from plantwide.model.algebra import Array
 from plantwide.model.plant import names
 from plantwide.model.signals import APPLIED, TRUE
@@ -32,9 +32,8 @@ class RegulatoryLayer:
 
     def closing(self, loop: Loop) -> "RegulatoryLayer":
         """This layer with one more loop."""
-        return RegulatoryLayer(
-            self.window, (*self.loops, loop), [closed(p, loop) for p in self.points]
-        )
+        points = [closed(point, loop) for point in self.points]
+        return RegulatoryLayer(self.window, (*self.loops, loop), points)
 
     @cached_property
     def unsettled(self) -> list[int]:
@@ -65,19 +64,17 @@ class RegulatoryLayer:
     def input_range(self) -> dict[str, float]:
         """How far each MV may move at steady state. Those without effect there are left out."""
         window, ranges = self.window, {}
-        inputs = names(window.plant.inputs)
+        inputs, expected = names(window.plant.inputs), window.expected_move
         for column, mv in enumerate(inputs):
             if self.outer(mv) is None:
-                ranges[mv] = window.expected_move[mv]
+                ranges[mv] = expected[mv]
                 continue
-            size, moves = typical_size(window, self.signal(mv)), 0.0
-            for system in (point.system for point in self.anchors):
-                gains = [system.gains[system.outputs[APPLIED + n], column] for n in inputs]
-                shares = (
-                    abs(g) / (window.expected_move[n] or 1.0)
-                    for g, n in zip(gains, inputs, strict=True)
-                )
-                moves = max(moves, *shares)
+            size = window.anchors[0].system.typical_size(self.signal(mv))
+            moves = max(
+                abs(system.gains[system.outputs[APPLIED + n], column]) / (expected[n] or 1.0)
+                for system in (point.system for point in self.anchors)
+                for n in inputs
+            )
             if moves * size > _NO_EFFECT or self._matters(column, size):
                 ranges[mv] = float(size / max(moves * size, 1.0))
         return {mv: move for mv, move in ranges.items() if move}

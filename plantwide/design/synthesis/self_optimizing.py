@@ -17,7 +17,7 @@ from plantwide.analysis.steady.sensitivity import input_sensitivity
 from plantwide.design.synthesis.constraint_loops import ConstraintLayer
 from plantwide.design.synthesis.loops import Rejected, direct
 from plantwide.design.synthesis.operating_window import Point, Region
-from plantwide.design.synthesis.pairing import gain_matrix
+from plantwide.design.synthesis.pairing import gain_matrix, holding_gains
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array, numeric, scaled_rows
 from plantwide.model.signals import APPLIED
@@ -33,15 +33,15 @@ _MOST_ENUMERATED = 3000
 class OptimalData:
     """The readable signals at all sampled optima, each scaled by how far it moves.
 
-    `y` has a row for each optimum, `weights` sum to one, and `errors` are static errors.
+    `y` has a row for each optimum, `weights` sum to one, and `errors` are static errors. `layer`,
+    `free` and `holders` are those of the constraint loops.
     """
 
     def __init__(self, constraints: ConstraintLayer) -> None:
-        self.constraints, window = constraints, constraints.window
-        sets, corners = window.sets, window.corners
-        optima = [
-            s.optimum for s in sets.samples if s.optimum and s.label in constraints.pairing.holders
-        ]
+        self.layer = layer = constraints.layer
+        self.free, self.holders = constraints.free, constraints.pairing.holders
+        window, sets, corners = layer.window, layer.window.sets, layer.window.corners
+        optima = [s.optimum for s in sets.samples if s.optimum and s.label in self.holders]
         even = {sample.optimum for sample in sets.even}
         # The corners weigh as much as all that lies between them.
         weights = [
@@ -49,31 +49,20 @@ class OptimalData:
             for o in optima
         ]
         self.weights, self.regions = np.array(weights) / sum(weights), [o.active for o in optima]
-        idle = {
-            constraints.layer.signal(k.mv)
-            for k in constraints.layer.loops
-            if k.mv not in constraints.layer.input_range
-        }
+        idle = {layer.signal(k.mv) for k in layer.loops if k.mv not in layer.input_range}
         self.signals = [name for name in window.readable if name not in idle]
         y = np.array([[at[name] for name in self.signals] for at in map(window.measured, optima)])
-        mvs, ranges = (
-            list(constraints.layer.input_range),
-            list(constraints.layer.input_range.values()),
-        )
-        gains = gain_matrix(constraints.layer.anchors[0], list(map(direct, self.signals)), mvs)
+        mvs, ranges = list(layer.input_range), list(layer.input_range.values())
+        gains = gain_matrix(layer.anchors[0], list(map(direct, self.signals)), mvs)
         self.scale = y.std(axis=0) + 0.01 * np.abs(gains) @ ranges
         self.scale[self.scale <= 1e-12 * np.abs(y).max(axis=0)] = np.inf
         self.centre = y[0]
         self.y = (y - self.centre) / self.scale
         declared = {s.name: math.hypot(s.bias, _AVERAGED * s.noise) for s in window.plant.sensors}
-        self.errors = np.array(
-            [
-                math.hypot(declared[name] / scale, _LEAST_ERROR)
-                if name in declared
-                else _INPUT_ERROR
-                for name, scale in zip(self.signals, self.scale, strict=True)
-            ]
-        )
+        self.errors = np.full(len(self.signals), _INPUT_ERROR)
+        for i, name in enumerate(self.signals):
+            if name in declared:
+                self.errors[i] = math.hypot(declared[name] / self.scale[i], _LEAST_ERROR)
 
     def within(self, regions: Sequence[Region]) -> Array:
         """A mask of the optima in these regions."""
@@ -90,15 +79,13 @@ class OptimalData:
     def local(self) -> dict[Region, tuple[list[str], Array, Array]]:
         """For each region: its free MVs, their gains with the limits held, and Juu."""
         found = {}
-        for point in self.constraints.layer.anchors:
-            if free := [
-                s for s, regions in self.constraints.free.items() if point.region in regions
-            ]:
+        for point in self.layer.anchors:
+            if free := [s for s, regions in self.free.items() if point.region in regions]:
                 found[point.region] = (free, self._gains(point, free), self._curvature(point, free))
         return found
 
     def _gains(self, point: Point, free: list[str]) -> Array:
-        holding = self.constraints.pairing.holders[point.region]
+        holding = self.holders[point.region]
         limits, signals = [k.reading for k in holding.values()], list(map(direct, self.signals))
         mvs, n = [*holding, *free], len(holding)
         held = scaled_rows(gain_matrix(point, limits, mvs))
@@ -109,7 +96,7 @@ class OptimalData:
         return np.asarray(gains / self.scale[:, None])
 
     def _curvature(self, point: Point, free: list[str]) -> Array:
-        layer = self.constraints.layer
+        layer = self.layer
         signals = [layer.signal(mv).removeprefix(APPLIED) for mv in free]
         try:
             model = local_model(point.optimum, measurements=signals)
@@ -123,17 +110,16 @@ class OptimalData:
 
 def best_singles(data: OptimalData) -> dict[str, int]:
     """For each free MV the signal of least loss, which may be the MV's own."""
-    constraints = data.constraints
-    own = {mv: data.signals.index(constraints.layer.signal(mv)) for mv in constraints.free}
-    taken = {constraints.layer.signal(mv) for mv in constraints.layer.input_range}
+    own = {mv: data.signals.index(data.layer.signal(mv)) for mv in data.free}
+    taken = {data.layer.signal(mv) for mv in data.layer.input_range}
     sensors = [i for i, n in enumerate(data.signals) if n not in taken and "." not in n]
     # A constraint's sensor is spoken for only in the regions where that constraint is active.
     held = {
-        mv: {k.reading.signal for r in regions for k in constraints.pairing.holders[r].values()}
-        for mv, regions in constraints.free.items()
+        mv: {k.reading.signal for r in regions for k in data.holders[r].values()}
+        for mv, regions in data.free.items()
     }
     usable = {s: [own[s], *(i for i in sensors if data.signals[i] not in held[s])] for s in own}
-    means = {s: data.moments(data.within(regions))[0] for s, regions in constraints.free.items()}
+    means = {s: data.moments(data.within(regions))[0] for s, regions in data.free.items()}
     parts = []
     for region, (free, gains, curvature) in data.local.items():
         mask = data.within([region])
@@ -170,15 +156,13 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
     Each row of H y is the distance of its MV from the optimum. Where a constraint has the MV,
     it points towards that constraint, so that the selector picks right.
     """
-    constraints, regions = data.constraints, data.constraints.free[group[0]]
+    regions = data.free[group[0]]
     free, gains, curvature = data.local[regions[0]]
-    along = [i for i, mv in enumerate(free) if set(regions) <= set(constraints.free[mv])]
-    ranges = np.array([constraints.layer.input_range[free[i]] for i in along])
+    along = [i for i, mv in enumerate(free) if set(regions) <= set(data.free[mv])]
+    ranges = np.array([data.layer.input_range[free[i]] for i in along])
     own = [along.index(free.index(mv)) for mv in group]
-    gains, weight = (
-        gains[:, along] * ranges,
-        (curvature[np.ix_(along, along)] * np.outer(ranges, ranges)),
-    )
+    gains = gains[:, along] * ranges
+    weight = curvature[np.ix_(along, along)] * np.outer(ranges, ranges)
     mask = data.within(regions)
 
     def fitted(picks: list[int], spread: Array) -> tuple[float, Array]:
@@ -196,7 +180,7 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
         if math.isinf(least) or not (wrong := _misleading(data, group, h, mean) & ~mask).any():
             break
         mask = mask | wrong
-    most = len(along) + len(constraints.window.box) + _SPARE_SIGNALS
+    most = len(along) + len(data.layer.window.box) + _SPARE_SIGNALS
     while math.isfinite(least) and len(picks) > len(along):
         options = ([i for i in picks if i != left_out] for left_out in picks[::-1])
         fewer = min(options, key=lambda option: fitted(option, spread)[0])
@@ -211,14 +195,12 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
 
 def _misleading(data: OptimalData, group: Sequence[str], h: Array, mean: Array) -> Array:
     """The optima at which a row of H would pull its MV away from the limit that has it."""
-    constraints, wrong = data.constraints, np.zeros(len(data.y), dtype=bool)
-    distances = (data.y - mean) @ h.T
-    for point in constraints.layer.anchors:
+    wrong, distances = np.zeros(len(data.y), dtype=bool), (data.y - mean) @ h.T
+    for point in data.layer.anchors:
+        holding = data.holders[point.region]
         for row, mv in enumerate(group):
-            if limit := constraints.pairing.holders[point.region].get(mv):
-                holding = constraints.pairing.holders[point.region]
-                gains = gain_matrix(point, [k.reading for k in holding.values()], list(holding))
-                position = list(holding).index(mv)
+            if limit := holding.get(mv):
+                gains, position = holding_gains(point, holding), list(holding).index(mv)
                 side = limit.sign * np.linalg.inv(gains)[position, position]
                 wrong |= data.within([point.region]) & (side * distances[:, row] > 0)
     return wrong

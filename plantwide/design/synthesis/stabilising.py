@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
+from plantwide.analysis.linear.model import LinearModel
 from plantwide.design.synthesis.loop_tuning import tuned
 from plantwide.design.synthesis.loops import Loop, Rejected, direct, listed, rounded
 from plantwide.design.synthesis.operating_window import OperatingWindow, Point
@@ -26,13 +28,12 @@ _GAIN_MARGIN = 1.4
 
 def stabilised(window: OperatingWindow) -> Iterator[RegulatoryLayer]:
     """Layers that make the plant settle at every point of the window, the most promising first."""
-    found, seen = False, set()
+    seen = set()
     for layer in _extended(RegulatoryLayer(window)):
         if (key := frozenset((k.mv, k.reading.signal) for k in layer.loops)) not in seen:
-            found = True
             seen.add(key)
             yield layer
-    if not found:
+    if not seen:
         raise InputError(_diagnosis(RegulatoryLayer(window)))
 
 
@@ -79,10 +80,8 @@ def _drifting(point: Point, dt: float) -> Array:
     form, basis, n = scipy.linalg.schur(system.A, "complex", sort=lambda p: p.real * dt > -1e-9)
     b, c = basis.conj().T @ system.B, system.C @ basis
     coupling = scipy.linalg.solve_sylvester(form[:n, :n], -form[n:, n:], form[:n, n:])
-    moved = np.linalg.solve(
-        1j * _BANDWIDTH / dt * np.eye(n) - form[:n, :n], b[:n] + coupling @ b[n:]
-    )
-    return np.asarray(c[:, :n] @ moved)
+    part = LinearModel(form[:n, :n], b[:n] + coupling @ b[n:], c[:, :n], 0 * system.D)
+    return part.response(1j * _BANDWIDTH / dt)
 
 
 def _saturates(window: OperatingWindow, mv: str) -> bool:
@@ -92,20 +91,18 @@ def _saturates(window: OperatingWindow, mv: str) -> bool:
 def _closed(layer: RegulatoryLayer, loop: Loop, point: Point) -> RegulatoryLayer | None:
     """The layer with the loop, by SIMC or else by a search of gains, if that settles a mode."""
 
-    def helps(trial: Loop, factor: float = 1.0) -> bool:
-        after = layer.closing(replace(trial, gain=trial.gain * factor)).unsettled
-        return max(after) < max(layer.unsettled) and all(np.less_equal(after, layer.unsettled))
-
     def robust(trial: Loop) -> bool:
-        return all(helps(trial, factor) for factor in (1.0, _GAIN_MARGIN, 1 / _GAIN_MARGIN))
+        for factor in (1.0, _GAIN_MARGIN, 1 / _GAIN_MARGIN):
+            after = layer.closing(replace(trial, gain=trial.gain * factor)).unsettled
+            if max(after) >= max(layer.unsettled) or any(np.greater(after, layer.unsettled)):
+                return False
+        return True
 
     inner = layer.outer(loop.mv)
-    try:
+    with suppress(Rejected):
         first = tuned(layer, replace(loop, slowest=4 * inner.tau_c if inner else 0.0), [point], 1.0)
         if robust(first):
             return layer.closing(first)
-    except Rejected:
-        pass
     for trials in _searches(layer, loop, point):
         if good := [trial for trial in trials if robust(trial)]:
             return layer.closing(good[len(good) // 2])
@@ -115,21 +112,15 @@ def _closed(layer: RegulatoryLayer, loop: Loop, point: Point) -> RegulatoryLayer
 def _searches(layer: RegulatoryLayer, loop: Loop, point: Point) -> Iterator[Sequence[Loop]]:
     """Ladders of gains, for a process that SIMC does not cover."""
     dt, system = layer.window.dt, point.system
-    response = system.row(
-        loop.reading.weights(point.optimum), system.response(1j * _BANDWIDTH / dt)
-    )
+    weights = loop.reading.weights(point.optimum)
+    response = system.row(weights, system.response(1j * _BANDWIDTH / dt))
     unit = 1 / abs(response[system.inputs.index(loop.mv)])
     why = f"{loop.why}; SIMC does not cover this process, so the gains come from a search"
+    factors = 2.0 ** np.arange(-5, 3, 1.5 if layer.window.large else 0.5)
     for samples, sign in itertools.product((80, 400), (1, -1)):
+        base = replace(loop, why=why, integral_time=rounded(samples * dt))
         yield [
-            replace(
-                loop,
-                why=why,
-                gain=rounded(sign * unit * factor),
-                integral_time=rounded(samples * dt),
-                tau_c=dt / _BANDWIDTH / factor,
-            )
-            for factor in 2.0 ** np.arange(-5, 3, 1.5 if layer.window.large else 0.5)
+            replace(base, gain=rounded(sign * unit * k), tau_c=dt / _BANDWIDTH / k) for k in factors
         ]
 
 

@@ -69,6 +69,11 @@ class System(LinearModel):
         """That of each sensor, for controllers with the sample time `dt`."""
         return {sensor.name: sensor.dead_time(dt) for sensor in self.sensors}
 
+    def typical_size(self, signal: str) -> float:
+        """The magnitude of an output, from the sizes of what it depends on."""
+        row = self.outputs[signal]
+        return float(np.abs(self.C[row]).sum() + np.abs(self.D[row]) @ self.sizes) or 1.0
+
     @cached_property
     def gains(self) -> Array:
         """The steady-state gains, shape (outputs, inputs)."""
@@ -78,10 +83,8 @@ class System(LinearModel):
         """As controllers meet it: sensors see the last sample's inputs, after their dead time."""
         m = len(self.inputs)
         phi, gamma = replace(self, B=self.B * self.sizes).discretised(dt)
-        a, b = (
-            scipy.linalg.block_diag(phi, np.zeros((m, m))),
-            np.vstack([gamma, np.eye(m)]) / self.sizes,
-        )
+        a = scipy.linalg.block_diag(phi, np.zeros((m, m)))
+        b = np.vstack([gamma, np.eye(m)]) / self.sizes
         c = np.c_[self.C, self.D * self.sizes]
         for name, delay in ((name, delay) for name, delay in self.dead_times(dt).items() if delay):
             for _ in range(2):  # two all-pass filters, each for half the dead time
@@ -103,7 +106,7 @@ class System(LinearModel):
 
 def linear_system(point: SteadyState) -> System:
     """The plant around a steady state, in states that are divided by their sizes."""
-    plant = point.plant
+    plant, inputs = point.plant, point.plant.inputs + point.plant.disturbances
     true = [*names(plant.states), *(c.signal for c in plant.constraints), "cost"]
     signals = {name: name for name in names(plant.sensors)}
     signals |= {APPLIED + name: name for name in names(plant.inputs)}
@@ -111,17 +114,10 @@ def linear_system(point: SteadyState) -> System:
     linear = linear_model(point, list(signals.values()), "ud", strict=True)
     size = sizes(plant.states[: plant.n_differential])
     a, b, c = linear.A * size / size[:, None], linear.B / size[:, None], linear.C * size
-    basis = _moving(np.c_[a, b * sizes(plant.inputs + plant.disturbances)])
-    return System(
-        basis.T @ a @ basis,
-        basis.T @ b,
-        c @ basis,
-        linear.D,
-        names(plant.inputs + plant.disturbances),
-        {name: row for row, name in enumerate(signals)},
-        plant.sensors,
-        sizes(plant.inputs + plant.disturbances),
-    )
+    basis = _moving(np.c_[a, b * sizes(inputs)])
+    a, b, c = basis.T @ a @ basis, basis.T @ b, c @ basis
+    outputs = {name: row for row, name in enumerate(signals)}
+    return System(a, b, c, linear.D, names(inputs), outputs, plant.sensors, sizes(inputs))
 
 
 def _moving(balances: Array) -> Array:
