@@ -6,13 +6,15 @@ the closed-loop run.
 """
 
 import plantwide as pw
+from plantwide.scenarios._optima import boundary
 from plantwide.scenarios.explicit_rto import checks, example, plots, polynomials, reactor
 
 
 def reproduce() -> pw.Reproduction:
     """The regions, their invariants, a run that tracks them, and the checks."""
     plant = pw.load_plant("cstr-srinivasan")
-    invariants, edges = reactor.invariants(plant), reactor.boundaries(plant)
+    invariants = reactor.invariants(plant)
+    edges = [boundary(plant, constraint, "k1", 0.55, 0.95) for constraint in ("q", "F")]
     optima, run = reactor.optima(plant, invariants, edges), reactor.tracking()
     regions, steps = reactor.regions(plant, edges), reactor.responses(plant, run)
     return pw.Reproduction(

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import plantwide as pw
-from plantwide.scenarios.explicit_rto import reactor, variants
+from plantwide.scenarios._optima import optimum_at
+from plantwide.scenarios.explicit_rto import reactor
 
 _CONTROLLED = "F/F_max = 1, c1 = 0; F/F_max = 1, q/q_max = 1; q/q_max = 1, c3 = 0"
 
@@ -27,8 +28,8 @@ def regions(plant: pw.Plant, table: pd.DataFrame, optima: pd.DataFrame) -> Itera
             "the slides give neither the heats of reaction nor q_max, so these are our choice. "
             f"On a grid of 0.05, the last point of region {index + 1} is {last:.2f}",
         )
-    misprinted = variants.with_printed_heat(plant)
-    sets = (" ".join(reactor.optimum_at(misprinted, k1).active) for k1 in (0.3, 0.6, 0.9, 1.2))
+    misprinted = reactor.variant(plant, printed_heat=True)
+    sets = (" ".join(optimum_at(misprinted, k1=k1).active) for k1 in (0.3, 0.6, 0.9, 1.2))
     yield pw.Check(
         "active constraints, with the heat equation as printed",
         "F; F q; q",
@@ -40,10 +41,6 @@ def regions(plant: pw.Plant, table: pd.DataFrame, optima: pd.DataFrame) -> Itera
 
 def tracking(steps: pd.DataFrame) -> pw.Check:
     """The conclusion that the regions can be tracked."""
-    return pw.Check(
-        "region tracking: the feeds' largest distance from the optimum, 300 h after a step [L/h]",
-        0.0,
-        round(steps["error"].max(), 6),
-        1e-3,
-        "the slides say that the regions can be tracked; the pairing and the tunings are ours",
-    )
+    item = "region tracking: the feeds' largest distance from the optimum, 300 h after a step [L/h]"
+    note = "the slides say that the regions can be tracked; the pairing and the tunings are ours"
+    return pw.Check(item, 0.0, round(steps["error"].max(), 6), 1e-3, note)

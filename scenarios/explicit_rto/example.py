@@ -34,9 +34,8 @@ def checks() -> Iterator[pw.Check]:
 
     cost, basis = u1 * (u1 - 2 * d2) + u2 * (u2 - d1), _basis(-1)
     yield _same("variable invariant 1, from the printed cost", 2 * (u1 - d2), cost.diff(u1))
-    yield _same(
-        "variable invariant 2, from the printed cost", 2 * (u2 - d1), cost.diff(u2), _CAUSES[1]
-    )
+    item = "variable invariant 2, from the printed cost"
+    yield _same(item, 2 * (u2 - d1), cost.diff(u2), _CAUSES[1])
     for index, u in enumerate((u1, u2)):
         remainder = sympy.reduced(cost.diff(u), basis, *_ORDER, order="lex")[1]
         item = f"measurement invariant {index + 1}, from the printed equations"

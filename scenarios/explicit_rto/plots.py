@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import plantwide as pw
 from plantwide.scenarios._drawing import legend_below
 
+_TARGET = "optimum, limit or setpoint"
 _LIMITS = {"F/F_max": "F / F_max", "q/q_max": "q / q_max"}
 
 
@@ -45,9 +46,7 @@ def tracking(run: pd.DataFrame, steps: pd.DataFrame) -> Figure:
     for name in ("F_A", "F_B"):
         panels[name].hlines(steps[name], steps["start"], steps["end"], "black", "dashed", lw=1)
     for name, level in {"F": 22, "q": 1000, "c1": 0, "c3": 0}.items():
-        panels[name].axhline(
-            level, color="black", ls="--", lw=1, label="optimum, limit or setpoint"
-        )
+        panels[name].axhline(level, color="black", ls="--", lw=1, label=_TARGET)
     panels["region"].set_yticks([1, 2, 3])
     for panel in axes[-2:]:
         panel.set(xlabel="time [h]", xlim=(0, run["time"].iloc[-1]))

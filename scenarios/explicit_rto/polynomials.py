@@ -11,7 +11,8 @@ import numpy as np
 import sympy
 
 import plantwide as pw
-from plantwide.scenarios.explicit_rto import reactor, variants
+from plantwide.scenarios._optima import optimum_at
+from plantwide.scenarios.explicit_rto import reactor
 
 # A row for each power of c_A, in rising powers of F_B. Our copy of the slides has lost the minus
 # signs in the exponents of ten.
@@ -49,18 +50,14 @@ def region_1(c1: pw.Invariant) -> pw.Check:
     powers = sorted({*slides, *ours})
     printed = [slides.get(power, 0.0) for power in powers]
     found = np.array([ours.get(power, 0.0) for power in powers]) * slides[0, 6] / ours[0, 6]
-    return pw.Check(
-        "invariant of region 1: coefficients, by rising powers of c_A and then of F_B",
-        printed,
-        found,
-        5e-5 * 10 ** np.floor(np.log10(np.abs(found))),
-        "ours at F = 22 L/h, times the square of the production of C, which the slides keep",
-    )
+    item = "invariant of region 1: coefficients, by rising powers of c_A and then of F_B"
+    note = "ours at F = 22 L/h, times the square of the production of C, which the slides keep"
+    return pw.Check(item, printed, found, 5e-5 * 10 ** np.floor(np.log10(np.abs(found))), note)
 
 
 def region_3(plant: pw.Plant) -> Iterator[pw.Check]:
     """Each complete group of printed terms, with F = F_A + F_B and ΔH = −h put in."""
-    optimum = reactor.optimum_at(variants.with_symbolic_heats(plant), 1.2)
+    optimum = optimum_at(reactor.variant(plant, measured=("h1", "h2")), k1=1.2)
     (c3,) = pw.invariants(optimum, unknown=["k2"])
     full = (_PRODUCTION**2 * c3.polynomial).subs({_H1: -_H1, _H2: -_H2})
     groups = sympy.Poly(full, _C_A, _H1, _H2, _Q).as_dict()
@@ -71,8 +68,6 @@ def region_3(plant: pw.Plant) -> Iterator[pw.Check]:
     for powers, terms in printed.items():
         factors = zip(("c_A", "ΔH1", "ΔH2", "q_max"), powers, strict=True)
         group = " ".join(name + ("", "²", "³", "⁴")[n - 1] for name, n in factors if n)
-        yield pw.Check(
-            f"invariant of region 3: the terms in {group}",
-            str(sympy.factor(terms)),
-            str(sympy.factor(scale * groups.get(powers, 0))),
-        )
+        ours = str(sympy.factor(scale * groups.get(powers, 0)))
+        item = f"invariant of region 3: the terms in {group}"
+        yield pw.Check(item, str(sympy.factor(terms)), ours)

@@ -3,24 +3,47 @@
 from collections.abc import Mapping, Sequence
 from itertools import groupby, pairwise
 
+import casadi as ca
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 import plantwide as pw
+from plantwide.scenarios._optima import optimum_at
 
 _SETTLED = 0.01  # L/h, for both feeds
 
 
-def optimum_at(plant: pw.Plant, k1: float) -> pw.Optimum:
-    """The optimum for one k1."""
-    return pw.optimize(plant.with_values({"k1": k1}))
+def variant(plant: pw.Plant, measured: Sequence[str] = (), printed_heat: bool = False) -> pw.Plant:
+    """The reactor in another form that a check needs.
+
+    The parameters `measured` become measured disturbances, so that they stay in an invariant.
+    With `printed_heat`, the limit on q has c_B in place of c_B².
+    """
+    m = pw.Model(plant.name, plant.time_unit)
+    v = {s.name: m.state(s.name, s.value, lower=0.0) for s in plant.states}
+    v |= {u.name: m.input(u.name, u.value, lower=0.0) for u in plant.inputs}
+    v |= {d.name: m.disturbance(d.name, d.value) for d in plant.disturbances}
+    for p in plant.parameters:
+        v[p.name] = (m.disturbance if p.name in measured else m.parameter)(p.name, p.value)
+    groups = (plant.states, plant.inputs, plant.disturbances, plant.parameters)
+    vectors = [ca.vcat([v[item.name] for item in group]) for group in groups]
+    signals, rates = plant.signals(*vectors), plant.equations(*vectors).rates
+    for index, state in enumerate(plant.states):
+        m.derivative(v[state.name], rates[index])
+    m.measure("q", signals["q"])
+    for name in ("c_A", *measured):
+        m.measure(name, v[name])
+    excess = 2 * v["k2"] * v["V"] * v["h2"] * (v["c_B"] - v["c_B"] ** 2) if printed_heat else 0
+    m.constrain("F", signals["g(F)"])
+    m.constrain("q", signals["g(q)"] + excess / v["q_max"])
+    m.minimize(signals["cost"])
+    return m.build()
 
 
 def invariants(plant: pw.Plant) -> dict[str, pw.Invariant]:
     """c1 does without q, and c3 without k2, as in the slides."""
-    (c1,) = pw.invariants(optimum_at(plant, 0.5), measurements=["c_A"], inputs=["F_A"])
-    (c3,) = pw.invariants(optimum_at(plant, 1.2), unknown=["k2"], inputs=["F_B"])
+    (c1,) = pw.invariants(optimum_at(plant, k1=0.5), measurements=["c_A"], inputs=["F_A"])
+    (c3,) = pw.invariants(optimum_at(plant, k1=1.2), unknown=["k2"], inputs=["F_B"])
     return {"c1": c1, "c3": c3}
 
 
@@ -32,22 +55,11 @@ def formulas(found: Mapping[str, pw.Invariant]) -> pd.DataFrame:
     )
 
 
-def boundaries(plant: pw.Plant) -> list[float]:
-    """The k1 at which q reaches its limit, and that at which F leaves its own."""
-
-    def margin(k1: float, constraint: str) -> float:
-        optimum = optimum_at(plant, k1)
-        # At a boundary both the multiplier and the slack are zero.
-        return float(optimum.multipliers[constraint] + 300 * optimum.signals[f"g({constraint})"])
-
-    return [brentq(margin, 0.55, 0.95, args=(name,), xtol=1e-6) for name in ("q", "F")]
-
-
 def regions(plant: pw.Plant, edges: Sequence[float]) -> pd.DataFrame:
     """The slides' two tables: each region's active constraints and controlled variables."""
     (k1,), rows = plant.disturbances, []
     for number, (low, high) in enumerate(pairwise([k1.lower, *edges, k1.upper]), start=1):
-        optimum = optimum_at(plant, (low + high) / 2)
+        optimum = optimum_at(plant, k1=(low + high) / 2)
         free = len(pw.local_model(optimum).inputs)
         controlled = [f"{name}/{name}_max = 1" for name in optimum.active]
         if free:
@@ -65,7 +77,7 @@ def optima(
     """The optimum, and each controlled variable there, on a grid of k1 and at the boundaries."""
     rows = []
     for k1 in sorted([*np.linspace(0.3, 1.2, 19), *edges]):
-        optimum = optimum_at(plant, k1)
+        optimum = optimum_at(plant, k1=k1)
         signals = optimum.signals
         rows.append(
             {"k1": k1, "active": " ".join(optimum.active), **optimum.inputs, "J": optimum.cost}
@@ -87,7 +99,7 @@ def responses(plant: pw.Plant, run: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, part in run.groupby(run["k1"].diff().ne(0).cumsum()):
         k1, start = part["k1"].iloc[0], part["time"].iloc[0]
-        best = optimum_at(plant, k1).inputs
+        best = optimum_at(plant, k1=k1).inputs
         error = (part[best.index] - best).abs().max(axis=1)
         unsettled = part["time"][error > _SETTLED]
         path = run["region"].loc[max(part.index[0] - 1, 0) : part.index[-1]]

@@ -7,6 +7,7 @@ import pandas as pd
 
 import plantwide as pw
 from plantwide.controllers.gradients import null_space
+from plantwide.scenarios._optima import boundary, optimum_at
 from plantwide.scenarios.gradient_combinations import runs, tables
 
 _PRINTED_WEIGHTS = (0.9959, 0.0906)
@@ -16,16 +17,15 @@ _FOUR_DECIMALS = 5e-5
 
 def reactor(plant: pw.Plant, trajectories: Mapping[str, pd.DataFrame]) -> Iterator[pw.Check]:
     """Section 3. `trajectories` are the runs of the two figures."""
-    note = f"the active set changes at F_A = {tables.boundary(plant):.4f} kg/s"
+    note = f"the active set changes at F_A = {boundary(plant, 'x_A', 'F_A', 1.0, 2.2):.4f} kg/s"
     for feed, printed in {1.8275: "x_G, x_A", 1.3: "x_G"}.items():
-        active = ", ".join(tables.optimum_at(plant, feed).active)
+        active = ", ".join(optimum_at(plant, F_A=feed).active)
         yield pw.Check(f"active constraints at F_A = {feed}", printed, active, note=note)
-    always = all("x_G" in tables.optimum_at(plant, feed).active for feed in np.linspace(0.3, 3, 10))
-    yield pw.Check(
-        "x_G is always active", "yes", "yes" if always else "no", note="F_A from 0.3 to 3 kg/s"
-    )
+    optima = (optimum_at(plant, F_A=feed) for feed in np.linspace(0.3, 3, 10))
+    always = "yes" if all("x_G" in optimum.active for optimum in optima) else "no"
+    yield pw.Check("x_G is always active", "yes", always, note="F_A from 0.3 to 3 kg/s")
 
-    design = tables.optimum_at(plant, tables.DESIGN_FEED)
+    design = optimum_at(plant, F_A=tables.DESIGN_FEED)
     losses = [
         tables.settled(design, tables.combination(weights), 0.0).cost - design.cost
         for weights in (_PRINTED_WEIGHTS, _PRINTED_WEIGHTS[::-1])
@@ -37,8 +37,7 @@ def reactor(plant: pw.Plant, trajectories: Mapping[str, pd.DataFrame]) -> Iterat
         _FOUR_DECIMALS,
         "the printed weights are in the wrong order, and belong to another F_A: at this optimum "
         f"they give c = {tables.combination(_PRINTED_WEIGHTS)(design):.1f}, and exchanged they "
-        "still lose "
-        f"{losses[1]:.3f} $/s",
+        f"still lose {losses[1]:.3f} $/s",
     )
     yield pw.Check(
         "steady-state loss with the printed weights at F_A = 1.3 [$/s]",
@@ -47,17 +46,13 @@ def reactor(plant: pw.Plant, trajectories: Mapping[str, pd.DataFrame]) -> Iterat
         1e-3,
         "with the printed weights the plant comes to rest on the limit of x_A, not at the optimum",
     )
+    note = "the paper says that the loops reach the optimum; here N is computed at every sample"
     for name, (feed, _) in runs.CASES.items():
         end = trajectories[name].iloc[-1]
-        yield pw.Check(
-            f"{name}: steady-state loss of the closed loop at F_A = {feed} [$/s]",
-            0.0,
-            round(end["cost"] - end["optimal_cost"], 6) + 0.0,
-            1e-3,
-            "the paper says that the loops reach the optimum; here N is computed at every sample",
-        )
+        item = f"{name}: steady-state loss of the closed loop at F_A = {feed} [$/s]"
+        yield pw.Check(item, 0.0, round(end["cost"] - end["optimal_cost"], 6) + 0.0, 1e-3, note)
     a2 = next(parameter.value for parameter in plant.parameters if parameter.name == "a2")
-    as_printed = tables.optimum_at(plant.with_values({"a2": _PRINTED_A2}), tables.DESIGN_FEED)
+    as_printed = optimum_at(plant, a2=_PRINTED_A2, F_A=tables.DESIGN_FEED)
     yield pw.Check(
         "rate constant a2 [1/s]",
         _PRINTED_A2,
@@ -70,8 +65,7 @@ def reactor(plant: pw.Plant, trajectories: Mapping[str, pd.DataFrame]) -> Iterat
 def parallel_units() -> Iterator[pw.Check]:
     """Section 4."""
     optimum = pw.optimize(pw.load_plant("parallel-units"))
-    gains = pw.steady_gains(optimum, ["demand", "cost"])(optimum.x, optimum.u, optimum.d, optimum.p)
-    demand, marginal_costs = gains.full()
+    demand, marginal_costs = tables.gains(optimum, "demand"), tables.gains(optimum, "cost")
     basis = null_space(demand[None]).T
     printed = (-0.5774, 0.7887, -0.2113)
     yield pw.Check("three units: weights of c1", printed, basis[0], _FOUR_DECIMALS)

@@ -10,18 +10,14 @@ from scipy.optimize import brentq
 
 import plantwide as pw
 from plantwide.controllers.gradients import null_space
+from plantwide.scenarios._optima import optimum_at
 
 DESIGN_FEED = 1.3
 Variable: TypeAlias = Callable[[pw.SteadyState], float]
 
 
-def optimum_at(plant: pw.Plant, feed: float) -> pw.Optimum:
-    """The optimum for one F_A."""
-    return pw.optimize(plant.with_values({"F_A": feed}))
-
-
 def gains(point: pw.SteadyState, signal: str) -> NDArray[np.float64]:
-    """A signal's steady-state gradient with respect to (F_B, T_r)."""
+    """A signal's steady-state gradient with respect to the inputs."""
     return np.asarray(pw.steady_gains(point, [signal])(point.x, point.u, point.d, point.p)).ravel()
 
 
@@ -33,16 +29,6 @@ def weights(point: pw.SteadyState) -> NDArray[np.float64]:
 def combination(fixed: ArrayLike) -> Variable:
     """c with constant weights."""
     return lambda point: float(gains(point, "cost") @ np.asarray(fixed))
-
-
-def boundary(plant: pw.Plant) -> float:
-    """The F_A above which the limit on x_A is active. There multiplier and slack are zero."""
-
-    def margin(feed: float) -> float:
-        optimum = optimum_at(plant, feed)
-        return float(optimum.multipliers["x_A"] + 1e4 * (optimum.states["x_A"] - 0.12))
-
-    return float(brentq(margin, 1.0, 2.2, xtol=1e-6))
 
 
 def settled(optimum: pw.Optimum, variable: Variable, setpoint: float) -> pw.SteadyState:
@@ -69,7 +55,7 @@ def optima(plant: pw.Plant) -> pd.DataFrame:
     """The optimum and N across both regions."""
     rows = []
     for feed in (1.0, 1.3, 1.5, 1.8275, 2.2):
-        optimum = optimum_at(plant, feed)
+        optimum = optimum_at(plant, F_A=feed)
         rows.append(
             {"F_A": feed, "active": " ".join(optimum.active), **optimum.inputs, "J": optimum.cost}
             | {"x_A": optimum.states["x_A"], **optimum.multipliers.add_prefix("lambda_")}
@@ -80,7 +66,7 @@ def optima(plant: pw.Plant) -> pd.DataFrame:
 
 def steady_losses(plant: pw.Plant) -> pd.DataFrame:
     """The loss in $/s of holding each variable at its optimal value for F_A = 1.3."""
-    design = optimum_at(plant, DESIGN_FEED)
+    design = optimum_at(plant, F_A=DESIGN_FEED)
     candidates: dict[str, Variable] = {
         "F_B": lambda point: point.inputs["F_B"],
         "T_r": lambda point: point.inputs["T_r"],
@@ -91,7 +77,7 @@ def steady_losses(plant: pw.Plant) -> pd.DataFrame:
     }
     rows = []
     for feed in (1.0, 1.5):
-        optimum = optimum_at(plant, feed)
+        optimum = optimum_at(plant, F_A=feed)
         losses = {
             name: settled(optimum, c, c(design)).cost - optimum.cost
             for name, c in candidates.items()

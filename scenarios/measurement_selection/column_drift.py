@@ -1,6 +1,7 @@
 """Column A's regulatory layer: table 5.1, and figures 5.2, 5.5 and 5.6."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -39,15 +40,9 @@ def chapter_5_plant() -> pw.Plant:
 def reproduce() -> pw.Reproduction:
     """The table, the figures and the checks."""
     optimum = pw.optimize(chapter_5_plant())
+    select = partial(pw.select, optimum, drift=STATES, valves=_VALVES)
     layers = {
-        (loops, size): pw.select(
-            optimum,
-            size,
-            candidates="T*" if size == 41 else None,
-            drift=STATES,
-            valves=_VALVES,
-            loops=loops,
-        )
+        (loops, size): select(size, candidates="T*" if size == 41 else None, loops=loops)
         for loops, size in _PRINTED
     }
     table, responses = common.table(layers.values()), {k: _response(optimum, k) for k in _GAINS}
@@ -86,9 +81,8 @@ def _table_5_1(layers: Mapping[tuple[int, int], pw.Selection]) -> Iterator[pw.Ch
         ((2, 4), "T14,T16", "T26,T28", "-6.1395 -6.3356 6.2462 6.2744"),
         ((2, 5), "T14,T16", "T26,T27,T28", "-4.9975 -5.0717 -4.9813 5.1013 5.0847 4.9166"),
     ):
-        own = (common.ratios if loops == 1 else common.weights)(
-            layers[loops, size].H[0], ones, others
-        )
+        scaled = common.ratios if loops == 1 else common.weights
+        own = scaled(layers[loops, size].H[0], ones, others)
         item = f"table 5.1, {loops} loop(s), {size} measurements: weights of {others}"
         yield number(item, printed, own, _LAST_DIGITS)
 

@@ -4,7 +4,6 @@ The thesis gives no sample time or, in chapter 6, time of the step or of the end
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import plantwide as pw
+from plantwide import toolkit as tk
+from plantwide.controllers.region_tracking import RegionTracker
 from plantwide.scenarios.measurement_selection import column_drift, common
 from plantwide.scenarios.measurement_selection.common import number
-from plantwide.toolkit import APPLIED
 
 SINGLE = common.combinations({"T30": 1.0}, {"T12": 1.0})
 COMBINED = common.combinations(
@@ -38,27 +38,6 @@ _LABELS = {
     "cost": "J [-]",
     "drift": "J₂ [(mol/mol)²]",
 }
-
-
-@dataclass(frozen=True)
-class _StepTest(pw.Block):
-    """Raises L and V by these shares at 50 min."""
-
-    reflux: pw.Tunable
-    boilup: pw.Tunable
-
-    def reads(self) -> Sequence[str]:
-        return ("time", APPLIED + "L", APPLIED + "V")
-
-    def writes(self) -> Sequence[str]:
-        return ("L", "V")
-
-    def initial(self, signals: pw.Signals) -> pw.State:
-        return {name: signals[APPLIED + name] for name in self.writes()}
-
-    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        shares, stepped = {"L": self.reflux, "V": self.boilup}, signals["time"] >= 50
-        return state, {name: state[name] * (1 + share * stepped) for name, share in shares.items()}
 
 
 def reproduce() -> pw.Reproduction:
@@ -108,9 +87,16 @@ def _run(plant: pw.Plant, blocks: list[Any], duration: float, steps: Any) -> pd.
     return pw.run(scenario, noise=0).trajectory().copy()
 
 
+def _step_test(plant: pw.Plant, stepped: str) -> pw.Block:
+    """Holds L and V at their optimum, and raises one of them by 5 % at 50 min."""
+    before = pw.optimize(plant).inputs
+    after = before.mask(before.index == stepped, 1.05 * before)
+    switch = {"from": "before", "to": "after", "above": {"time": 50 - _SAMPLE_TIME / 2}}
+    return RegionTracker(("L", "V"), {"before": tuple(before), "after": tuple(after)}, (switch,))
+
+
 def _open_loop_figures(plant: pw.Plant) -> Iterator[tuple[str, Figure]]:
-    tests = {"L": _StepTest(0.05, 0.0), "V": _StepTest(0.0, 0.05)}
-    runs = {name: _run(plant, [test], 300.0, {}) for name, test in tests.items()}
+    runs = {name: _run(plant, [_step_test(plant, name)], 300.0, {}) for name in ("L", "V")}
     for figure, H, stepped, title in (
         ("4.10", COMBINED, "V", "Full H"),
         ("4.11", _BLOCKS, "V", "Block-diagonal H"),
@@ -153,15 +139,13 @@ def _checks(optimum: pw.Optimum, chapter_5: pw.Optimum) -> Iterator[pw.Check]:
         ("chapter 6, combined temperatures", optimum, COMBINED, GAINS["combined"]),
         ("section 5.6", chapter_5, _DRIFT, GAINS["drift"]),
     ):
-        system = pw.linearize(point, list(H.columns))
-        A, B, C = system.A, system.B[:, :2], H.to_numpy() @ system.C
-        tunings = [
-            pw.simc(pw.Process(A, B[:, i], C[i], 0, 0, _SAMPLE_TIME), _TAU_C) for i in (0, 1)
-        ]
+        model = tk.linear_model(point, list(H.columns))
+        A, B, C = model.A, model.B, H.to_numpy() @ model.C
+        loops = [pw.Process(A, B[:, i], C[i], 0, 0, _SAMPLE_TIME) for i in (0, 1)]
         yield number(
             f"{item}: SIMC gains at tau_c = 2 min",
             " ".join(map(str, gains)),
-            [tuning.gain for tuning in tunings],
+            [pw.simc(loop, _TAU_C).gain for loop in loops],
             "the thesis fits its models to 5 % steps; ours come from the linear model",
         )
         closed = np.block([[A - B * gains @ C, B * gains / _INTEGRAL_TIME], [-C, np.zeros((2, 2))]])

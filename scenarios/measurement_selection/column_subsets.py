@@ -86,12 +86,10 @@ def _table_4_5(
         for size, names in subsets[pattern].items():
             yield subset(f"{item}: best {size}", names, found[size].H[0].columns, other_set)
         for size, values in printed[pattern].items():
-            names, cause = subsets[pattern].get(size, "T*"), _DERIVATIVES
-            if values[method - 1] == "0.081":
+            names, value, cause = subsets[pattern].get(size, "T*"), values[method - 1], _DERIVATIVES
+            if value == "0.081":
                 cause = f"it lies below the best triangular H that polishing finds, {polished:.4f}"
             given = pw.select(local, only=names, rows=_PATTERNS[pattern], method=f"convex-{method}")
-            yield number(
-                f"{item}: loss of the printed {size}", values[method - 1], loss(given), cause
-            )
+            yield number(f"{item}: loss of the printed {size}", value, loss(given), cause)
     own = common.ratios(designs["block-diagonal", 1][3].H[0], "T30", "T31")
     yield number("table 4.5, block-diagonal, best 3: weight of T31", "0.9887", own, _DERIVATIVES)

@@ -72,19 +72,14 @@ def reproduce() -> pw.Reproduction:
     economic, every_size = table_3_3(local), pw.select(local)
     drift, least = _table_5_2(optimum)
     proven = every_size.subsets["proven"]
-    layers = {
-        loops: drift.loc[(drift["loops"] == loops) & (drift["size"] == 4), "measurements"].iloc[0]
-        for loops in (2, 3, 4)
-    }
+    title = f"Kaibel column: {proven.sum()} of {len(proven)} sizes proven"
+    singles = drift[(drift["loops"] >= 2) & (drift["size"] == 4)]
+    layers = [names.split(", ") for names in singles["measurements"]]
     return pw.Reproduction(
         checks=list(_checks(economic, drift, least)),
         figures={
-            "kaibel-every-size": common.loss_plot(
-                f"Kaibel column: {proven.sum()} of {len(proven)} sizes proven",
-                "mol/min",
-                {"": every_size.subsets},
-            ),
-            "figure-5.9": _figure_5_9(optimum, [names.split(", ") for names in layers.values()]),
+            "kaibel-every-size": common.loss_plot(title, "mol/min", {"": every_size.subsets}),
+            "figure-5.9": _figure_5_9(optimum, layers),
             "figure-5.10": common.loss_bars("Kaibel column", drift, (1, 2)),
             "figure-5.11": common.loss_bars("Kaibel column", drift, (3, 4)),
         },
@@ -100,9 +95,8 @@ def table_3_3(local: pw.LocalModel) -> pd.DataFrame:
     """The economic loss of the best temperatures, freely chosen or restricted."""
     found = (pw.select(local, size, **_CASES[case]) for case, size in _ECONOMIC)
     given = [loss(pw.select(local, only=names)) for names, _ in _ECONOMIC.values()]
-    return common.table(found, case=[case for case, _ in _ECONOMIC]).assign(
-        **_printed(_ECONOMIC, given)
-    )
+    table = common.table(found, case=[case for case, _ in _ECONOMIC])
+    return table.assign(**_printed(_ECONOMIC, given))
 
 
 def _table_5_2(optimum: pw.Optimum) -> tuple[pd.DataFrame, float]:
@@ -128,22 +122,20 @@ def _printed(rows: Mapping[Any, tuple[str, str]], ours: Sequence[float]) -> dict
 
 def _checks(economic: pd.DataFrame, drift: pd.DataFrame, least: float) -> Iterator[pw.Check]:
     yield number("table 5.2: least drift", "0.347", least, _CAUSE)
-    for table, printed, item, offsets in (
+    for table, printed, form, offsets in (
         (economic, _ECONOMIC, "table 3.3, case {}, {} measurements", [0.0]),
         (drift, _DRIFT, "table 5.2, {} loop(s), {} measurements", [0.0, least]),
     ):
-        for row, (key, (names, values)) in zip(
-            table.to_dict("records"), printed.items(), strict=True
-        ):
+        rows = table.to_dict("records")
+        for row, (key, (names, values)) in zip(rows, printed.items(), strict=True):
+            item = form.format(*key)
             if "*" not in names:
                 proof = "proven best" if row["proven"] else "found in two steps"
                 cause = f"ours is {proof} and loses {row['loss']:.4g}; {_CAUSE}"
-                yield common.subset(
-                    item.format(*key), names, row["measurements"].split(", "), cause
-                )
+                yield common.subset(item, names, row["measurements"].split(", "), cause)
             what = "loss and drift" if offsets[1:] else "loss"
             ours = row["our_loss_of_printed_subset"] + np.array(offsets)
-            yield number(f"{item.format(*key)}: {what} of the printed subset", values, ours, _CAUSE)
+            yield number(f"{item}: {what} of the printed subset", values, ours, _CAUSE)
 
 
 def _figure_5_9(optimum: pw.Optimum, layers: list[list[str]]) -> Figure:

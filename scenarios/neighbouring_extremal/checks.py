@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 import plantwide as pw
+from plantwide import toolkit as tk
 from plantwide.controllers.neighbouring_extremal import NeighbouringExtremal
 from plantwide.scenarios.neighbouring_extremal import study
 
@@ -80,42 +80,26 @@ def _weights(nominal: pw.Optimum, local: pw.LocalModel) -> Iterator[pw.Check]:
         "the paper does not say how Wu follows from Wd; ours is the standard deviation of the "
         "optimal inputs, about ten times theirs. Wu has no effect on H or on the gains",
     )
-    weights = {
-        "Wn": ((0.0003, 0.0003, 0.0039), nominal.x),
-        "Wdu": ((0.0028, 0.0038), nominal.u),
-    }
+    weights = {"Wn": ((0.0003, 0.0003, 0.0039), nominal.x), "Wdu": ((0.0028, 0.0038), nominal.u)}
     literal = _settings(nominal, **study.design(nominal, 0.1))["H"][0]
+    note = f"the printed H belongs to 0.5 %; with 10 % its first row would be {_text(literal)}"
     for name, (printed, values) in weights.items():
         yield pw.Check(f"{name} as 0.5 % of nominal", printed, 0.005 * values, _FOUR_DECIMALS)
-        yield pw.Check(
-            f"{name} as the stated 10 % of nominal",
-            printed,
-            0.1 * values,
-            _FOUR_DECIMALS,
-            f"the printed H belongs to 0.5 %; with 10 % its first row would be {_text(literal)}",
-        )
+        item = f"{name} as the stated 10 % of nominal"
+        yield pw.Check(item, printed, 0.1 * values, _FOUR_DECIMALS, note)
 
 
 def _gains(nominal: pw.Optimum, local: pw.LocalModel) -> Iterator[pw.Check]:
     aware = _settings(nominal, **study.design(nominal))
     blind = _settings(nominal, noise_optimal=False)
     yield _rounded("H (48), with X as (33) implies", _H, aware["H"])
-    yield pw.Check(
-        "H (48), with X as (37) prints it",
-        _H,
-        _estimator_of_equation_37(nominal, local),
-        _TWO_DECIMALS,
-        "(37) lets the input error into the known command, which (33) does not",
-    )
+    as_printed = _estimator_of_equation_37(nominal, local)
+    note = "(37) lets the input error into the known command, which (33) does not"
+    yield pw.Check("H (48), with X as (37) prints it", _H, as_printed, _TWO_DECIMALS, note)
     yield _rounded("K_y (49)", ((-1.34, -0.66, 0.26), (-1.76, -0.49, 0.46)), aware["K_y"])
     implied = -np.linalg.solve(local.Juu, local.Jud) @ np.array(_H)[:, 3:]
-    yield pw.Check(
-        "K_u (49)",
-        ((-0.35, 0.17), (-0.57, 0.32)),
-        aware["K_u"],
-        _TWO_DECIMALS,
-        f"the printed sign is wrong: (42) with the printed H gives {_text(implied)}",
-    )
+    note = f"the printed sign is wrong: (42) with the printed H gives {_text(implied)}"
+    yield pw.Check("K_u (49)", ((-0.35, 0.17), (-0.57, 0.32)), aware["K_u"], _TWO_DECIMALS, note)
     yield _rounded("K_y (50)", ((-0.87, -0.42, 0.86), (-1.21, -0.07, 1.21)), blind["K_y"])
     digits = ((5e-4, 5e-3), (5e-3, 5e-3))
     yield _rounded("K_u (50)", ((-0.015, 0.08), (0.22, -0.06)), blind["K_u"], digits)
@@ -135,14 +119,9 @@ def _estimator_of_equation_37(nominal: pw.Optimum, local: pw.LocalModel) -> NDAr
 
 def _third_term(nominal: pw.Optimum) -> NDArray[np.float64]:
     """−F_uᵀ F_x⁻ᵀ L_xd, with L = J + λᵀF."""
-    x, u, d, p = nominal.plant.symbols()
-    at, multipliers = nominal.plant.equations(x, u, d, p), ca.SX.sym("lambda", len(nominal.x))
-    f_x = ca.jacobian(at.rates, x)
-    l_xd = ca.jacobian(ca.gradient(at.cost + ca.dot(multipliers, at.rates), x), d)
-    l_xd = ca.substitute(l_xd, multipliers, -ca.solve(f_x.T, ca.gradient(at.cost, x)))
-    term = -ca.mtimes(ca.solve(f_x, ca.jacobian(at.rates, u)).T, l_xd)
-    point = (nominal.x, nominal.u, nominal.d, nominal.p)
-    return np.asarray(ca.Function("term", [x, u, d, p], [term])(*point).full())
+    n_x, n_u = len(nominal.x), len(nominal.u)
+    sensitivity = tk.ReducedModel(nominal, list(nominal.inputs.index)).sensitivity
+    return np.asarray(sensitivity[:n_x].T @ tk.lagrangian_hessian(nominal)[:n_x, n_x + n_u :])
 
 
 def _rounded(
@@ -150,10 +129,9 @@ def _rounded(
 ) -> pw.Check:
     """A check whose note says so where the last printed digit is off."""
     gap, half_digit = np.abs(np.subtract(printed, found)), np.asarray(tolerance)
-    off, note = gap > half_digit, ""
-    if np.all(((np.abs(printed) < np.abs(found)) & (gap < 2 * half_digit))[off]):
-        note = "cut off after the last printed digit, not rounded" if off.any() else ""
-    else:
+    off, cut = gap > half_digit, (np.abs(printed) < np.abs(found)) & (gap < 2 * half_digit)
+    note = "cut off after the last printed digit, not rounded" if off.any() else ""
+    if not cut[off].all():
         note = f"off by {gap.max():.3f} at most, probably from rounded intermediate results"
     return pw.Check(item, printed, found, tolerance, note)
 

@@ -30,8 +30,7 @@ def single_runs(plant: pw.Plant) -> Figure:
         keys = study.scenario(nominal, "A", level, duration=study.ITERATIONS, disturbances=d)
         result = pw.compare(keys, runs=1)
         for policy, colour in _COLOURS.items():
-            run = result.trajectory(policy).eval("share = cost / optimal_cost")
-            assert isinstance(run, pd.DataFrame)
+            run = result.trajectory(policy).assign(share=lambda r: r["cost"] / r["optimal_cost"])
             for panel, name in zip(axes[column::2], _LABELS, strict=True):
                 dashes = "--" if policy == "open loop" else "-"
                 shown = run.get(f"measured.{name}", run[name])

@@ -47,11 +47,7 @@ def scenario(nominal: pw.Optimum, reading: str, level: float, **keys: Any) -> di
     """A scenario in which one sample is one iteration, and runs start at the nominal inputs."""
     share = level / 100 if reading == "C" else DESIGN_ERROR * level / 10
     block = {"block": "neighbouring-extremal"}
-    structures: tuple[Any, ...] = (
-        [],
-        [block | {"noise_optimal": False}],
-        [block | design(nominal)],
-    )
+    structures: list[Any] = [[], [block | {"noise_optimal": False}], [block | design(nominal)]]
     errors = dict(share * nominal.inputs) if reading == "B" else {}
     return {
         "plant": nominal.plant,

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from itertools import product
 
-import casadi as ca
 import numpy as np
 import pandas as pd
 
 import plantwide as pw
+from plantwide import toolkit as tk
+from plantwide.scenarios._optima import boundary
 from plantwide.scenarios.primal_dual import reactor, runs, tables
 
 _PRINTED_PROFITS = {"C2": 31034.30, "C3": 31034.36}
@@ -18,7 +19,7 @@ def design() -> Iterator[pw.Check]:
     """The regions, the gradients and the gains."""
     feeds = product(np.linspace(0.28, 0.42, 3).tolist(), (0.0253, 0.0493))
     regions = sorted({" and ".join(reactor.optimum_at(*feed).active) for feed in feeds})
-    edge = reactor.boundary(0.03)
+    edge = boundary(reactor.PLANT.with_values({"CBin": 0.03}), "T", "CAin", 0.27, 0.33)
     note = f"T becomes active at CAin + CBin = {edge + 0.03:.3f} mol/L; our limits were chosen so"
     yield pw.Check("regions of active constraints", "CB; T and CB", "; ".join(regions), note=note)
 
@@ -80,27 +81,15 @@ def computing_times(times: pd.DataFrame) -> Iterator[pw.Check]:
 
 
 def _gradients(optimum: pw.Optimum) -> Iterator[pw.Check]:
-    plant = optimum.plant
-    x, u, _, _ = plant.symbols()
-    at, value = plant.equations(x, u, optimum.d), {v.name: v.value for v in plant.parameters}
-    partials = ca.Function(
-        "partials", [x, u], [ca.jacobian(at.cost, u[0]), ca.jacobian(at.rates[2], x[2])]
-    )
-    heating, cooling = map(float, partials(optimum.x, optimum.u))
-    yield pw.Check(
-        "equation 11: slope of the heating cost at the nominal optimum",
-        2 * value["price_Tin"] * optimum.inputs["Tin"],
-        heating,
-        1e-6,
-        "a misprint: the price must be squared",
-    )
-    yield pw.Check(
-        "gain from Tin to T at the nominal optimum",
-        optimum.inputs["F"] / value["V"] / cooling,
-        reactor.gains(optimum).G[0, 0] * value["Tmax"],
-        1e-4,
-        "the printed formula lacks a minus sign, and leaves out the concentrations' response",
-    )
+    value = {v.name: v.value for v in optimum.plant.parameters}
+    heating, cooling = tk.jacobian(optimum, ["cost"], "u")[0, 0], tk.balance_jacobian(optimum)[2, 2]
+    item = "equation 11: slope of the heating cost at the nominal optimum"
+    printed = 2 * value["price_Tin"] * optimum.inputs["Tin"]
+    yield pw.Check(item, printed, heating, 1e-6, "a misprint: the price must be squared")
+    printed = optimum.inputs["F"] / value["V"] / cooling
+    gain = reactor.gains(optimum).G[0, 0] * value["Tmax"]
+    note = "the printed formula lacks a minus sign, and leaves out the concentrations' response"
+    yield pw.Check("gain from Tin to T at the nominal optimum", printed, gain, 1e-4, note)
 
 
 def _settles(study: pw.Comparison, name: str, reference: pw.Comparison) -> str:

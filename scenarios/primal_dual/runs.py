@@ -15,10 +15,7 @@ from plantwide.toolkit import MULTIPLIER
 PRINTED_DUAL_GAINS = np.array([-189.9965, 0.0002])
 """We read them as belonging to constraints in K and mol/L."""
 
-_EKF = {
-    "block": "ekf",
-    "Q": {"CA": 1e-8, "CB": 1e-8, "T": 1e-4, "CAin": 1e-6, "CBin": 1e-6},
-}
+_EKF = {"block": "ekf", "Q": {"CA": 1e-8, "CB": 1e-8, "T": 1e-4, "CAin": 1e-6, "CBin": 1e-6}}
 _DUAL = {
     "augmented": False,
     "dual_gains": dict(zip(("T", "CB"), (PRINTED_DUAL_GAINS / LIMITS**2).tolist(), strict=True)),

@@ -67,9 +67,8 @@ def losses(study: pw.Comparison) -> pd.DataFrame:
         row = {"approach": name, "profit": best - raw, "raw_loss": raw}
         row["loss"] = summary["loss"][name]
         for signal, limit in zip(("T", "CB"), reactor.LIMITS, strict=True):
-            row |= {
-                f"{signal}_{k}": violations[k][name, signal] * limit for k in ("integral", "peak")
-            }
+            for kind in ("integral", "peak"):
+                row[f"{signal}_{kind}"] = violations[kind][name, signal] * limit
         rows.append(row)
     return pd.DataFrame(rows).round(4)
 

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from plantwide.scenarios._optima import boundary
 from plantwide.scenarios.primal_dual import reactor
 
 DIFFERING = [
@@ -43,4 +44,5 @@ def test_the_derivatives_at_the_nominal_optimum():
     g, h = reactor.gains(reactor.optimum_at(*reactor.POINTS["nominal"]))
     assert g == pytest.approx(np.array([[0.002180, -0.000068], [-0.003871, 0.044597]]), abs=2e-6)
     assert h == pytest.approx(np.array([[0.003940, -0.012243], [-0.012243, -0.120501]]), abs=2e-6)
-    assert reactor.boundary(0.03) + 0.03 == pytest.approx(0.319, abs=5e-4)
+    edge = boundary(reactor.PLANT.with_values({"CBin": 0.03}), "T", "CAin", 0.27, 0.33)
+    assert edge + 0.03 == pytest.approx(0.319, abs=5e-4)
