@@ -74,9 +74,8 @@ def readings(
     optimum: pw.Optimum, names: Sequence[str], measured: Mapping[str, str]
 ) -> list[tk.Reading]:
     """How to read each named constraint or the cost, given the sources in the key `measured`."""
-    positions(
-        "cost or constraint" if "cost" in names else "constraint", measured, names, "measured"
-    )
+    kind = "cost or constraint" if "cost" in names else "constraint"
+    positions(kind, measured, names, "measured")
     found = []
     for name in names:
         try:

@@ -48,9 +48,8 @@ class StateSpace(NamedTuple):
             return cls(np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d)
         system = cls(a, b, c, np.zeros((len(c), b.shape[1])) if d is None else d)
         n, m, p = len(a), b.shape[1], len(c)
-        for name, matrix, shape in zip(
-            "ABCD", system, [(n, n), (n, m), (p, n), (p, m)], strict=True
-        ):
+        shapes = [(n, n), (n, m), (p, n), (p, m)]
+        for name, matrix, shape in zip("ABCD", system, shapes, strict=True):
             if matrix.shape != shape:
                 raise pw.InputError(f"{name}: give {shape[0]} row(s) of {shape[1]} number(s)")
         return system
@@ -102,10 +101,8 @@ class StateSpace(NamedTuple):
 
 def _fraction(numerator: Any, denominator: Any) -> StateSpace:
     """The companion form, with time scaled so that its coefficients are near one."""
-    num, den = (
-        np.trim_zeros(_matrix(n, [p])[0], "f")
-        for n, p in (("num", numerator), ("den", denominator))
-    )
+    num = np.trim_zeros(_matrix("num", [numerator])[0], "f")
+    den = np.trim_zeros(_matrix("den", [denominator])[0], "f")
     if not len(den):
         raise pw.InputError("den: give a coefficient that is not zero")
     if len(num) > len(den):
@@ -125,9 +122,8 @@ def _observer_gain(a: tk.Array, b: tk.Array, c: tk.Array, d: tk.Array) -> tk.Arr
     if not (b.any() and c.any()):
         return None
     variances = np.sum(d**2, axis=1) + np.sum((c @ b) ** 2, axis=1)
-    noise = d @ d.T + np.diag(
-        np.where(variances > 0, variances, np.sum(c**2, axis=1) * np.sum(b**2))
-    )
+    fallback = np.sum(c**2, axis=1) * np.sum(b**2)
+    noise = d @ d.T + np.diag(np.where(variances > 0, variances, fallback))
     drive = b @ b.T + 1e-8 * np.sum(b**2) * np.eye(len(a))
     try:
         covariance = scipy.linalg.solve_discrete_are(a.T, c.T, drive, noise, s=b @ d.T)

@@ -91,10 +91,8 @@ class ExtremumSeeking(Supervisor):
         return [*self._meter.writes(), *self._scatter.writes(), *self._model.dof.applied()]
 
     def writes(self) -> Sequence[str]:
-        return [
-            *self._model.dof.decision_variables,
-            self._model.dof.named(tk.EVENT + "cycle_disturbed"),
-        ]
+        dof = self._model.dof
+        return [*dof.decision_variables, dof.named(tk.EVENT + "cycle_disturbed")]
 
     def initial(self, signals: pw.Signals) -> pw.State:
         model = self._model
@@ -131,10 +129,9 @@ class ExtremumSeeking(Supervisor):
         after["reference"] = ca.if_else(dithering, state["reference"], values)
         after["clock"] = ca.if_else(done, 0.0, state["clock"]) + dt
         dither = going_on * self._amplitudes * ca.sin(angles)
-        outputs = tk.column(
-            [tk.clip(after["centre"] + dither, *self._model.dof.limits), done * (1 - trusted)]
-        )
-        return after, dict(zip(self.writes(), tk.entries(outputs), strict=True))
+        decisions = tk.clip(after["centre"] + dither, *self._model.dof.limits)
+        outputs = [*tk.entries(decisions), done * (1 - trusted)]
+        return after, dict(zip(self.writes(), outputs, strict=True))
 
     @property
     def _amplitudes(self) -> tk.Array:
@@ -163,9 +160,8 @@ class ExtremumSeeking(Supervisor):
         # Behind a first-order lag, the part out of phase tells what the part in phase has lost.
         lags = 2 * np.pi * ca.DM(np.arange(1, n + 1)) / self._time_constants
         static = fit[:n, :] - ca.mtimes(ca.diag(lags), fit[n : 2 * n, :])
-        gradients = ca.if_else(
-            trusted, ca.mtimes(static.T, np.diag(1 / amplitudes)), state["gradients"]
-        )
+        fitted = ca.mtimes(static.T, np.diag(1 / amplitudes))
+        gradients = ca.if_else(trusted, fitted, state["gradients"])
         at_end = state["reference"] + fit[-1, :].T
         uphill = ca.if_else(trusted, state["boost"] * gradients[0, :].T, state["pressing"])
         move = self._move(state, uphill, gradients, at_end)
@@ -175,13 +171,9 @@ class ExtremumSeeking(Supervisor):
         move = shortened(move, LONGEST_MOVE * model.input_range)
         onward = ca.dot(move / model.input_range, state["move"] / model.input_range) >= 0
         boost = ca.if_else(trusted, state["boost"] * ca.if_else(onward, 1.3, 0.4), 1.0)
-        after = {
-            "gradients": gradients,
-            "move": move,
-            "pressing": pressing,
-            "boost": tk.clip(boost, *_BOOSTS),
-        }
-        return after | {"centre": state["centre"] + move}, trusted
+        boost, centre = tk.clip(boost, *_BOOSTS), state["centre"] + move
+        after = {"gradients": gradients, "move": move, "pressing": pressing, "boost": boost}
+        return after | {"centre": centre}, trusted
 
     def _move(
         self, state: pw.State, uphill: pw.Expr, gradients: pw.Expr, values: pw.Expr
@@ -195,9 +187,8 @@ class ExtremumSeeking(Supervisor):
             if model.equality[i]:
                 rows.append(_Linearised(normal, values[i + 1], least_multiplier=-np.inf))
             else:
-                rows.append(
-                    _Linearised(normal, values[i + 1] + ca.dot(ca.fabs(normal), amplitudes))
-                )
+                swing = ca.dot(ca.fabs(normal), amplitudes)
+                rows.append(_Linearised(normal, values[i + 1] + swing))
         for side, limits in zip((-1.0, 1.0), model.dof.limits, strict=True):
             for j in np.flatnonzero(np.isfinite(limits)).tolist():
                 beyond = side * (state["centre"][j] - limits[j]) + amplitudes[j]

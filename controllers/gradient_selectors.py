@@ -70,9 +70,8 @@ class GradientSelectors(FeedbackOptimizer):
         hessian = ca.mtimes([n.T, ca.DM(problem.preconditioner), n])
         single = ca.logic_or(overridden, problem.blocked(u, -projected))
         move = Move(Newton(hessian, single).step(projected), valid=1.0, state={})
-        return self._implemented(
-            move, ca.if_else(tk.finite(projected), projected, 0.0), state, u, g, dt
-        )
+        shown = ca.if_else(tk.finite(projected), projected, 0.0)
+        return self._implemented(move, shown, state, u, g, dt)
 
 
 BLOCKS = {"gradient-selectors": GradientSelectors}

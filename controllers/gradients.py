@@ -150,10 +150,8 @@ class GradientCombination(pw.Block):
         # Gram-Schmidt: what the constraints' gradients leave of the basis at the optimum.
         units: list[pw.Expr] = []
         good: pw.Expr = 1.0
-        for whole in [
-            *(tk.stacked(signals, row) for row in self._rows),
-            *map(ca.DM, self._basis.T),
-        ]:
+        rows = [tk.stacked(signals, row) for row in self._rows]
+        for whole in [*rows, *map(ca.DM, self._basis.T)]:
             left = whole
             for unit in units:
                 left = left - ca.dot(unit, left) * unit

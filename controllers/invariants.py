@@ -77,15 +77,11 @@ class Invariants(pw.Block):
         return {k: v for k, v in super().settings().items() if k != "time_limit"} | region
 
     def _invariants_at(self, optimum: pw.Optimum) -> tuple[pw.Invariant, ...]:
+        keys = {"measurements": self.measurements, "inputs": self.inputs}
         if self.linear:
-            return pw.linear_invariants(optimum, measurements=self.measurements, inputs=self.inputs)
-        return pw.invariants(
-            optimum,
-            measurements=self.measurements,
-            inputs=self.inputs,
-            unknown=self.unknown or (),
-            time_limit=self.time_limit,
-        )
+            return pw.linear_invariants(optimum, **keys)
+        unknown = self.unknown or ()
+        return pw.invariants(optimum, unknown=unknown, time_limit=self.time_limit, **keys)
 
 
 BLOCKS = {"invariants": Invariants}

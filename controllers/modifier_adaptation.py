@@ -127,9 +127,8 @@ class ModifierAdaptation(RTOBlock):
         sizes, (lower, upper) = numbers(self.probes, model.dof.decision_variables), model.dof.limits
         effects = model.gains[1:] * sizes
         scale = np.where(effects != 0, tk.row_sizes(effects), np.inf)
-        up, down = (
-            np.maximum(constraints[:, None] + side * effects, 0) / scale for side in (1, -1)
-        )
+        up = np.maximum(constraints[:, None] + effects, 0) / scale
+        down = np.maximum(constraints[:, None] - effects, 0) / scale
         rising = (up.sum(axis=0) <= down.sum(axis=0)) | (base - sizes < lower)
         return np.where(rising & (base + sizes <= upper), sizes, -sizes)
 
@@ -148,18 +147,16 @@ class ModifierAdaptation(RTOBlock):
         if np.any((np.abs(last - first) > allowed) & np.r_[True, model.gains[1:].any(axis=1)]):
             run.events.add("cycle_disturbed")
         else:
-            cycle.gradients = cycle.gradients + _NEW_GRADIENTS * (
-                effects / cycle.steps - cycle.gradients
-            )
+            change = effects / cycle.steps - cycle.gradients
+            cycle.gradients = cycle.gradients + _NEW_GRADIENTS * change
 
     def _move(self, run: Run, signals: pw.Signals, missed: tk.Array) -> tk.Array:
         """The step from the base, at which the model has `missed` so much."""
         model = self._model
         cycle: _Cycle = run.memory
         cost, constraints = np.split(missed - cycle.gradients @ cycle.base, [1])
-        modifiers = Modifiers(
-            model.zeros()._replace(cost=cost, constraints=constraints), cycle.gradients
-        )
+        offsets = model.zeros()._replace(cost=cost, constraints=constraints)
+        modifiers = Modifiers(offsets, cycle.gradients)
         moves = np.outer([-LONGEST_MOVE, LONGEST_MOVE], model.input_range)
         least, most = np.clip(cycle.base + moves, *model.dof.limits)
         target = self._target(run, signals, model.theta, modifiers, (least, most))

@@ -68,9 +68,9 @@ class NeighbouringExtremal(pw.Block):
         outputs = local.inputs if self.outputs is None else self.outputs
         if len(outputs) != len(local.inputs):
             raise pw.InputError(f"outputs: give one name for each of {', '.join(local.inputs)}")
-        sensitivity = _sensitivity(local)
-        estimator = self._estimator(optimum, local)
+        sensitivity, estimator = _sensitivity(local), self._estimator(optimum, local)
         k_y = sensitivity @ estimator
+        h, k_u = np.c_[estimator, -estimator @ local.Gy], -k_y @ local.Gy
         sensors, signals = [sensor.name for sensor in optimum.plant.sensors], optimum.signals
         nominal = {n if n in sensors else tk.APPLIED + n: signals[n] for n in local.measurements}
         return replace(
@@ -79,11 +79,7 @@ class NeighbouringExtremal(pw.Block):
             outputs=outputs,
             measurements=local.measurements,
             _nominal=nominal | {tk.APPLIED + name: signals[name] for name in local.inputs},
-            _gains={
-                "H": np.c_[estimator, -estimator @ local.Gy],
-                "K_y": k_y,
-                "K_u": -k_y @ local.Gy,
-            },
+            _gains={"H": h, "K_y": k_y, "K_u": k_u},
         )
 
     def reads(self) -> Sequence[str]:
@@ -144,13 +140,11 @@ class NeighbouringExtremal(pw.Block):
             )
         if not self.noise_optimal:
             return np.linalg.pinv(local.Gyd)
-        errors = dict.fromkeys(local.measurements, 0.0)
-        errors |= {s.name: math.hypot(s.noise, s.bias) for s in optimum.plant.sensors}
+        declared = {s.name: math.hypot(s.noise, s.bias) for s in optimum.plant.sensors}
+        errors = {name: declared.get(name, 0.0) for name in local.measurements}
         spreads = dict(zip(local.disturbances, local.Wd / 2, strict=True))
         w_d = _deviations("disturbance", spreads, self.disturbance_sd)
-        w_n = _deviations(
-            "measurement", {name: errors[name] for name in local.measurements}, self.measurement_sd
-        )
+        w_n = _deviations("measurement", errors, self.measurement_sd)
         w_du = _deviations("input", dict.fromkeys(local.inputs, 0.0), self.input_sd)
         # The paper's Wu drops out: the commands are known exactly, so H₂ = −H₁ G whatever it is.
         x = np.c_[local.Gyd @ w_d, w_n, local.Gy @ w_du] / sizes

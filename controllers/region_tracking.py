@@ -66,7 +66,8 @@ class RegionTracker(pw.Block):
             return {"started": 0.0, "region": list(self.regions).index(self.start) + 1}
         applied, region = ca.vcat([signals[tk.APPLIED + name] for name in self.outputs]), 1
         for number, name in reversed(list(enumerate(self.regions, start=1))):
-            bumps = ca.fabs(self._values(name, signals) - applied) > _NO_BUMP * ca.fabs(applied)
+            wanted = tk.stacked(signals, self.regions[name])
+            bumps = ca.fabs(wanted - applied) > _NO_BUMP * ca.fabs(applied)
             region = ca.if_else(ca.sum1(bumps), region, number)
         return {"started": 0.0, "region": region}
 
@@ -81,14 +82,13 @@ class RegionTracker(pw.Block):
             now = ca.if_else(applies, numbers[switch["to"]], now)
         chosen = ca.DM.zeros(len(self.outputs))
         for name, number in numbers.items():
-            chosen = ca.if_else(now == number, self._values(name, signals), chosen)
+            chosen = ca.if_else(now == number, tk.stacked(signals, self.regions[name]), chosen)
         results = (*ca.vertsplit(chosen), now, now != before)
         return {"started": 1.0, "region": now}, dict(zip(self.writes(), results, strict=True))
 
     def relays(self) -> Sequence[str]:
-        return list(
-            dict.fromkeys(s for r in self.regions.values() for s in r if isinstance(s, str))
-        )
+        items = (item for row in self.regions.values() for item in row)
+        return list(dict.fromkeys(item for item in items if isinstance(item, str)))
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
         position = self.regions[self._region_using(name)].index(name)
@@ -96,9 +96,6 @@ class RegionTracker(pw.Block):
 
     def following(self, name: str) -> pw.Block:
         return replace(self, start=self._region_using(name), switches=())
-
-    def _values(self, region: str, signals: pw.Signals) -> pw.Expr:
-        return tk.stacked(signals, self.regions[region])
 
     def _region_using(self, signal: str) -> str:
         preferred = [self.start] if self.start else []

@@ -115,10 +115,9 @@ class SplitRange(pw.Block):
         if len(splits) != count - 1 or np.any(np.diff([0, *splits, 1]) <= 0):
             raise pw.InputError(f"splits: give {count - 1} rising numbers between 0 and 1")
         ends = zip(self.outputs[:-1], ranges, strict=False)
-        finished = sum(
-            bool(np.isclose(optimum.inputs.get(name, np.nan), end)) for name, (_, end) in ends
-        )
-        return replace(self, ranges=ranges, splits=splits, _turn_at_optimum=finished)
+        inputs = optimum.inputs
+        finished = [name for name, (_, end) in ends if np.isclose(inputs.get(name, np.nan), end)]
+        return replace(self, ranges=ranges, splits=splits, _turn_at_optimum=len(finished))
 
     def reads(self) -> Sequence[str]:
         return (self.input,)
@@ -131,7 +130,7 @@ class SplitRange(pw.Block):
         for turn, (name, (before, after), (start, end)) in enumerate(self._turns()):
             share = (signals[self.input] - start) / (end - start)
             if self._turn is None:
-                share = ca.fmin(ca.fmax(share, 0), 1)
+                share = tk.clip(share, 0, 1)
             elif turn != self._turn:
                 share = float(turn < self._turn)
             outputs[name] = before + share * (after - before)

@@ -103,12 +103,8 @@ class SelfOptimizing(pw.Block):
         """H with its rows in the order of the inputs that control them."""
         weights = H.to_numpy(float)
         gains = weights @ local.only(list(H.columns)).Gy
-        if self.decouple:
-            weights = np.linalg.solve(gains, weights)
-        else:
-            rows = tk.pair_by_rga(gains)
-            weights = weights[rows]
-        return tuple(map(tuple, weights.tolist()))
+        rows = np.linalg.solve(gains, weights) if self.decouple else weights[tk.pair_by_rga(gains)]
+        return tuple(map(tuple, rows.tolist()))
 
 
 BLOCKS = {"self-optimizing": SelfOptimizing}

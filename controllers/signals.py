@@ -66,7 +66,7 @@ class RateLimiter(_Shaper):
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         last, move = signals[tk.APPLIED + self.output], self.rate * dt
-        return state, {self.output: ca.fmin(ca.fmax(signals[self.input], last - move), last + move)}
+        return state, {self.output: tk.clip(signals[self.input], last - move, last + move)}
 
 
 @dataclass(frozen=True)

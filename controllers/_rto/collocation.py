@@ -56,15 +56,13 @@ class Horizon:
         )
         intervals: list[_Interval] = []
         for length in lengths:
-            intervals.append(
-                self._interval(intervals[-1].end if intervals else given.x, length, given)
-            )
+            start = intervals[-1].end if intervals else given.x
+            intervals.append(self._interval(start, length, given))
         cost = sum(k.cost for k in intervals) + self._terminal_cost(intervals[-1].end, given)
         cost /= model.scales.cost * np.mean(lengths)
         w, p = tk.column(k.unknowns for k in intervals), tk.column(given.parts())
-        self._solver = tk.NLPSolver(
-            {"x": w, "p": p, "f": cost, "g": tk.column(k.rows for k in intervals)}
-        )
+        rows = tk.column(k.rows for k in intervals)
+        self._solver = tk.NLPSolver({"x": w, "p": p, "f": cost, "g": rows})
         self._first = ca.Function("first", [w, p], [intervals[0].decisions])
 
     def solve(

@@ -43,11 +43,9 @@ class DegreesOfFreedom:
             raise pw.InputError("inputs: there is none to optimize; name one, or give setpoints")
         self.free, self.held = [*self.inputs, *setpoints], [*held, *unused]
         """The true signals that the block sets, and those that stay constant."""
-        own, unlimited = [self._variables[i] for i in self.own], np.full(len(setpoints), np.inf)
-        self.limits = (
-            np.r_[[v.lower for v in own], -unlimited],
-            np.r_[[v.upper for v in own], unlimited],
-        )
+        bounds = [(self._variables[i].lower, self._variables[i].upper) for i in self.own]
+        lower, upper = np.transpose(bounds + [(-np.inf, np.inf)] * len(setpoints))
+        self.limits = (lower, upper)
         """The lowest and the highest value of each decision variable."""
         self._tag = "" if inputs is None else f".{self.decision_variables[0]}"
 

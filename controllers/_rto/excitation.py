@@ -22,10 +22,9 @@ def probe_sizes(
     `noise` is the standard deviation of one experiment's mean cost and constraints. If `blind`,
     there may be more of it than that.
     """
-    positions("input or setpoint", given, model.dof.decision_variables, key)
-    widths = dict(
-        zip(model.dof.decision_variables, model.dof.limits[1] - model.dof.limits[0], strict=True)
-    )
+    variables, (lower, upper) = model.dof.decision_variables, model.dof.limits
+    positions("input or setpoint", given, variables, key)
+    widths = dict(zip(variables, upper - lower, strict=True))
     for name, size in given.items():
         if not 0 < size < widths[name] / 2:
             raise pw.InputError(
@@ -39,4 +38,4 @@ def probe_sizes(
     if blind:
         sizes = np.maximum(sizes, _BLIND_PROBE * model.input_range)
     sizes = np.clip(sizes, *np.outer(_PROBES, model.input_range))
-    return dict(zip(model.dof.decision_variables, sizes.tolist(), strict=True)) | dict(given)
+    return dict(zip(variables, sizes.tolist(), strict=True)) | dict(given)

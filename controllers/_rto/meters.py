@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import casadi as ca
@@ -12,9 +13,11 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import readings
 from plantwide.controllers._rto.model import RTOModel
-from plantwide.controllers._rto.settling_time import SETTLED, open_loop, time_to_settle
 from plantwide.controllers._uncertainty import noise_variances
 
+_SETTLED = 0.01  # of a step response's largest value
+_TIMES_A_DECADE = 30
+_MARGINAL = 1e-6  # per sample: a mode that decays more slowly is taken to integrate
 _NEARBY = 0.05  # of a decision variable's range
 _MOST_STATES = 20  # past this, linearising an estimator too takes minutes
 
@@ -90,19 +93,18 @@ class Meter(pw.Block):
 
     def settling_time(self, loops: pw.Loops) -> float:
         """How long the outputs take to settle after a step, with the loops closed."""
-        model, flat = self._model, self._flat_in()
+        model, dof, flat = self._model, self._model.dof, self._flat_in()
         rows = [i for i, gains in enumerate(model.gains) if i == 0 or gains.any()]
-        if len(model.optimum.x) > _MOST_STATES and not (model.dof.controlled or model.dof.fixed):
-            processes = [
-                open_loop(model, index, model.economics[i]) for index in model.dof.own for i in rows
-            ]
-            least = -float(np.log(SETTLED)) * model.time_constant if flat else 0.0
+        if len(model.optimum.x) > _MOST_STATES and not (dof.controlled or dof.fixed):
+            directions = np.eye(len(model.z))[dof.own, len(model.optimum.x) :]
+            outputs = tk.jacobian(model.optimum, model.economics, "xu")[rows]
+            pairs = product(directions, outputs)
+            processes = [model.linear.process(v, y, 0, model.dt) for v, y in pairs]
+            least = -float(np.log(_SETTLED)) * model.time_constant if flat else 0.0
         else:
             watched, least = [*(self.writes()[i] for i in rows), *flat], 0.0
-            processes = [
-                loops.process(mv, cv) for mv in model.dof.decision_variables for cv in watched
-            ]
-        return max(least, *(time_to_settle(p, model.time_constant) for p in processes))
+            processes = [loops.process(*pair) for pair in product(dof.decision_variables, watched)]
+        return max(least, *(_time_to_settle(p, model.time_constant) for p in processes))
 
     def _flat_in(self) -> list[str]:
         """The reads whose effect on an output no linear model at the optimum shows."""
@@ -152,3 +154,22 @@ class Scatter(pw.Block):
         variances = (now - 2 * state["last"] + state["before"]) ** 2 / 6
         outputs = dict(zip(self.writes(), tk.entries(variances), strict=True))
         return {"last": now, "before": state["last"]}, outputs
+
+
+def _time_to_settle(process: pw.Process, time_constant: float) -> float:
+    """When the step response has settled for good, given the plant's own `time_constant`."""
+    dt = process.sample_time
+    model = tk.LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
+    # A loop can be far slower than the plant itself.
+    decays = -model.poles.real
+    slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))
+    times = np.geomspace(dt, 30 * slowest, round(_TIMES_A_DECADE * np.log10(30 * slowest / dt)))
+    with np.errstate(all="ignore"):
+        response = np.ravel([model.C @ model.discretised(t)[1] + model.D for t in times])
+        away = ~(np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max())
+    if away[-3:].any():
+        raise pw.InputError(
+            "the plant does not settle after a step; stabilise it with loops, listed before this "
+            "block, and name them in setpoints or held"
+        )
+    return float(times[np.flatnonzero(away).max(initial=-1) + 1] + process.delay)

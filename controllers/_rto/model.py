@@ -55,9 +55,7 @@ class RTOModel:
         )
         self.linear = tk.linear_model(optimum, [v.name for v in variables])
         self.time_constant = max(self.linear.time_constant, dt)
-        self.integrating = np.r_[
-            tk.integrating_states(optimum, ["cost"]), np.zeros(u.numel(), bool)
-        ]
+        self.integrating = np.pad(tk.integrating_states(optimum, ["cost"]), (0, u.numel()))
         """Which entries of z have no steady-state effect, as a level has none."""
 
     def equations(self, z: pw.Expr, theta: pw.Expr) -> Rows:

@@ -32,10 +32,9 @@ class Reconciliation:
         linear = tk.linear_model(model.optimum, [sensor.name for sensor in plant.sensors], "udp")
         gains = np.abs(linear.slow_gains(model.time_constant))
         n_x, n_u = len(model.optimum.x), len(model.optimum.u)
-        expected_move = gains[:, n_u:][:, self._estimated] @ self._ranges
-        expected_move = np.maximum(
-            expected_move, _INPUT_MOVE * gains[:, :n_u] @ model.spans[n_x:] / n_u
-        )
+        by_quantities = gains[:, n_u:][:, self._estimated] @ self._ranges
+        by_inputs = _INPUT_MOVE * gains[:, :n_u] @ model.spans[n_x:] / n_u
+        expected_move = np.maximum(by_quantities, by_inputs)
         self._expected_move = np.where(expected_move > 0, expected_move, 1.0)
         self._noise = np.sqrt(noise_variances(plant, model.dt) / count)
         errors = np.hypot(self._noise, [sensor.bias for sensor in plant.sensors])
@@ -66,11 +65,8 @@ class Reconciliation:
     def solve(self, start: tk.Solution, means: tk.Array, inputs: tk.Array) -> tk.Solution:
         """The fit. Only the inputs in a loop may differ from their means."""
         model, free = self._model, np.full(len(self._estimated), np.inf)
-        lower, upper, known = (
-            model.lower.copy(),
-            model.upper.copy(),
-            model.dof.own + model.dof.fixed,
-        )
+        lower, upper = model.lower.copy(), model.upper.copy()
+        known = model.dof.own + model.dof.fixed
         lower[known] = upper[known] = np.r_[model.optimum.x, inputs][known]
         return self._solver.solve(
             start,

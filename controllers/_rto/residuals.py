@@ -31,12 +31,9 @@ class Residuals(pw.Block):
         return Residuals(time_constant, model, readings)
 
     def reads(self) -> Sequence[str]:
-        estimate, controlled = (
-            tk.estimate_signals(self._model.plant).all,
-            self._model.dof.controlled,
-        )
+        estimate = tk.estimate_signals(self._model.plant).all
         readings = (name for measure in self._readings for name in measure.signals)
-        return list(dict.fromkeys([*estimate, *readings, *controlled]))
+        return list(dict.fromkeys([*estimate, *readings, *self._model.dof.controlled]))
 
     def writes(self) -> Sequence[str]:
         return [name for names in self._outputs for name in names]

@@ -60,10 +60,8 @@ class SteadyProblem:
         cost = values[0] / scales.cost + _SLACK_PENALTY * ca.sum1(over + under) + drift
         g = values[1:, :] / scales.constraints - over + under
         rows = tk.column([at.balances / scales.balances, g, at.sensors / scales.sensors])
-        unknowns, data = (
-            tk.column([w, over, under]),
-            tk.column([theta, *offsets, ca.vec(gradients)]),
-        )
+        unknowns = tk.column([w, over, under])
+        data = tk.column([theta, *offsets, ca.vec(gradients)])
         self._solver = tk.NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
         self._results = ca.Function("results", [unknowns, data], [decisions, values])
         self.start = tk.Solution(np.r_[model.z / model.size, np.zeros(2 * n_g)])
