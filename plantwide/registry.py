@@ -17,7 +17,7 @@ from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from plantwide.errors import InputError, check_known, located, unknown
 from plantwide.files import read_text
@@ -56,10 +56,14 @@ def entries(kind: Kind) -> dict[str, Entry]:
     }[kind]()
     for point in entry_points(group=f"plantwide.{kind}s") if kind in ("plant", "block") else ():
         package = point.dist.name if point.dist else point.module
-        found.setdefault(
-            point.name, Entry(f"From the package {package}.", partial(_plugged_in, point))
-        )
+        summary = f"From the package {package}."
+        found.setdefault(point.name, Entry(summary, partial(_plugged_in, point)))
     return dict(sorted(found.items()))
+
+
+def listing() -> dict[str, dict[str, str]]:
+    """The summary of all that there is, by kind and name."""
+    return {k: {name: entry.summary for name, entry in entries(k).items()} for k in get_args(Kind)}
 
 
 def _plugged_in(point: EntryPoint) -> Any:

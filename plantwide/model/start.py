@@ -29,9 +29,8 @@ class StartValues(Mapping[str, Expr]):
         if name not in self._known:
             relay = self._relay_of(name)
             self._known[name] = 0.0  # where a cycle starts that nothing anchors to the plant
-            self._known[name] = (
-                self._forward(name) if relay is None else self._backward(name, relay)
-            )
+            value = self._forward(name) if relay is None else self._backward(name, relay)
+            self._known[name] = value
         return self._known[name]
 
     def __iter__(self) -> Iterator[str]:

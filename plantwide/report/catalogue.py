@@ -3,15 +3,16 @@
 import inspect
 from dataclasses import MISSING, Field, dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from plantwide import registry
 from plantwide.errors import unknown
 from plantwide.files import read_text
+from plantwide.registry import listing
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from plantwide.model.block import Block
     from plantwide.model.plant import Plant
 
@@ -23,19 +24,11 @@ class Description:
     kind: str
     name: str
     text: str
-    tables: "dict[str, pd.DataFrame]" = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def listing() -> dict[str, dict[str, str]]:
-    """The summaries of `catalogue` by kind and name, without the wait for pandas."""
-    kinds = get_args(registry.Kind)
-    return {k: {name: entry.summary for name, entry in registry.entries(k).items()} for k in kinds}
-
-
-def catalogue() -> "pd.DataFrame":
+def catalogue() -> pd.DataFrame:
     """The `kind`, `name` and `summary` of every plant, block, scenario and publication."""
-    import pandas as pd
-
     rows = [(kind, *item) for kind, summaries in listing().items() for item in summaries.items()]
     return pd.DataFrame(rows, columns=["kind", "name", "summary"])
 
@@ -66,8 +59,6 @@ def _built_in(kind: str, name: str) -> Description:
 
 
 def _plant(plant: "Plant") -> Description:
-    import pandas as pd
-
     n = plant.n_differential
     groups = {
         "states": (plant.states[:n], {"value": "guess"}),
@@ -91,8 +82,6 @@ def _plant(plant: "Plant") -> Description:
 
 
 def _block(name: str, kind: "type[Block]") -> Description:
-    import pandas as pd
-
     rows = [(key.name, _default(key)) for key in fields(kind) if not key.name.startswith("_")]
     tables = {"keys": pd.DataFrame(rows, columns=["key", "default"])} if rows else {}
     return Description("block", name, inspect.getdoc(kind) or "", tables)

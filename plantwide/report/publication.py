@@ -86,9 +86,8 @@ def figures(
     with writing(out):
         earlier = _earlier_checks(out / _CHECKS)
         kept = earlier[~earlier["publication"].isin(checks["publication"])]
-        write_csv(
-            pd.concat([kept, checks]).sort_values("publication", kind="stable"), out / _CHECKS
-        )
+        merged = pd.concat([kept, checks]).sort_values("publication", kind="stable")
+        write_csv(merged, out / _CHECKS)
     return checks
 
 

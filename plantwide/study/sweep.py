@@ -153,10 +153,8 @@ def _with(part: Any, path: list[str], value: float) -> Any:
         places = [str(place) for place in range(1, len(part) + 1)]
         if first not in places:
             raise unknown("position", first, places)
-        return [
-            _with(item, rest, value) if place == first else item
-            for place, item in zip(places, part, strict=True)
-        ]
+        index = places.index(first)
+        return [*part[:index], _with(part[index], rest, value), *part[index + 1 :]]
     if not isinstance(part, Mapping):
         raise InputError(f"{first!r} is inside {part!r}, which has no keys; shorten the path")
     if first not in part and rest and rest[0].isdigit():

@@ -63,13 +63,11 @@ class Elimination:
 
     def _terms(self, polynomial: Polynomial) -> list[tuple[list[int], float]]:
         largest = int(polynomial.max_norm())
-        return [
-            (
-                [powers[i] for i in self._problem["known"]],
-                int(c) if largest < _LARGEST else int(c) / largest,
-            )
-            for powers, c in polynomial.terms()
-        ]
+        known, terms = self._problem["known"], []
+        for powers, c in polynomial.terms():
+            coefficient = int(c) if largest < _LARGEST else int(c) / largest
+            terms.append(([powers[i] for i in known], coefficient))
+        return terms
 
     def _traced(self, tape: list[Any]) -> Any:
         results: list[Any] = []

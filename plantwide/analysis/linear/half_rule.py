@@ -54,7 +54,6 @@ class Factors:
     leads: list[float]
     delay: float
     growth: float
-    unstable_poles: int
 
 
 def factorise(process: Process) -> Factors:
@@ -88,7 +87,6 @@ def factorise(process: Process) -> Factors:
         leads=sorted(1 / np.abs(zeros[~inverse]), reverse=True),
         delay=process.delay + sampling + float((1 / zeros[inverse]).real.sum()),
         growth=growth,
-        unstable_poles=int(growth > 0),
     )
 
 

@@ -46,7 +46,7 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
     factors = factorise(process)
     if tau_c is not None and not -factors.delay < tau_c < math.inf:
         raise InputError(f"tau_c is {tau_c:g}; give a time above zero")
-    loop = _SampledLoop(process, factors.unstable_poles)
+    loop = _SampledLoop(process, factors.growth)
     dt = process.sample_time
 
     def tuned(tau_c: float | None) -> Tuning:
@@ -62,10 +62,9 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
         settings = (gain, integral_time, model.second_lag)
         return Tuning(*settings, tau_c, loop.peak(*settings), model)
 
-    first = tuned(tau_c)
+    best = first = tuned(tau_c)
     if tau_c is not None or first.peak <= _HIGHEST_PEAK:
         return first
-    best = first
     for count in range(1, _DETUNING_STEPS):
         slower = tuned(first.tau_c * _DETUNING**count)
         if slower.peak <= _HIGHEST_PEAK:
@@ -82,16 +81,16 @@ def sensitivity_peak(
     process: Process, gain: float, integral_time: float, derivative_time: float = 0.0
 ) -> float:
     """Ms of the sampled loop with these settings, or infinity if it is unstable."""
-    loop = _SampledLoop(process, factorise(process).unstable_poles)
+    loop = _SampledLoop(process, factorise(process).growth)
     return loop.peak(gain, integral_time, derivative_time)
 
 
 class _SampledLoop:
     """A process seen through a zero-order hold, on a grid of frequencies up to Nyquist's."""
 
-    def __init__(self, process: Process, unstable_poles: int) -> None:
+    def __init__(self, process: Process, growth: float) -> None:
         dt, n = process.sample_time, len(process.B)
-        self._dt, self._unstable_poles = dt, unstable_poles
+        self._dt, self._unstable_poles = dt, 1 if growth else 0
         angle = np.union1d(np.geomspace(1e-8, np.pi, 700), np.linspace(1e-8, np.pi, 200))
         self._z = np.exp(1j * angle)
         phi, gamma = model_of(process).discretised(dt)

@@ -81,6 +81,5 @@ def _with_constant(local: LocalModel, held: Indices) -> LocalModel:
     forced = -basis[:, : len(held)] @ np.linalg.solve(factor[: len(held)].T, local.F[held])
     Gy, F = gains @ basis[:, len(held) :], local.F + gains @ forced
     Gy[held], F[held] = 0.0, 0.0
-    return replace(
-        local, Gy=Gy, Gyd=F, Juu=np.eye(n), Jud=np.zeros((n, F.shape[1])), inputs=local.inputs[:n]
-    )
+    Juu, Jud = np.eye(n), np.zeros((n, F.shape[1]))
+    return replace(local, Gy=Gy, Gyd=F, Juu=Juu, Jud=Jud, inputs=local.inputs[:n])

@@ -61,18 +61,17 @@ class Method:
         self, local: LocalModel, allowed: Restrictions, sizes: tuple[int, int], deadline: float
     ) -> list[Choice]:
         """The best structures with from the least to the most of `sizes` measurements."""
+        if self.name != "exact":
+            return self._by_rule(local, allowed, sizes, deadline)
+        if self.pattern is not None:
+            return self._best_polished(local, allowed, sizes, deadline)
         information = Information(local)
-        if self.name == "exact" and self.pattern is None:
-            entries, bound = best_subsets(information, allowed, sizes, self.best, deadline)
-            gaps = {subset: _gap(loss, bound) for loss, subset in entries}
-            return [
-                Choice(np.array(subset), information.combination(np.array(subset)), not gap, gap)
-                for subset, gap in gaps.items()
-            ]
-        if self.name == "exact":
-            return self._best_polished(local, information, allowed, sizes, deadline)
-        found = self._by_rule(self._rule(local, information), information, allowed, sizes, deadline)
-        return [self._polished(information, choice) for choice in found] if self.polish else found
+        entries, bound = best_subsets(information, allowed, sizes, self.best, deadline)
+        gaps = {subset: _gap(loss, bound) for loss, subset in entries}
+        return [
+            Choice(np.array(subset), information.combination(np.array(subset)), not gap, gap)
+            for subset, gap in gaps.items()
+        ]
 
     def _rule(self, local: LocalModel, information: Information) -> Rule:
         if self.pattern is not None:
@@ -80,16 +79,12 @@ class Method:
         return (NullSpace if self.name == "null-space" else SingularValue)(information)
 
     def _by_rule(
-        self,
-        rule: Rule,
-        information: Information,
-        allowed: Restrictions,
-        sizes: tuple[int, int],
-        deadline: float,
+        self, local: LocalModel, allowed: Restrictions, sizes: tuple[int, int], deadline: float
     ) -> list[Choice]:
         """By enumeration where that is quick, else by exchange."""
+        information = Information(local)
+        rule, proven = self._rule(local, information), True
         podium = Podium(self.best, lambda s: independent(rule.combination(s), information.gains[s]))
-        proven = True
         for size in range(sizes[0], sizes[1] + 1):
             sized = allowed.sized(size, size)
             if _enumerated(rule, sized, size, podium, deadline):
@@ -100,10 +95,11 @@ class Method:
                 exchange(np.array(start), rule.scores, sized, podium, deadline)
         # The other rules minimise a measure of their own, which bounds no loss.
         gap = 0.0 if proven and self.name == "null-space" else math.nan
-        return [
+        found = [
             Choice(np.array(subset), rule.combination(np.array(subset)), proven, gap, score)
             for score, subset in podium.entries
         ]
+        return [self._polished(information, choice) for choice in found] if self.polish else found
 
     def _polished(self, information: Information, choice: Choice) -> Choice:
         assert self.pattern is not None
@@ -111,19 +107,14 @@ class Method:
         return replace(choice, H=H, proven=False, gap=math.nan)
 
     def _best_polished(
-        self,
-        local: LocalModel,
-        information: Information,
-        allowed: Restrictions,
-        sizes: tuple[int, int],
-        deadline: float,
+        self, local: LocalModel, allowed: Restrictions, sizes: tuple[int, int], deadline: float
     ) -> list[Choice]:
         """Polish what the convex methods, the best full H and random starts give.
 
         No structured H beats the best full one, which bounds the gap.
         """
         assert self.pattern is not None
-        wide = replace(self, best=self.best + _SHORTLIST - 1)
+        information, wide = Information(local), replace(self, best=self.best + _SHORTLIST - 1)
         full = replace(wide, pattern=None, polish=False).choose(local, allowed, sizes, deadline)
         starts = [
             choice

@@ -66,9 +66,8 @@ def exchange(
         swaps = swaps[allowed.allow(swaps)]
         if not len(swaps):
             return
-        scores = np.concatenate(
-            [score(swaps[i : i + _BATCH]) for i in range(0, len(swaps), _BATCH)]
-        )
+        parts = np.split(swaps, range(_BATCH, len(swaps), _BATCH))
+        scores = np.concatenate([score(part) for part in parts])
         podium.offer(swaps, scores)
         if not scores.min() + 1e-9 * abs(scores.min()) < least[0]:
             return

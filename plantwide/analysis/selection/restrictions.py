@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from typing import TypeAlias
@@ -59,17 +59,10 @@ class Restrictions:
     lower: Array
     upper: Array
 
-    @classmethod
-    def none(cls, n_y: int) -> "Restrictions":
-        """Any subset of n_y measurements."""
-        return cls((), np.zeros((0, n_y)), np.zeros(0), np.zeros(0))
-
     def with_row(self, label: str, row: Array, lower: float, upper: float) -> "Restrictions":
         """These restrictions and one more."""
-        matrix = np.vstack([self.matrix, row])
-        return Restrictions(
-            (*self.labels, label), matrix, np.r_[self.lower, lower], np.r_[self.upper, upper]
-        )
+        lowers, uppers = np.r_[self.lower, lower], np.r_[self.upper, upper]
+        return Restrictions((*self.labels, label), np.vstack([self.matrix, row]), lowers, uppers)
 
     def taking(self, label: str, among: Sequence[int], least: int, most: int) -> "Restrictions":
         """These restrictions, and from `least` to `most` of the measurements `among`."""
@@ -122,9 +115,7 @@ class Restrictions:
         """Names restrictions that cannot be met together, none of them needlessly; else ""."""
 
         def can_be_met(kept: list[int]) -> bool:
-            part = replace(
-                self, matrix=self.matrix[kept], lower=self.lower[kept], upper=self.upper[kept]
-            )
+            part = Restrictions((), self.matrix[kept], self.lower[kept], self.upper[kept])
             if part.forced() is None:
                 return False
             # Rows that take all or none are settled by now, and one row more can always be met.
@@ -144,7 +135,7 @@ def restrictions(
     names: Sequence[str], require: Names, exclude: Names, groups: Mapping[str, Count]
 ) -> Restrictions:
     """The restrictions on the measurements `names` that `select` takes, but for size and budget."""
-    made = Restrictions.none(len(names))
+    made = Restrictions((), np.zeros((0, len(names))), np.zeros(0), np.zeros(0))
     for field, given, share in (("require", require, 1), ("exclude", exclude, 0)):
         with located(field):
             if among := positions(given, names):

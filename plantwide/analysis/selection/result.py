@@ -87,8 +87,7 @@ def _readable(H: pd.DataFrame, local: LocalModel, full: bool) -> pd.DataFrame:
 
     In a full H, the other rows then do without that measurement.
     """
-    used, weights = local.only(list(H.columns)), H.to_numpy(float)
-    gains = used.scaled_gains
+    weights, gains = H.to_numpy(float), local.only(list(H.columns)).scaled_gains
     if full:
         shares = np.linalg.solve(weights @ gains, weights) * np.linalg.norm(gains, axis=1)
         anchors = np.sort(scipy.linalg.qr(shares, pivoting=True, mode="r")[1][: len(weights)])

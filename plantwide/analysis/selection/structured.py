@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from itertools import combinations, product
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from plantwide.analysis.selection.information import Indices, Information
 from plantwide.analysis.selection.restrictions import Mask
@@ -98,10 +99,7 @@ def polished(information: Information, subset: Indices, pattern: Mask, start: Ar
     drifts, gains = np.hsplit(information.rows[subset], [information.n_d])
     spreads, errors = np.hstack([drifts, np.eye(len(subset))]), information.errors[subset]
     factors = [np.linalg.qr(spreads[used].T, mode="r") for used in pattern]
-    ends = np.cumsum([0, *pattern.sum(axis=1)])
-    unwhiten = np.zeros((ends[-1], ends[-1]))
-    for factor, first, last in zip(factors, ends, ends[1:], strict=False):
-        unwhiten[first:last, first:last] = np.linalg.inv(factor)
+    unwhiten = block_diag(*map(np.linalg.inv, factors))
 
     def combination(free: Array) -> Array:
         H = np.zeros(pattern.shape)

@@ -2,7 +2,7 @@
 
 from plantwide.cli import options
 from plantwide.cli.output import print_json, print_table
-from plantwide.report.catalogue import listing
+from plantwide.registry import listing
 
 
 def command(as_json: options.Json = False) -> None:

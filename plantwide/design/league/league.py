@@ -81,20 +81,14 @@ def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[s
     added, refused = _entrants(scenario, [name for name in wanted if name not in slow])
     structures = {**scenario.document.structures, **added}
     result = compare(load_scenario(scenario, structures=structures), **options)
-    rows: list[dict[str, Any]] = []
-    for row in result.summary.to_dict("records"):
+    rows: list[dict[Any, Any]] = result.summary.to_dict("records")
+    for row in rows:
         name, events = row["structure"], result.about["events"][row["structure"]]
         kind = METHODS[name].kind if name in METHODS else "own"
         status = "failed" if row["failed"] else "feasible" if row["feasible"] else "infeasible"
-        rows.append(
-            {str(key): value for key, value in row.items()}
-            | {
-                "kind": "ideal" if row["ideal"] else kind,
-                "status": status,
-                "failed_solves": events.get("solve_failed"),
-                "seconds_per_step": result.about["seconds_per_step"][name],
-            }
-        )
+        row |= {"kind": "ideal" if row["ideal"] else kind, "status": status}
+        row["failed_solves"] = events.get("solve_failed")
+        row["seconds_per_step"] = result.about["seconds_per_step"][name]
     too_large = dict.fromkeys(slow, f"slow to set up on {size} states; --thorough runs it")
     for status, reasons in {"does not apply": refused, "left out": too_large}.items():
         rows += [

@@ -1,7 +1,6 @@
 """Choosing the steps within a tick. Each run has its own, as shares of the tick."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import casadi as ca
 
@@ -12,13 +11,6 @@ _SAFETY, _SHRINKING, _GROWING = 0.9, 0.1, 5.0
 _ROUNDING = 1e-9
 
 
-class Step(NamedTuple):
-    """A step's share of the tick, and how much of the tick has passed at its end."""
-
-    share: Expr
-    end: Expr
-
-
 class StepSizeController(ABC):
     """`wanted` is the slot with the share that the next step should have, at most `widest`."""
 
@@ -27,8 +19,8 @@ class StepSizeController(ABC):
         self._widest = program.slot("widest_share", widest)
 
     @abstractmethod
-    def step(self, s: Expr) -> Step:
-        """The step to try when the share s of the tick has passed."""
+    def step(self, s: Expr) -> tuple[Expr, Expr]:
+        """The share to try once the share s of the tick has passed, and the share at its end."""
 
     @abstractmethod
     def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
@@ -42,15 +34,14 @@ class StepSizeController(ABC):
 class Halving(StepSizeController):
     """The tick, halved as often as needed. It costs next to nothing, which suits cheap steps."""
 
-    def step(self, s: Expr) -> Step:
+    def step(self, s: Expr) -> tuple[Expr, Expr]:
         share = ca.fmin(self.wanted, 1 - s)
-        return Step(share, s + share)
+        return share, s + share
 
     def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
         doubled = ca.fmin(2 * self.wanted, self._widest)
-        return ca.if_else(
-            good, ca.if_else(error <= 4.0 ** -(order + 1), doubled, self.wanted), share / 2
-        )
+        if_good = ca.if_else(error <= 4.0 ** -(order + 1), doubled, self.wanted)
+        return ca.if_else(good, if_good, share / 2)
 
 
 class Proportioning(StepSizeController):
@@ -65,11 +56,11 @@ class Proportioning(StepSizeController):
         self._opening = program.slot("opening_share", widest)
         program.assign([(self.wanted, self._opening)])
 
-    def step(self, s: Expr) -> Step:
+    def step(self, s: Expr) -> tuple[Expr, Expr]:
         """The rest of the tick is divided evenly, so that no sliver is left."""
         count = ca.fmax(ca.ceil((1 - s) / self.wanted - _ROUNDING), 1)
         share = (1 - s) / count
-        return Step(share, ca.if_else(count > 1, s + share, 1))
+        return share, ca.if_else(count > 1, s + share, 1)
 
     def following(self, share: Expr, error: Expr, good: Expr, order: int) -> Expr:
         factor = _SAFETY * ca.exp(ca.log(error + 1e-30) * (-0.5 / order))

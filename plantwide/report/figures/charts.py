@@ -98,9 +98,8 @@ def _trajectories(series: _Series) -> Figure:
     for index, (signal, scale) in enumerate(zip(signals, scales, strict=True)):
         row, column = divmod(index, columns)
         left = MARGIN + column * pitch + max(other.room for other in scales[column::columns])
-        panel = sheet.panel(
-            left, row * _ROW + _NAME_ROOM, (column + 1) * pitch - 0.1, (row + 1) * _ROW
-        )
+        right = (column + 1) * pitch - 0.1
+        panel = sheet.panel(left, row * _ROW + _NAME_ROOM, right, (row + 1) * _ROW)
         series.draw(panel, signal)
         for x, y, line in marks[signal]:
             panel.add_artist(Line2D(x, y, **line))

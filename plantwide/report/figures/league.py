@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -99,9 +100,7 @@ def plot_league(league: "pw.League") -> Figure:
 def _bars(panel: Axes, plant: str, rows: pd.DataFrame) -> None:
     """Losses span decades and may be negative, so the axis is linear only near zero."""
     sizes, colours = rows["loss"].abs(), [_COLOURS[kind] for kind in rows["kind"]]
-    fills = [
-        c if s == "feasible" else "white" for c, s in zip(colours, rows["status"], strict=True)
-    ]
+    fills = np.where(rows["status"] == "feasible", colours, "white").tolist()
     bars = panel.barh(range(len(rows)), rows["loss"], 0.7, color=fills, edgecolor=colours)
     for place, bar in enumerate(bars):
         where = (max(bar.get_width(), 0), place)

@@ -50,9 +50,7 @@ def loss_against_size(selection: "pw.Selection") -> Figure:
     }
     for name, (marked, style) in marks.items():
         if marked.any():
-            panel.plot(
-                table["size"][marked], table["loss"][marked], ls="", ms=9, label=name, **style
-            )
+            panel.plot("size", "loss", data=table[marked], ls="", ms=9, label=name, **style)
     if table["loss"].max() > 10 * table["loss"].min() > 0:
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
