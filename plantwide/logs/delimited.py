@@ -7,7 +7,17 @@ from contextlib import suppress
 from itertools import islice
 
 from plantwide.errors import InputError
-from plantwide.logs.layout import HEAD_ROWS, Row, Table, find_header, find_table, is_data
+from plantwide.logs import names
+from plantwide.logs.labview import labview_separator, read_labview
+from plantwide.logs.layout import (
+    HEAD_ROWS,
+    Row,
+    Table,
+    find_header,
+    find_table,
+    is_all_data,
+    is_data,
+)
 
 _WIDE_GAP = "  "
 # Commas and spaces also stand inside numbers and times, so they are tried last.
@@ -28,6 +38,8 @@ _SPACED_CELL = {
 def read_delimited(text: str, column: str) -> Table:
     """The table in `text`, by preference one whose header names `column`."""
     text = text.replace("\0", "")
+    if separator := labview_separator(text):
+        return read_labview(_rows(text, separator), separator)
     if declared := _DECLARED.match(text):
         text, separator = "\n" * declared[0].count("\n") + text[declared.end() :], declared[1]
     else:
@@ -42,13 +54,19 @@ def _separator(text: str, column: str) -> str:
 
 
 def _data_rows(text: str, separator: str, column: str) -> int:
-    """How many of the first rows are data under a header, if split at `separator`."""
+    """How many of the first rows are data, if split at `separator`."""
     head: list[Row] = []
     with suppress(InputError):
         for row in islice(_rows(text, separator), HEAD_ROWS):
             head.append(row)
     position = find_header(head, column)
-    return 0 if position is None else sum(is_data(row, column) for _, row in head[position:])
+    if position is not None:
+        return sum(is_data(row, column) for _, row in head[position:])
+    # Below a lone name, a comma is a decimal mark.
+    is_lone = any(len(row) == 1 and names.matches(column, row) for _, row in head)
+    if is_lone and not names.is_position(column):
+        return sum(len(row) == 1 and is_all_data(row) for _, row in head)
+    return sum(len(row) > 1 and is_all_data(row) for _, row in head)
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:

@@ -17,9 +17,11 @@ from plantwide.logs.layout import Table
 from plantwide.logs.names import matches, split_unit
 from plantwide.logs.numbers import Style, read_numbers, without_unit
 from plantwide.logs.samples import rising
+from plantwide.logs.switches import with_states
+from plantwide.logs.time_column import TimeHint
 from plantwide.logs.timing import TimeOptions, Timing, read_timing
 from plantwide.logs.workbook import open_workbook, unpacked_size
-from plantwide.model.times import seconds_in
+from plantwide.model.times import parse_span, seconds_in
 
 _ZIP_MARK = b"PK\x03\x04"
 _OTHER_FORMATS = {
@@ -37,22 +39,31 @@ class Log:
     `times` rise strictly and count from the earliest row with a valid time, in the time unit
     asked for. `values` are finite and in `unit`, which is "" if the file names none. `notes` say
     what was skipped, filled or assumed. `origin` is where `times` start on the file's own clock,
-    which aligns the signals of one file.
+    which aligns the signals of one file. `before` differs from `values` where rows that share a
+    time make a step, and holds the value from which it starts.
     """
 
+    name: str
     times: Floats
     values: Floats
+    before: Floats
     unit: str
     notes: tuple[str, ...]
-    origin: float = 0.0
+    origin: float
+
+    def corners(self) -> tuple[Floats, Floats]:
+        """The times and values between which the signal is straight, with both ends of a step."""
+        kept = np.c_[self.before != self.values, np.ones(len(self.times), dtype=bool)]
+        return np.c_[self.times, self.times][kept], np.c_[self.before, self.values][kept]
 
 
 def read_log(
     path: Path,
-    column: str,
+    column: str | int,
     time_unit: str,
     *,
-    time_column: str | None = None,
+    time_column: str | int | None = None,
+    sample_time: float | str | None = None,
     elapsed_unit: str | None = None,
     day_first: bool | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -62,41 +73,49 @@ def read_log(
 ) -> Log:
     """Read `column` from a text table or an Excel workbook, with times in `time_unit`.
 
-    The keywords settle what a file leaves open: the `time_column`, the `elapsed_unit` of numbers
-    in it, whether 01/02 has the `day_first`, the `decimal` mark, the IANA `timezone` of stamps
-    without an offset, the text's `encoding` and the workbook's `sheet`.
+    A column goes by its name or its number, from 1. The keywords settle what a file leaves open:
+    the `time_column` or, without one, the `sample_time` between rows, the `elapsed_unit` of
+    numbers in it, whether 01/02 has the `day_first`, the `decimal` mark, the IANA `timezone` of
+    stamps without an offset, the text's `encoding` and the workbook's `sheet`.
     """
     _check(elapsed_unit, decimal)
     unit_length = seconds_in(time_unit)
-    options = TimeOptions(time_unit, elapsed_unit, day_first, timezone)
+    with located("sample_time"):
+        step = None if sample_time is None else parse_span(sample_time, time_unit) * unit_length
+    options = TimeOptions(time_unit, elapsed_unit, day_first, timezone, step)
     notes = Notes()
-    with _open_table(path, column, encoding, sheet, notes) as table:
-        signal = read_signal(table, column, time_column, notes)
+    with _open_table(path, str(column), encoding, sheet, notes) as table:
+        signal = read_signal(table, str(column), _hint(time_column, sample_time), notes)
         nearby = tuple(tidy(cell) for _, row in table.sample for cell in row)
         style = Style(decimal, nearby, table.separator)
         timing = read_timing(signal, options, style, notes)
         cells, suffix = without_unit(signal.value.cells)
-        values = read_numbers(cells, style, notes)
-        usable = _usable(signal, timing, ~np.isnan(values), notes)
+        values = with_states(cells, read_numbers(cells, style, notes), notes)
+        stamps = (signal.time or signal.value).cells
+        usable = _usable(signal, stamps, timing, ~np.isnan(values), notes)
         rows = timing.rows[usable]
-        seconds, values = rising(
-            signal.time.cells[rows], timing.seconds[usable], values[rows], notes
-        )
+        seconds, values, before = rising(stamps[rows], timing.seconds[usable], values[rows], notes)
     unit = suffix or split_unit(signal.value.name)[1] or signal.value.unit
-    return Log(seconds / unit_length, values, unit, tuple(notes), timing.origin / unit_length)
+    times, origin = seconds / unit_length, timing.origin / unit_length
+    return Log(signal.name, times, values, before, unit, tuple(notes), origin)
 
 
 def read_contents(
     path: Path,
     column: str = "",
     *,
-    time_column: str | None = None,
+    time_column: str | int | None = None,
+    sample_time: float | str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Contents:
     """What a file holds, by preference in the table that has `column`."""
     with _open_table(path, column, encoding, sheet, Notes()) as table:
-        return contents_of(table, time_column)
+        return contents_of(table, _hint(time_column, sample_time))
+
+
+def _hint(time_column: str | int | None, sample_time: float | str | None) -> TimeHint:
+    return TimeHint(None if time_column is None else str(time_column), sample_time is not None)
 
 
 def _check(elapsed_unit: str | None, decimal: str | None) -> None:
@@ -152,9 +171,9 @@ def _check_size(size: int) -> None:
         )
 
 
-def _usable(signal: Signal, timing: Timing, numeric: Mask, notes: Notes) -> Mask:
+def _usable(signal: Signal, stamps: Cells, timing: Timing, numeric: Mask, notes: Notes) -> Mask:
     """Which of the rows with a time have a good value."""
-    stamps, cells = signal.time.cells, signal.value.cells
+    cells = signal.value.cells
     timed = np.zeros(len(cells), dtype=bool)
     timed[timing.rows] = True
     if (numeric & ~timed).sum() > timed.sum():
@@ -167,6 +186,8 @@ def _usable(signal: Signal, timing: Timing, numeric: Mask, notes: Notes) -> Mask
         bad = usable & _is_bad(signal.quality.cells)
         notes.tally(signal.quality.cells, bad, "Skipped {} of bad quality")
         usable &= ~bad
+    if not len(cells):
+        raise InputError(f"there are no values below {signal.name!r}")
     if not usable.any():
         cells.refuse(timed, f"is not a good number, nor is any other in {signal.value.name!r}")
     return usable[timing.rows]

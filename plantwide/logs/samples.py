@@ -7,8 +7,10 @@ from plantwide.logs.cells import Cells, Floats, Notes
 _STEPS_IN_A_GAP = 10
 
 
-def rising(stamps: Cells, seconds: Floats, values: Floats, notes: Notes) -> tuple[Floats, Floats]:
-    """The times and values in order, with the last value logged for each time."""
+def rising(
+    stamps: Cells, seconds: Floats, values: Floats, notes: Notes
+) -> tuple[Floats, Floats, Floats]:
+    """The times in order, with the last and the first value logged for each."""
     late = seconds < np.maximum.accumulate(seconds)
     order = np.argsort(seconds, kind="stable")
     stamps, seconds, values, late = stamps[order], seconds[order], values[order], late[order]
@@ -21,10 +23,12 @@ def rising(stamps: Cells, seconds: Floats, values: Floats, notes: Notes) -> tupl
     )
     notes.tally(stamps, late & ~again, "Sorted {} that came out of order")
     notes.tally(stamps, again & ~changed, "Skipped {} with a duplicate time and value")
-    notes.tally(stamps, changed, "Let {} with a duplicate time replace the value before")
+    notes.tally(
+        stamps, changed, "Made a step by letting {} with a duplicate time replace the value before"
+    )
     last = ~np.roll(again, -1)
     _note_gaps(stamps[last], seconds[last], notes)
-    return seconds[last], values[last]
+    return seconds[last], values[last], values[~again]
 
 
 def _note_gaps(stamps: Cells, seconds: Floats, notes: Notes) -> None:

@@ -1,158 +1,237 @@
-"""The input and the output of a logged step test."""
+"""The inputs and the output of a logged step test."""
 
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from plantwide.errors import InputError, located
-from plantwide.logs import names
+from plantwide.logs import moves, names
 from plantwide.logs.cells import Floats
+from plantwide.logs.columns import Contents
+from plantwide.logs.moves import Moved
 from plantwide.logs.reader import Log, read_contents, read_log
 from plantwide.model.times import seconds_in
 
-_FEWEST_SAMPLES = 10
-_FEW_LEVELS = 3
-_MOST_TRIED = 8
-_MOVE = 6  # standard deviations of the noise: a larger change is meant
-_ABRUPT = 0.15  # of its range: what a stepped signal typically moves in one sample
-_SPIKE = 2  # ranges of the signal: a lone sample that is further off is a fault
+_MOST_TRIED, _MOST_LISTED, _MOST_INPUTS = 24, 8, 6
+_SETPOINT_WORDS = {"sp", "setpoint", "set", "sollwert", "soll", "target", "reference", "ref"}
 
 
 @dataclass(frozen=True)
 class StepTest:
-    """Two signals on one clock, by name. `rest` is the input before it first moves."""
+    """Signals on one clock. The first of the `inputs` is the one to tune for.
 
-    input_name: str
-    output_name: str
-    input: Log
+    `gradual` are the other signals that move, but not in steps: responses or disturbances.
+    """
+
+    inputs: Sequence[Moved]
     output: Log
-    rest: float
-    first_move: float
+    gradual: Sequence[Moved]
     time_unit: str
     notes: tuple[str, ...]
 
 
 def read_step_test(
     path: Path,
-    input: str | None,
+    inputs: Sequence[str],
     output: str | None,
+    input_before: float | None,
     time_unit: str | None,
     options: dict[str, Any],
 ) -> StepTest:
-    """The test in a file. `options` are those of `read_log`; names left out are guessed."""
-    layout = {key: options.get(key) for key in ("time_column", "encoding", "sheet")}
-    contents, notes = read_contents(path, input or output or "", **layout), []
-    stated = names.seconds_per(options.get("elapsed_unit") or contents.time_unit)
-    unit = time_unit or next((u for u in ("ms", "min", "h", "d") if seconds_in(u) == stated), "s")
-    given = [name for name in (input, output) if name is not None]
-    taken = {n for name in given for n in names.matches(name, contents.signals)}
-    others = [name for n, name in enumerate(contents.signals) if n not in taken]
-    tried = others if len(given) < 2 and len(others) <= _MOST_TRIED else []
-    logs = {name: read_log(path, name, unit, **options) for name in (*given, *tried)}
+    """The test in a file. `options` are those of `read_log`; names left out are guessed.
+
+    Every other signal that moves in steps is an input too, unless several `inputs` are named.
+    """
+    given = [*inputs, *([] if output is None else [output])]
+    layout = {key: options.get(key) for key in ("time_column", "sample_time", "encoding", "sheet")}
+    contents, notes = read_contents(path, "".join(given[:1]), **layout), list[str]()
+    if contents.time_unit is not None:
+        options = options | {"sample_time": None}
+    unit = time_unit or _unit_of(options.get("elapsed_unit") or contents.time_unit or "")
+    read = partial(read_log, path, time_unit=unit, **options)
+    logs = {name: read(name) for name in given}
+    others = _others(contents, logs)
+    tried = _read_others(others, read, notes, to_guess=not inputs or output is None)
+    logs = {name: moves.without_spikes(log) for name, log in (logs | tried).items()}
     with located(path):
-        if len(given) == 2 and np.array_equal(logs[given[0]].values, logs[given[1]].values):
-            raise InputError(f"{input!r} cannot be both the input and the output; name two signals")
-        if input is None or output is None:
-            input, output = _guessed(input, output, others, {name: logs[name] for name in tried})
-            notes.append(f"Took {input!r} for the input and {output!r} for the output.")
-        u, y = (_without_spikes(logs[name]) for name in (input, output))
-        u, y = _on_one_clock(u, y)
-        notes += dict.fromkeys(
-            note if note in u.notes and note in y.notes else f"{name}: {note}"
-            for name, log in ((input, u), (output, y))
-            for note in log.notes
+        if not inputs or output is None:
+            first, output = _guessed(inputs, output, others, logs, contents.switches)
+            inputs = inputs or [first]
+            notes.append(
+                f"Took {logs[first].name!r} for the input and {logs[output].name!r} for the output."
+            )
+        _check_distinct(inputs, output, logs)
+        origin = min(logs[name].origin for name in (*inputs, output))
+        logs = {name: _aligned(log, origin) for name, log in logs.items()}
+        y = logs[output]
+        if len(y.values) < moves.FEWEST_SAMPLES:
+            least = moves.FEWEST_SAMPLES
+            raise InputError(f"the output has {len(y.values)} samples; log at least {least}")
+        named = [_named_input(logs[inputs[0]], input_before, y)]
+        named += [_named_input(logs[name], None, y) for name in inputs[1:]]
+    rest = [logs[name] for name in tried if name not in (*inputs, output) and len(inputs) == 1]
+    stepped, gradual = _sorted_out(rest, y)
+    if left_out := stepped[_MOST_INPUTS - 1 :]:
+        listed = ", ".join(repr(moved.log.name) for moved in left_out)
+        notes.append(f"Left out {listed}, which also move; name the inputs, each with --input.")
+    named += stepped[: _MOST_INPUTS - 1]
+    notes += _notes_of([*(moved.log for moved in named), y])
+    return StepTest(named, y, gradual, unit, tuple(notes))
+
+
+def is_setpoint(name: str) -> bool:
+    """Whether the name says so, as "TIC-101.SP" does."""
+    return bool(_SETPOINT_WORDS & {*names.words(name)})
+
+
+def _unit_of(stated: str) -> str:
+    """The unit of the results. An Arduino's millis() counts a test that lasts for seconds."""
+    if re.fullmatch("ms|milliseconds?", stated, re.I):
+        return "ms"
+    return next((u for u in ("min", "h", "d") if seconds_in(u) == names.seconds_per(stated)), "s")
+
+
+def _others(contents: Contents, logs: dict[str, Log]) -> list[str]:
+    """The signals besides those that were named."""
+    # Where names repeat, only the number tells the columns apart, and no name matches.
+    called = [*logs, *(log.name for log in logs.values())]
+    taken = {n for name in called for n in names.matches(name, contents.signals)}
+    return [name for n, name in enumerate(contents.signals) if n not in taken]
+
+
+def _read_others(
+    others: list[str], read: Callable[[str], Log], notes: list[str], *, to_guess: bool
+) -> dict[str, Log]:
+    """The other signals. One that cannot be read is left out, unless it is needed `to_guess`."""
+    if len(others) > _MOST_TRIED:
+        notes.append(
+            f"Did not search the {len(others)} other signals for inputs that move; "
+            "name any that do, each with --input."
         )
-        move = _first_move(input, u)
-        if (y.times > u.times[move]).sum() < _FEWEST_SAMPLES // 2:
-            raise InputError(f"{output!r} ends at the step; log until it has responded")
-    rest = float(np.median(u.values[:move]))
-    labels = (names.split_unit(name)[0] or name for name in (input, output))
-    return StepTest(next(labels), next(labels), u, y, rest, u.times[move], unit, tuple(notes))
+        return {}
+    logs = {}
+    for name in others:
+        try:
+            logs[name] = read(name)
+        except InputError as error:
+            if to_guess:
+                raise
+            notes.append(f"Left out {name!r}, which cannot be read ({error}).")
+    return logs
 
 
 def _guessed(
-    input: str | None, output: str | None, choices: list[str], logs: dict[str, Log]
+    inputs: Sequence[str],
+    output: str | None,
+    choices: list[str],
+    logs: dict[str, Log],
+    switches: list[str],
 ) -> tuple[str, str]:
     """The one signal that moves in steps, and the one other that moves at all."""
-    if len(choices) < (input is None) + (output is None):
-        raise InputError("it needs three columns: the time, the input and the output")
-    moving = [name for name, log in logs.items() if _is_signal(log.values)]
-    if input is None:
-        scores = {name: _abruptness(logs[name].values) for name in moving}
-        stepped = [n for n in moving if scores[n] > max(_ABRUPT, max(scores.values()) / 2)]
-        if logs and not stepped and len(choices) > 1:
-            raise InputError(
-                f"no step found in {', '.join(choices)}; start the log before the step or, if "
-                "the input moves gradually, name it with --input"
-            )
-        input = _only("input", choices if len(choices) == 1 else stepped or choices)
+    if len(choices) < (not inputs) + (output is None):
+        raise InputError(
+            "it needs three columns: the time, the input and the output; "
+            "without the time, give --sample-time"
+        )
+    values = {name: logs[name].corners()[1] for name in choices if name in logs}
+    moving = [name for name in values if moves.is_signal(values[name])]
+    if inputs:
+        input = inputs[0]
+    elif len(choices) == 1 or not values:
+        input = _only("input", choices)
+    else:
+        input = _only("input", _stepped({name: values[name] for name in moving}, choices, switches))
     if output is None:
-        rest = [name for name in choices if name != input]
-        output = _only("output", [name for name in moving if name != input] or rest)
+        moving = [name for name in moving if name != input]
+        gradual = [name for name in moving if not moves.is_stepped(values[name])]
+        output = _only("output", gradual or moving or [name for name in choices if name != input])
     return input, output
+
+
+def _stepped(moving: dict[str, Floats], choices: list[str], switches: list[str]) -> list[str]:
+    """The signals that may be the input."""
+    scores = {name: moves.abruptness(values) for name, values in moving.items()}
+    stepped = [name for name in moving if scores[name] > max(scores.values()) / 2]
+    held = [name for name in moving if moves.is_stepped(moving[name])]
+    stepped = [name for name in stepped if name in held] or held or stepped
+    if not stepped:
+        raise InputError(
+            f"no step found in {', '.join(choices)}; start the log before the step, or name the "
+            "input with --input and, if it stepped at the first row, give --input-before"
+        )
+    # A word is more often an alarm or a mode, and a setpoint moves nothing in manual.
+    likely = [name for name in stepped if name not in switches and not is_setpoint(name)]
+    return likely or [name for name in stepped if not is_setpoint(name)] or stepped
 
 
 def _only(role: str, choices: list[str]) -> str:
     if len(choices) > 1:
-        shown = ", ".join([*choices[:_MOST_TRIED], *["..."] * (len(choices) > _MOST_TRIED)])
+        shown = ", ".join([*choices[:_MOST_LISTED], *["..."] * (len(choices) > _MOST_LISTED)])
         raise InputError(
             f'the {role} may be any of {shown}; name it, as in --{role} "{choices[0]}"'
         )
     return choices[0]
 
 
-def _is_signal(values: Floats) -> bool:
-    """Whether it is neither a constant nor a count of the rows."""
-    is_count = len(values) >= _FEWEST_SAMPLES and (np.diff(values) == 1).all()
-    return bool(np.ptp(values) > 0 and not is_count)
+def _check_distinct(inputs: Sequence[str], output: str, logs: dict[str, Log]) -> None:
+    for n, name in enumerate(inputs):
+        if np.array_equal(logs[name].values, logs[output].values):
+            raise InputError(f"{name!r} cannot be both the input and the output; name two signals")
+        if any(np.array_equal(logs[name].values, logs[other].values) for other in inputs[:n]):
+            raise InputError(f"{name!r} is the same as an earlier input; name each input once")
 
 
-def _noise(values: Floats) -> float:
-    """The standard deviation of white noise, from the median change between samples."""
-    # A historian may store an input only when it changes, which leaves no noise to measure.
-    if len(values) < _FEWEST_SAMPLES or len(np.unique(values)) <= _FEW_LEVELS:
-        return 0.0
-    return float(np.median(np.abs(np.diff(values))) / 0.954)
+def _aligned(log: Log, origin: float) -> Log:
+    """The log with its times from `origin`, and its name without the unit."""
+    name = names.split_unit(log.name)[0] or log.name
+    return replace(log, name=name, times=log.times + (log.origin - origin), origin=origin)
 
 
-def _abruptness(values: Floats) -> float:
-    """The share of its range that a signal moves in one sample, weighted by the move."""
-    smooth = median_filter(values, 3, mode="nearest")
-    moves = np.abs(np.diff(smooth))
-    moves = moves[moves > _MOVE * _noise(values)]
-    return float(moves @ moves / moves.sum() / np.ptp(smooth)) if len(moves) else 0.0
-
-
-def _without_spikes(log: Log) -> Log:
-    if len(log.values) < _FEWEST_SAMPLES:
-        return log
-    smooth = median_filter(log.values, 5, mode="mirror")
-    reach = max(_SPIKE * np.ptp(smooth), _MOVE * _noise(log.values)) if np.ptp(smooth) else np.inf
-    good = np.abs(log.values - smooth) <= reach
-    if good.all():
-        return log
-    note = (
-        f"Skipped {(~good).sum()} lone value(s) far out of range, first {log.values[~good][0]:g}."
-    )
-    return replace(log, times=log.times[good], values=log.values[good], notes=(*log.notes, note))
-
-
-def _on_one_clock(u: Log, y: Log) -> tuple[Log, Log]:
-    if len(y.values) < _FEWEST_SAMPLES:
-        raise InputError(f"the output has {len(y.values)} samples; log at least {_FEWEST_SAMPLES}")
-    origin = min(u.origin, y.origin)
-    u, y = (replace(log, times=log.times + (log.origin - origin), origin=origin) for log in (u, y))
-    return u, y
-
-
-def _first_move(name: str, log: Log) -> int:
-    """The first sample at which the input has left its starting value."""
-    moved = np.abs(log.values - log.values[0]) > 1.5 * _MOVE * _noise(log.values)
-    if not moved.any():
+def _named_input(log: Log, before: float | None, y: Log) -> Moved:
+    moved = moves.as_input(log, before)
+    if moved is None and np.ptp(log.values):
+        # An input that changes at every sample looks like noise, so the response must decide.
+        first = int(np.argmax(log.values != log.values[0]))
+        moved = Moved(log, float(log.values[0]), float(log.times[first]))
+    if moved is None:
         raise InputError(
-            f"no step found in {name!r}; start the log before the step, or name another --input"
+            f"no step found in {log.name!r}; start the log before the step, give its earlier "
+            "value with --input-before, or name another --input"
         )
-    return int(moved.argmax())
+    if not _is_followed(moved, y):
+        raise InputError(f"{y.name!r} ends at the step of {log.name!r}; log until it has responded")
+    return moved
+
+
+def _is_followed(moved: Moved, y: Log) -> bool:
+    return bool((y.times > moved.first_move).sum() >= moves.FEWEST_SAMPLES // 2)
+
+
+def _sorted_out(logs: list[Log], y: Log) -> tuple[list[Moved], list[Moved]]:
+    """Those of the signals that move in steps, and those that move gradually."""
+    stepped, gradual = [], []
+    for log in logs:
+        values, moved = log.corners()[1], moves.as_input(log)
+        if (
+            moved
+            and moves.is_signal(values)
+            and _is_followed(moved, y)
+            and not is_setpoint(log.name)
+        ):
+            (stepped if moves.is_stepped(values) else gradual).append(moved)
+    return stepped, gradual
+
+
+def _notes_of(logs: list[Log]) -> list[str]:
+    """The notes of all, with the name of the signal before those that not all have."""
+    notes = (
+        note if all(note in other.notes for other in logs) else f"{log.name}: {note}"
+        for log in logs
+        for note in log.notes
+    )
+    return list(dict.fromkeys(notes))

@@ -24,12 +24,16 @@ _UNIX_UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """What the user says about time. Bare numbers are in `time_unit` if nothing says otherwise."""
+    """What the user says about time. Bare numbers are in `time_unit` if nothing says otherwise.
+
+    `sample_time` is the seconds between the rows of a table without a time column.
+    """
 
     time_unit: str
     elapsed_unit: str | None
     day_first: bool | None
     timezone: str | None
+    sample_time: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,26 +51,39 @@ class Timing:
 def read_timing(signal: Signal, options: TimeOptions, style: Style, notes: Notes) -> Timing:
     """The times of a signal's rows."""
     time = signal.time
+    if time is None:
+        return _from_row_numbers(len(signal.value.cells), options, notes)
+    if options.sample_time is not None:
+        notes.append(f"Took the time from {time.name!r}, and not from sample_time.")
     if time.kind is Kind.CLOCK:
         return _from_clocks(time, options, notes)
     # A count such as 20240131 looks like a date, unless it is said to be elapsed time.
     is_count = options.elapsed_unit is not None and time.cells.texts[0].isdigit()
     if signal.clock is None and (time.kind is Kind.NUMBER or is_count):
         return _from_numbers(time, options, style, notes)
-    return _from_stamps(signal, options, style, notes)
+    return _from_stamps(time, signal.clock, options, style, notes)
 
 
-def _from_stamps(signal: Signal, options: TimeOptions, style: Style, notes: Notes) -> Timing:
-    cells = signal.time.cells
+def _from_row_numbers(count: int, options: TimeOptions, notes: Notes) -> Timing:
+    assert options.sample_time is not None
+    notes.append(f"Found no time column, and took the rows to be {options.sample_time:g} s apart.")
+    rows = np.arange(count)
+    return Timing(rows, rows * float(options.sample_time), 0.0)
+
+
+def _from_stamps(
+    time: Column, clock: Column | None, options: TimeOptions, style: Style, notes: Notes
+) -> Timing:
+    cells = time.cells
     parts = split_stamps(cells)
-    if signal.clock is not None:
-        clocks = split_clocks(signal.clock.cells)
+    if clock is not None:
+        clocks = split_clocks(clock.cells)
         parts = replace(parts, clock=clocks.clock, offset=clocks.offset)
-    if signal.time.kind is Kind.NUMBER:
+    if time.kind is Kind.NUMBER:
         days = _within(_EXCEL_DAYS, read_numbers(cells, style, notes)) - _EXCEL_DAYS_IN_1970
     else:
         days = read_days(cells, parts, options.day_first, notes)
-    return _from_wall_times(signal.time, days * DAY + parts.clock, parts.offset, options, notes)
+    return _from_wall_times(time, days * DAY + parts.clock, parts.offset, options, notes)
 
 
 def _from_wall_times(
@@ -121,6 +138,12 @@ def _from_numbers(time: Column, options: TimeOptions, style: Style, notes: Notes
         raise InputError(
             f"the unit {unit!r} of {time.name!r} is not a known unit of time; "
             'add the right one, as in elapsed_unit = "min"'
+        )
+    if size is None:
+        other = "min" if seconds_in(options.time_unit) == 1 else "s"
+        notes.append(
+            f"Assumed that {time.name!r} is in {options.time_unit}, as it names no unit; "
+            f'if it is not, add the unit, as in elapsed_unit = "{other}".'
         )
     first, size = numbers[rows[0]], size or seconds_in(options.time_unit)
     return replace(_elapsed(cells[rows], rows, (numbers[rows] - first) * size), origin=first * size)

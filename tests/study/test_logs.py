@@ -67,6 +67,8 @@ def said(log):
         "t,T,h,FI-101\n0,300,1,1.5\n2,301,2,3\n",
         "Tag,Time,Value\nA,0,9\nFI-101,0,1.5\nA,2,9\nFI-101,2,3\n",
         "t,FI-101,Quality\n0,1.5,Good\n1,0,Bad\n2,3,Good\n",
+        "Run time,FI-101\nminutes,%\n0,1.5\n2,3\n",
+        "Sample,FI-101\n[min],[-]\n0,1.5\n2,3\n",
     ],
 )
 def test_layouts(read, text):
@@ -114,12 +116,20 @@ def test_spellings_of_time(read, stamps):
         ("Time (hours)", {}, 360),
         ("t_h", {}, 360),
         ("ElapsedSeconds", {}, 0.1),
+        ("millis", {}, 1e-4),
+        ("millis()", {}, 1e-4),
+        ("timems", {}, 1e-4),
+        ("Zeit / Sekunden", {}, 0.1),
+        ("Time (in hours)", {}, 360),
+        ("seconds_since_start", {}, 0.1),
         ("time [s]", {"elapsed_unit": "h"}, 360),
         ("Step", {"time_column": "step"}, 6),
     ],
 )
 def test_units_of_elapsed_time(read, header, options, minutes):
-    assert read(timed(10, 16, header=header), **options).times.tolist() == [0, minutes]
+    log = read(timed(10, 16, header=header), **options)
+    assert log.times == pytest.approx([0, minutes])
+    assert ("Assumed that" in said(log)) == (header in ("Time", "Step"))
 
 
 def test_excel_dates_as_numbers(read):
@@ -161,7 +171,7 @@ def test_spellings_of_numbers(read, texts, options, values):
 def test_bad_cells_are_skipped_and_said(read):
     log = read(valued("Bad", 1, "I/O Timeout", "", "inf", "1e999", "#N/A", 2))
     assert points(log) == [(1, 1), (7, 2)]
-    assert log.notes == ("Skipped 6 rows without a number (first on line 2: 'Bad').",)
+    assert log.notes[1:] == ("Skipped 6 rows without a number (first on line 2: 'Bad').",)
 
 
 def test_duplicates_and_gaps_are_said(read):

@@ -93,6 +93,11 @@ class _SampledLoop:
         dt, n = process.sample_time, len(process.B)
         self._dt, self._unstable_poles = dt, unstable_poles
         angle = np.union1d(np.geomspace(1e-8, np.pi, 700), np.linspace(1e-8, np.pi, 200))
+        # A lightly damped mode is narrower than the steps of that grid.
+        for pole in np.linalg.eigvals(process.A) * dt:
+            if pole.imag > 2 * abs(pole.real):
+                near = pole.imag + pole.real * np.linspace(-10, 10, 300)
+                angle = np.union1d(angle, near[(near > 1e-7) & (near < np.pi)])
         self._z = np.exp(1j * angle)
         sampled = held_over(process.A, process.B[:, None], dt)[:n]
         response = process.D / self._z

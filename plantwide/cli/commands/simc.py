@@ -13,11 +13,20 @@ from plantwide.cli.output import print_json, print_table, say, say_notes
 
 def command(
     file: Annotated[Path, typer.Argument(help="The log of an open-loop test, in CSV or Excel.")],
-    input: Annotated[str | None, valued("COLUMN", "What was stepped; else guessed.")] = None,
+    input: Annotated[
+        list[str] | None, valued("COLUMN", "What was stepped; else guessed. Repeat for others.")
+    ] = None,
     output: Annotated[str | None, valued("COLUMN", "What responded; else guessed.")] = None,
-    model: Annotated[str, valued("FORM", "first-order, second-order or integrating.")] = "auto",
+    input_before: Annotated[
+        float | None, valued("VALUE", "The input before the first row; else fitted.")
+    ] = None,
+    model: Annotated[
+        str, valued("FORM", "first-order, second-order, underdamped or integrating.")
+    ] = "auto",
     tau_c: Annotated[str | None, valued("TIME", "The closed-loop time constant.")] = None,
-    sample_time: Annotated[str | None, valued("TIME", "The controller's; else the log's.")] = None,
+    sample_time: Annotated[
+        str | None, valued("TIME", "The controller's, and that of rows with no time.")
+    ] = None,
     time_unit: Annotated[
         str | None, valued("UNIT", "Of the results; else the file's, or s.")
     ] = None,
@@ -42,6 +51,7 @@ def command(
         file,
         input,
         output,
+        input_before=input_before,
         model=model,
         tau_c=tau_c,
         sample_time=sample_time,
@@ -68,6 +78,10 @@ def command(
 def _print(fit: "pw.StepFit") -> None:
     unit, path = fit.units["time"], f"from {fit.input.name} to {fit.output.name}"
     print(f"{fit.model.capitalize()} model {path}, with time in {unit}:\n\n    {fit!r}\n")
+    if fit.damping_ratio is not None:
+        print(f"The damping ratio is {fit.damping_ratio:.3g}.\n")
+    for other in fit.other_inputs:
+        print(f"Fitted with it, from {other.input.name}:\n\n    {other!r}\n")
     error = f"{fit.rms_error:.3g} {fit.units['output']}".strip()
     print(f"R² is {fit.r_squared:.4f} and the RMS error {error}, on {len(fit.output):,} samples.\n")
     rows = ([name, *(float(f"{v:.4g}") for v in row)] for name, *row in fit.tunings.to_numpy())

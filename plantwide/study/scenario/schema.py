@@ -38,6 +38,9 @@ Size: TypeAlias = Annotated[Number, Field(ge=0)]
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
 Span: TypeAlias = Annotated[float, BeforeValidator(_span, float | str)]
 Instant: TypeAlias = Annotated[float, BeforeValidator(_instant, float | str)]
+ColumnName: TypeAlias = Annotated[
+    str, BeforeValidator(lambda value: str(value) if type(value) is int else value, str | int)
+]
 
 
 class Table(BaseModel):
@@ -141,8 +144,9 @@ class LogFile(Table):
     """A disturbance that follows a column of a logged file."""
 
     file: str
-    column: str
-    time_column: str | None = None
+    column: ColumnName
+    time_column: ColumnName | None = None
+    sample_time: Span | None = None
     elapsed_unit: str | None = None
     day_first: bool | None = None
     decimal: Literal[".", ","] | None = None

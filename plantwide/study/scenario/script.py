@@ -197,5 +197,6 @@ class Script:
             )
         self.notes += [f"{table.file}: {note}" for note in notes]
         signal = Signal(variable, [], self._document.duration)
-        signal.follow(np.r_[0.0, log.times], np.r_[log.values[0], log.values])
+        times, values = log.corners()
+        signal.follow(np.r_[0.0, times], np.r_[values[0], values])
         return signal

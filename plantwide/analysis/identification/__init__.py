@@ -1,0 +1,1 @@
+"""Low-order models with dead time, fitted to logged inputs and an output."""
