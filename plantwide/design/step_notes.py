@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from plantwide.analysis.identification import evidence
+from plantwide.analysis.identification.criterion import is_clearly_better
 from plantwide.analysis.identification.exclusions import Identified
 from plantwide.analysis.identification.regression import Fit, Record, Start
 from plantwide.analysis.identification.responses import Dynamics
-from plantwide.analysis.identification.selection import is_clearly_better
 from plantwide.analysis.linear.simc import sensitivity_peak
 from plantwide.design.step_model import StepModel
 from plantwide.logs.step_test import StepTest, is_setpoint
@@ -21,6 +21,7 @@ _MISFIT = 0.015  # of the output's range
 _LOOSE_GAIN, _LOOSE_TIME = 0.15, 0.3  # two standard errors, as a share of the value
 _COLLINEAR = 0.15  # of one input's response: the most that another's leaves unexplained
 _SETTLING_LAGS, _FEWEST_BEFORE = 2, 10
+_KINK = 0.02  # of the output's move between two steps: the most noise that tells them apart
 _ROBUST_PEAK = 2.0
 
 
@@ -49,7 +50,8 @@ def assumptions(test: StepTest, found: Identified, fit: Fit) -> Iterator[str]:
     elif fit.start & (Start.STATE | Start.EARLIER_INPUT):
         yield f"The log does not start at rest, so the initial state of {output!r} was fitted too."
     elif Start.DRIFT in fit.start:
-        yield f"{output!r} drifts, so a constant rate of {fit.weights[-2]:.3g} per {test.time_unit} was fitted too."
+        rate = f"{fit.weights[-2]:.3g} per {test.time_unit}"
+        yield f"{output!r} drifts, so a constant rate of {rate} was fitted too."
     if found.limit is not None:
         yield f"{output!r} saturates at {found.limit:g}; the samples at that limit were left out."
     if found.record.times[0] > test.output.times[0]:
@@ -94,7 +96,7 @@ def feedback_doubts(test: StepTest) -> Iterator[str]:
     if is_setpoint(u.name):
         yield (
             f"{u.name!r} looks like a setpoint. The model is then that of a closed loop, and the "
-            "tunings suit only an outer loop; for this one, name the controller's output as --input."
+            "tunings suit only an outer loop; for this one, name its valve as --input."
         )
     elif evidence.follows_output(held, y.values):
         yield (
@@ -222,7 +224,10 @@ def _rules_out_settling(record: Record, fit: Fit) -> bool:
 def _of_length(record: Record, fit: Fit) -> Iterator[str]:
     path, source = fit.paths[0], record.inputs[0]
     is_assumed = not (source.is_known_before or Start.EARLIER_INPUT in fit.start)
-    if is_assumed and source.is_single_step and path.delay > source.first_move:
+    # A step at the first row would show as a second kink, unless noise hides that.
+    kink = _KINK * record.range * source.first_move / (path.total_lag + record.interval)
+    is_hidden = path.delay > source.first_move and fit.error > max(kink, record.floor)
+    if is_assumed and source.is_single_step and is_hidden:
         yield (
             "The log starts less than a dead time before the step, so it cannot show that the "
             "input was steady until then; confirm that with --input-before."

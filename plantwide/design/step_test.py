@@ -15,7 +15,8 @@ from plantwide.analysis.identification.evidence import responds, systematic_erro
 from plantwide.analysis.identification.exclusions import Identified, identify, predicted
 from plantwide.analysis.identification.regression import Fit, Record, Start
 from plantwide.analysis.identification.responses import Form, HeldInput
-from plantwide.analysis.identification.selection import best_of_form, first_order_fit
+from plantwide.analysis.identification.search import first_order_fit
+from plantwide.analysis.identification.selection import best_of_form
 from plantwide.design.step_model import TUNING_COLUMNS, StepModel
 from plantwide.design.step_notes import assumptions, doubts, feedback_doubts, tuning_doubts
 from plantwide.errors import InputError, check_known, located

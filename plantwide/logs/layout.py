@@ -125,9 +125,10 @@ def find_header(head: Sequence[Row], column: str) -> int | None:
     best = max(widths, key=merit, default=None)
     if best is None or best in named or timed[best]:
         return best
-    # A remark amid the rows of a table that has no header is not one.
+    # Where there is no header, neither a remark amid the rows nor a padded title is one.
     above = sum(is_all_data(row) and len(row) >= widths[best] for _, row in head[:best])
-    return best if above <= _MOST_DETAILS else None
+    is_title = 2 * (widths[best] + (not rows[best][0])) <= sum(map(bool, head[last][1]))
+    return None if above > _MOST_DETAILS or is_title else best
 
 
 def _holds_units(row: Sequence[str]) -> bool:

@@ -61,7 +61,7 @@ def is_signal(values: Floats) -> bool:
 
 def _moved(values: Floats) -> Mask:
     """Where a signal is away from its starting value by more than its noise."""
-    return np.abs(values - values[0]) > 1.5 * _MOVE * _noise(values)
+    return np.asarray(np.abs(values - values[0]) > 1.5 * _MOVE * _noise(values))
 
 
 def abruptness(values: Floats) -> float:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +52,10 @@ def read_step_test(
     if contents.time_unit is not None:
         options = options | {"sample_time": None}
     unit = time_unit or _unit_of(options.get("elapsed_unit") or contents.time_unit or "")
-    read = partial(read_log, path, time_unit=unit, **options)
+
+    def read(name: str) -> Log:
+        return read_log(path, name, unit, **options)
+
     logs = {name: read(name) for name in given}
     others = _others(contents, logs)
     tried = _read_others(others, read, notes, to_guess=not inputs or output is None)
@@ -135,8 +137,8 @@ def _guessed(
     """The one signal that moves in steps, and the one other that moves at all."""
     if len(choices) < (not inputs) + (output is None):
         raise InputError(
-            "it needs three columns: the time, the input and the output; "
-            "without the time, give --sample-time"
+            "it needs three columns: the time, the input and the output; the only signals with "
+            f"values are {', '.join(logs) or 'none'}"
         )
     values = {name: logs[name].corners()[1] for name in choices if name in logs}
     moving = [name for name in values if moves.is_signal(values[name])]
@@ -214,7 +216,7 @@ def _is_followed(moved: Moved, y: Log) -> bool:
 
 def _sorted_out(logs: list[Log], y: Log) -> tuple[list[Moved], list[Moved]]:
     """Those of the signals that move in steps, and those that move gradually."""
-    stepped, gradual = [], []
+    stepped, gradual = list[Moved](), list[Moved]()
     for log in logs:
         values, moved = log.corners()[1], moves.as_input(log)
         if (

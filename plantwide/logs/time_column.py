@@ -54,7 +54,8 @@ def find_time(
     if best == (0, 0):
         if hint.has_sample_time:
             return None
-        raise _no_time(next((header[n] for n in kinds if _rises(table, n)), ""))
+        rising = (n for n in kinds if _rises(table, n) and _is_even(table, n, _UNEVEN))
+        raise _no_time(next((header[n] for n in rising), ""))
     rivals = [n for n in kinds if merit(n) == best]
     # Where every tag has its own time column, that stands to the left of it.
     time = max((n for n in rivals if n < value), default=rivals[0])
@@ -74,7 +75,7 @@ def _no_time(rising: str) -> InputError:
 def _steps(table: Table, column: int) -> Floats:
     texts = filter(_PLAIN_NUMBER.fullmatch, table.sampled(column))
     numbers = np.array([text.replace(",", ".") for text in texts], dtype=float)
-    return np.diff(numbers[np.abs(numbers) < 1e150])
+    return np.asarray(np.diff(numbers[np.abs(numbers) < 1e150]))
 
 
 def _rises(table: Table, column: int) -> bool:

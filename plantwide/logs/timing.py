@@ -68,7 +68,7 @@ def _from_row_numbers(count: int, options: TimeOptions, notes: Notes) -> Timing:
     assert options.sample_time is not None
     notes.append(f"Found no time column, and took the rows to be {options.sample_time:g} s apart.")
     rows = np.arange(count)
-    return Timing(rows, rows * float(options.sample_time), 0.0)
+    return Timing(rows, np.asarray(rows * options.sample_time, dtype=float), 0.0)
 
 
 def _from_stamps(

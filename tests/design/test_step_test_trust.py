@@ -122,6 +122,12 @@ def test_a_pulse_of_one_sample_is_taken_for_the_input(fit):
     assert is_the_lag(fit(pulse, lag(pulse), input=None), 1e-3)
 
 
+def test_a_log_that_starts_within_a_dead_time_of_the_step(fit):
+    u = 1.0 * (T >= 4)
+    assert doubts(fit(u, lag(u))) == []
+    assert "cannot show that the input was steady" in said(fit(u, lag(u) + noise(0.04)))
+
+
 def test_a_drift(fit):
     found = fit(STEPS, lag(STEPS) + 0.004 * T + noise(0.02))
     assert is_the_lag(found) and "drifts" in said(found) and doubts(found) == []

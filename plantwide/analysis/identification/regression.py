@@ -178,7 +178,7 @@ class Record:
 
     def parameters(self, paths: Paths, start: Start) -> Array:
         """Rows of values, scales, lower and upper bounds, in the order of `with_parameters`."""
-        rows = []
+        rows: list[tuple[float, ...]] = []
         for n, path in paths.items():
             longest = self.longest_delay(n, start)
             if path.delay > 1.001 * longest:  # It was put there on purpose.
