@@ -22,6 +22,7 @@ _LOOSE_GAIN, _LOOSE_TIME = 0.15, 0.3  # two standard errors, as a share of the v
 _COLLINEAR = 0.15  # of one input's response: the most that another's leaves unexplained
 _SETTLING_LAGS, _FEWEST_BEFORE = 2, 10
 _KINK = 0.02  # of the output's move between two steps: the most noise that tells them apart
+_OSCILLATING = 0.7  # a damping ratio
 _ROBUST_PEAK = 2.0
 
 
@@ -66,13 +67,14 @@ def doubts(test: StepTest, found: Identified, fit: Fit) -> Iterator[str]:
     yield from _of_residuals(test, record, fit)
     yield from _of_rivals(found, fit)
     yield from _of_precision(test, record, fit)
+    yield from _of_start(record, fit)
     yield from _of_length(record, fit)
 
 
 def tuning_doubts(tunings: pd.DataFrame, model: StepModel, best: StepModel, dt: float) -> list[str]:
     """Why the tunings for `model` may disappoint, where `best` is the model that fits best."""
     notes = []
-    if model.damping_ratio is not None and model.damping_ratio < 0.7:
+    if model.damping_ratio is not None and model.damping_ratio < _OSCILLATING:
         notes.append(
             "The process oscillates, and SIMC's rules are for real lags; Ms is that of the "
             "loop around the oscillating model."
@@ -148,7 +150,8 @@ def _of_residuals(test: StepTest, record: Record, fit: Fit) -> Iterator[str]:
 
 def _of_rivals(found: Identified, fit: Fit) -> Iterator[str]:
     if fit is not found.choice.best:
-        if is_clearly_better(found.record, found.choice.best, fit):
+        is_closer = fit.error > 1.02 * max(found.choice.best.error, found.record.floor)
+        if is_closer and is_clearly_better(found.record, found.choice.best, fit):
             better = StepModel.of(found.choice.best)
             yield f"The model {better} fits clearly better; leave out --model to get it."
         elif fit.gain() * found.choice.best.gain() < 0:
@@ -214,6 +217,8 @@ def _is_instant(record: Record, path: Dynamics) -> bool:
 def _rules_out_settling(record: Record, fit: Fit) -> bool:
     """Whether an integrator fits clearly better than a lag as long as the log."""
     path = fit.paths[0]
+    if path.delay > record.span() / 4 and fit.error > _MISFIT * record.range:
+        return False  # In noise, the first half of an S-curve passes for a dead time and a ramp.
     if path.time_constant:
         return True
     settling = Dynamics("first-order", record.span(), path.delay)
@@ -221,8 +226,17 @@ def _rules_out_settling(record: Record, fit: Fit) -> bool:
     return fit.error <= record.floor or is_clearly_better(record, fit, other)
 
 
-def _of_length(record: Record, fit: Fit) -> Iterator[str]:
+def _of_start(record: Record, fit: Fit) -> Iterator[str]:
     path, source = fit.paths[0], record.inputs[0]
+    if Start.STATE in fit.start and source.is_known_before and not source.first_move:
+        yield "The output was not at rest for the input's earlier value; check that value."
+    # Two lags usually stand for more, and standard errors do not cover that approximation.
+    is_rough = Start.STATE in fit.start and path.has_two_lags and fit.error > record.floor
+    if is_rough and evidence.distinct_share(record, fit) < _COLLINEAR:
+        yield (
+            "The response is hard to tell from the settling at the start, so the gain is "
+            "uncertain; wait for a steady state before the step."
+        )
     is_assumed = not (source.is_known_before or Start.EARLIER_INPUT in fit.start)
     # A step at the first row would show as a second kink, unless noise hides that.
     kink = _KINK * record.range * source.first_move / (path.total_lag + record.interval)
@@ -232,6 +246,10 @@ def _of_length(record: Record, fit: Fit) -> Iterator[str]:
             "The log starts less than a dead time before the step, so it cannot show that the "
             "input was steady until then; confirm that with --input-before."
         )
+
+
+def _of_length(record: Record, fit: Fit) -> Iterator[str]:
+    path, source = fit.paths[0], record.inputs[0]
     if path.form == "integrating":
         before = (record.times < source.first_move + path.delay).sum()
         if source.is_single_step and before < _FEWEST_BEFORE:
@@ -241,6 +259,10 @@ def _of_length(record: Record, fit: Fit) -> Iterator[str]:
         elif not _rules_out_settling(record, fit):
             yield "The log is too short or too noisy to tell an integrator from a long lag."
         return
+    periods = (record.span() - path.delay) / (2 * math.pi * path.time_constant)
+    is_noisy = fit.error > _MISFIT * record.range
+    if path.damping_ratio < _OSCILLATING and periods < 2 and is_noisy:
+        yield "The log holds under two periods, so the oscillation may be part of a slower move."
     if _is_instant(record, path):
         yield "The output settles within a sample, so lag and dead time are uncertain; log faster."
     if record.span() - path.delay < _SETTLING_LAGS * max(

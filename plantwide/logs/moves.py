@@ -49,7 +49,9 @@ def as_input(log: Log, before: float | None = None) -> Moved | None:
         rest = float(np.mean(values[: first or None]) if means else np.median(values[:first]))
     else:
         return None
-    is_single = np.ptp(values[first:]) < _SINGLE_STEP * np.abs(values - rest).max()
+    # The period in which the pulses change has a mean in between.
+    held = values[min(first + bool(means), len(values) - 1) :]
+    is_single = np.ptp(held) < _SINGLE_STEP * np.abs(values - rest).max()
     return Moved(log, rest, float(times[first]), bool(is_single), is_known, bool(means))
 
 

@@ -62,6 +62,18 @@ def test_a_form_that_is_forced_is_judged_on_the_better_model():
     assert "fits clearly better" in said and "s + 1) has Ms" in said
 
 
+@pytest.mark.parametrize("model", ["first-order", "second-order", "underdamped", "integrating"])
+def test_any_form_can_be_forced(model):
+    fit = pw.fit_step_test(FILES / "millis.csv", model=model)
+    assert fit.model == model
+    assert ("fits clearly better" in " ".join(fit.notes)) == (not model.endswith("order"))
+
+
+def test_an_earlier_input_that_the_log_contradicts():
+    fit = pw.fit_step_test(FILES / "millis.csv", input_before=30)
+    assert "check that value" in " ".join(fit.notes)
+
+
 def test_columns_by_number():
     assert pw.fit_step_test(FILES / "no-header.csv", 2, 3).gain == pytest.approx(2, rel=1e-3)
     assert pw.fit_step_test(FILES / "labview.lvm", "2").output.name == "temp"

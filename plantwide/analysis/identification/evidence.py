@@ -56,8 +56,10 @@ def steady_until(record: Record) -> float:
 
 def standard_errors(record: Record, fit: Fit) -> dict[int, StandardErrors]:
     """For each input, from the linearised model, and widened for correlated residuals."""
-    values, scales, _, _ = record.parameters(fit.paths, fit.start)
-    nudged = [with_parameters(fit.paths, values + step) for step in np.diag(1e-4 * scales)]
+    values, scales, _, high = record.parameters(fit.paths, fit.start)
+    # Past its bound, a damping ratio would belong to another form.
+    steps = 1e-4 * scales * np.where(values + 1e-4 * scales > high, -1, 1)
+    nudged = [with_parameters(fit.paths, values + step) for step in np.diag(steps)]
     slopes = [fit.weights @ record.regressors(paths, fit.start) - fit.fitted for paths in nudged]
     jacobian = np.vstack([record.regressors(fit.paths, fit.start), *slopes])
     sizes = row_sizes(jacobian)
@@ -90,6 +92,14 @@ def responds(record: Record, fit: Fit) -> bool:
         return True
     before, after = _novelty(without), _novelty(record.y - fit.fitted)
     return bool(len(without) * (before - after) > _SIGNIFICANT * max(after, record.floor**2))
+
+
+def distinct_share(record: Record, fit: Fit) -> float:
+    """The share of the response to input 0 that the rest of the model cannot imitate."""
+    regressors = record.regressors(fit.paths, fit.start)
+    own = record.numerator_rows(fit.paths, fit.start)[0]
+    left = unexplained(regressors[own.start], np.delete(regressors, own, 0))
+    return float(np.std(left) / divisor(np.std(regressors[own.start])))
 
 
 def unexplained(signal: Array, regressors: Array) -> Array:

@@ -59,7 +59,7 @@ def other_delays(record: Record, fit: Fit) -> list[Fit]:
 
 
 def second_search(record: Record, fits: Sequence[Fit]) -> list[Fit]:
-    """Fits with two lags, with and without a zero, from dead times below that of the best.
+    """Fits with two lags, with and without a zero, from dead times around that of the best.
 
     A dead time that is too long hides an inverse response or further lags, and the ripple from
     pulses walls it in.
@@ -71,7 +71,7 @@ def second_search(record: Record, fits: Sequence[Fit]) -> list[Fit]:
     for start in dict.fromkeys(
         (best.start, Start.REST, UNKNOWN_START) if is_free else (Start.REST,)
     ):
-        delays = np.linspace(0, min(path.delay + total / 2, record.longest_delay(0, start)), 40)
+        delays = np.linspace(0, min(path.delay + total, record.longest_delay(0, start)), 60)
         for has_zero in (False, True):
             shapes = [
                 Dynamics("second-order", total * share / 2.2, 0.0, 1.1, has_zero)
@@ -138,20 +138,18 @@ def _restarted(record: Record, fit: Fit, start: Start, index: int) -> Fit:
 
 
 def _after_earlier_step(record: Record, others: Paths, index: int) -> list[Fit]:
-    """Fits in which a step at the first row shows only after the next one has been made."""
+    """Fits in which a step at the first row shows little or nothing before the next one."""
     first_move, start = record.inputs[index].first_move, Start.EARLIER_INPUT
     delays = _delays(record, index, Start.REST, 60)
-    delays = delays[delays > first_move - record.interval]
+    delays = delays[delays > first_move / 2]
     if not len(delays) or record.inputs[index].is_known_before:
         return []
     shapes = grid(record, index, "first-order") + grid(record, index, "integrating")
     first = searched(record, others, start, index, shapes, delays)
-    shapes = grid(record, index, "second-order", first.paths[index])
-    fits = (
-        [first, searched(record, others, start, index, shapes, delays)]
-        if first.paths[index].time_constant
-        else [first]
-    )
+    shapes = grid(record, index, "underdamped")
+    if first.paths[index].time_constant:
+        shapes += grid(record, index, "second-order", first.paths[index])
+    fits = [first, searched(record, others, start, index, shapes, delays)]
     # Otherwise the step at the first row only stands in for the one that is logged.
     return [fit for fit in fits if responds(record, fit)]
 
@@ -181,7 +179,11 @@ def _forms(record: Record, others: Paths, start: Start, index: int) -> list[Fit]
     shapes = [fit.paths[index] for fit in fits[2:]] + two_lags[::2] + lagging * may_integrate
     with_zero = among([replace(shape, has_zero=True) for shape in shapes])
     path = with_zero.paths[index]
-    if abs(with_zero.lead(index)) < _SMALL_LEAD * path.total_lag:
+    if path.form == "integrating" and abs(with_zero.lead(index)) > 3 * record.span(index):
+        # So large a zero cancels the integrator.
+        path = replace(path, form="first-order", has_zero=False)
+        with_zero = record.refine({**with_zero.paths, index: path}, start)
+    elif abs(with_zero.lead(index)) < _SMALL_LEAD * path.total_lag:
         # So small a zero passes for dead time.
         delay = max(path.delay - with_zero.lead(index), 0.0)
         path = replace(path, has_zero=False, delay=delay)

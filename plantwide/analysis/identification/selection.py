@@ -5,6 +5,7 @@ Input 0 is the one of interest, and is in every model.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from plantwide.analysis.identification.criterion import best_of, is_exact, rivals_of
 from plantwide.analysis.identification.evidence import systematic_error
@@ -22,6 +23,7 @@ from plantwide.analysis.identification.search import (
 )
 
 _SEARCHED_ROWS = 1500
+_ASTRAY = 0.02  # of the output's range
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ def choose(record: Record) -> Choice:
     if len(record.inputs) > 1 and not is_exact(thinned, fits):
         fits += _with_other_inputs(thinned, best_of(thinned, fits))
     fits += other_delays(thinned, best_of(thinned, fits))
-    if systematic_error(thinned, best_of(thinned, fits)) > MISFIT * record.range:
+    best = best_of(thinned, fits)
+    # A free start hides most of the misfit of a local optimum.
+    if systematic_error(thinned, best) > (0 if best.start else MISFIT * record.range):
         fits += second_search(thinned, fits)
     if (best := best_of(thinned, fits)).start:
         fits.append(thinned.refine(best.paths, Start.REST))
@@ -73,6 +77,12 @@ def _with_other_inputs(record: Record, alone: Fit) -> list[Fit]:
         )
     ]
     fit = best_of(record, seeds)
+    if systematic_error(record, fit) > _ASTRAY * record.range:
+        # Inputs that move at about the same times can take each other's responses.
+        quick = Dynamics("first-order", record.span() / 25, record.span() / 40)
+        for order, start in product((indices, indices[::-1]), (Start.REST, Start.STATE)):
+            seeds.append(_swept(record, dict.fromkeys(order, quick), start))
+        fit = best_of(record, seeds)
     for index in indices:
         if index in fit.paths and not is_exact(record, [fit]):
             fits = [fit, *structures(record, without(fit.paths, index), index)]
@@ -85,10 +95,11 @@ def _with_other_inputs(record: Record, alone: Fit) -> list[Fit]:
 
 
 def _swept(record: Record, paths: Paths, start: Start) -> Fit:
-    """The fit after each input in turn has had a lag or an integrator searched for, twice."""
+    """The fit after each input in turn has had the simple forms searched for, twice."""
     fit = record.solve(paths, start)
     for index in [*paths] * 2:
         shapes = grid(record, index, "first-order") + grid(record, index, "integrating")
+        shapes += [] if index else grid(record, index, "underdamped")
         fit = best_of(
             record, [fit, searched(record, without(fit.paths, index), start, index, shapes)]
         )
