@@ -135,3 +135,10 @@ def writing(folder: Path) -> Iterator[None]:
         raise InputError(
             f"cannot write to {folder}: {error.strerror}; choose another --out"
         ) from None
+
+
+def cache_folder() -> Path:
+    """Where what can be computed again is kept: `PLANTWIDE_CACHE`, or the user's cache folder."""
+    import platformdirs
+
+    return Path(os.environ.get("PLANTWIDE_CACHE") or platformdirs.user_cache_dir("plantwide"))

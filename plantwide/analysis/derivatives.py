@@ -38,7 +38,8 @@ def active_signals(optimum: Optimum) -> list[str]:
     """The signals that stay constant near an optimum: active constraints, variables at a bound."""
     plant, active = optimum.plant, optimum.active
     variables = names(plant.states + plant.inputs)
-    at_bounds = [variables[i] for i in np.flatnonzero(optimum.bound_prices)]
+    fixed = [v.lower == v.upper for v in plant.states + plant.inputs]
+    at_bounds = [variables[i] for i in np.flatnonzero((optimum.bound_prices != 0) | fixed)]
     return [c.signal for c in plant.constraints if c.name in active] + at_bounds
 
 

@@ -136,7 +136,7 @@ class _Sundials:
 
         now = dynamics.at(states(y, z), s)
         excess = totals.excess(now.constraints)
-        means = column([now.excess_cost, ca.dot(now.multipliers, excess), now.constraints, excess])
+        means = column([now.excess_cost, now.charge(excess), now.constraints, excess])
         ode, alg = column([self._length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
         own = {symbol.element_hash() for symbol in ca.symvar(column([s, y, z]))}
         p = column(v for v in ca.symvar(column([ode, alg])) if v.element_hash() not in own)

@@ -72,6 +72,15 @@ def equilibrated(matrix: Array) -> Array:
     return scaled_rows(scaled_rows(matrix.T).T)
 
 
+def low_discrepancy(count: int, dimensions: int) -> Array:
+    """Evenly spread rows in the unit cube: Roberts's sequence, on the generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(50):
+        ratio = (1 + ratio) ** (1 / (max(dimensions, 1) + 1))
+    steps = ratio ** -np.arange(1.0, dimensions + 1)
+    return np.asarray((0.5 + np.outer(np.arange(count), steps)) % 1)
+
+
 def convexified(hessian: Array, least: float) -> Array:
     """The symmetric matrix with each eigenvalue made positive, and no smaller than `least`."""
     values, vectors = np.linalg.eigh(hessian)

@@ -213,3 +213,10 @@ class Plant:
             *((constraint.signal, constraint.unit) for constraint in self.constraints),
             ("cost", f"{self.cost_unit or 'cost'}/{self.cost_per}"),
         ]
+
+
+def described(plant: Plant, d: Array, p: Array) -> str:
+    """The disturbances, and the parameters that are not the plant's own, as text."""
+    shown = [*zip(plant.disturbances, d, strict=True)]
+    shown += [(v, now) for v, now in zip(plant.parameters, p, strict=True) if now != v.value]
+    return ", ".join(f"{variable.name} = {value:g}" for variable, value in shown)

@@ -52,10 +52,12 @@ class Optimum(SteadyState):
 
     `prices` holds λ of L = J + λᵀg for each constraint. `bound_prices` holds it for the bounds
     of (x, u): above zero at an upper bound, below zero at a lower one, else exactly zero.
+    `others` are the other local optima that were found, the cheapest first.
     """
 
     prices: Array
     bound_prices: Array
+    others: tuple["Optimum", ...] = ()
 
     @property
     def multipliers(self) -> "pd.Series[float]":

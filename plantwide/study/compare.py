@@ -13,7 +13,7 @@ from plantwide.study.execution.checkpoints import Checkpoints
 from plantwide.study.execution.executors import MOST_THREADS, interruptibly, on_cluster, on_threads
 from plantwide.study.execution.records import Records
 from plantwide.study.execution.spec import StudySpec
-from plantwide.study.execution.spot_check import spot_check
+from plantwide.study.execution.spot_check import better_optimum, spot_check
 from plantwide.study.execution.tables import tables
 from plantwide.study.results import store
 from plantwide.study.results.comparison import Comparison
@@ -143,6 +143,7 @@ def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
     if runner.setup.scenario.script.random:
         about["optimum_error"], notes = spot_check(runner, made["trajectories"], made["summary"])
         about["notes"] += notes
+    about["notes"] += better_optimum(runner, made["trajectories"])
     return Comparison(**made, about=plain(about), folder=None)
 
 

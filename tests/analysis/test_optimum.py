@@ -48,7 +48,7 @@ _FOLLOWER = Optimizer(REACTOR)
 def test_continuation_agrees_with_a_fresh_solve(feed):
     nominal = pw.optimize(REACTOR)
     followed = _FOLLOWER.solve(np.array([feed]), nominal.p, nominal)
-    fresh = _FOLLOWER.solve_afresh(np.array([feed]), nominal.p, nominal)
+    fresh = Optimizer(REACTOR).solve(np.array([feed]), nominal.p)
     assert followed.cost == pytest.approx(fresh.cost, abs=1e-6)
     assert followed.prices == pytest.approx(fresh.prices, abs=1e-2)
 

@@ -44,16 +44,19 @@ class ActiveSets:
     """
 
     def __init__(self, plant: Plant, count: int, start: Optimum | None = None) -> None:
-        self.plant, self._optimizer = plant, Optimizer(plant)
+        self.plant, self.optimizer = plant, Optimizer(plant)
         self.box = Box(plant, None if start is None else start.d)
         self._p = values(plant.parameters) if start is None else start.p
         self.samples = [] if start is None else [Sample(self.box.nominal, start.active, start)]
         self.crossings: list[tuple[Sample, Sample]] = []
         self._solved = list(self.samples)
         self._real: set[Label] = set()
+        corners = self.box.corners(min(_MOST_CORNERS, max(count // 4, 2)))
+        explored = (self.box.disturbances(position) for position in (self.box.nominal, *corners))
+        self.optimizer.explore(np.array([np.r_[d, self._p] for d in explored]))
         self.nominal = self.at(self.box.nominal)
         self.even = self._outwards(self.box.spread(count))
-        self.corners = self._outwards(self.box.corners(min(_MOST_CORNERS, max(count // 4, 2))))
+        self.corners = self._outwards(corners)
         self.coarse = list(self.samples)
         for one, other in self._unlike_neighbours(count // _POINTS_PER_CROSSING + 2):
             halvings = _HALVINGS if one.optimum and other.optimum else _HALVINGS_WITHOUT_OPTIMUM
@@ -110,7 +113,7 @@ class ActiveSets:
     def _solve(self, position: Array, near: Sample | None) -> Sample:
         d = self.box.disturbances(position)
         try:
-            optimum = self._optimizer.solve(d, self._p, near.optimum if near else None)
+            optimum = self.optimizer.solve(d, self._p, near.optimum if near else None)
         except SolveError as error:
             label = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             return Sample(position, label, None, str(error))

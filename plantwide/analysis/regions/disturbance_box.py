@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from plantwide.errors import InputError
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, low_discrepancy
 from plantwide.model.plant import Plant, values
 
 
@@ -71,12 +71,7 @@ class Box:
         if len(self) <= 2:
             axis = np.linspace(0, 1, max(2, round(count ** (1 / len(self)))))
             return np.array(list(itertools.product(axis, repeat=len(self))))
-        # Roberts's sequence, which steps by powers of the generalised golden ratio.
-        ratio = 2.0
-        for _ in range(50):
-            ratio = (1 + ratio) ** (1 / (len(self) + 1))
-        steps = ratio ** -np.arange(1.0, len(self) + 1)
-        return np.asarray((0.5 + np.outer(np.arange(count), steps)) % 1)
+        return low_discrepancy(count, len(self))
 
 
 def _no_ranges(plant: Plant) -> str:

@@ -1,7 +1,7 @@
 """`regions`: the map of the active constraint sets, as tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from plantwide.analysis.regions.active_sets import ActiveSets, Label, Sample, default_count
 from plantwide.errors import InputError, located
 from plantwide.model.plant import Plant, names
+from plantwide.model.point import Optimum
 from plantwide.model.signals import MULTIPLIER
 from plantwide.registry import load_plant
 
@@ -28,13 +29,16 @@ class Regions:
     """A row for each region: `active`, `status` ("optimal", "infeasible" or "unsolved"), its
     `share` of the range, whether it holds the `nominal` point, and a typical point."""
     points: pd.DataFrame
-    """A row for each point solved, with `cost`, the inputs and each `multiplier.CONSTRAINT`."""
+    """A row for each point solved, with `cost`, the inputs and each `multiplier.CONSTRAINT` of
+    the best optimum."""
     boundaries: pd.DataFrame
     """A row for each point found on the boundary between `region` and the region `other`."""
     plant: Plant
     disturbances: tuple[str, ...]
     """The disturbances that vary."""
     notes: tuple[str, ...]
+    others: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row for each other local optimum at those points: `active`, `cost` and the inputs."""
 
     def __repr__(self) -> str:
         return self.table.to_string(index=False)
@@ -63,6 +67,9 @@ class Regions:
             "regions": [region for region in found if region["status"] == "optimal"],
             "infeasible": [region for region in found if region["status"] != "optimal"],
             "boundaries": boundaries,
+            "other_optima": [
+                row | {"active": list(row["active"])} for row in self.others.to_dict("records")
+            ],
             "notes": list(self.notes),
         }
 
@@ -113,7 +120,15 @@ def _tabulated(sets: ActiveSets) -> Regions:
         for label, share in shares.items()
     ]
     active = list(dict.fromkeys(name for s in sets.samples if s.optimum for name in s.label))
-    points = [{"region": numbers[s.label], **place(s), **_outcome(s, active)} for s in sets.samples]
+    points = [
+        {"region": numbers[s.label], **place(s), **_outcome(s.optimum, active)}
+        for s in sets.samples
+    ]
+    others = [
+        {"region": numbers[s.label], **place(s), "active": other.active, **_outcome(other, [])}
+        for s in sets.coarse
+        for other in (s.optimum.others if s.optimum else ())
+    ]
     boundaries = [
         [*sorted(numbers[side.label] for side in pair), *place(*pair).values()]
         for pair in sets.crossings
@@ -124,12 +139,13 @@ def _tabulated(sets: ActiveSets) -> Regions:
         pd.DataFrame(sorted(boundaries), columns=["region", "other", *varying]),
         sets.plant,
         tuple(varying),
-        (*sets.box.notes, *_reasons(sets, numbers)),
+        (*sets.box.notes, *_reasons(sets, numbers), *_several_optima(sets)),
+        pd.DataFrame(others),
     )
 
 
-def _outcome(sample: Sample, active: list[str]) -> dict[Any, float]:
-    if (optimum := sample.optimum) is None:
+def _outcome(optimum: Optimum | None, active: list[str]) -> dict[Any, float]:
+    if optimum is None:
         return {"cost": np.nan}
     multipliers = optimum.multipliers.to_dict()
     inputs = zip(names(optimum.plant.inputs), optimum.u, strict=True)
@@ -144,6 +160,21 @@ def _reasons(sets: ActiveSets, numbers: Mapping[Label, int]) -> list[str]:
         for label, number in numbers.items()
         if isinstance(label, str)
     ]
+
+
+def _several_optima(sets: ActiveSets) -> list[str]:
+    optima, notes = [s.optimum for s in sets.coarse if s.optimum], []
+    if several := [optimum for optimum in optima if optimum.others]:
+        first, other = several[0], several[0].others[0]
+        notes.append(
+            f"the map shows the best optimum; {len(several)} of {len(optima)} points have other "
+            f"local optima, as {sets.box.describe(first.d)} has one that costs {other.cost:.6g} "
+            f"against {first.cost:.6g}"
+        )
+    if jump := sets.optimizer.first_jump(optima):
+        between = " and ".join(sets.box.describe(optimum.d) for optimum in jump)
+        notes.append(f"the best optimum jumps to another branch between {between}")
+    return notes
 
 
 def _extent(column: "pd.Series[float]") -> list[float]:

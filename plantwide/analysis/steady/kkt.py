@@ -9,15 +9,19 @@ import numpy as np
 from plantwide.model.algebra import Array, Expr
 
 _REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
+_DAMPING = 1e-5  # keeps rounding from moving a point along a direction in which the cost is flat
+_ROUNDING = 1e-6
 _DENSE = 100  # unknowns, up to which a dense solver is the faster
 
 
 class NewtonStep(NamedTuple):
-    """The step, and the constraint rows and the largest residual where it starts."""
+    """Where a step ends; and the rows, the largest residual and the matrix where it starts."""
 
-    step: Array
+    point: Array
     rows: Array
     residual: float
+    nonzeros: Array
+    damping: float
 
 
 class KKT:
@@ -39,25 +43,33 @@ class KKT:
             active * rows + (1 - active) * multipliers,
             bounded * (w - limit) + (1 - bounded) * bounds,
         )
+        damping = ca.SX.sym("damping")
         released = ca.diag(1 - active - _REGULARISATION * active)
         matrix = ca.blockcat(
             [
-                [hessian + _REGULARISATION * unit, jacobian.T, unit],
+                [hessian + damping * unit, jacobian.T, unit],
                 [ca.mtimes(ca.diag(active), jacobian), released, ca.SX(m, n)],
                 [ca.diag(bounded), ca.SX(n, m), ca.diag(1 - bounded)],
             ]
         )
+        self._n, self._size = n, residual.numel()
         self._places = tuple(map(np.array, matrix.sparsity().get_triplet()))
+        rows_at, columns_at = self._places
+        self._damped = (rows_at == columns_at) & (rows_at < n)
         self._cuts = np.cumsum([matrix.nnz(), residual.numel()])
         self._evaluate = ca.Function(
             "kkt",
-            [ca.vertcat(w, multipliers, bounds), ca.vertcat(problem["p"], active, bounded, limit)],
+            [
+                ca.vertcat(w, multipliers, bounds),
+                ca.vertcat(problem["p"], active, bounded, limit, damping),
+            ],
             [ca.densify(ca.vertcat(ca.vec(matrix.nz[:]), residual, rows))],
         )
 
-    def step(self, point: Array, fixed: Array) -> NewtonStep | None:
+    def step(self, point: Array, fixed: Array, *, damped: bool = False) -> NewtonStep | None:
         """None if the conditions are not finite at `point`, or their matrix is singular."""
-        numbers = np.array(self._evaluate(point, fixed).nonzeros())
+        damping = _DAMPING if damped else _REGULARISATION
+        numbers = np.array(self._evaluate(point, np.append(fixed, damping)).nonzeros())
         if not np.isfinite(numbers).all():
             return None
         nonzeros, residual, rows = np.split(numbers, self._cuts)
@@ -65,7 +77,31 @@ class KKT:
             step = self._solve(nonzeros, -residual)
         except (RuntimeError, np.linalg.LinAlgError):
             return None
-        return NewtonStep(step, rows, np.abs(residual).max()) if np.isfinite(step).all() else None
+        if not np.isfinite(step).all():
+            return None
+        return NewtonStep(point + step, rows, np.abs(residual).max(), nonzeros, damping)
+
+    def least_curvature(self, at: NewtonStep, among: Array) -> tuple[float, Array]:
+        """The least eigenvalue of the reduced Hessian in the unknowns `among`, and its direction.
+
+        With Z a basis of the moves that the active set leaves, the leading block of the inverse
+        of the KKT matrix is Z (ZᵀHZ)⁻¹ Zᵀ. So the flattest direction has its largest eigenvalue.
+        """
+        nonzeros = at.nonzeros - (at.damping - _REGULARISATION) * self._damped
+        if not len(among):
+            return 1.0, np.zeros(self._n)
+        units = np.zeros((self._size, len(among)))
+        units[among, range(len(among))] = 1.0
+        try:
+            moves = self._solve(nonzeros, units)[: self._n]
+            inverses, directions = np.linalg.eigh((moves[among] + moves[among].T) / 2)
+        except (RuntimeError, np.linalg.LinAlgError):
+            return 0.0, np.zeros(self._n)
+        # Each active row leaves an eigenvalue that is zero but for rounding.
+        falling = inverses < -_ROUNDING - 1e-13 * np.abs(inverses).max()
+        least = int(np.flatnonzero(falling)[-1]) if falling.any() else -1
+        curvature = 1 / inverses[least] if falling.any() else 1 / max(inverses[-1], _ROUNDING)
+        return float(curvature), moves @ directions[:, least]
 
     def _solve(self, nonzeros: Array, right: Array) -> Array:
         shape = (len(right), len(right))

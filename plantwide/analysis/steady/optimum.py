@@ -1,17 +1,22 @@
-"""The steady-state optimum: IPOPT finds it, and Newton's method polishes and follows it."""
+"""The steady state of least cost: the best of the local optima, each followed as a branch."""
 
 import contextlib
+import itertools
 import threading
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from plantwide.analysis.steady.ipopt import NLPSolver, Solution
-from plantwide.analysis.steady.kkt import KKT
-from plantwide.analysis.steady.scaled_problem import UNBOUNDED, ScaledProblem
+from plantwide.analysis.steady.fruitful_starts import FruitfulStarts
+from plantwide.analysis.steady.ipopt import Solution
+from plantwide.analysis.steady.local_optimum import KKTPoint, LocalOptimizer
+from plantwide.analysis.steady.scaled_problem import ScaledProblem
+from plantwide.analysis.steady.starts import reachable, spread_starts
 from plantwide.analysis.steady.state import SteadyStateSolver
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
@@ -19,124 +24,240 @@ from plantwide.model.plant import Plant, values
 from plantwide.model.point import Optimum
 from plantwide.registry import load_plant
 
-_NEWTON_STEPS = 10
-_ACTIVE_SET_CHANGES = 4
-_TOLERANCE = 1e-10  # the problem is scaled, so that its numbers are near one
+_MOST_BRANCHES = 8
+_MOST_EXPLORED, _EXPLORED_OF_MANY = 12, 6  # points (d, p) at which all starts are tried
+_BISECTIONS = 5  # in the search for a point at which two branches both exist
 
 
 def optimize(plant: str | Path | Plant) -> Optimum:
     """The steady state of least cost at the plant's nominal disturbances and parameters.
 
-    `plant` may also be a name or a file. The result is the local optimum that IPOPT reaches from
-    the plant's guesses. Raises `SolveError` if the constraints cannot be met or the solver fails.
+    `plant` may also be a name or a file. The search starts from the guesses and from up to eight
+    fixed points across the ranges, and keeps what meets the second-order conditions. The result's
+    `others` are the other local optima that it found. Raises `SolveError` if there is none.
     """
     plant = load_plant(plant)
     return Optimizer(plant).solve(values(plant.disturbances), values(plant.parameters))
 
 
-class Optimizer:
-    """Solves one plant's steady-state problem for any d and p. Calls from threads take turns."""
+class _Branch(NamedTuple):
+    """A local optimum. It keeps its `number` when it is continued to other (d, p)."""
 
-    def __init__(self, plant: Plant) -> None:
+    number: int
+    point: KKTPoint
+
+
+class Optimizer:
+    """Solves one plant's steady-state problem for any d and p. Calls from threads take turns.
+
+    Without `spread`, it starts from the plant's guesses alone.
+    """
+
+    def __init__(self, plant: Plant, *, spread: bool = True) -> None:
         self.plant, self._problem = plant, ScaledProblem(plant)
-        self._ipopt, self._lock = NLPSolver(self._problem.nlp, precise=True), threading.Lock()
-        # The scaled multipliers of the model equations, with which Newton's method starts well.
-        self._adjoints: WeakKeyDictionary[Optimum, Array] = WeakKeyDictionary()
+        self._local, self._lock = LocalOptimizer(self._problem), threading.RLock()
+        self._branches: WeakKeyDictionary[Optimum, _Branch] = WeakKeyDictionary()
+        self._starts = (spread_starts(plant) if spread else np.zeros((0, 1))) / self._problem.size
+        self._numbers = itertools.count()
+        self._explored: dict[bytes, list[_Branch]] = {}
+        self._failed: dict[bytes, SolveError] = {}
+        self._spans = np.ones(len(plant.disturbances) + len(plant.parameters))
+
+    def explore(self, points: Array) -> None:
+        """Try all starts at a few of the rows (d, p), so that `solve` knows the branches among them."""
+        spans = np.ptp(points, axis=0)
+        self._spans = np.where(spans > 0, spans, 1.0)
+        most = _MOST_EXPLORED if len(points) <= _MOST_EXPLORED else _EXPLORED_OF_MANY
+        chosen = _far_apart(points / self._spans, most if len(self._starts) else 1)
+        with self._lock:
+            for given in points[chosen]:
+                try:
+                    continued = self._continued(self._seeds(given, []), given)
+                    self._explored[given.tobytes()] = self._searched(given, continued)
+                except SolveError as error:
+                    self._failed[given.tobytes()] = error
 
     def solve(self, d: Array, p: Array, near: Optimum | None = None) -> Optimum:
-        """The optimum at disturbances `d` and parameters `p`, continued from `near` if given."""
+        """The best optimum at (d, p), among the branches of `near` and those explored.
+
+        All starts are tried if nothing is known yet, or if the best branch ends on the way.
+        """
+        given = np.r_[d, p]
         with self._lock:
-            if near is not None and (found := self._follow(near, d, p)) is not None:
-                return found
-            rough = self._search(d, p, near)
-            # A barrier makes a bound look active where a state, such as a trace, is only near it.
-            on_inputs = np.arange(len(rough.bound_prices)) >= len(rough.x)
-            freed = replace(rough, bound_prices=rough.bound_prices * on_inputs)
-            self._adjoints[freed] = self._adjoints[rough]
-            return self._follow(freed, d, p) or self._follow(rough, d, p) or rough
+            known = self._explored.get(given.tobytes(), [])
+            nearby = [] if near is None else list(map(self._branch, (near, *near.others)))
+            seeds = self._seeds(given, [*known, *nearby])
+            found = [*known, *self._continued(seeds[len(known) :], given)]
+            if not found and given.tobytes() in self._failed:
+                raise self._failed[given.tobytes()]
+            if not known and not (found and found[0].number == seeds[0].number):
+                found = self._searched(given, found, seeds[:1])
+            best, *others = map(self._optimum, _distinct(found))
+            optimum = replace(best, others=tuple(others))
+            self._branches[optimum] = self._branches[best]
+            return optimum
 
-    def solve_afresh(self, d: Array, p: Array, near: Optimum) -> Optimum:
-        """The optimum by IPOPT alone, as an independent check."""
-        with self._lock:
-            return self._search(d, p, near)
+    def branch_of(self, optimum: Optimum) -> int:
+        """A number that optima share if one was continued from the other."""
+        return self._branch(optimum).number
 
-    def _search(self, d: Array, p: Array, near: Optimum | None) -> Optimum:
-        problem, guess = self._problem, values(self.plant.states + self.plant.inputs)
-        starts = [guess] if near is None else [np.r_[near.x, near.u], guess]
-        if near is None:
-            with contextlib.suppress(SolveError):
-                x, u = np.split(guess, [problem.n_x])
-                starts.insert(0, np.r_[SteadyStateSolver(self.plant).solve(x, u, d, p), u])
-        idle = problem.idle
-        pins = (idle, np.zeros_like(idle)) if idle.any() else (idle,)
-        for start, pinned in ((s / problem.size, pin) for s in starts for pin in pins):
-            found = self._ipopt.solve(
-                Solution(start),
-                p=np.r_[d, p],
-                lbx=np.where(pinned, start, problem.lower),
-                ubx=np.where(pinned, start, problem.upper),
-                lbg=np.where(problem.equality, 0.0, -np.inf),
-                ubg=0.0,
-            )
-            w, rows = found.x, np.array(found.g)
-            multipliers, bounds = np.array(found.multipliers), np.array(found.bound_multipliers)
-            if found.success and np.abs(w).max() < UNBOUNDED:
-                # An interior point leaves slack × multiplier tiny: the larger of the two is real.
-                multipliers[~problem.equality & (multipliers < -rows)] = 0.0
-                slack = np.where(bounds > 0, problem.upper - w, w - problem.lower)
-                bounds[pinned | (np.abs(bounds) < slack)] = 0.0
-                return self._optimum(w, multipliers, bounds, d, p)
-        raise problem.failure(found.status, w, rows, d, p)
-
-    def _follow(self, near: Optimum, d: Array, p: Array) -> Optimum | None:
-        """Newton's method on the KKT conditions, changing the active set until they all hold."""
-        problem, lower, upper = self._problem, self._problem.lower, self._problem.upper
-        w, multipliers, bounds = problem.scaled(near)
-        multipliers[: problem.n_x] = self._adjoints.get(near, 0.0)
-        point = np.r_[w, multipliers, bounds]
-        active = problem.equality | (multipliers > 0)
-        side = np.sign(bounds)
-        for _ in range(_ACTIVE_SET_CHANGES):
-            limit = np.select([side > 0, side < 0], [upper, lower], point[: len(w)])
-            pinned = (side != 0) | problem.holdups
-            solved = self._newton(point, np.r_[d, p, active, pinned, limit])
-            if solved is None:
-                return None
-            w, multipliers, bounds, rows = np.split(
-                solved, np.cumsum([len(w), len(multipliers), len(w)])
-            )
-            now_active = problem.equality | (np.where(active, multipliers, rows) > _TOLERANCE)
-            beyond = 1.0 * (w > upper + _TOLERANCE) - (w < lower - _TOLERANCE)
-            now_side = np.where(side != 0, side * (side * bounds > _TOLERANCE), beyond)
-            if np.array_equal(now_active, active) and np.array_equal(now_side, side):
-                return self._optimum(w, multipliers * active, bounds * np.abs(side), d, p)
-            if np.any(beyond[: problem.n_x]):
-                return None  # most likely a root that is not physical
-            active, side = now_active, now_side
+    def first_jump(self, optima: Sequence[Optimum]) -> tuple[Optimum, Optimum] | None:
+        """Two of `optima` that are close in (d, p), but on branches that do not join."""
+        numbers = np.array([self.branch_of(optimum) for optimum in optima])
+        points = np.array([np.r_[optimum.d, optimum.p] / self._spans for optimum in optima])
+        for number in list(dict.fromkeys(numbers))[1:_MOST_BRANCHES]:
+            earlier = np.flatnonzero(np.isin(numbers, numbers[: np.argmax(numbers == number)]))
+            own = np.flatnonzero(numbers == number)
+            distances = np.abs(points[earlier, None] - points[own]).sum(axis=2)
+            i, j = np.unravel_index(distances.argmin(), distances.shape)
+            if self._apart(*(pair := (optima[earlier[i]], optima[own[j]]))):
+                return pair
         return None
 
-    def _newton(self, point: Array, fixed: Array) -> Array | None:
-        """The KKT point followed by the constraint rows, or None if the steps do not shrink."""
-        largest = np.inf
-        for count in range(_NEWTON_STEPS):
-            found = self._kkt.step(point, fixed)
-            if found is None:
-                return None
-            move = np.abs(found.step[: len(self._problem.size)]).max()
-            if move > largest + _TOLERANCE:
-                return None
-            point = point + found.step
-            if found.residual < _TOLERANCE and move < 100 * _TOLERANCE:
-                return np.asarray(np.r_[point, found.rows])
-            # The first step may have been taken without the multipliers of the model equations.
-            largest = move if count else np.inf
-        return None
+    def _apart(self, one: Optimum, other: Optimum) -> bool:
+        """Whether the branches of two optima both exist, and differ, at some point between them."""
+        with self._lock:
+            ends = [self._branch(one).point, self._branch(other).point]
+            for count in range(2 + _BISECTIONS):
+                given = ends[count].given if count < 2 else (ends[0].given + ends[1].given) / 2
+                first, second = (self._local.continued(end, given) for end in ends)
+                if first and second:
+                    return not first.same(second)
+                if count >= 2:
+                    ends = [first or ends[0], second or ends[1]]
+            return False
+
+    def _seeds(self, given: Array, first: Sequence[_Branch]) -> list[_Branch]:
+        """`first`, and the nearest explored point of each other branch."""
+
+        def distance(branch: _Branch) -> float:
+            return float(np.abs((branch.point.given - given) / self._spans).sum())
+
+        seeds: dict[int, _Branch] = {}
+        for branch in (*first, *sorted(itertools.chain(*self._explored.values()), key=distance)):
+            seeds.setdefault(branch.number, branch)
+        return list(seeds.values())
+
+    def _continued(self, seeds: Sequence[_Branch], given: Array) -> list[_Branch]:
+        points = ((seed.number, self._local.continued(seed.point, given)) for seed in seeds)
+        return [_Branch(number, p) for number, p in points if p and self._reachable(p)]
+
+    def _searched(
+        self, given: Array, known: Sequence[_Branch], ended: Sequence[_Branch] = ()
+    ) -> list[_Branch]:
+        """`known`, and what IPOPT adds from a branch that has `ended`, the guesses and all starts."""
+        found, failure = list(known), None
+        for branch in ended:
+            points = self._minima(branch.point.w, given, [b.point for b in found])
+            found += self._new_branches(points)
+        if len(self._starts) or not found:
+            for start in self._guesses(given):
+                points = self._minima(start, given, [b.point for b in found])
+                if solved := [point for point in points if isinstance(point, KKTPoint)]:
+                    break
+                failure = next(result for result in points if isinstance(result, Solution))
+            # The guesses are the user's word on where the plant runs, if nothing else is known.
+            found += self._new_branches(solved) or self._new_branches(solved, trusted=not found)
+            found += self._from_spread_starts(given, solved, [b.point for b in found])
+        if not found:
+            assert failure is not None
+            found = self._new_branches(self._local.at_singular_bounds(failure.x, given))
+            if not found:
+                raise self._problem.failure(failure.status, failure.x, np.array(failure.g), given)
+        return _distinct(found)
+
+    def _from_spread_starts(
+        self, given: Array, guessed: Sequence[KKTPoint], known: Sequence[KKTPoint]
+    ) -> list[_Branch]:
+        """The optima that the starts add to those which the guesses have given."""
+        problem, found, fruitful = self._problem, list[_Branch](), list[int]()
+        for index in self._fruitful.at(given) if len(self._starts) else ():
+            start = problem.steady_state(self._starts[index], given)
+            x = self._steady.approach(start.x, start.u, start.d, start.p)
+            seen = [*guessed, *(branch.point for branch in found)]
+            points = self._minima(np.r_[x, start.u] / problem.size, given, [*seen, *known])
+            if new := [b for b in self._new_branches(points) if not any(map(b.point.same, seen))]:
+                found += new
+                fruitful.append(index)
+        if len(self._starts):
+            self._fruitful.keep(given, fruitful)
+        return found
+
+    def _new_branches(
+        self, results: Iterable[KKTPoint | Solution], *, trusted: bool = False
+    ) -> list[_Branch]:
+        points = (result for result in results if isinstance(result, KKTPoint))
+        return [_Branch(next(self._numbers), p) for p in points if trusted or self._reachable(p)]
+
+    def _guesses(self, given: Array) -> Iterator[Array]:
+        """The steady state at the guessed inputs, and then the guesses themselves."""
+        problem, guess = self._problem, self._problem.steady_state(self._problem.guess, given)
+        with contextlib.suppress(SolveError):
+            yield (
+                np.r_[self._steady.solve(guess.x, guess.u, guess.d, guess.p), guess.u]
+                / problem.size
+            )
+        yield problem.guess
+
+    def _minima(
+        self, start: Array, given: Array, known: Sequence[KKTPoint]
+    ) -> list[KKTPoint | Solution]:
+        """The minimum that IPOPT reaches from w = `start`, those beside a saddle, or its failure."""
+        local, idle = self._local, self._problem.idle
+        start = np.where(idle, self._problem.guess, start)
+        found = local.search(start, given, idle)
+        if isinstance(found, Solution) and idle.any():
+            found = local.search(start, given, np.zeros_like(idle))
+        if isinstance(found, Solution):
+            return [found]
+        if twin := next((point for point in known if point.same(found)), None):
+            return [twin]
+        if not (found := local.polished(found)).saddle:
+            return [found]
+        beside = (local.search(w, given, idle) for w in local.escapes(found))
+        results = [local.polished(r) if isinstance(r, KKTPoint) else r for r in beside]
+        lower = [r for r in results if isinstance(r, Solution) or r.below(found)]
+        # A limit whose multiplier is zero can block the way down, and then this is a minimum.
+        return lower or [replace(found, curvature=0.0)]
+
+    def _reachable(self, point: KKTPoint) -> bool:
+        return reachable(self._problem.steady_state(point.w, point.given))
+
+    def _branch(self, optimum: Optimum) -> _Branch:
+        if optimum not in self._branches:
+            self._branches[optimum] = _Branch(next(self._numbers), self._local.point_of(optimum))
+        return self._branches[optimum]
+
+    def _optimum(self, branch: _Branch) -> Optimum:
+        point = branch.point
+        found = self._problem.unscaled(
+            point.w, point.multipliers, point.bound_multipliers, point.given
+        )
+        self._branches[found] = branch
+        return found
 
     @cached_property
-    def _kkt(self) -> KKT:
-        return KKT(self._problem.nlp)
+    def _steady(self) -> SteadyStateSolver:
+        return SteadyStateSolver(self.plant)
 
-    def _optimum(self, w: Array, multipliers: Array, bounds: Array, d: Array, p: Array) -> Optimum:
-        found = self._problem.unscaled(w, multipliers, bounds, d, p)
-        self._adjoints[found] = multipliers[: len(found.x)]
-        return found
+    @cached_property
+    def _fruitful(self) -> FruitfulStarts:
+        return FruitfulStarts(self.plant, self._starts)
+
+
+def _distinct(branches: Iterable[_Branch]) -> list[_Branch]:
+    """Each optimum once, the best first. Of those that cost the same, the earlier one leads."""
+    kept: list[_Branch] = []
+    for branch in branches:
+        if not any(branch.point.same(other.point) for other in kept):
+            kept.insert(sum(not branch.point.below(other.point) for other in kept), branch)
+    return kept[:_MOST_BRANCHES]
+
+
+def _far_apart(points: Array, most: int) -> list[int]:
+    """The first row, and then always the one that is farthest from those chosen."""
+    chosen, distances = [0], np.abs(points - points[0]).sum(axis=1)
+    while len(chosen) < most and distances.any():
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.abs(points - points[chosen[-1]]).sum(axis=1))
+    return chosen

@@ -9,11 +9,12 @@ from plantwide.analysis.derivatives import balance_jacobian, jacobian
 from plantwide.analysis.steady.inventories import absent_states, holdups
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import Plant, names, sizes, values
+from plantwide.model.plant import Plant, described, names, sizes, values
 from plantwide.model.point import Optimum, SteadyState
 
 UNBOUNDED = 1e12
 _NO_EFFECT = 1e-7
+_MANY_STATES = 30
 
 
 class Infeasible(SolveError):
@@ -37,15 +38,16 @@ class ScaledProblem:
         w, (_, _, d, p) = ca.SX.sym("w", len(variables)), plant.symbols()
         x, u = ca.vertsplit(w * self.size, [0, self.n_x, len(variables)])
         at = plant.equations(x, u, d, p)
-        guess = values(variables) / self.size
+        self.guess = guess = values(variables) / self.size
         # A second point keeps a guess at a stationary point from making a row look flat.
         beside = np.clip(guess * 1.01 + 0.01 * (guess == 0), self.lower, self.upper)
         nominal = values(plant.disturbances), values(plant.parameters)
         terms = np.abs([self._jacobian(point, *nominal) for point in (guess, beside)])
         scale = np.nan_to_num(terms, posinf=0.0).max(axis=(0, 2))
-        self._scale = np.where(scale > 0, scale, 1.0)
-        rows = ca.vertcat(at.rates, at.constraints, at.cost) / self._scale
+        self.scales = np.where(scale > 0, scale, 1.0)
+        rows = ca.vertcat(at.rates, at.constraints, at.cost) / self.scales
         self.nlp = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
+        self._cost = ca.Function("cost", [w, self.nlp["p"]], [rows[-1]])
 
         # Left free, a holdup would grow until the balances that it divides hold whatever the rest
         # does, and a level that only has to stay within limits would drift to their middle.
@@ -53,26 +55,50 @@ class ScaledProblem:
         self.holdups = np.r_[holdups(plant, beside * self.size), no_inputs]
         self.idle = self.holdups | np.r_[absent_states(plant), no_inputs]
 
+    @cached_property
+    def curved(self) -> Array:
+        """The unknowns in which curvature is judged: in a large plant, the inputs stand for all."""
+        first = self.n_x if self.n_x > _MANY_STATES else 0
+        return np.asarray(first + np.flatnonzero(~self.idle[first:]))
+
+    def cost(self, w: Array, given: Array) -> float:
+        """The scaled cost, at (d, p) = `given`."""
+        return float(self._cost(w, given))
+
+    def singular_at(self, ends: Array, given: Array) -> Array:
+        """A mask of the states whose Jacobian is not finite if they, alone, are at `ends`."""
+        unknowns = np.arange(len(ends))
+        singular = np.zeros(len(ends), bool)
+        for i in range(self.n_x):
+            w = np.where(unknowns == i, ends, self.guess)
+            singular[i] = not np.isfinite(self._jacobian(w, *self.split(given))[:, i]).all()
+        return singular
+
+    def split(self, given: Array) -> list[Array]:
+        """d and p."""
+        return np.split(given, [len(self._plant.disturbances)])
+
+    def steady_state(self, w: Array, given: Array) -> SteadyState:
+        """A point in the plant's own units."""
+        return SteadyState(self._plant, *np.split(w * self.size, [self.n_x]), *self.split(given))
+
     def scaled(self, optimum: Optimum) -> tuple[Array, Array, Array]:
         """w, and the multipliers of the rows and of the bounds. Those of the balances are zero."""
-        multipliers = np.r_[np.zeros(self.n_x), optimum.prices] * self._scale[:-1] / self._scale[-1]
-        bounds = optimum.bound_prices * self.size / self._scale[-1]
+        multipliers = np.r_[np.zeros(self.n_x), optimum.prices] * self.scales[:-1] / self.scales[-1]
+        bounds = optimum.bound_prices * self.size / self.scales[-1]
         return np.r_[optimum.x, optimum.u] / self.size, multipliers, bounds
 
-    def unscaled(self, w: Array, multipliers: Array, bounds: Array, d: Array, p: Array) -> Optimum:
+    def unscaled(self, w: Array, multipliers: Array, bounds: Array, given: Array) -> Optimum:
         """The reverse of `scaled`."""
-        w = np.clip(self._parked(w, np.r_[d, p]), self.lower, self.upper)
-        x, u = np.split(w * self.size, [self.n_x])
-        multipliers = (multipliers * self._scale[-1] / self._scale[:-1])[self.n_x :] + 0.0
-        return Optimum(self._plant, x, u, d, p, multipliers, bounds * self._scale[-1] / self.size)
+        w = np.clip(self._parked(w, given), self.lower, self.upper)
+        (x, u), (d, p) = np.split(w * self.size, [self.n_x]), self.split(given)
+        multipliers = (multipliers * self.scales[-1] / self.scales[:-1])[self.n_x :] + 0.0
+        return Optimum(self._plant, x, u, d, p, multipliers, bounds * self.scales[-1] / self.size)
 
-    def failure(self, status: str, w: Array, rows: Array, d: Array, p: Array) -> SolveError:
+    def failure(self, status: str, w: Array, rows: Array, given: Array) -> SolveError:
         """What to tell a user when IPOPT has ended at w with this `status`."""
-        plant = self._plant
-        shown = [*zip(plant.disturbances, d, strict=True)]
-        shown += [(v, now) for v, now in zip(plant.parameters, p, strict=True) if now != v.value]
-        at = ", ".join(f"{variable.name} = {value:g}" for variable, value in shown)
-        where = f" at {at}" if at else ""
+        plant, (d, p) = self._plant, self.split(given)
+        where = f" at {at}" if (at := described(plant, d, p)) else ""
         if np.abs(w).max() >= UNBOUNDED:
             name = (plant.states + plant.inputs)[int(np.abs(w).argmax())].name
             return SolveError(
@@ -112,15 +138,14 @@ class ScaledProblem:
 
     def _jacobian(self, w: Array, d: Array, p: Array) -> Array:
         """That of the unscaled rows, with the cost last, to w."""
-        x, u = np.split(w * self.size, [self.n_x])
-        point = SteadyState(self._plant, x, u, d, p)
+        point = self.steady_state(w, np.r_[d, p])
         others = [*(c.signal for c in self._plant.constraints), "cost"]
         rows = np.vstack([balance_jacobian(point, "xu"), jacobian(point, others, "xu")])
         return np.asarray(rows * self.size)
 
     def _parked(self, w: Array, given: Array) -> Array:
         """`w` with each state back at its guess that has no steady-state effect, as a holdup."""
-        guess = values(self._plant.states) / self.size[: self.n_x]
+        guess = self.guess[: self.n_x]
         rows, effect = (m.full().ravel() for m in self._effects(w, given))
         flat = (effect * np.maximum(np.abs(w), 1))[: self.n_x] < _NO_EFFECT
         for index in np.flatnonzero(flat & (w[: self.n_x] != guess)):

@@ -13,6 +13,7 @@ from plantwide.model.point import SteadyState
 from plantwide.registry import load_plant
 
 _TOLERANCE = 1e-12  # of the terms in an equation
+_ROUGHLY = 1e-3
 _NEWTON_STEPS = 30
 _MARCHING_STEPS = 600
 _LARGEST_MOVE = 0.5  # of a state's size, in one marching step
@@ -73,6 +74,12 @@ class SteadyStateSolver:
             f"no steady state found at {inputs}: {worst!r} does not settle within its "
             "bounds; check its equation and the guesses"
         )
+
+    def approach(self, guess: Array, u: Array, d: Array, p: Array) -> Array:
+        """The steady states if Newton's method finds them at once, and else `guess`."""
+        with np.errstate(all="ignore"):
+            x, residual = self._iterate(guess, (u, d, p), marching=False)
+        return x if np.all(residual <= _ROUGHLY) else guess
 
     def _iterate(self, x: Array, fixed: tuple[Array, ...], marching: bool) -> tuple[Array, Array]:
         """The last iterate, and each equation's residual as a share of its terms."""

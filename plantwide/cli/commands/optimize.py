@@ -23,7 +23,9 @@ def command(
     multipliers = optimum.multipliers.to_dict()
     if as_json:
         data = {"cost": optimum.cost, **groups, "active": optimum.active}
-        print_json(data | {"multipliers": multipliers})
+        print_json(
+            data | {"multipliers": multipliers, "other_optima": list(map(_brief, optimum.others))}
+        )
         return
     for title, group in groups.items():
         if group:
@@ -32,4 +34,12 @@ def command(
     if multipliers:
         rows = ([name, name in optimum.active, value] for name, value in multipliers.items())
         print_table("", ["constraints", "active", "multiplier"], rows)
+    if optimum.others:
+        rows = ([o.cost, ", ".join(o.active) or "none", *o.u] for o in optimum.others)
+        print_table("Other local optima", ["cost", "active", *groups["inputs"]], rows)
     print(f"The least cost of {loaded.name} is {cell(optimum.cost)} {loaded.units['cost']}.")
+
+
+def _brief(optimum: "pw.Optimum") -> dict[str, Any]:
+    point = {"states": optimum.states.to_dict(), "inputs": optimum.inputs.to_dict()}
+    return {"cost": optimum.cost, **point, "active": optimum.active}

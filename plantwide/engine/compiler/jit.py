@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import threading
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -10,17 +9,11 @@ from pathlib import Path
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
-from plantwide.files import write_atomically
+from plantwide.files import cache_folder, write_atomically
 
 _LOCK = threading.Lock()  # LLVM's global context serves one thread at a time
 _DIGEST = hashlib.sha256().digest_size
-
-
-def cache_folder() -> Path:
-    """Where compiled kernels are kept. It can be deleted at any time."""
-    return Path(os.environ.get("PLANTWIDE_CACHE") or platformdirs.user_cache_dir("plantwide"))
 
 
 class NativeCode:

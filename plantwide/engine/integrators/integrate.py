@@ -88,7 +88,7 @@ def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Ex
         peak = totals.peak_with(last.constraints)
     return [
         (totals.raw_loss, totals.raw_loss + (0.5 * h) * costs),
-        (totals.charge, totals.charge + h * ca.dot(middle.multipliers, excess)),
+        (totals.charge, totals.charge + h * middle.charge(excess)),
         (totals.integral, totals.integral + h * g),
         (totals.violation, totals.violation + h * excess),
         (totals.time_violated, totals.time_violated + h * violated),

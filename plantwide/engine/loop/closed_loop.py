@@ -79,7 +79,8 @@ class ClosedLoop:
             equations = plant.equations(x[n:, :], self._inputs(x), now.d, self._p)
             rates = column([speeds * (commands - x[:n, :]), equations.rates])
             excess_cost = equations.cost - now.optimal_cost
-            return Instant(rates, excess_cost, equations.constraints, now.multipliers)
+            g = equations.constraints
+            return Instant(rates, excess_cost, g, now.multipliers, now.least_charge)
 
         return Dynamics(
             program=program,

@@ -25,6 +25,11 @@ class Instant(NamedTuple):
     constraints: Expr
     multipliers: Expr
     """|λ*|."""
+    least_charge: Expr
+
+    def charge(self, excess: Expr) -> Expr:
+        """|λ*|ᵀ `excess`, less the part of it that no steady state can avoid."""
+        return ca.dot(self.multipliers, excess) - self.least_charge
 
 
 @dataclass(frozen=True)

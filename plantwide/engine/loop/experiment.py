@@ -21,6 +21,8 @@ class Conditions(NamedTuple):
     optimal_cost: Expr
     multipliers: Expr
     optimal_inputs: Expr
+    least_charge: Expr
+    """|λ|ᵀ max(g, 0) at the optimum, which is zero unless no steady state is feasible."""
 
 
 class DisturbanceProfile(Protocol):

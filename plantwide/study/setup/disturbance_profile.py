@@ -1,10 +1,12 @@
 """The disturbances of a study tick by tick, and the optimum that the loss is measured from."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import casadi as ca
 import numpy as np
 
+from plantwide.analysis.steady.least_violation import LeastViolation
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.engine.loop.experiment import Conditions
 from plantwide.engine.loop.timeline import Timeline
@@ -15,6 +17,7 @@ from plantwide.model.plant import values
 from plantwide.model.point import Optimum
 from plantwide.study.scenario.script import Draw, Script, Signal
 from plantwide.study.setup import surrogate
+from plantwide.study.setup.optimum_notes import optimum_notes
 
 _SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are interpolated
 _INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
@@ -29,14 +32,15 @@ class FixedProfile:
     def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
         self._d = mean_disturbances(script, timeline)
         self.jumps = _jumps(self._d)
-        self.notes: list[str] = []
         n_d, p = len(self._d), values(optimizer.plant.parameters)
         in_time = self._d.transpose(2, 1, 0).reshape(3 * len(timeline), n_d)
         _, first, inverse = np.unique(in_time, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(first)
         points = np.hstack([in_time[first[order]], np.tile(p, (len(first), 1))])
         self._n_constraints = len(optimizer.plant.constraints)
+        optimizer.explore(points)
         self.optima, solved = self._solved(optimizer, points)
+        self.notes = optimum_notes(optimizer, self.optima)
         by_tick = solved[np.argsort(order)[inverse.ravel()]].reshape(len(timeline), 3, -1)
         self._targets = by_tick.transpose(2, 1, 0)
 
@@ -46,16 +50,16 @@ class FixedProfile:
 
         def conditions(s: Expr) -> Conditions:
             now, optimum = (column(profile(s) for profile in part) for part in (d, targets))
-            return _conditions(now, optimum, self._n_constraints)
+            return _conditions(now, optimum, self.optima)
 
         return conditions
 
     def _solved(self, optimizer: Optimizer, points: Array) -> tuple[list[Optimum], Array]:
-        """Some optima, and (J*, |λ*|, u*) at all points: interpolated where that proves exact."""
+        """Some optima, and their `targets` at all points: interpolated where that proves exact."""
         if len(points) > _SOLVED_OUTRIGHT:
             spaced = np.linspace(0, len(points) - 1, _SOLVED_OUTRIGHT).round().astype(int)
             optima = follow(optimizer, points[spaced])
-            fitted = surrogate.fit(optima).map(len(points))(points.T).full().T
+            fitted = surrogate.fit(optima, optimizer.branch_of).map(len(points))(points.T).full().T
             between = (spaced[:-1:3] + spaced[1::3]) // 2
             tried = np.r_[between, fitted.argmin(axis=0), fitted.argmax(axis=0)]
             exact = self._rows(follow(optimizer, points[tried]))
@@ -63,7 +67,11 @@ class FixedProfile:
             if np.all(np.abs(fitted[tried] - exact) <= _INTERPOLATION_ERROR * spread + 1e-12):
                 return optima, fitted
         optima = follow(optimizer, points)
-        return optima[:: 1 + len(optima) // _SOLVED_OUTRIGHT], self._rows(optima)
+        # A short stretch beyond what is feasible must stay among those that are kept.
+        first_beyond = next((o for o in optima if isinstance(o, LeastViolation)), None)
+        every = 1 + len(optima) // _SOLVED_OUTRIGHT
+        kept = [o for index, o in enumerate(optima) if index % every == 0 or o is first_beyond]
+        return kept, self._rows(optima)
 
     def _rows(self, optima: Sequence[Optimum]) -> Array:
         rows = np.array([surrogate.targets(optimum) for optimum in optima])
@@ -81,8 +89,11 @@ class RandomProfile:
         steps = _jumps(np.reshape(levels, (-1, 3, len(timeline))))
         self.jumps = steps | (timeline.is_sample & drifting)
         self.notes: list[str] = []
-        self.optima = follow(optimizer, *self._likely_points())
-        self.fitted = surrogate.fit(self.optima)
+        points, rare = self._likely_points()
+        optimizer.explore(points[~rare])
+        self.optima = follow(optimizer, points, rare)
+        self.notes += optimum_notes(optimizer, self.optima)
+        self.fitted = surrogate.fit(self.optima, optimizer.branch_of)
 
     def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
         """See `DisturbanceProfile`."""
@@ -90,7 +101,7 @@ class RandomProfile:
 
         def conditions(s: Expr) -> Conditions:
             d = column(signal(s) for signal in signals)
-            return _conditions(d, self.fitted(column([d, p])), len(self._plant.constraints))
+            return _conditions(d, self.fitted(column([d, p])), self.optima)
 
         return conditions
 
@@ -176,7 +187,7 @@ def mean_disturbances(script: Script, timeline: Timeline) -> Array:
 def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -> list[Optimum]:
     """The optimum at each row (d, p), continued from the nearest of those just solved.
 
-    Rows that are marked as `optional` are left out if they have none.
+    Rows that are marked as `optional` are left out if only they have none.
     """
     n_d, optima, solved = len(optimizer.plant.disturbances), list[Optimum](), list[int]()
     scaled = points / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
@@ -192,11 +203,17 @@ def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -
                 raise SolveError(
                     f"{error}. The loss needs the optimum wherever the scenario goes"
                 ) from None
+    beyond = np.array([isinstance(optimum, LeastViolation) for optimum in optima])
+    if optional is not None and optional[solved][beyond].all():
+        return list(compress(optima, ~beyond))
     return optima
 
 
-def _conditions(d: Expr, targets: Expr, n_constraints: int) -> Conditions:
-    return Conditions(d, *ca.vertsplit(targets, [0, 1, 1 + n_constraints, targets.numel()]))
+def _conditions(d: Expr, targets: Expr, optima: Sequence[Optimum]) -> Conditions:
+    ends = np.cumsum([0, 1, len(optima[0].prices), len(optima[0].u), 1]).tolist()
+    cost, multipliers, inputs, charge = ca.vertsplit(targets, ends)
+    feasible = not any(isinstance(optimum, LeastViolation) for optimum in optima)
+    return Conditions(d, cost, multipliers, inputs, 0.0 if feasible else charge)
 
 
 def _jumps(levels: Array) -> Array:

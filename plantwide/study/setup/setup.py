@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from plantwide.analysis.steady.binding_bounds import with_binding_bounds
-from plantwide.analysis.steady.optimum import Optimizer
+from plantwide.analysis.steady.least_violation import SoftOptimizer
 from plantwide.analysis.steady.state import SteadyStateSolver
 from plantwide.engine import noise
 from plantwide.engine.integrators.integrate import Integrator
@@ -39,10 +39,10 @@ class Setup:
         means = mean_disturbances(self._script, timeline)
 
         kind = RandomProfile if self._script.random else FixedProfile
-        self.optimizer = Optimizer(self._true_plant(noise_scale))
+        self.optimizer = SoftOptimizer(self._true_plant(noise_scale))
         self.profile = kind(self._script, timeline, self.optimizer)
         if (limited := with_binding_bounds(self.profile.optima)) is not None:
-            self.optimizer = Optimizer(limited)
+            self.optimizer = SoftOptimizer(limited)
             self.profile = kind(self._script, timeline, self.optimizer)
         self.plant = plant = self.optimizer.plant
         self.notes = self._script.notes + self.profile.notes
@@ -68,7 +68,7 @@ class Setup:
         if not self._script.true_parameters and model.constraints == self.plant.constraints:
             return replace(self._typical, plant=model)
         with located("the controllers' model"):
-            return Optimizer(model).solve(self._first_d, values(model.parameters))
+            return SoftOptimizer(model).solve(self._first_d, values(model.parameters))
 
     def blocks(self, structure: str) -> list[Block]:
         """The blocks of one of the scenario's structures, completed."""
@@ -187,4 +187,5 @@ class Setup:
 
     @cached_property
     def _steady_state(self) -> SteadyStateSolver:
+        """That of the true plant."""
         return SteadyStateSolver(self.plant)

@@ -6,12 +6,13 @@ So each region gets its own fit, and the region that comes closest to its KKT co
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
 
 import casadi as ca
 import numpy as np
 
+from plantwide.analysis.steady.least_violation import LeastViolation
 from plantwide.engine.loop.dynamics import largest
 from plantwide.model.algebra import Array, Expr, column, divisor, entries
 from plantwide.model.point import Optimum
@@ -19,17 +20,45 @@ from plantwide.model.point import Optimum
 _HIGHEST_DEGREE = 12
 _MOST_TERMS = 500
 _CLOSE_ENOUGH = 1e-8  # of each quantity's spread
+_BETWEEN_SAMPLES, _ENDED = 2e-3, 1e6  # how far past its last point a branch counts, and the penalty
+_CLOSE = 0.15  # of the spread of J*
 _OUTSIDE = 1.3  # of a region's half-width: how far its polynomials are trusted
 
 
-def fit(optima: Sequence[Optimum]) -> ca.Function:
-    """A function from (d, p) to the column (J*, |λ*|, u*), which interpolates `optima`."""
+def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Function:
+    """A function from (d, p) to the column `targets`, which interpolates `optima`.
+
+    If the best of several local optima changes, each branch is fitted wherever it exists, and the
+    cheapest one counts.
+    """
+    symbol = ca.SX.sym("q", len(optima[0].d) + len(optima[0].p))
+    branches: dict[int, list[Optimum]] = {branch_of(optimum): [] for optimum in optima}
+    spread = float(np.ptp([optimum.cost for optimum in optima])) or 1.0
+    for optimum in optima:
+        # Far from the best, a branch may end in a fold, which no polynomial follows.
+        close = (other for other in optimum.others if other.cost - optimum.cost < _CLOSE * spread)
+        for local in (optimum, *close):
+            branches.get(branch_of(local), []).append(local)
+    if sum(map(len, branches.values())) == len(optima):  # no two of them exist side by side
+        return ca.Function("optimum", [symbol], [_by_regions(optima, symbol)])
+    extent = divisor(np.ptp([np.r_[optimum.d, optimum.p] for optimum in optima], axis=0))
+    result = score = None
+    for members in branches.values():
+        points, own = np.array([np.r_[o.d, o.p] for o in members]), _by_regions(members, symbol)
+        beyond = ca.fmax(points.min(axis=0) - symbol, symbol - points.max(axis=0)) / extent
+        outside = ca.fmax(largest(beyond, 0.0) - _BETWEEN_SAMPLES, 0.0)
+        own_score = own[0] + _ENDED * spread * outside
+        result = own if result is None else ca.if_else(own_score < score, own, result)
+        score = own_score if score is None else ca.fmin(own_score, score)
+    return ca.Function("optimum", [symbol], [result])
+
+
+def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> Expr:
+    """`targets` on one branch, at (d, p) = `symbol`."""
     plant = optima[0].plant
     points = np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
     varying = np.flatnonzero(np.ptp(points, axis=0) > 0)
-    points, symbol = points[:, varying], ca.SX.sym("q", points.shape[1])
-    features = column(symbol[int(i)] for i in varying)
-
+    points, features = points[:, varying], column(symbol[int(i)] for i in varying)
     multipliers, slacks = (np.array(part) for part in zip(*map(_inequalities, optima), strict=True))
     switching = (multipliers > 0).any(axis=0) & (multipliers == 0).any(axis=0)
     active = multipliers[:, switching] > 0
@@ -54,13 +83,15 @@ def fit(optima: Sequence[Optimum]) -> ca.Function:
         miss = largest(column([0.0, fitted[n:, :], ca.fabs(scaled) - _OUTSIDE]), 0.0)
         result = fitted[:n] if result is None else ca.if_else(miss < closest, fitted[:n], result)
         closest = miss if closest is None else ca.fmin(miss, closest)
-    cost, signed, inputs = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
-    return ca.Function("optimum", [symbol], [column([cost, ca.fabs(signed), inputs])])
+    cost, signed, rest = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
+    return column([cost, ca.fabs(signed), rest])
 
 
 def targets(optimum: Optimum) -> Array:
-    """What the loss and the ideal RTO need of an optimum: (J*, λ*, u*)."""
-    return np.asarray(np.r_[optimum.cost, optimum.prices, optimum.u])
+    """What the loss and the ideal RTO need of an optimum: (J*, λ*, u*, the charge at u*)."""
+    violation = optimum.violation if isinstance(optimum, LeastViolation) else 0.0
+    charge = np.sum(np.abs(optimum.prices) * violation)
+    return np.asarray(np.r_[optimum.cost, optimum.prices, optimum.u, charge])
 
 
 def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
@@ -69,8 +100,12 @@ def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
     kept = np.array([not constraint.equality for constraint in plant.constraints], dtype=bool)
     g = plant.equations(optimum.x, optimum.u, optimum.d, optimum.p).constraints.full().ravel()
     lower, upper = np.array([(v.lower, v.upper) for v in plant.states + plant.inputs]).T
-    multipliers = np.r_[optimum.prices[kept], optimum.bound_prices, -optimum.bound_prices]
-    return np.maximum(multipliers, 0.0), np.r_[-g[kept], upper - w, w - lower]
+    on_bounds = np.where(lower < upper, optimum.bound_prices, 0.0)  # equal limits never switch
+    multipliers = np.r_[optimum.prices[kept], on_bounds, -on_bounds]
+    slacks = np.r_[-g[kept], upper - w, w - lower]
+    # Being infeasible counts as one more constraint, whose multiplier is the violation.
+    violation = optimum.violation.sum() if isinstance(optimum, LeastViolation) else 0.0
+    return np.maximum(np.r_[multipliers, violation], 0.0), np.r_[slacks, 1.0]
 
 
 def _polynomials(points: Array, values: Array, spread: Array, features: Expr) -> Expr:

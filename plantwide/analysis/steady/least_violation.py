@@ -1,0 +1,108 @@
+"""The point of least violation, for disturbances at which no steady state is feasible."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import casadi as ca
+import numpy as np
+
+from plantwide.analysis.steady.optimum import Optimizer
+from plantwide.analysis.steady.scaled_problem import ScaledProblem
+from plantwide.errors import SolveError
+from plantwide.model.algebra import Array, column
+from plantwide.model.plant import Plant, Variable, names
+from plantwide.model.point import Optimum
+
+# In the scaled problem, whose numbers are near one.
+_PENALTY, _BALANCE_PENALTY = 1e4, 1e6
+_MET = 1e-7
+_RELAXATION = 1e-2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeastViolation(Optimum):
+    """The cheapest of the points that come closest to the constraints and the balances `unmet`.
+
+    Its multipliers are those of constraints that are relaxed a little further than it needs.
+    """
+
+    unmet: tuple[str, ...]
+    violation: Array
+    """By how much it breaks each constraint."""
+
+
+class SoftOptimizer(Optimizer):
+    """An `Optimizer` that gives the `LeastViolation` where there is no optimum."""
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant)
+        self._elastic: WeakKeyDictionary[Optimum, tuple[Optimum, Optimum]] = WeakKeyDictionary()
+
+    def solve(self, d: Array, p: Array, near: Optimum | None = None) -> Optimum:
+        """See `Optimizer.solve`. Only a cost without a minimum, or a failed solver, raises."""
+        with self._lock:
+            if isinstance(near, LeastViolation):
+                found, near = self._least(d, p, near), None
+                if found.unmet:
+                    return found
+            try:
+                return super().solve(d, p, near)
+            except SolveError as error:
+                try:
+                    found = self._least(d, p, None)
+                except SolveError:
+                    raise error from None
+                if found.unmet:
+                    return found
+                # The slacks have only helped the solver along.
+                return Optimum(self.plant, found.x, found.u, d, p, found.prices, found.bound_prices)
+
+    def _least(self, d: Array, p: Array, near: LeastViolation | None) -> LeastViolation:
+        plant, scales, n_g = self.plant, self._problem.scales, len(self.plant.constraints)
+        tight, relaxed = self._elastic.get(near, (None, None)) if near else (None, None)
+        tight = self._elastic_optimizer.solve(d, np.r_[p, np.zeros(n_g)], tight)
+        x, u = tight.x, tight.u[: len(plant.inputs)]
+        at = plant.equations(x, u, d, p)
+        rows = np.r_[at.rates.full().ravel(), at.constraints.full().ravel()]
+        excess = np.where(self._problem.equality, np.abs(rows), rows)
+        unmet = excess > _MET * scales[:-1]
+        g, broken = rows[len(x) :], unmet[len(x) :]
+        limits = np.where(broken, g + np.sign(g) * _RELAXATION * scales[len(x) : -1], 0.0)
+        relaxed = self._elastic_optimizer.solve(d, np.r_[p, limits], relaxed or tight)
+        labels = [*(f"the balance of {n}" for n in names(plant.states)), *names(plant.constraints)]
+        found = LeastViolation(
+            *(plant, x, u, d, p, relaxed.prices, tight.bound_prices[: len(x) + len(u)]),
+            unmet=tuple(label for label, bad in zip(labels, unmet, strict=True) if bad),
+            violation=np.where(broken, np.abs(g), 0.0),
+        )
+        self._elastic[found] = tight, relaxed
+        return found
+
+    @cached_property
+    def _elastic_optimizer(self) -> Optimizer:
+        return Optimizer(_elastic(self.plant, self._problem))
+
+
+def _elastic(plant: Plant, problem: ScaledProblem) -> Plant:
+    """The plant with two slack inputs on each row, at a high cost, and parameters for the limits."""
+    (x, u, d, p), n_x, scales = plant.symbols(), len(plant.states), problem.scales
+    at, count = plant.equations(x, u, d, p), len(scales) - 1
+    over, under = ca.SX.sym("over", count), ca.SX.sym("under", count)
+    limits = ca.SX.sym("limit", count - n_x)
+    rows = column([at.rates, at.constraints - limits]) - (over - under) * scales[:-1]
+    penalties = np.where(np.arange(count) < n_x, _BALANCE_PENALTY, _PENALTY) * scales[-1]
+    cost = at.cost + ca.dot(ca.DM(penalties), over + under)
+    results = at._replace(rates=rows[:n_x, :], constraints=rows[n_x:, :], cost=cost)
+    arguments = [x, column([u, over, under]), d, column([p, limits])]
+    return replace(
+        plant,
+        inputs=(*plant.inputs, *(Variable(f"slack.{i}", 0.0, lower=0.0) for i in range(2 * count))),
+        parameters=(
+            *plant.parameters,
+            *(Variable(f"limit.{c.name}", 0.0) for c in plant.constraints),
+        ),
+        function=ca.Function(
+            "plant", arguments, results, plant.function.name_in(), plant.function.name_out()
+        ),
+    )
