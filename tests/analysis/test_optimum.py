@@ -140,8 +140,12 @@ def test_a_far_tail_without_an_optimum_is_left_out_and_a_likely_value_is_named()
     keys = {"plant": m.build(), "duration": 5, "sample_time": 1, "structures": {"hold": []}}
     result = pw.compare(keys | {"mismatch": {"k": {"normal": [0.5, 0.08]}}}, runs=4)
     assert result.summary["loss"][0] == pytest.approx(0, abs=1e-3)
-    with pytest.raises(pw.SolveError, match=r"infeasible at k = 0\.1"):
-        pw.compare(keys | {"mismatch": {"k": {"uniform": [0.1, 0.9]}}}, runs=4)
+    assert result.about["notes"] == []
+    result = pw.compare(keys | {"mismatch": {"k": {"uniform": [0.1, 0.9]}}}, runs=4)
+    assert (
+        "no steady state is feasible in part of the script, as at k = 0.1"
+        in result.about["notes"][0]
+    )
 
 
 def test_a_plant_may_be_given_by_name():

@@ -1,4 +1,4 @@
-"""Which starts have led to distinct optima, kept on disk so that a repeated study skips the rest."""
+"""Which starts have led to distinct optima, on disk, so that a repeated study skips the rest."""
 
 import contextlib
 import hashlib
@@ -28,7 +28,7 @@ class FruitfulStarts:
             self._known = {k: [i for i in range(len(starts)) if i in v] for k, v in stored.items()}
 
     def at(self, given: Array) -> list[int]:
-        """The positions of the starts that are worth trying at (d, p): all, if that is not known."""
+        """The starts that are worth trying at (d, p): all, if that is not known."""
         return self._known.get(given.tobytes().hex(), list(range(self._count)))
 
     def keep(self, given: Array, fruitful: list[int]) -> None:

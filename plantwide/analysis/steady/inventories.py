@@ -1,24 +1,67 @@
 """Which states integrate, as a level does: no steady state fixes them, so some loop must."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from plantwide.analysis.derivatives import balance_jacobian, jacobian
-from plantwide.model.algebra import Array, scaled_rows
+from plantwide.model.algebra import Array, row_sizes, scaled_rows
 from plantwide.model.plant import Plant, sizes, values
 from plantwide.model.point import SteadyState
 
+_SINGULAR = 1e-11  # a singular value of scaled equations
 NEGLIGIBLE = 1e-8  # of the largest term in an equation
 
 
 def integrating_states(point: SteadyState, unless_in: Sequence[str] = ()) -> Array:
-    """A mask of the states that change no balance at `point`, and none of the signals named."""
+    """A mask of the states that change no balance at `point`, and none of the signals named.
+
+    Where a sum of states does that, as the levels of two connected tanks do, it marks one of them.
+    """
     plant = point.plant
     rows = np.vstack([balance_jacobian(point, "xu"), jacobian(point, unless_in, "xu")])
     terms = scaled_rows(np.nan_to_num(rows * sizes(plant.states + plant.inputs)))
-    return np.asarray(np.abs(terms[:, : len(point.x)]).max(axis=0, initial=0.0) < NEGLIGIBLE)
+    terms = terms[:, : len(point.x)]
+    marked = np.abs(terms).max(axis=0, initial=0.0) < NEGLIGIBLE
+    if inventory_weights(point).shape[1] > marked.sum():
+        rest = np.flatnonzero(~marked)
+        marked[rest[_pivots(_null_space(terms[:, rest]))]] = True
+    return np.asarray(marked)
+
+
+def inventory_weights(point: SteadyState, of: str = "x") -> Array:
+    """Columns w for which d(wᵀx)/dt does not depend on the vectors `of`, here or nearby.
+
+    These sums are the inventories. With "xudp", they are the totals that nothing can change.
+    """
+    plant, n = point.plant, point.plant.n_differential
+    size = sizes(plant.states)
+    nearby = replace(
+        point, x=point.x + 1e-3 * size * np.random.default_rng(0).uniform(0.1, 1, len(size))
+    )
+    groups = {"x": plant.states, "u": plant.inputs, "d": plant.disturbances, "p": plant.parameters}
+    scales = np.concatenate([sizes(groups[vector]) for vector in of])
+    rows = np.nan_to_num(np.hstack([balance_jacobian(at, of) * scales for at in (point, nearby)]))
+    scale = np.where(rows.any(axis=1, keepdims=True), row_sizes(rows), 1.0)
+    weights = _null_space((rows / scale).T) / scale
+    weights[n:] = 0.0  # an algebraic equation may take part, but holds nothing
+    return np.asarray(weights[:, weights.any(axis=0)])
+
+
+def conserved_totals(point: SteadyState) -> dict[int, Array]:
+    """Each total that never changes, as weights on x/size, by the row of a redundant balance."""
+    weights = inventory_weights(point, "xudp")
+    rates = point.plant.equations(point.x, point.u, point.d, point.p).rates.full().ravel()
+    if not weights.size or np.any(
+        np.abs(rates @ weights) > NEGLIGIBLE * np.abs(rates) @ np.abs(weights)
+    ):
+        return {}
+    scaled = weights * sizes(point.plant.states)[:, None]
+    rows = _pivots(scaled)
+    unit = scaled @ np.linalg.inv(scaled[rows])
+    return dict(zip(rows, unit.T, strict=True))
 
 
 def absent_states(plant: Plant) -> Array:
@@ -42,3 +85,18 @@ def holdups(plant: Plant, near: Array) -> Array:
     integrates = (np.arange(n_x) < n) & (np.diag(terms) == 0)
     costless = jacobian(point, ["cost"], "x")[0] * x == 0
     return np.asarray(integrates & divides.all(axis=0) & terms.any(axis=0) & costless)
+
+
+def _null_space(matrix: Array) -> Array:
+    """An orthonormal basis of it, for a matrix that is at least as tall as it is wide."""
+    _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
+    return np.asarray(directions[strengths < _SINGULAR].T)
+
+
+def _pivots(basis: Array) -> list[int]:
+    """For each column, a row that stands for it, by elimination."""
+    rows: list[int] = []
+    for j in range(basis.shape[1]):
+        rows.append(int(scaled_rows(np.abs(basis[:, j])).round(9).argmax()))
+        basis = basis - np.outer(basis[:, j], basis[rows[-1]] / basis[rows[-1], j])
+    return rows

@@ -85,7 +85,7 @@ class SoftOptimizer(Optimizer):
 
 
 def _elastic(plant: Plant, problem: ScaledProblem) -> Plant:
-    """The plant with two slack inputs on each row, at a high cost, and parameters for the limits."""
+    """The plant with two slack inputs on each row, at a high cost, and movable limits."""
     (x, u, d, p), n_x, scales = plant.symbols(), len(plant.states), problem.scales
     at, count = plant.equations(x, u, d, p), len(scales) - 1
     over, under = ca.SX.sym("over", count), ca.SX.sym("under", count)

@@ -16,7 +16,7 @@ from plantwide.model.point import Optimum
 _TOLERANCE = 1e-10
 _FLAT = 1e-8  # a curvature
 _SAME_COST, _SAME_POINT = 1e-7, 1e-3
-_SHORT = 0.05  # a step
+_SHORT, _LONG = 0.05, 0.5  # steps; a long one may have left its branch
 _ESCAPE = 0.05  # how far from a saddle the search goes on
 
 _NEWTON_STEPS = 10
@@ -57,8 +57,7 @@ class KKTPoint:
         """Whether the two are one optimum. Along a flat direction, all points are."""
         if self.below(other) or other.below(self):
             return False
-        near = np.abs(self.w - other.w) <= _SAME_POINT * np.maximum(np.abs(self.w), 1.0)
-        return bool(near.all() or not (self.strict and other.strict))
+        return _close(self.w, other.w, _SAME_POINT) or not (self.strict and other.strict)
 
 
 class LocalOptimizer:
@@ -116,7 +115,7 @@ class LocalOptimizer:
             share = min(reached + step, 1.0)
             target = given if share == 1 else start + share * (given - start)
             found = self._corrected(near, target, flat=not near.strict)
-            if found is not None and not found.saddle:
+            if found is not None and not found.saddle and _close(near.w, found.w, _LONG):
                 near, reached, step = found, share, 2 * step
             elif step > 0.5**_HALVINGS and np.any(given != start):
                 step = (share - reached) / 2
@@ -196,3 +195,7 @@ class LocalOptimizer:
     @cached_property
     def _kkt(self) -> KKT:
         return KKT(self.problem.nlp)
+
+
+def _close(w: Array, other: Array, share: float) -> bool:
+    return bool(np.all(np.abs(w - other) <= share * np.maximum(np.abs(w), 1.0)))

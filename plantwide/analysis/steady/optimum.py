@@ -64,7 +64,7 @@ class Optimizer:
         self._spans = np.ones(len(plant.disturbances) + len(plant.parameters))
 
     def explore(self, points: Array) -> None:
-        """Try all starts at a few of the rows (d, p), so that `solve` knows the branches among them."""
+        """Try all starts at a few of the rows (d, p), so that `solve` knows their branches."""
         spans = np.ptp(points, axis=0)
         self._spans = np.where(spans > 0, spans, 1.0)
         most = _MOST_EXPLORED if len(points) <= _MOST_EXPLORED else _EXPLORED_OF_MANY
@@ -145,7 +145,7 @@ class Optimizer:
     def _searched(
         self, given: Array, known: Sequence[_Branch], ended: Sequence[_Branch] = ()
     ) -> list[_Branch]:
-        """`known`, and what IPOPT adds from a branch that has `ended`, the guesses and all starts."""
+        """`known`, and what IPOPT adds from a branch that has `ended`, and from all starts."""
         found, failure = list(known), None
         for branch in ended:
             points = self._minima(branch.point.w, given, [b.point for b in found])
@@ -202,7 +202,7 @@ class Optimizer:
     def _minima(
         self, start: Array, given: Array, known: Sequence[KKTPoint]
     ) -> list[KKTPoint | Solution]:
-        """The minimum that IPOPT reaches from w = `start`, those beside a saddle, or its failure."""
+        """The minimum that IPOPT reaches from w = `start`, those beside a saddle, or a failure."""
         local, idle = self._local, self._problem.idle
         start = np.where(idle, self._problem.guess, start)
         found = local.search(start, given, idle)

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.analysis.derivatives import balance_jacobian, jacobian
-from plantwide.analysis.steady.inventories import absent_states, holdups
+from plantwide.analysis.steady.inventories import absent_states, conserved_totals, holdups
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, described, names, sizes, values
@@ -14,7 +14,7 @@ from plantwide.model.point import Optimum, SteadyState
 
 UNBOUNDED = 1e12
 _NO_EFFECT = 1e-7
-_MANY_STATES = 30
+_MANY_STATES, _MOST_STATES_FOR_TOTALS = 30, 200
 
 
 class Infeasible(SolveError):
@@ -46,6 +46,12 @@ class ScaledProblem:
         scale = np.nan_to_num(terms, posinf=0.0).max(axis=(0, 2))
         self.scales = np.where(scale > 0, scale, 1.0)
         rows = ca.vertcat(at.rates, at.constraints, at.cost) / self.scales
+        # Where the balances conserve a total, it keeps the value that the guesses give it.
+        if self.n_x <= _MOST_STATES_FOR_TOTALS:
+            for row, weights in conserved_totals(
+                self.steady_state(beside, np.concatenate(nominal))
+            ).items():
+                rows[row] = ca.dot(ca.DM(weights), (w - guess)[: self.n_x])
         self.nlp = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
         self._cost = ca.Function("cost", [w, self.nlp["p"]], [rows[-1]])
 

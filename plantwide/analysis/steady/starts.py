@@ -62,7 +62,7 @@ def reachable(point: SteadyState) -> bool:
 
 
 def _crosses_zero(point: SteadyState, index: int, beyond: Array) -> bool:
-    """Whether a state can leave its guess's side of zero, while those `beyond` are still on theirs."""
+    """Whether a state can leave its guess's side of zero, while those `beyond` have not."""
     plant, guess = point.plant, values(point.plant.states)
     waiting = beyond & (np.arange(len(guess)) < plant.n_differential)
     for x in (np.where(waiting, 0.0, point.x), np.where(waiting, guess, point.x)):

@@ -74,8 +74,8 @@ def better_optimum(runner: Runner, trajectories: pd.DataFrame) -> list[str]:
             inputs = ", ".join(f"{name} = {value:.6g}" for name, value in found.inputs.items())
             return [
                 f"the losses are too low: at {row['time']:g} {plant.time_unit}, "
-                f"{row['structure']} is near a better optimum, with the cost {found.cost:.6g} where "
-                f"J* is {known.cost:.6g}; give the plant guesses near it ({inputs})"
+                f"{row['structure']} is near a better optimum, with the cost {found.cost:.6g} "
+                f"where J* is {known.cost:.6g}; give the plant guesses near it ({inputs})"
             ]
         if (searches := searches + 1) == _MOST_SEARCHES:
             break

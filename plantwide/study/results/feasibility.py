@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plantwide.analysis.derivatives import balance_jacobian, jacobian
-from plantwide.analysis.linear.model import linear_model
+from plantwide.analysis.derivatives import jacobian
+from plantwide.analysis.linear.model import LinearModel, linear_model
+from plantwide.analysis.steady.inventories import inventory_weights
 from plantwide.engine.loop.timeline import Timeline
 from plantwide.model.algebra import Array, row_sizes
 from plantwide.model.plant import names, sizes
@@ -48,39 +49,41 @@ class Segments:
 
 
 def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, float]:
-    """For each constraint, 2 % of how far it would move at steady state if the inputs were held.
+    """For each constraint, 2 % of its steady-state move at constant inputs and inventories.
 
     Each disturbance and parameter moves as far as it does among `optima`, and a disturbance at
     least half its declared range.
     """
-    plant, n_x = start.plant, len(start.x)
-    rates = np.nan_to_num(balance_jacobian(start))
-    g = np.nan_to_num(jacobian(start, [c.signal for c in plant.constraints]))
-    outside = slice(n_x + len(start.u), None)
+    plant, signals = start.plant, [c.signal for c in start.plant.constraints]
+    if not signals:
+        return {}
     expected_move = np.abs([np.r_[o.d - start.d, o.p - start.p] for o in optima]).max(
         axis=0, initial=0.0
     )
     for index, variable in enumerate(plant.disturbances):
         if np.isfinite(span := variable.upper - variable.lower):
             expected_move[index] = max(expected_move[index], span / 2)
-    movement = (
-        np.abs(
-            g[:, outside]
-            + g[:, :n_x] @ _response(rates[:, :n_x], rates[:, outside], sizes(plant.states))
-        )
-        @ expected_move
+    linear = linear_model(start, signals, "dp")
+    movement = np.abs(linear.D + linear.C @ _response(start, linear)) @ expected_move
+    size = np.abs(np.nan_to_num(jacobian(start, signals, "xu"))) @ sizes(
+        plant.states + plant.inputs
     )
-    size = np.abs(g[:, : outside.start]) @ sizes(plant.states + plant.inputs)
     tolerances = np.where(
         movement > 1e-9 * size, _SHARE_OF_MOVEMENT * movement, _SHARE_OF_SIZE * size
     )
     return dict(zip(names(plant.constraints), tolerances.tolist(), strict=True))
 
 
-def _response(a: Array, b: Array, size: Array) -> Array:
-    """−A⁻¹B, in which a state that integrates stays where it is."""
-    rows = row_sizes(a * size)
-    moving = np.abs(a).any(axis=1)
+def _response(point: SteadyState, linear: LinearModel) -> Array:
+    """−A⁻¹B, with each inventory held: its total stays, and its imbalance is made up for."""
+    n = point.plant.n_differential
+    size = sizes(point.plant.states[:n])[:, None]
+    totals = np.linalg.qr(inventory_weights(point)[:n] * size).Q
+    a, b = linear.A * size.T / size, linear.B / size
+    rows = np.block(
+        [[a, totals * (np.abs(a).max(initial=0.0) or 1.0)], [totals.T, 0 * totals.T @ totals]]
+    )
+    changes = np.vstack([-b, 0 * totals.T @ b])
     return np.asarray(
-        -size[:, None] * np.linalg.lstsq((a * size / rows)[moving], b[moving] / rows[moving])[0]
+        size * np.linalg.lstsq(rows / row_sizes(rows), changes / row_sizes(rows))[0][:n]
     )

@@ -180,12 +180,12 @@ class Setup:
             u[index] = value
         if np.any(u != optimum.u) and len(start.states) < max(plant.n_differential, 1):
             with located("start"):
-                x = self._steady_state.solve(x, u, optimum.d, optimum.p)
+                x = self.steady_solver.solve(x, u, optimum.d, optimum.p)
         for name, value in start.states.items():
             x[names(plant.states).index(name)] = value
         return SteadyState(plant, x, u, optimum.d, optimum.p)
 
     @cached_property
-    def _steady_state(self) -> SteadyStateSolver:
+    def steady_solver(self) -> SteadyStateSolver:
         """That of the true plant."""
         return SteadyStateSolver(self.plant)
