@@ -119,7 +119,9 @@ class Optimizer:
         with self._lock:
             ends = [self._branch(one).point, self._branch(other).point]
             for count in range(2 + _BISECTIONS):
-                given = ends[count].given if count < 2 else (ends[0].given + ends[1].given) / 2
+                # Off the middle, where two branches of a symmetric problem cost the same.
+                share = (0.0, 1.0, 0.47)[min(count, 2)]
+                given = (1 - share) * ends[0].given + share * ends[1].given
                 first, second = (self._local.continued(end, given) for end in ends)
                 if first and second:
                     return not first.same(second)
@@ -192,11 +194,10 @@ class Optimizer:
     def _guesses(self, given: Array) -> Iterator[Array]:
         """The steady state at the guessed inputs, and then the guesses themselves."""
         problem, guess = self._problem, self._problem.steady_state(self._problem.guess, given)
+        # A level rarely has a steady state at the guesses, and marching would take long to say so.
+        settle = self._steady.approach if problem.idle.any() else self._steady.solve
         with contextlib.suppress(SolveError):
-            yield (
-                np.r_[self._steady.solve(guess.x, guess.u, guess.d, guess.p), guess.u]
-                / problem.size
-            )
+            yield np.r_[settle(guess.x, guess.u, guess.d, guess.p), guess.u] / problem.size
         yield problem.guess
 
     def _minima(
