@@ -146,8 +146,9 @@ class LocalOptimizer:
 
     def point_of(self, optimum: Optimum) -> KKTPoint:
         """An optimum from elsewhere, without the multipliers of its balances."""
-        given, (w, *multipliers) = np.r_[optimum.d, optimum.p], self.problem.scaled(optimum)
-        return KKTPoint(given, w, *multipliers, self.problem.cost(w, given), curvature=1.0)
+        given = np.r_[optimum.d, optimum.p]
+        w, multipliers, of_bounds = self.problem.scaled(optimum)
+        return KKTPoint(given, w, multipliers, of_bounds, self.problem.cost(w, given), 1.0)
 
     def _corrected(self, near: KKTPoint, given: Array, flat: bool) -> KKTPoint | None:
         """Newton's method on the KKT conditions, changing the active set until they all hold."""

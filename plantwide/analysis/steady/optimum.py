@@ -110,7 +110,7 @@ class Optimizer:
             own = np.flatnonzero(numbers == number)
             distances = np.abs(points[earlier, None] - points[own]).sum(axis=2)
             i, j = np.unravel_index(distances.argmin(), distances.shape)
-            if self._apart(*(pair := (optima[earlier[i]], optima[own[j]]))):
+            if self._apart(*(pair := (optima[int(earlier[i])], optima[int(own[j])]))):
                 return pair
         return None
 

@@ -50,7 +50,8 @@ def reachable(point: SteadyState) -> bool:
     guess = values(plant.states)
     beyond = point.x * guess < -_ZERO * guess**2
     while beyond[:n].any():
-        crossing = [i for i in np.flatnonzero(beyond[:n]) if _crosses_zero(point, i, beyond)]
+        candidates = np.flatnonzero(beyond[:n]).tolist()
+        crossing = [i for i in candidates if _crosses_zero(point, i, beyond)]
         if not crossing:
             return False
         beyond[crossing] = False
