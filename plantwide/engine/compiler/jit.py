@@ -1,8 +1,6 @@
 """Machine code for this processor, from LLVM IR or from the disk cache."""
 
-import contextlib
 import hashlib
-import os
 import threading
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -10,17 +8,10 @@ from pathlib import Path
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
-from plantwide.files import write_atomically
+from plantwide.engine.compiler import kernel_cache
 
 _LOCK = threading.Lock()  # LLVM's global context serves one thread at a time
-_DIGEST = hashlib.sha256().digest_size
-
-
-def cache_folder() -> Path:
-    """Where compiled kernels are kept. It can be deleted at any time."""
-    return Path(os.environ.get("PLANTWIDE_CACHE") or platformdirs.user_cache_dir("plantwide"))
 
 
 class NativeCode:
@@ -43,23 +34,12 @@ class NativeCode:
 
 
 def _object_code(identity: str, write_ir: Callable[[], str]) -> bytes:
-    name = hashlib.sha256((_toolchain() + identity).encode()).hexdigest()[:40]
-    path = cache_folder() / f"{name}.kernel"
-    code = _cached(path)
+    identity = _toolchain() + identity
+    code = kernel_cache.load(identity)
     if code is None:
         code = _compiled(write_ir())
-        with contextlib.suppress(OSError):  # a run does not depend on the cache
-            write_atomically(path, hashlib.sha256(code).digest() + code)
+        kernel_cache.keep(identity, code)
     return code
-
-
-def _cached(path: Path) -> bytes | None:
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    code = stored[_DIGEST:]
-    return code if hashlib.sha256(code).digest() == stored[:_DIGEST] else None
 
 
 def _compiled(text: str) -> bytes:
