@@ -12,6 +12,7 @@ import typer
 import plantwide
 from plantwide.cli import commands
 from plantwide.cli.output import say
+from plantwide.cli.spelling import spell_out
 from plantwide.errors import PlantwideError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -40,8 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(1_000_000, 50, 100)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a legacy code page lacks some symbols
+        spell_out(stream)
     try:
         app(arguments, prog_name="plantwide")
     except PlantwideError as error:

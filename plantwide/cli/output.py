@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from plantwide.cli.spelling import as_written
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -36,7 +38,8 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any
     from rich.table import Table
     from rich.text import Text
 
-    rows = list(rows)
+    rows, title = list(rows), as_written(title, sys.stdout)
+    headings = [as_written(heading, sys.stdout) for heading in headings]
     table = Table(
         title=Text(title, "bold") if title else None,
         title_justify="left",
@@ -53,7 +56,7 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any
             Text(heading), justify="right" if numeric else "left", no_wrap=numeric, overflow="fold"
         )
     for row in rows:
-        table.add_row(*(Text(cell(value)) for value in row))
+        table.add_row(*(Text(as_written(cell(value), sys.stdout)) for value in row))
     console = Console(width=None if sys.stdout.isatty() else _PIPED_WIDTH)
     console.print(table)
     console.print()
