@@ -1,15 +1,17 @@
 """Reading text as people save it, and writing files so that none is left half done."""
 
 import codecs
+import errno
 import io
 import os
 import re
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import shutil
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeAlias
 
 from plantwide.errors import InputError, unknown
 
@@ -27,6 +29,10 @@ _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3}")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _VALID_NON_ASCII = re.compile("[^\x00-\x7f\udc80-\udcff]")
 _MOST_LINES_SAMPLED = 200
+_PAUSES = (0.02, 0.1, 0.3)  # seconds; a virus scanner holds a new file for a moment
+
+Content: TypeAlias = bytes | Callable[[BinaryIO], None] | None
+"""What a file is to hold, or a function that writes that. None removes the file."""
 
 
 class Decoded(NamedTuple):
@@ -107,31 +113,98 @@ def _code_page(sample: bytes) -> str:
     return best.encoding if best else _WESTERN
 
 
-@contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
-    """A file to write, of which a reader sees either all of the old or all of the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.part")
-    try:
-        with draft.open("wb") as file:
-            yield file
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+class _InUse(PermissionError):
+    """Windows lets nobody rename or replace a file that a program has open."""
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Write `data` by way of `atomically`."""
-    with atomically(path) as file:
-        file.write(data)
+    """Write a file of which a reader sees either all of the old or all of the new."""
+    with _draft(path, data) as draft:
+        _move(draft, path, blame=path)
+
+
+def write_together(changes: Sequence[tuple[Path, Content]]) -> None:
+    """Change files in the order given. If one cannot be changed, all stay as they were."""
+    with ExitStack() as cleanup:
+        drafts = [
+            None if content is None else cleanup.enter_context(_draft(path, content))
+            for path, content in changes
+        ]
+        replaced = []
+        with ExitStack() as undo:
+            for (path, _), draft in zip(changes, drafts, strict=True):
+                if path.is_dir():
+                    raise IsADirectoryError(errno.EISDIR, f"{path.name} is a folder")
+                with suppress(FileNotFoundError):
+                    _move(path, old := _beside(path, "old"), blame=path)
+                    undo.callback(_move, old, path, blame=path)
+                    replaced.append(old)
+                if draft is not None:
+                    _move(draft, path, blame=path)
+                    undo.callback(_move, path, draft, blame=path)
+            undo.pop_all()
+        for old in replaced:
+            with suppress(OSError):
+                old.unlink()
+
+
+def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
+    """Refuse, before the work is done, a folder that cannot be written or these files if open."""
+    with writing(folder):
+        whole = folder.resolve()
+        nearest = next((parent for parent in (whole, *whole.parents) if parent.exists()), None)
+        if nearest is None:
+            raise FileNotFoundError(errno.ENOENT, "there is no such drive")
+        # Not by tempfile: on Windows it takes a refusal for a name in use, and tries without end.
+        trial = _beside(nearest / "trial", "part")
+        try:
+            (trial / whole.relative_to(nearest)).mkdir(parents=True)
+        finally:
+            shutil.rmtree(trial, ignore_errors=True)
+        for name in names:
+            with suppress(FileNotFoundError):
+                _move(folder / name, folder / name, blame=folder / name)
 
 
 @contextmanager
 def writing(folder: Path) -> Iterator[None]:
-    """Report a folder that cannot be written as bad input."""
+    """Report a folder or a file that cannot be written as bad input."""
     try:
         yield
+    except _InUse as error:
+        raise InputError(
+            f"cannot replace {error.filename}; close it in the program that has it open, "
+            "or choose another --out"
+        ) from None
     except OSError as error:
         raise InputError(
             f"cannot write to {folder}: {error.strerror}; choose another --out"
         ) from None
+
+
+@contextmanager
+def _draft(path: Path, content: bytes | Callable[[BinaryIO], None]) -> Iterator[Path]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = _beside(path, "part")
+    try:
+        with draft.open("wb") as file:
+            if isinstance(content, bytes):
+                file.write(content)
+            else:
+                content(file)
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    return path.with_name(f".{path.name}.{os.urandom(4).hex()}.{suffix}")
+
+
+def _move(source: Path, target: Path, blame: Path) -> None:
+    for pause in (0, *_PAUSES):
+        time.sleep(pause)
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+    raise _InUse(errno.EACCES, "it is in use", str(blame))

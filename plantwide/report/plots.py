@@ -61,9 +61,9 @@ def plot(
     with writing(folder):
         if not overwrite:
             check_unchanged(folder, {name: files[name] for name in others_files(folder, files)})
-        if "subsets.csv" in files and is_earlier_output(folder / "nonlinear.csv"):
-            (folder / "nonlinear.csv").unlink()  # or it would pass for part of one without a check
-    write_files(folder, files, overwrite=True)
+        # An earlier check would pass for part of a selection that has none.
+        stale = "subsets.csv" in files and is_earlier_output(folder / "nonlinear.csv")
+    write_files(folder, {"nonlinear.csv": None, **files} if stale else files, overwrite=True)
     return figures
 
 

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from plantwide import registry
 from plantwide.errors import InputError
-from plantwide.files import write_atomically, writing
+from plantwide.files import check_writable, write_atomically, writing
 from plantwide.report.figures.style import check_format, rendered
-from plantwide.study.results.formats import read_csv, write_csv
+from plantwide.study.results.formats import as_csv, read_csv
+from plantwide.study.results.store import write_files
 
 _CHECKS = "checks.csv"
 _COLUMNS = ["publication", "item", "printed", "recomputed", "status", "note"]
@@ -69,16 +70,16 @@ def figures(
     chosen = list(registry.entries("publication")) if publication is None else [publication]
     recipes = [registry.lookup("publication", name) for name in chosen]
     out, rows = Path(out), []
+    check_writable(out, [_CHECKS])
+    for folder in (out / registry.canonical(name) for name in chosen):
+        check_writable(folder, [p.name for end in ("csv", format) for p in folder.glob(f"*.{end}")])
     with writing(out):
-        out.mkdir(parents=True, exist_ok=True)
         _earlier_checks(out / _CHECKS)  # A file of the user's is refused before the work is done.
     for done, (given, reproduce) in enumerate(zip(chosen, recipes, strict=True), start=1):
         name, made = registry.canonical(given), reproduce()
-        with writing(out):
-            for title, figure in made.figures.items():
-                write_atomically(out / name / f"{title}.{format}", rendered(figure, format))
-            for title, table in made.tables.items():
-                write_csv(table, out / name / f"{title}.csv")
+        files = {f"{title}.{format}": rendered(f, format) for title, f in made.figures.items()}
+        files |= {f"{title}.csv": as_csv(table) for title, table in made.tables.items()}
+        write_files(out / name, files, overwrite=True)
         rows += [_row(name, check) for check in made.checks]
         if progress is not None:
             progress(done / len(chosen))
@@ -86,9 +87,8 @@ def figures(
     with writing(out):
         earlier = _earlier_checks(out / _CHECKS)
         kept = earlier[~earlier["publication"].isin(checks["publication"])]
-        write_csv(
-            pd.concat([kept, checks]).sort_values("publication", kind="stable"), out / _CHECKS
-        )
+        merged = pd.concat([kept, checks]).sort_values("publication", kind="stable")
+        write_atomically(out / _CHECKS, as_csv(merged))
     return checks
 
 

@@ -10,7 +10,7 @@ from plantwide.cli import options
 from plantwide.cli.options import named
 from plantwide.cli.output import print_frame, print_json, progress_bar, say
 from plantwide.errors import InputError
-from plantwide.files import writing
+from plantwide.files import check_writable
 
 _HELP = "Built-in plants or scenario files; else all built-in plants."
 
@@ -35,7 +35,6 @@ def command(
         league = pw.league(
             plants or (), runs=runs, thorough=thorough, seed=seed, threads=threads, progress=bar
         )
-    pw.plot(league, out, format=format.value)
     cells = league.table.astype(object).where(league.table.notna(), None)
     if as_json:
         print_json({"league": plain(cells.to_dict("records"))})
@@ -44,6 +43,7 @@ def command(
             unit, runs = rows["unit"].iloc[0] or "cost", rows["runs"].iloc[0]
             title = f"{plant}: loss [{unit}], paired runs: {runs}"
             print_frame(title, rows[["rank", "structure", "kind", "loss", "status"]])
+    pw.plot(league, out, format=format.value)
     say(f"league.md, with the reason for each status, league.csv and the picture are in {out}")
 
 
@@ -51,9 +51,9 @@ def _check_folder(folder: Path, format: str) -> None:
     """An earlier league is regenerated, but other files of the same names are left alone."""
     from plantwide.report.earlier_output import others_files
 
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    if others := others_files(folder, ("league.csv", "league.md", f"league.{format}")):
+    files = ("league.csv", "league.md", f"league.{format}")
+    check_writable(folder, files)
+    if others := others_files(folder, files):
         raise InputError(
             f"{folder / others[0]} is not a league's; move it, or choose another --out"
         )

@@ -136,6 +136,7 @@ def _written(search: Search, keys: Mapping[str, Any], folder: Path, overwrite: b
     )
     if not (folder / SCENARIO_FILE).exists():
         store.claim(folder, "", overwrite, also=[f"{table}.csv" for table in _TABLES])
+    store.check_closed(folder, also=[f"{table}.csv" for table in _TABLES])
     store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
     return folder / SCENARIO_FILE
 

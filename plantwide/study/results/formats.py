@@ -4,15 +4,13 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
-from plantwide.files import atomically
-
 _TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
-_CELLS_AT_ONCE = 1_000_000
+_CELLS_AT_ONCE = 250_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
 
 
@@ -34,10 +32,9 @@ def as_csv(table: pd.DataFrame) -> bytes:
     return b"".join(_csv_parts(table))
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, file: BinaryIO) -> None:
     """Write what `as_csv` gives, without holding all of it."""
-    with atomically(path) as file:
-        file.writelines(_csv_parts(table))
+    file.writelines(_csv_parts(table))
 
 
 def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
@@ -50,7 +47,7 @@ def read_csv(path: Path, texts: Sequence[str] = _TEXT_COLUMNS) -> pd.DataFrame:
     return table.assign(**unescaped)
 
 
-def write_npz(table: pd.DataFrame, path: Path) -> None:
+def write_npz(table: pd.DataFrame, file: BinaryIO) -> None:
     """An array for each column. Text is stored as numbers with their labels."""
     arrays: dict[str, Any] = {"columns": np.array(table.columns, dtype=str)}
     for number, (_, column) in enumerate(table.items()):
@@ -59,8 +56,7 @@ def write_npz(table: pd.DataFrame, path: Path) -> None:
         else:
             codes, labels = pd.factorize(column)
             arrays |= {f"values{number}": codes, f"labels{number}": np.array(labels, dtype=str)}
-    with atomically(path) as file:
-        np.savez(file, **arrays)
+    np.savez(file, **arrays)
 
 
 def read_npz(path: Path) -> pd.DataFrame:

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import re
-import tempfile
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -13,7 +13,7 @@ import pandas as pd
 
 import plantwide
 from plantwide.errors import InputError
-from plantwide.files import read_text, write_atomically, writing
+from plantwide.files import Content, check_writable, read_text, write_together, writing
 from plantwide.model.plant import Plant
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.formats import plain, read_csv, read_npz, write_csv, write_npz
@@ -28,9 +28,12 @@ _MAP_TABLES = ("regions", "points", "boundaries")
 _SELECTION_TABLES = ("subsets", "H", "nonlinear")
 _OTHER_TABLES = ("trajectory", "sweep", *_MAP_TABLES, *_SELECTION_TABLES)
 _ONLY_IN_MANIFEST = {"fit": "a step test", "map": "a map of regions", "selection": "a selection"}
-_OUTPUTS = (
+_TABLES = (
     *(f"{table}.csv" for table in (*_CSV_TABLES, *_OTHER_TABLES)),
     *(f"{table}.npz" for table in _ARRAY_TABLES),
+)
+_OUTPUTS = (
+    *_TABLES,
     *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
     "report.html",
 )
@@ -47,9 +50,7 @@ def identify(name: str, data: Any, plant: Plant | None = None) -> str:
 def folder_for(out: str | Path, study_id: str) -> Path:
     """The folder that `out` stands for, if it can be written."""
     folder = Path(str(out).replace("{id}", study_id))
-    with writing(folder):
-        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
-        tempfile.TemporaryFile(dir=nearest).close()
+    check_writable(folder)
     return folder
 
 
@@ -63,7 +64,13 @@ def claim(out: str | Path, study_id: str, overwrite: bool, also: Sequence[str] =
         for name in (_MANIFEST, *_OUTPUTS, *also):
             if (folder / name).exists():
                 raise InputError(f"{folder} holds other results, such as {name}; {_WAY_OUT}")
+    check_closed(folder, also)
     return folder
+
+
+def check_closed(folder: Path, also: Sequence[str] = ()) -> None:
+    """Refuse a folder in which another program has a table open, or a file among `also`."""
+    check_writable(folder, (_MANIFEST, *_TABLES, *also))
 
 
 def save_data(out: str | Path, name: str, overwrite: bool, **data: Any) -> Path:
@@ -78,24 +85,23 @@ def owner(folder: Path) -> str | None:
     """The id of the study that is stored in a folder, if one is."""
     try:
         return str(json.loads((folder / _MANIFEST).read_bytes())["id"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
 
 
-def check_unchanged(folder: Path, files: Mapping[str, bytes]) -> None:
+def check_unchanged(folder: Path, files: Mapping[str, bytes | None]) -> None:
     """Refuse files, by name, of which one is in the folder with other content."""
     for name, content in files.items():
         if (path := folder / name).exists() and path.read_bytes() != content:
             raise InputError(f"{path} would be replaced; {_WAY_OUT}")
 
 
-def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
-    """Write files by name. If one is there with other content, none is, without `overwrite`."""
+def write_files(folder: Path, files: Mapping[str, bytes | None], overwrite: bool) -> None:
+    """Write files by name, or remove them for None: all, or none. Others need `overwrite`."""
     with writing(folder):
         if not overwrite:
             check_unchanged(folder, files)
-        for name, content in files.items():
-            write_atomically(folder / name, content)
+        write_together([(folder / name, content) for name, content in files.items()])
 
 
 def save(result: Comparison, folder: Path, **more: pd.DataFrame) -> None:
@@ -107,20 +113,22 @@ def save(result: Comparison, folder: Path, **more: pd.DataFrame) -> None:
 
 
 def save_tables(folder: Path, tables: Mapping[str, pd.DataFrame], about: dict[str, Any]) -> None:
-    """Write tables in place of any study's. The manifest says that they are whole once they are."""
+    """Write tables in place of any study's, or leave that as it is if they cannot be written.
+
+    In case the process is killed, the manifest says that they are whole only once they are.
+    """
+    changes: list[tuple[str, Content]] = []
+    if (earlier := owner(folder)) not in (None, about["id"]):
+        # What is left of the other study would pass for part of this one.
+        changes.append((_MANIFEST, json.dumps({"id": earlier}).encode()))
+        changes += [(name, None) for name in _OUTPUTS]
+    changes.append((_MANIFEST, json.dumps({"id": about["id"]}).encode()))
+    for name, table in tables.items():
+        suffix, write = ("npz", write_npz) if name in _ARRAY_TABLES else ("csv", write_csv)
+        changes.append((f"{name}.{suffix}", partial(write, table)))
+    changes.append((_MANIFEST, json.dumps(about, indent=1).encode()))
     with writing(folder):
-        if (earlier := owner(folder)) not in (None, about["id"]):
-            # What is left of the other study would pass for part of this one.
-            write_atomically(folder / _MANIFEST, json.dumps({"id": earlier}).encode())
-            for name in _OUTPUTS:
-                (folder / name).unlink(missing_ok=True)
-        write_atomically(folder / _MANIFEST, json.dumps({"id": about["id"]}).encode())
-        for name, table in tables.items():
-            if name in _ARRAY_TABLES:
-                write_npz(table, folder / f"{name}.npz")
-            else:
-                write_csv(table, folder / f"{name}.csv")
-        write_atomically(folder / _MANIFEST, json.dumps(about, indent=1).encode())
+        write_together([(folder / name, content) for name, content in changes])
 
 
 def load_results(folder: str | Path) -> Comparison | Sweep:
@@ -137,7 +145,15 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
                 raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
         found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
         found |= {name: read_npz(folder / f"{name}.npz") for name in _ARRAY_TABLES}
-    except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        BadZipFile,
+        RecursionError,
+    ) as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
         raise InputError(f"{folder} does not hold whole results: {reason}") from None
     return Comparison(**found, about=about, folder=folder)
