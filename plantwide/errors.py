@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 
 _MOST_NAMES_LISTED = 12
+_MOST_DIGITS_SHOWN = 30
 
 
 class PlantwideError(Exception):
@@ -39,7 +40,16 @@ def check_range(name: str, value: float | None, lowest: float, highest: float) -
         isinstance(value, Integral if whole else Real) and lowest <= value <= highest
     ):
         kind = "a whole number" if whole else "a number"
-        raise InputError(f"{name}: got {value!r}; give {kind} from {lowest:g} to {highest:.3g}")
+        raise InputError(
+            f"{name}: got {shown(value)}; give {kind} from {lowest:g} to {highest:.3g}"
+        )
+
+
+def shown(value: object) -> str:
+    """A value for a message. Python refuses to print a huge integer, and nobody would read it."""
+    if isinstance(value, int) and abs(value) >= 10**_MOST_DIGITS_SHOWN:
+        return f"an integer of over {_MOST_DIGITS_SHOWN} digits"
+    return repr(value)
 
 
 def check_list(name: str, value: object) -> None:

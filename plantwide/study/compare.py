@@ -10,7 +10,9 @@ from typing import Any, TypeAlias
 from plantwide.engine.simulator import Engine
 from plantwide.errors import check_range, located
 from plantwide.study.execution.checkpoints import Checkpoints
-from plantwide.study.execution.executors import MOST_THREADS, interruptibly, on_cluster, on_threads
+from plantwide.study.execution.cluster import on_cluster
+from plantwide.study.execution.executors import MOST_THREADS, interruptibly, on_threads
+from plantwide.study.execution.provenance import Provenance
 from plantwide.study.execution.records import Records
 from plantwide.study.execution.spec import StudySpec
 from plantwide.study.execution.spot_check import spot_check
@@ -38,6 +40,8 @@ def compare(
     progress: Progress | None = None,
 ) -> Comparison:
     """Rank a scenario's structures, or those named, on their economic loss.
+
+    Past a size limit, the result's trajectories are thinned, with a note. Nothing else is.
 
     Parameters
     ----------
@@ -72,7 +76,8 @@ def run(
 ) -> Comparison:
     """One run of one structure, exactly as run `number` of `compare` with the same arguments.
 
-    The result's `trajectory()` holds every signal at every sample.
+    The result's `trajectory()` holds every signal at every sample. A run of more than 10⁸ such
+    numbers is refused.
 
     Parameters
     ----------
@@ -97,13 +102,15 @@ def _carry_out(
     runner = interruptibly(spec.prepare)
     about = spec.about(runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    checkpoints = Checkpoints(folder, about["id"]) if folder and spec.identifiable else None
+    provenance, checkpoints = Provenance(runner), None
+    if folder and spec.identifiable:
+        checkpoints = Checkpoints(folder, about["id"], provenance)
 
-    started, records = time.perf_counter(), Records(runner)
+    started, records, found = time.perf_counter(), Records(runner), []
     for chunk, tallies in checkpoints.found(runner.chunks) if checkpoints else ():
         records.add(chunk, tallies)
-    remaining = records.missing()
-    resumed = len(runner.runs) - sum(map(len, remaining))
+        found.append(chunk)
+    resumed = sum(map(len, found))
     per_run = len(runner.setup.experiment.timeline) * len(runner.simulators)
     done = resumed * per_run
 
@@ -113,13 +120,22 @@ def _carry_out(
         if progress is not None:
             progress(done / (len(runner.runs) * per_run))
 
-    if scheduler:
-        finished = on_cluster(spec, remaining, scheduler, lambda runs: add_ticks(runs * per_run))
-    else:
-        finished = on_threads(runner, remaining, threads, add_ticks)
-    with located(spec.scenario.origin), closing(finished):
-        for chunk, tallies in checkpoints.keeping(finished) if checkpoints else finished:
-            records.add(chunk, tallies)
+    def simulate(chunks: Sequence[range]) -> None:
+        if scheduler:
+            finished = on_cluster(
+                spec, chunks, scheduler, provenance, lambda runs: add_ticks(runs * per_run)
+            )
+        else:
+            finished = on_threads(runner, chunks, threads, add_ticks)
+        with located(spec.scenario.origin), closing(finished):
+            for chunk, tallies in checkpoints.keeping(finished) if checkpoints else finished:
+                records.add(chunk, tallies)
+
+    simulate(records.missing())
+    if checkpoints and checkpoints.outdated():
+        done, resumed = done - resumed * per_run, 0
+        simulate(found)
+    about["notes"] += checkpoints.notes if checkpoints else []
     about["timing"] = {
         "compile_s": sum(simulator.compile_seconds for simulator in runner.simulators.values()),
         "simulate_s": time.perf_counter() - started,

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -10,16 +9,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from plantwide.errors import InputError, check_range, located, unknown
-from plantwide.files import write_atomically, writing
+from plantwide.errors import InputError, check_range, located, shown, unknown
 from plantwide.model.times import parse_time
 from plantwide.study.compare import Progress, compare, part_of
 from plantwide.study.execution.checkpoints import Checkpoints
+from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.executors import interruptibly
+from plantwide.study.execution.provenance import Provenance
 from plantwide.study.execution.spec import StudySpec
 from plantwide.study.results import store
 from plantwide.study.results.comparison import Comparison
-from plantwide.study.results.formats import plain, read_csv, write_csv
+from plantwide.study.results.formats import as_csv, plain, read_csv
 from plantwide.study.results.sweep_result import Sweep
 from plantwide.study.scenario.reading import Source, load_scenario
 
@@ -57,20 +57,31 @@ def sweep(
         check_range("the number of different values", len(numbers), 2, MOST_VALUES)
         specs = {number: _changed(base, key, number) for number in numbers}
     with located(f"{key} = {numbers[0]:g}"):
-        about = _about(base, key, specs)
+        runner = interruptibly(specs[numbers[0]].prepare)
+        about = _about(base, key, specs, runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    checkpoints = Checkpoints(folder, about["id"]) if folder and base.identifiable else None
-    kept = checkpoints.folder if checkpoints else None
+    checkpoints = None
+    if folder and base.identifiable:
+        # The equations at the first value do not show all the code that the other values run.
+        checkpoints = Checkpoints(folder, about["id"], Provenance(runner, all_modules=True))
+    del runner
 
-    points = []
-    for done, (number, spec) in enumerate(specs.items()):
-        if (point := _Point.found(kept, done)) is None:
-            shaping = {name: getattr(spec, name) for name in _IN_SPEC}
-            tell = part_of(progress, done, len(specs))
-            with located(f"{key} = {number:g}"):
-                result = compare(spec.scenario, **shaping, **options, progress=tell)
-            (point := _Point.of(number, result)).keep(kept, done)
-        points.append(point)
+    def computed(index: int) -> _Point:
+        number, spec = numbers[index], specs[numbers[index]]
+        shaping = {name: getattr(spec, name) for name in _IN_SPEC}
+        tell = part_of(progress, index, len(specs))
+        with located(f"{key} = {number:g}"):
+            point = _Point.of(number, compare(spec.scenario, **shaping, **options, progress=tell))
+        if checkpoints:
+            checkpoints.write(point.files(index))
+        return point
+
+    indices = range(len(numbers))
+    found = [checkpoints.read(f"{i}.json", _Point.read) if checkpoints else None for i in indices]
+    points = [found[i] or computed(i) for i in indices]
+    if checkpoints and checkpoints.outdated():
+        points = [computed(i) if found[i] else points[i] for i in indices]
+    points[0].ranking["notes"] += checkpoints.notes if checkpoints else []
     about["sweep"] = [point.ranking for point in points]
     table = pd.concat([point.summary for point in points], ignore_index=True)
     if folder is not None:
@@ -93,24 +104,19 @@ class _Point(NamedTuple):
         return cls(result.summary.assign(value=value)[["value", *result.summary]], ranking)
 
     @classmethod
-    def found(cls, folder: Path | None, index: int) -> "_Point | None":
-        if folder is not None:
-            with suppress(OSError, ValueError):
-                ranking = json.loads((folder / f"{index}.json").read_bytes())
-                return cls(read_csv(folder / f"{index}.csv"), ranking)
-        return None
+    def read(cls, ranking: Path) -> "_Point":
+        return cls(read_csv(ranking.with_suffix(".csv")), json.loads(ranking.read_bytes()))
 
-    def keep(self, folder: Path | None, index: int) -> None:
-        if folder is not None:
-            with writing(folder.parent):
-                write_csv(self.summary, folder / f"{index}.csv")
-                write_atomically(folder / f"{index}.json", json.dumps(self.ranking).encode())
+    def files(self, index: int) -> dict[str, bytes]:
+        ranking = json.dumps(self.ranking).encode()
+        return {f"{index}.csv": as_csv(self.summary), f"{index}.json": ranking}
 
 
-def _about(base: StudySpec, key: str, specs: Mapping[float, StudySpec]) -> dict[str, Any]:
+def _about(
+    base: StudySpec, key: str, specs: Mapping[float, StudySpec], runner: Runner
+) -> dict[str, Any]:
     """The first comparison's id stands for what the text does not show, such as logged data."""
-    spec = next(iter(specs.values()))
-    first = spec.about(interruptibly(spec.prepare))
+    first = next(iter(specs.values())).about(runner)
     return {name: first[name] for name in _SHARED} | {
         "id": store.identify(f"{first['name']}-sweep", [first["id"], key, list(specs), base.runs]),
         "scenario": plain(dict(base.scenario.source)),
@@ -131,8 +137,8 @@ def _check_has_effect(spec: StudySpec, key: str) -> None:
 def _number(value: object, time_unit: str) -> float:
     try:
         return parse_time(float(value) if isinstance(value, Real) else value, time_unit)
-    except InputError:
-        raise InputError(f'got {value!r}; give a number, or a time such as "5 min"') from None
+    except (InputError, OverflowError):
+        raise InputError(f'got {shown(value)}; give a number, or a time such as "5 min"') from None
 
 
 def _changed(spec: StudySpec, key: str, value: float) -> StudySpec:

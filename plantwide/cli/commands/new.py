@@ -1,6 +1,5 @@
 """`plantwide new`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.output import print_json
+from plantwide.shell import command_line
 
 
 def command(
@@ -23,5 +23,5 @@ def command(
         print_json({"plant": str(plant), "scenario": str(scenario)})
         return
     print(f"Wrote {plant} and {scenario}. They work as they are:\n")
-    print(f"    plantwide optimize {shlex.quote(plant.as_posix())}")
-    print(f"    plantwide compare {shlex.quote(scenario.as_posix())}")
+    for name, file in (("optimize", plant), ("compare", scenario)):
+        print("    " + command_line(["plantwide", name, file.as_posix()]))

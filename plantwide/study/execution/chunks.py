@@ -12,6 +12,7 @@ from plantwide.engine.simulator import Simulator, Watch
 from plantwide.errors import located
 from plantwide.model.algebra import Array
 from plantwide.model.plant import names
+from plantwide.study.execution import kept_rows
 from plantwide.study.execution.scores import score
 from plantwide.study.results.limits import limits_of
 from plantwide.study.setup.setup import Setup
@@ -42,7 +43,7 @@ class Tally:
     band: Array
     """Shape (runs, band rows, band signals), for those of the first runs that held."""
     whole: Array
-    """Shape (runs, rows, all signals), for the very first runs."""
+    """Shape (runs, kept rows, all signals), for the very first runs."""
     seconds: float
     """Processor time."""
 
@@ -73,12 +74,42 @@ def _plotted_signals(setup: Setup, simulators: list[Simulator]) -> list[str]:
 
 
 class Runner:
-    """Runs chunks for all the structures of a study."""
+    """Runs chunks for all the structures of a study.
 
-    def __init__(self, setup: Setup, simulators: dict[str, Simulator], seed: int, runs: range):
+    Trajectories hold the ticks `kept_rows`: one row in `stride`, which is 1 with `every_row`.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        simulators: dict[str, Simulator],
+        seed: int,
+        runs: range,
+        every_row: bool = False,
+    ):
         self.setup, self.simulators, self.seed, self.runs = setup, simulators, seed, runs
         self.band_rows = _band_rows(setup)
         self.band_signals = _plotted_signals(setup, list(simulators.values()))
+        rows = setup.experiment.timeline.rows
+        signals = len({name for s in simulators.values() for name in s.loop.recorded})
+        if every_row:
+            kept_rows.check_fits(len(rows), signals)
+            self.stride = 1
+        else:
+            whole_runs = len(simulators) * min(WHOLE_RUNS, len(runs))
+            bands = len(simulators) * len(self.band_signals) * len(self.band_rows)
+            self.stride = kept_rows.stride(len(rows), signals, whole_runs, bands)
+        self.kept_rows = kept_rows.thinned(rows, self.stride)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the trajectories has to know."""
+        if self.stride == 1:
+            return []
+        return [
+            f"the trajectories are thinned to one sample in {self.stride:,}, to limit their size; "
+            "losses, peaks and verdicts use every sample, and run gives every row of one run"
+        ]
 
     @property
     def steps(self) -> int:
@@ -111,10 +142,10 @@ class Runner:
         on_progress: Callable[[int], None],
     ) -> Tally:
         started = time.thread_time()
-        rows = self.setup.experiment.timeline.rows
         signals = simulator.loop.recorded
         banded = BAND_RUNS - (chunk.start - self.runs.start)
         if keeps_whole := chunk.start == self.runs.start:
+            rows = np.union1d(self.kept_rows, self.band_rows)
             keep = Watch(rows=rows, signals=signals)
         elif banded > 0:
             keep = Watch(rows=self.band_rows, signals=self.band_signals, recorded_runs=banded)
@@ -126,6 +157,8 @@ class Runner:
         if keeps_whole:
             picks = [signals.index(name) for name in self.band_signals]
             band = band[:, np.searchsorted(rows, self.band_rows)][..., picks]
+            if len(rows) > len(self.kept_rows):
+                recorded = recorded[:, np.searchsorted(rows, self.kept_rows)]
         return Tally(
             columns=scores.columns,
             failures={chunk[place]: failure for place, failure in scores.outcome.failures.items()},

@@ -1,25 +1,19 @@
-"""Where the chunks of a study run: on this machine's threads, or on a Dask cluster."""
+"""Work on this machine's threads, in such a way that Ctrl-C is heard."""
 
 import os
-import pickle
-import sys
 import threading
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
-from functools import lru_cache
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 
-from plantwide.errors import InputError, SolveError
-from plantwide.registry import USERS_MODULES
 from plantwide.study.execution.chunks import Runner, Tally
-from plantwide.study.execution.spec import StudySpec
-from plantwide.study.execution.versions import CODE
 
 Finished: TypeAlias = Generator[tuple[range, dict[str, Tally]], None, None]
 
 MOST_THREADS = 1024
-_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
-_PREPARING = threading.Lock()
+_WAIT_SECONDS = 0.1  # Windows hears Ctrl-C only between two waits
 _T = TypeVar("_T")
 
 
@@ -34,7 +28,7 @@ def interruptibly(work: Callable[[], _T]) -> _T:
             future.set_exception(error)
 
     threading.Thread(target=do, daemon=True).start()
-    return future.result()
+    return next(_as_completed([future])).result()
 
 
 def map_on_threads(
@@ -42,7 +36,8 @@ def map_on_threads(
 ) -> list[_T]:
     """`work` on each item, in order."""
     with _pool(threads) as pool:
-        return list(pool.map(work, items))
+        futures = [pool.submit(work, item) for item in items]
+        return [next(_as_completed([future])).result() for future in futures]
 
 
 def on_threads(
@@ -57,79 +52,32 @@ def on_threads(
         with lock:
             on_progress(ticks)
 
-    pool = _pool(threads)
-    try:
-        pending = {pool.submit(runner, chunk, heard): chunk for chunk in chunks}
-        for future in as_completed(pending):
-            yield pending.pop(future), future.result()
-    finally:
-        stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def on_cluster(
-    spec: StudySpec, chunks: Sequence[range], address: str, on_progress: Callable[[int], None]
-) -> Finished:
-    """As `on_threads`, but `on_progress` is told runs. Each worker prepares the spec for itself."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "a scheduler needs Dask; install plantwide with the extra [dask]"
-        ) from None
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"scheduler: cannot reach {address} ({error}); "
-            "give the address that `dask scheduler` prints"
-        ) from None
-    with client:
+    with _pool(threads) as pool:
         try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"scheduler: it has no workers; start `dask worker {address}`"
-            ) from None
-        # As a task and not as scattered data, the spec outlives the worker that holds it.
-        sent = client.submit(bytes, _by_value(spec))
-        futures = client.map(_run_chunk, chunks, sent=sent, code=CODE, pure=False)
-        pending = dict(zip(futures, chunks, strict=True))
-        finished = distributed.as_completed(futures, loop=client.loop)
-        del futures
-        for future in finished:
-            try:
-                yield (chunk := pending.pop(future)), future.result()
-            except (distributed.KilledWorker, CancelledError, OSError) as error:
-                raise SolveError(f"the cluster lost a chunk: {error}") from None
-            on_progress(len(chunk))
+            pending = {pool.submit(runner, chunk, heard): chunk for chunk in chunks}
+            for future in _as_completed(pending):
+                yield pending.pop(future), future.result()
+        finally:
+            stop.set()
 
 
-def _pool(threads: int | None) -> ThreadPoolExecutor:
+def _as_completed(futures: Collection[Future[_T]]) -> Iterator[Future[_T]]:
+    done: SimpleQueue[Future[_T]] = SimpleQueue()
+    left = len(futures)
+    for future in futures:
+        future.add_done_callback(done.put)
+    while left:
+        with suppress(Empty):
+            yield done.get(timeout=_WAIT_SECONDS)
+            left -= 1
+
+
+@contextmanager
+def _pool(threads: int | None) -> Iterator[ThreadPoolExecutor]:
     """By default a thread for each core that may be used: a batch job gets only some."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(threads or cores)
-
-
-def _by_value(spec: StudySpec) -> bytes:
-    """The workers do not have the user's files, so the classes in them travel whole."""
-    import cloudpickle
-
-    for name in list(sys.modules):
-        if name.startswith(USERS_MODULES):
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-    return bytes(cloudpickle.dumps(spec))
-
-
-def _run_chunk(chunk: range, sent: bytes, code: str) -> dict[str, Tally]:
-    if code != CODE:
-        raise InputError("a worker has another version of plantwide; install this one there")
-    with _PREPARING:
-        runner = _prepared(sent)
-    return runner(chunk, lambda ticks: None)
-
-
-@lru_cache(maxsize=2)
-def _prepared(sent: bytes) -> Runner:
-    spec: StudySpec = pickle.loads(sent)
-    return spec.prepare()
+    pool = ThreadPoolExecutor(threads or cores)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -133,19 +133,20 @@ class Record:
             ordered = np.ascontiguousarray(np.concatenate(parts).T)
             ordered.sort()
         else:
-            rows = np.searchsorted(self._setup.experiment.timeline.rows, runner.band_rows)
+            rows = np.unique(np.searchsorted(runner.kept_rows, runner.band_rows))
+            times = self._setup.experiment.timeline.times[runner.kept_rows[rows]]
             ordered = self.trajectories().iloc[rows][signals].to_numpy().T[..., None]
         columns = {key: _percentile(ordered, share).ravel() for key, share in _PERCENTILES.items()}
         index = {"signal": np.repeat(signals, len(times)), "time": np.tile(times, len(signals))}
         return pd.DataFrame({"structure": self.name, **index, **columns})
 
     def trajectories(self) -> pd.DataFrame:
-        """A row for each kept run and sample."""
+        """A row for each kept run and kept sample."""
         whole, timeline = self._tallies[0].whole, self._setup.experiment.timeline
         signals = self._runner.simulators[self.name].loop.recorded
         table = pd.DataFrame(whole.reshape(-1, len(signals)), columns=signals, copy=False)
-        table.insert(0, "time", np.tile(timeline.times[timeline.rows], len(whole)))
-        table.insert(0, "run", np.repeat(self._runner.runs[: len(whole)], len(timeline.rows)))
+        table.insert(0, "time", np.tile(timeline.times[self._runner.kept_rows], len(whole)))
+        table.insert(0, "run", np.repeat(self._runner.runs[: len(whole)], whole.shape[1]))
         table.insert(0, "structure", self.name)
         return table
 

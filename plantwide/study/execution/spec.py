@@ -1,7 +1,6 @@
 """All that decides a study's result, and the record of it that is stored with the result."""
 
 import hashlib
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -14,7 +13,9 @@ from plantwide.engine.simulator import Engine
 from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import Block, HostBlock
 from plantwide.model.plant import names
+from plantwide.shell import command_line
 from plantwide.study.execution.chunks import Runner
+from plantwide.study.execution.kept_rows import check_fits
 from plantwide.study.execution.versions import versions
 from plantwide.study.results.formats import plain
 from plantwide.study.results.limits import limits_of
@@ -50,11 +51,15 @@ class StudySpec:
 
     def prepare(self) -> Runner:
         """Solve, tune and compile."""
-        document = self.scenario.document
+        document, plant = self.scenario.document, self.scenario.plant
+        alone = self.number is not None
         with located(self.scenario.origin):
+            if alone:  # The blocks add signals, but most that is too large shows before any work.
+                signals = len(plant.signals(*plant.symbols()))
+                check_fits(document.duration / document.sample_time + 1, signals)
             setup = Setup(self.scenario, self.noise)
             simulators = {
-                name: setup.simulator(name, self.engine, alone=self.number is not None)
+                name: setup.simulator(name, self.engine, alone=alone)
                 for name in self.structures or self.scenario.structures
             }
         if self.number is not None:
@@ -63,7 +68,9 @@ class StudySpec:
             runs = range(self.runs or document.runs or DEFAULT_RUNS)
         else:
             runs = range(self.runs or 1)
-        return Runner(setup, simulators, document.seed if self.seed is None else self.seed, runs)
+        seed = document.seed if self.seed is None else self.seed
+        with located(self.scenario.origin):
+            return Runner(setup, simulators, seed, runs, every_row=alone)
 
     @property
     def identifiable(self) -> bool:
@@ -103,7 +110,7 @@ class StudySpec:
             "cost_scale": plant.cost_scale,
             "units": plant.units,
             "limits": {name: limit._asdict() for name, limit in limits_of(plant).items()},
-            "notes": list(runner.setup.notes),
+            "notes": [*runner.setup.notes, *runner.notes],
             "versions": dict(versions()),
         }
 
@@ -120,7 +127,7 @@ class StudySpec:
             "engine": None if self.engine == "compiled" else self.engine,
         }
         given = (word for k, v in options.items() if v is not None for word in (f"--{k}", str(v)))
-        return shlex.join([*words, *given])
+        return command_line([*words, *given])
 
 
 def _wiring(block: Block) -> dict[str, object]:

@@ -7,8 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 import plantwide
+from plantwide.imports import LIBRARIES
 
-_LIBRARIES = ("casadi", "llvmlite", "numpy", "pandas", "scipy")
 _PACKAGES = ("analysis", "controllers", "engine", "model", "study")
 
 
@@ -27,4 +27,4 @@ CODE = source_digest()
 def versions() -> dict[str, str]:
     """Those of plantwide, of Python and of the libraries that do the arithmetic."""
     own = {"plantwide": plantwide.__version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in _LIBRARIES}
+    return own | {name: version(name) for name in LIBRARIES}

@@ -33,7 +33,7 @@ class Comparison:
     bands: pd.DataFrame
     """The 5th, 50th and 95th percentile of the main signals over time."""
     trajectories: pd.DataFrame
-    """Every signal at every sample, for the first few runs."""
+    """Every signal at every sample, for the first few runs. Past a size limit, at every n-th."""
     about: dict[str, Any]
     """The scenario, the options, the tunings used, units, notes, timing and library versions."""
     folder: Path | None = None

@@ -1,7 +1,6 @@
 """Reading a scenario, and checking its names against its plant."""
 
 import math
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +9,13 @@ from unicodedata import category
 
 from plantwide import registry
 from plantwide.errors import InputError, check_known, located, unknown
-from plantwide.files import read_text
+from plantwide.imports import imported
 from plantwide.model.block import Block
 from plantwide.model.plant import Constraint, Plant, Sensor, Variable, names
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.scenario.schema import FORMAT, Document, validated, with_known_keys
 from plantwide.study.scenario.script import Script
+from plantwide.study.scenario.toml_file import check_sizes, read_toml
 
 MOST_SAMPLES = 10_000_000
 
@@ -75,8 +75,10 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
     else:
         is_file = registry.is_file_name(source)
         path = Path(source) if is_file else registry.lookup("scenario", str(source))
-        name, origin, folder, keys = path.stem, str(source), path.parent, _read(path)
+        name, origin, folder, keys = path.stem, str(source), path.parent, read_toml(path)
     with located(origin):
+        check_sizes({**keys, **changes})
+        imported()  # before any code of the user's
         known = list(Document.model_fields)
         if isinstance(version := keys.get("format"), int) and version > FORMAT:
             raise InputError(f"format {version} is newer than this plantwide reads; upgrade it")
@@ -93,20 +95,6 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
         structures = _structures(document, plant, folder)
     as_filed = not changes and isinstance(source, str | Path)
     return Scenario(name, plant, structures, keys, origin, folder, document, script, as_filed)
-
-
-def _read(path: Path) -> dict[str, Any]:
-    if path.suffix.casefold() == ".py":
-        raise InputError(f'{path} is not a scenario; write a TOML file with plant = "{path.name}"')
-    text = read_text(path)
-    # Word processors and web pages swap in these look-alikes.
-    plain = text.translate(str.maketrans("“”„‘’\u00a0−", '"""\'\' -'))
-    for attempt in (text, plain):
-        try:
-            return tomllib.loads(attempt)
-        except tomllib.TOMLDecodeError as error:
-            problem = error
-    raise InputError(f"{path} is not valid TOML: {problem}; text and times with units need quotes")
 
 
 def _plant(keys: Mapping[str, Any], folder: Path) -> Plant:
