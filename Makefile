@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: run test check figures bench
+.PHONY: run test test-lowest check figures bench
 
 run: $(VENV)/.run
 	$(BIN)/python runner.py compare williams-otto --runs 1000
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal
+
+# With each library at the lowest version that pyproject.toml allows. TESTS picks some tests.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest $(or $(TESTS),-n auto --dist worksteal)
 
 # mypy and import-linter cannot follow the folders that the wheel maps into one package.
 check: $(VENV)/.dev
@@ -34,4 +39,12 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/^dependencies/,/^dev/p' $< | grep -oE '"[^" ]+>=[0-9.]+"' \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --only-binary :all: \
+		--constraint $(LOWEST)/floors.txt --editable ".[dev]"
 	touch $@
