@@ -50,7 +50,7 @@ def kernel_rate(runner, simulator):
     Comparisons, selections, noise, Newton steps after jumps and lanes that wait count as nothing.
     """
     program, runs = simulator.loop.program, np.arange(simulator.machine.lanes)
-    table, own = program.table(), runner.setup.own_values(runner.seed, runs)
+    table, own = program.table()[:], runner.setup.own_values(runner.seed, runs)
     batches = []
 
     def run():

@@ -42,7 +42,8 @@ class Examiner:
         moved = np.abs(x - origin) / np.maximum(np.abs(origin), dynamics.size)
         if fault == Fault.DIVERGED or moved.max(initial=0.0) > 1e3:
             return Failure(time, self._names[int(moved.argmax())], "it grows without limit")
-        row = self._table[np.searchsorted(loop.experiment.timeline.times, time, side="right") - 1]
+        tick = int(np.searchsorted(loop.experiment.timeline.times, time, side="right")) - 1
+        (row,) = self._table[tick : tick + 1]
         rates = self._probe(slots, row).full().ravel()[: len(x)]
         if fault == Fault.NO_SOLUTION:
             n = dynamics.n_differential

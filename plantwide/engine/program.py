@@ -11,6 +11,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.columns import Column, Table
 from plantwide.model.algebra import Array, Expr, column, entries
 
 Profile: TypeAlias = Callable[[Expr], Expr]
@@ -82,7 +83,7 @@ class Program:
         self.streams: dict[str, int] = {}
         self._n_ticks = n_ticks
         self._slots: list[Expr] = []
-        self._columns: dict[bytes, int] = {}
+        self._columns: dict[Column, int] = {}
         self._column_symbols: list[Expr] = []
         self._slot_of: dict[int, int] = {}
 
@@ -110,7 +111,7 @@ class Program:
 
     def column_number(self, values: Array | float) -> int:
         """The number of the column that holds `values`, one a tick. Equal columns are shared."""
-        key = np.broadcast_to(np.asarray(values, dtype=float), self._n_ticks).tobytes()
+        key = Column.of(values, self._n_ticks)
         if key not in self._columns:
             self._columns[key] = len(self._columns)
             self._column_symbols.append(ca.SX.sym(f"c{len(self._column_symbols)}"))
@@ -120,12 +121,16 @@ class Program:
         """The symbol of a column."""
         return self._column_symbols[self.column_number(values)]
 
-    def profile(self, samples: Array) -> Profile:
-        """The parabola through the start, middle and end of each tick; shape (3, ticks)."""
+    def profile(self, samples: Array, repeats: Array | int = 1) -> Profile:
+        """The parabola through the start, middle and end of each tick; shape (3, ticks).
+
+        With `repeats`, each of the samples stands for so many ticks.
+        """
         start, middle, end = samples
         curve = 2 * ((start - middle) + (end - middle))
         curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
-        a, b, c = (self.column(v) if v.any() else 0.0 for v in (start, end - start - curve, curve))
+        terms = (start, end - start - curve, curve)
+        a, b, c = (self.column(np.repeat(v, repeats)) if v.any() else 0.0 for v in terms)
         steady = not (curve.any() or (end - start).any())
         return lambda s: a if steady else a + s * (b + s * c)
 
@@ -133,9 +138,9 @@ class Program:
         """A standard normal number, drawn anew where `when` holds; see `noise`."""
         self.streams[stream] = self.position(self.slot(f"key.{stream}"))
         drawn, spare = self.slot(f"normal.{stream}"), self.slot(f"spare.{stream}")
-        pair, is_second = np.divmod(counter, 2)
-        ticks, opens = np.flatnonzero(when), np.zeros(self._n_ticks)
-        opens[ticks] = np.diff(pair[ticks], prepend=-1) != 0
+        pair, is_second = counter // 2, counter % 2 == 1
+        due, opens = when != 0, np.zeros(self._n_ticks, dtype=bool)
+        opens[due] = np.diff(pair[due], prepend=np.int8(-1)) != 0
         targets = self.positions([drawn, spare])
         columns = self.column_number(pair), self.column_number(opens)
         self.stages.append(Draw(targets, self.streams[stream], *columns))
@@ -190,6 +195,10 @@ class Program:
             column(symbols[key] for key in slots + columns),
         )
 
-    def table(self) -> Array:
+    def first_row(self) -> Array:
+        """The columns at the first tick."""
+        return np.array([cells.between(0, 1)[0] for cells in self._columns], dtype=float)
+
+    def table(self) -> Table:
         """The columns, shape (ticks, columns)."""
-        return np.column_stack([np.frombuffer(key) for key in self._columns])
+        return Table(list(self._columns), self._n_ticks)

@@ -25,6 +25,7 @@ Engine: TypeAlias = Literal["compiled", "reference"]
 
 _LEG_SECONDS = 0.1  # how long the engine runs before progress is told and Ctrl-C is heard
 _HOST_SECONDS = 1e-4  # a guess at one call of a host block
+_LEG_TICKS = 2**15  # rows of a long table that are laid out at once
 _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 
 
@@ -103,7 +104,7 @@ class Simulator:
 
         leg = _LEG_SECONDS / (self.machine.seconds_per_tick * batch.groups)
         per_tick = len(picks) * batch.groups * self.machine.lanes * len(watch.rows) / len(timeline)
-        leg = max(1, int(min(leg, _LEG_VALUES / max(per_tick, 1))))
+        leg = max(1, int(min(leg, _LEG_TICKS, _LEG_VALUES / max(per_tick, 1))))
         due = (tick for host in hosts for tick in np.flatnonzero(host.due).tolist())
         stops = sorted({*due, *map(int, watch.marks), *range(0, len(timeline), leg), len(timeline)})
         for first, last in pairwise(stops):

@@ -41,7 +41,7 @@ def test_random_stages_against_casadi(seed):
         machine = compiled.CompiledMachine(program, lanes=4)
     slots, nothing = aligned(1, 8, 4), np.zeros(0, dtype=np.int64)
     slots[:] = rng.uniform(-1, 1, slots.shape)
-    expected = program.function(values)(slots[0], program.table()[0]).full()
+    expected = program.function(values)(slots[0], program.first_row()).full()
     machine.run(slots, 0, 1, Sink(np.full(1, -1), nothing, aligned(1, 0, 0, 4)))
     np.testing.assert_allclose(slots[0], expected, rtol=1e-9, atol=1e-9)
 

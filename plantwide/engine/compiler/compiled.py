@@ -67,10 +67,10 @@ class CompiledMachine:
 
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""
-        scratch = aligned(self._n_scratch, self.lanes)
+        scratch, rows = aligned(self._n_scratch, self.lanes), self._table[first:last]
         self._kernel(
-            *(array.ctypes.data for array in (slots, scratch, self._table)),
-            *(len(slots), first, last),
+            *(array.ctypes.data for array in (slots, scratch, rows)),
+            *(len(slots), 0, last - first),
             *(sink.positions.ctypes.data, sink.picks.ctypes.data, len(sink.picks)),
             *(sink.out.ctypes.data, sink.out.shape[1] * sink.out.shape[2], peek),
         )

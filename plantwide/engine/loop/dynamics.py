@@ -55,7 +55,9 @@ class Dynamics:
     def typical(self, expression: Expr) -> Array:
         """The value of an expression in the slots and columns at the nominal start."""
         program = self.program
-        return np.asarray(program.function(expression)(program.defaults, program.table()[0]).full())
+        return np.asarray(
+            program.function(expression)(program.defaults, program.first_row()).full()
+        )
 
     def depends_on(self, expression: Expr, symbols: Expr) -> bool:
         """Whether any of `symbols` appears in `expression`."""

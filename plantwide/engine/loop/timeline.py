@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,14 @@ from plantwide.model.algebra import Array
 from plantwide.model.plant import Sensor
 
 _SAME_INSTANT = 1e-7  # of a sample
+
+
+class Ticks(NamedTuple):
+    """Some ticks of a `Timeline`."""
+
+    times: Array
+    lengths: Array
+    slack: float
 
 
 class Timeline:
@@ -24,14 +33,20 @@ class Timeline:
         extra = extra[np.abs(extra - np.round(extra / sample_time) * sample_time) > self.slack]
         self.times = np.union1d(samples, extra[np.diff(extra, append=np.inf) > self.slack])
         self.lengths = np.diff(self.times, append=self.times[-1])
-        self.is_sample = np.isin(self.times, samples)
-        self.sample_number = np.cumsum(self.is_sample) - 1
+        self.times.flags.writeable = self.lengths.flags.writeable = False  # Programs share them.
+        self.is_sample = np.zeros(len(self.times), dtype=bool)
+        self.is_sample[np.searchsorted(self.times, samples)] = True
+        self.sample_number = np.cumsum(self.is_sample, dtype=np.int32) - 1
         self.is_first = self.times == 0
         self.rows = np.flatnonzero(self.is_sample | (self.lengths == 0))
         """The ticks that make the rows of a trajectory."""
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def ticks(self, numbers: Array | slice) -> Ticks:
+        """Those with these numbers."""
+        return Ticks(self.times[numbers], self.lengths[numbers], self.slack)
 
     def tick_at(self, times: Array | float) -> Array:
         """The ticks that start at the given instants."""
@@ -73,6 +88,8 @@ class SensorSchedule:
 
 def sensor_schedule(sensor: Sensor, sticking: Sticking, timeline: Timeline) -> SensorSchedule:
     """When a sensor takes and delivers its samples. The plant was at steady state before time 0."""
+    if not sensor.delay and sensor.period is None and math.isinf(sticking.start):
+        return SensorSchedule(timeline.is_sample, None)
     ticks = np.flatnonzero(timeline.is_sample)
     samples = timeline.times[ticks]
     taken = capture_times(sensor, samples)

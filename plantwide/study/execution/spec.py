@@ -24,6 +24,7 @@ from plantwide.study.scenario.reading import Scenario
 from plantwide.study.setup.setup import Setup
 
 DEFAULT_RUNS, MOST_RUNS = 100, 10_000_000
+_ROWS_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,10 @@ def _wiring(block: Block) -> dict[str, object]:
 def _fingerprint(loop: ClosedLoop) -> list[str]:
     """What the scenario's text does not show: logged data, and the code of users' blocks."""
     program = loop.program
-    data = program.table().tobytes() + np.array(program.defaults).tobytes()
+    digest, table = hashlib.sha256(), program.table()
+    for first in range(0, table.shape[0], _ROWS_AT_ONCE):
+        digest.update(table[first : first + _ROWS_AT_ONCE].tobytes())
+    digest.update(np.array(program.defaults).tobytes())
     # A host block has no equations, but the name of a user's module holds a hash of its file.
     modules = (type(block).__module__ for block in loop.blocks)
     users = [module for module in modules if not module.startswith("plantwide.")]
@@ -145,5 +149,5 @@ def _fingerprint(loop: ClosedLoop) -> list[str]:
     # and a study that is run again after an upgrade would then be refused its own folder.
     if users:
         traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
-        data += program.function(*traced).serialize().encode()
-    return [hashlib.sha256(data).hexdigest(), *users]
+        digest.update(program.function(*traced).serialize().encode())
+    return [digest.hexdigest(), *users]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from plantwide.engine import noise
-from plantwide.engine.loop.timeline import Timeline
+from plantwide.engine.loop.timeline import Ticks
 from plantwide.errors import InputError, located
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, Variable
@@ -93,7 +93,7 @@ class Signal:
             parts.append(np.arange(first, last + 1) * step)
         return np.concatenate(parts)
 
-    def on(self, timeline: Timeline) -> Array:
+    def on(self, timeline: Ticks) -> Array:
         """The level at the start, middle and end of each tick; shape (1 + draws, 3, ticks)."""
         times = timeline.times + np.outer([0.0, 0.5, 1.0], timeline.lengths)
         inside = np.maximum(times[1], timeline.times + timeline.slack)
@@ -108,7 +108,7 @@ class Signal:
             levels[0] += (event.sine or 0.0) * wave * ((inside > event.at) & (inside < event.until))
         return np.asarray(levels)
 
-    def limits(self, timeline: Timeline) -> tuple[float, float]:
+    def limits(self, timeline: Ticks) -> tuple[float, float]:
         """Where chance is cut off: the declared range, widened to hold what is stated outright."""
         mean, *weights = self.on(timeline)
         pairs = zip(self.draws, weights, strict=True)

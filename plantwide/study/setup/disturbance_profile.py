@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.engine.loop.experiment import Conditions
-from plantwide.engine.loop.timeline import Timeline
+from plantwide.engine.loop.timeline import Ticks, Timeline
 from plantwide.engine.program import Program
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, Expr, clip, column
@@ -15,6 +15,7 @@ from plantwide.model.plant import values
 from plantwide.model.point import Optimum
 from plantwide.study.scenario.script import Draw, Script, Signal
 from plantwide.study.setup import surrogate
+from plantwide.study.setup.stretches import Stretches
 
 _SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are interpolated
 _INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
@@ -27,22 +28,24 @@ class FixedProfile:
     """A script that is the same in all runs. Its optimum is solved once and becomes columns."""
 
     def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
-        self._d = mean_disturbances(script, timeline)
-        self.jumps = _jumps(self._d)
+        self.stretches = stretches = Stretches(script, timeline)
+        self._d = mean_disturbances(script, stretches.ticks)
+        self.jumps, count = stretches.jumps, len(stretches.starts)
         self.notes: list[str] = []
         n_d, p = len(self._d), values(optimizer.plant.parameters)
-        in_time = self._d.transpose(2, 1, 0).reshape(3 * len(timeline), n_d)
+        in_time = self._d.transpose(2, 1, 0).reshape(3 * count, n_d)
         _, first, inverse = np.unique(in_time, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(first)
         points = np.hstack([in_time[first[order]], np.tile(p, (len(first), 1))])
         self._n_constraints = len(optimizer.plant.constraints)
         self.optima, solved = self._solved(optimizer, points)
-        by_tick = solved[np.argsort(order)[inverse.ravel()]].reshape(len(timeline), 3, -1)
+        by_tick = solved[np.argsort(order)[inverse.ravel()]].reshape(count, 3, -1)
         self._targets = by_tick.transpose(2, 1, 0)
 
     def attach(self, program: Program, p: Expr) -> Callable[[Expr], Conditions]:
         """See `DisturbanceProfile`."""
-        d, targets = ([program.profile(row) for row in rows] for rows in (self._d, self._targets))
+        repeats, parts = self.stretches.repeats, (self._d, self._targets)
+        d, targets = ([program.profile(row, repeats) for row in rows] for rows in parts)
 
         def conditions(s: Expr) -> Conditions:
             now, optimum = (column(profile(s) for profile in part) for part in (d, targets))
@@ -76,10 +79,9 @@ class RandomProfile:
 
     def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
         self._script, self._timeline, self._plant = script, timeline, optimizer.plant
-        levels = [level for signal in script.signals for level in signal.on(timeline)]
+        self.stretches = Stretches(script, timeline)
         drifting = any(signal.drifts for signal in script.signals)
-        steps = _jumps(np.reshape(levels, (-1, 3, len(timeline))))
-        self.jumps = steps | (timeline.is_sample & drifting)
+        self.jumps = self.stretches.jumps | (timeline.is_sample & drifting)
         self.notes: list[str] = []
         self.optima = follow(optimizer, *self._likely_points())
         self.fitted = surrogate.fit(self.optima)
@@ -96,7 +98,8 @@ class RandomProfile:
 
     def _traced(self, program: Program, signal: Signal) -> Callable[[Expr], Expr]:
         timeline, name = self._timeline, signal.variable.name
-        profiles = [program.profile(level) for level in signal.on(timeline)]
+        ticks, repeats = self.stretches.ticks, self.stretches.repeats
+        profiles = [program.profile(level, repeats) for level in signal.on(ticks)]
         factors = [1.0, *(program.slot(draw.name) for draw in signal.draws)]
         offset = 0.0
         for number, event in enumerate(signal.drifts):
@@ -111,7 +114,7 @@ class RandomProfile:
             drift = program.slot(stream)
             program.assign([(drift, kept * drift + added * kick)], moving)
             offset += drift
-        lower, upper = signal.limits(timeline)
+        lower, upper = signal.limits(ticks)
 
         def value(s: Expr) -> Expr:
             terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
@@ -129,6 +132,7 @@ class RandomProfile:
         moved = sum(bool(signal.events) or len(signal.times) > 1 for signal in script.signals)
         count = _POINTS_PER_VARIABLE * (1 + len(script.parameter_draws) + moved)
         ticks = self._random_ticks(rng, count)
+        distinct, places = self.stretches.ticks, self.stretches.of(ticks)
         rare = np.zeros(count, dtype=bool)
 
         def deviations(draw: Draw) -> Array:
@@ -140,13 +144,13 @@ class RandomProfile:
 
         columns = []
         for signal in script.signals:
-            mean, *weights = signal.on(timeline)[:, rng.integers(3, size=count), ticks]
+            mean, *weights = signal.on(distinct)[:, rng.integers(3, size=count), places]
             drawn = (w * deviations(draw) for w, draw in zip(weights, signal.draws, strict=True))
             level = mean + sum(drawn)
             for event in signal.drifts:
                 begun = timeline.times[ticks] >= event.at
                 level = level + begun * deviations(Draw("", 0.0, event.drift or 0.0, normal=True))
-            columns.append(np.clip(level, *signal.limits(timeline)) if signal.random else level)
+            columns.append(np.clip(level, *signal.limits(distinct)) if signal.random else level)
             if (cut := np.mean((columns[-1] != level)[::2])) > 0.01:
                 self.notes.append(
                     f"{signal.variable.name} is cut off at its declared range "
@@ -168,9 +172,10 @@ class RandomProfile:
         return np.where(by_segment, in_segment, rng.integers(len(timeline), size=count))
 
 
-def mean_disturbances(script: Script, timeline: Timeline) -> Array:
+def mean_disturbances(script: Script, ticks: Ticks) -> Array:
     """Without chance; shape (disturbances, 3, ticks)."""
-    return np.reshape([signal.on(timeline)[0] for signal in script.signals], (-1, 3, len(timeline)))
+    means = [signal.on(ticks)[0] for signal in script.signals]
+    return np.reshape(means, (-1, 3, len(ticks.times)))
 
 
 def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -> list[Optimum]:
@@ -197,7 +202,3 @@ def follow(optimizer: Optimizer, points: Array, optional: Array | None = None) -
 
 def _conditions(d: Expr, targets: Expr, n_constraints: int) -> Conditions:
     return Conditions(d, *ca.vertsplit(targets, [0, 1, 1 + n_constraints, targets.numel()]))
-
-
-def _jumps(levels: Array) -> Array:
-    return np.asarray(np.r_[True, (levels[:, 0, 1:] != levels[:, 2, :-1]).any(axis=0)])

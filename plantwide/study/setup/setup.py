@@ -36,7 +36,7 @@ class Setup:
         self.document = document = scenario.document
         self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
         timeline = self._timeline()
-        means = mean_disturbances(self._script, timeline)
+        means = mean_disturbances(self._script, timeline.ticks(slice(1)))
 
         kind = RandomProfile if self._script.random else FixedProfile
         self.optimizer = Optimizer(self._true_plant(noise_scale))
@@ -130,9 +130,9 @@ class Setup:
     @cached_property
     def _drawn_at_start(self) -> dict[int, tuple[Array, tuple[float, float]]]:
         """For each disturbance with draws: their weights at time 0, and its limits."""
-        timeline, given = self.experiment.timeline, self.document.start.disturbances
+        ticks, given = self.profile.stretches.ticks, self.document.start.disturbances
         return {
-            index: (signal.on(timeline)[1:, 0, 0].copy(), signal.limits(timeline))
+            index: (signal.on(ticks)[1:, 0, 0].copy(), signal.limits(ticks))
             for index, signal in enumerate(self._script.signals)
             if signal.draws and signal.variable.name not in given
         }
@@ -166,7 +166,7 @@ class Setup:
             *(signal.fine_instants(dt) for signal in script.signals),
             *(capture_times(sensor, samples) for sensor in slow),
         ]
-        return Timeline(duration, dt, np.concatenate([samples, *instants]))
+        return Timeline(duration, dt, np.concatenate([np.zeros(0), *instants]))
 
     def _start(self, optimum: Optimum) -> SteadyState:
         """Where a run starts, given the optimum of its own first disturbances and parameters."""

@@ -1,0 +1,82 @@
+"""The columns of a program, held so that a long run of several structures takes little memory."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from plantwide.model.algebra import Array
+
+_WHOLE_VALUES = 2**21  # a table of up to so many numbers is laid out once
+_FEW_CHANGES = 1 / 16  # of the ticks; a column with fewer is held as its changes
+
+
+@dataclass(frozen=True)
+class Column:
+    """A number for each tick. Columns are equal if their numbers are, bit for bit."""
+
+    digest: bytes
+    cells: Array = field(compare=False)
+    starts: Array = field(compare=False)
+    """The tick from which each cell holds; empty if there is a cell for each tick."""
+
+    @classmethod
+    def of(cls, values: Array | float, n_ticks: int) -> "Column":
+        """The column of these numbers. Programs share equal ones, and a read-only array too."""
+        cells = np.broadcast_to(np.asarray(values, dtype=float), n_ticks)
+        bits, starts = cells.view(np.int64), np.zeros(0, dtype=np.int64)
+        changes = bits[1:] != bits[:-1]
+        if np.count_nonzero(changes) < _FEW_CHANGES * n_ticks:
+            starts = np.append(0, np.flatnonzero(changes) + 1)
+            cells = cells[starts]
+        cells = np.ascontiguousarray(cells)
+        digest = hashlib.sha256(starts.data)
+        digest.update(cells.data)
+        if not isinstance(values, np.ndarray) or values.flags.writeable:
+            cells = _narrow_copy(cells)
+        column = cls(digest.digest(), cells, starts)
+        return _SHARED.setdefault(column.digest, column)
+
+    def between(self, first: int, last: int) -> Array:
+        """Its numbers from tick `first` to `last`, exclusive."""
+        if not len(self.starts):
+            return self.cells[first:last]
+        low, high = np.searchsorted(self.starts, [first + 1, last])
+        edges = [first, *self.starts[low:high].tolist(), last]
+        return np.repeat(self.cells[low - 1 : high], np.diff(edges))
+
+
+_SHARED: WeakValueDictionary[bytes, Column] = WeakValueDictionary()
+
+
+def _narrow_copy(cells: Array) -> Array:
+    """Flags and counters in the smallest type that holds them."""
+    if np.signbit(cells).any() or not cells.max() < 2**32:
+        return cells.copy()
+    whole = cells.astype(np.min_scalar_type(int(cells.max())))
+    return whole if np.array_equal(whole, cells) else cells.copy()
+
+
+class Table:
+    """Columns side by side. It is sliced as an array is, but a long one is never laid out whole."""
+
+    def __init__(self, columns: Sequence[Column], n_ticks: int) -> None:
+        self._columns, self.shape = columns, (n_ticks, len(columns))
+        self._whole: Array | None = None
+
+    def __getitem__(self, ticks: slice) -> Array:
+        """Consecutive rows, as a contiguous array of doubles."""
+        n_ticks, n_columns = self.shape
+        if self._whole is None:
+            if n_ticks * n_columns > _WHOLE_VALUES:
+                return self._rows(*ticks.indices(n_ticks)[:2])
+            self._whole = self._rows(0, n_ticks)
+        return self._whole[ticks]
+
+    def _rows(self, first: int, last: int) -> Array:
+        rows = np.empty((last - first, len(self._columns)))
+        for number, column in enumerate(self._columns):
+            rows[:, number] = column.between(first, last)
+        return rows
