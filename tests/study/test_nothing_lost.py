@@ -147,9 +147,10 @@ def test_what_other_code_computed_is_not_resumed(what, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         study(stop)
     assert list(tmp_path.glob("o/.chunks-*/*"))
-    monkeypatch.setattr(checkpoints, "CODE", "that of another engine")
-    study(shares.append)
+    monkeypatch.setattr(versions, "CODE", "that of another engine")
+    result = study(shares.append)
     assert shares[0] < 0.01
+    assert "plantwide's code has changed" in str(result.to_dict())
     assert not list(tmp_path.glob("o/.*"))
 
 

@@ -37,6 +37,7 @@ _OUTPUTS = (
     *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
     "report.html",
 )
+_DAMAGED = (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile, RecursionError)
 _WAY_OUT = "choose another --out, or pass --overwrite (in Python, overwrite=True)"
 
 
@@ -85,7 +86,7 @@ def owner(folder: Path) -> str | None:
     """The id of the study that is stored in a folder, if one is."""
     try:
         return str(json.loads((folder / _MANIFEST).read_bytes())["id"])
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+    except _DAMAGED:
         return None
 
 
@@ -145,15 +146,7 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
                 raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
         found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
         found |= {name: read_npz(folder / f"{name}.npz") for name in _ARRAY_TABLES}
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        BadZipFile,
-        RecursionError,
-    ) as error:
+    except _DAMAGED as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
         raise InputError(f"{folder} does not hold whole results: {reason}") from None
     return Comparison(**found, about=about, folder=folder)
