@@ -12,8 +12,9 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal
 
 # With each library at the lowest version that pyproject.toml allows. TESTS picks some tests.
+# What those libraries depend on is at its newest, and warns of how they use it.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/python -m pytest $(or $(TESTS),-n auto --dist worksteal)
+	$(LOWEST)/bin/python -m pytest -W ignore::DeprecationWarning $(or $(TESTS),-n auto --dist worksteal)
 
 # mypy and import-linter cannot follow the folders that the wheel maps into one package.
 check: $(VENV)/.dev
