@@ -61,3 +61,4 @@ from .study.scenario.reading import load_scenario as load_scenario
 from .study.sweep import sweep as sweep
 
 __version__: str
+_IMPORTED_AT: float

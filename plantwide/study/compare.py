@@ -57,9 +57,8 @@ def compare(
     progress
         Is told the share that is done.
     """
-    check_range("threads", threads, 1, MOST_THREADS)
     spec = StudySpec(load_scenario(scenario), structures, runs, seed, noise, engine)
-    return _carry_out(spec, threads, scheduler, out, overwrite, progress)
+    return carry_out(spec, threads, scheduler, out, overwrite, progress)
 
 
 def run(
@@ -87,22 +86,27 @@ def run(
     loaded = load_scenario(scenario)
     chosen = [loaded.structure_named(structure)]
     spec = StudySpec(loaded, chosen, seed=seed, noise=noise, engine=engine, number=number)
-    return _carry_out(spec, 1, None, out, overwrite, progress)
+    return carry_out(spec, 1, None, out, overwrite, progress)
 
 
-def _carry_out(
+def carry_out(
     spec: StudySpec,
-    threads: int | None,
-    scheduler: str | None,
-    out: str | Path | None,
-    overwrite: bool,
-    progress: Progress | None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    whole: Provenance | None = None,
 ) -> Comparison:
-    """Prepare, run the chunks that are not stored yet, sum them up, and store the result."""
+    """Prepare, run the chunks that are not stored yet, sum them up, and store the result.
+
+    If the comparison is a part of a larger study, `whole` is the provenance of that.
+    """
+    check_range("threads", threads, 1, MOST_THREADS)
     runner = interruptibly(spec.prepare)
     about = spec.about(runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    provenance, checkpoints = Provenance(runner), None
+    provenance, checkpoints = whole or Provenance(runner), None
     if folder and spec.identifiable:
         checkpoints = Checkpoints(folder, about["id"], provenance)
 

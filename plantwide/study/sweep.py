@@ -11,7 +11,7 @@ import pandas as pd
 
 from plantwide.errors import InputError, check_range, located, shown, unknown
 from plantwide.model.times import parse_time
-from plantwide.study.compare import Progress, compare, part_of
+from plantwide.study.compare import Progress, carry_out, part_of
 from plantwide.study.execution.checkpoints import Checkpoints
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.executors import interruptibly
@@ -60,18 +60,16 @@ def sweep(
         runner = interruptibly(specs[numbers[0]].prepare)
         about = _about(base, key, specs, runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    checkpoints = None
+    # The equations at the first value do not show all the code that the other values run.
+    provenance, checkpoints = Provenance(runner, all_modules=True), None
     if folder and base.identifiable:
-        # The equations at the first value do not show all the code that the other values run.
-        checkpoints = Checkpoints(folder, about["id"], Provenance(runner, all_modules=True))
-    del runner
+        checkpoints = Checkpoints(folder, about["id"], provenance)
 
     def computed(index: int) -> _Point:
-        number, spec = numbers[index], specs[numbers[index]]
-        shaping = {name: getattr(spec, name) for name in _IN_SPEC}
-        tell = part_of(progress, index, len(specs))
+        number, tell = numbers[index], part_of(progress, index, len(specs))
         with located(f"{key} = {number:g}"):
-            point = _Point.of(number, compare(spec.scenario, **shaping, **options, progress=tell))
+            result = carry_out(specs[number], **options, progress=tell, whole=provenance)
+        point = _Point.of(number, result)
         if checkpoints:
             checkpoints.write(point.files(index))
         return point

@@ -167,11 +167,12 @@ def test_a_plug_in_that_was_reinstalled_under_the_same_version(tmp_path):
 
 @pytest.mark.parametrize(
     ("place", "cause"),
-    [("h - 3.0", "of another study or other code"), ("upper=2.0", "plant or a block has changed")],
+    [("h - 3.0", "of another study or other code"), ("bias=0.1", "plant or a block has changed")],
 )
 def test_a_module_that_the_plant_imports(place, cause, tmp_path):
-    """It sets a constraint, or an input's limit, which is not in the study's id."""
-    plant = TANK_FILE.replace(place, place[:-3] + "own_settings.FEED")
+    """It sets a constraint, or a sensor's bias, which is not in the study's id."""
+    plant = TANK_FILE.replace("noise=0.01", "bias=0.1")
+    plant = plant.replace(place, place[:-3] + "own_settings.FEED")
     blocks = '{ block = "pi", cv = "level", mv = "q", setpoint = 3, gain = 9, integral_time = 1 }'
     text = SCENARIO.replace('{ block = "own.py:Policy" }', blocks)
     set_feed(tmp_path, 2.5)
