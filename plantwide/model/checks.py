@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import casadi as ca
 
-from plantwide.errors import InputError
+from plantwide.errors import InputError, shown
 from plantwide.model.algebra import Expr, column, symbolic
 from plantwide.model.plant import RESERVED
 from plantwide.model.symbolic import NAN_ADVICE, holds_nan
@@ -27,6 +27,8 @@ def as_number(field: str, value: float) -> float:
         return float(value)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{field} is {value!r}; give a number") from None
+    except OverflowError:
+        raise InputError(f"{field} is {shown(value)}; give a smaller number") from None
 
 
 def as_scalar(value: Expr) -> Expr:

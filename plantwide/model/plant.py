@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 import casadi as ca
 import numpy as np
 
-from plantwide.errors import InputError, SolveError, check_known
+from plantwide.errors import InputError, SolveError, check_known, shown
 from plantwide.model.algebra import Array, Expr, entries
 from plantwide.model.times import seconds_in
 
@@ -112,6 +112,8 @@ def check_finite(given: Mapping[str, float]) -> None:
             finite = math.isfinite(value)
         except TypeError:
             raise InputError(f"{name} is {value!r}; give a number") from None
+        except OverflowError:
+            raise InputError(f"{name} is {shown(value)}; give a smaller number") from None
         if not finite:
             raise InputError(f"{name} is {value}; give a finite number")
 

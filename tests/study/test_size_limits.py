@@ -154,3 +154,29 @@ def test_a_kernel_that_another_process_removes_or_holds_is_no_error(tmp_path, mo
             patch.setattr(os, name, gone)
         kernel_cache.keep("a", b"code")
         assert kernel_cache.load("a") == b"code"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda huge: pw.compare("parallel-units", runs=huge),
+        lambda huge: pw.sweep("parallel-units", "noise", [1, huge]),
+        lambda huge: pw.load_scenario("parallel-units", duration=huge),
+        lambda huge: lags(1.0).with_values({"d": huge}),
+        lambda huge: pw.Model("a").state("x", huge),
+    ],
+)
+def test_a_huge_integer_from_python(call):
+    with pytest.raises(pw.InputError, match="an integer of over 30 digits"):
+        call(10**5000)
+
+
+def test_a_huge_run_of_sizes(cli):
+    refused = cli("select", "evaporator", "--size", f"2..{10**20}")
+    assert (refused.code, "--size" in refused.err) == (2, True)
+
+
+def test_a_manifest_that_is_nested_too_deeply(tmp_path):
+    (tmp_path / "result.json").write_text("[" * 100_000)
+    with pytest.raises(pw.InputError, match="does not hold whole results"):
+        pw.load_results(tmp_path)

@@ -24,7 +24,7 @@ from plantwide.analysis.selection.restrictions import (
 )
 from plantwide.analysis.selection.result import Found, Selection, tabulated, with_check
 from plantwide.analysis.steady.local import LocalModel
-from plantwide.errors import InputError, located
+from plantwide.errors import InputError, located, shown
 
 _RETRY = 1.5  # a search starts afresh only with this many times the seconds that it had
 
@@ -202,7 +202,7 @@ def _whole_numbers(field: str, given: Any, least: int, most: int, why: str) -> l
     numbers = list(given) if isinstance(given, Iterable) else [given]
     for number in numbers or [None]:
         if not (isinstance(number, Integral) and least <= int(number) <= most):
-            raise InputError(f"{field} is {number!r}; give {least} to {most}: {why}")
+            raise InputError(f"{field} is {shown(number)}; give {least} to {most}: {why}")
     return sorted(set(map(int, numbers)))
 
 

@@ -8,8 +8,9 @@ import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.options import parse_pairs, valued
 from plantwide.cli.output import cell, print_frame, print_json, print_table, progress_bar, say
-from plantwide.errors import InputError
+from plantwide.errors import InputError, check_range
 
+_LONGEST_RUN = 100_000
 _MOST_SHOWN = 4  # structures whose H is printed
 
 
@@ -106,10 +107,12 @@ def _numbers(option: str, text: str | None) -> list[int] | None:
     if text is None:
         return None
     try:
-        ends = (sorted(_ends(part)) for part in text.split(","))
-        return [number for first, last in ends for number in range(first, last + 1)]
+        ends = [sorted(_ends(part)) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{option} {text}: write a whole number, or a run such as 2..4") from None
+    for first, last in ends:
+        check_range(f"{option}, the length of a run", last - first + 1, 1, _LONGEST_RUN)
+    return [number for first, last in ends for number in range(first, last + 1)]
 
 
 def _as_data(selection: "pw.Selection") -> dict[str, Any]:
