@@ -1,6 +1,5 @@
 """Machine code for this processor, from LLVM IR or from the disk cache."""
 
-import contextlib
 import hashlib
 import threading
 from collections.abc import Callable, Mapping
@@ -10,10 +9,9 @@ from pathlib import Path
 import llvmlite
 import llvmlite.binding as llvm
 
-from plantwide.files import cache_folder, write_atomically
+from plantwide import cache
 
 _LOCK = threading.Lock()  # LLVM's global context serves one thread at a time
-_DIGEST = hashlib.sha256().digest_size
 
 
 class NativeCode:
@@ -36,23 +34,12 @@ class NativeCode:
 
 
 def _object_code(identity: str, write_ir: Callable[[], str]) -> bytes:
-    name = hashlib.sha256((_toolchain() + identity).encode()).hexdigest()[:40]
-    path = cache_folder() / f"{name}.kernel"
-    code = _cached(path)
+    identity = _toolchain() + identity
+    code = cache.load("kernel", identity)
     if code is None:
         code = _compiled(write_ir())
-        with contextlib.suppress(OSError):  # a run does not depend on the cache
-            write_atomically(path, hashlib.sha256(code).digest() + code)
+        cache.keep("kernel", identity, code)
     return code
-
-
-def _cached(path: Path) -> bytes | None:
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    code = stored[_DIGEST:]
-    return code if hashlib.sha256(code).digest() == stored[:_DIGEST] else None
 
 
 def _compiled(text: str) -> bytes:

@@ -1,7 +1,6 @@
 """All that decides a study's result, and the record of it that is stored with the result."""
 
 import hashlib
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -14,7 +13,9 @@ from plantwide.engine.simulator import Engine
 from plantwide.errors import check_known, check_list, check_range, located
 from plantwide.model.block import Block, HostBlock
 from plantwide.model.plant import names
+from plantwide.shell import command_line
 from plantwide.study.execution.chunks import Runner
+from plantwide.study.execution.kept_rows import check_fits
 from plantwide.study.execution.versions import versions
 from plantwide.study.results.formats import plain
 from plantwide.study.results.limits import limits_of
@@ -23,6 +24,7 @@ from plantwide.study.scenario.reading import Scenario
 from plantwide.study.setup.setup import Setup
 
 DEFAULT_RUNS, MOST_RUNS = 100, 10_000_000
+_ROWS_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,15 @@ class StudySpec:
 
     def prepare(self) -> Runner:
         """Solve, tune and compile."""
-        document = self.scenario.document
+        document, plant = self.scenario.document, self.scenario.plant
+        alone = self.number is not None
         with located(self.scenario.origin):
+            if alone:  # The blocks add signals, but most that is too large shows before any work.
+                signals = len(plant.signals(*plant.symbols()))
+                check_fits(document.duration / document.sample_time + 1, signals)
             setup = Setup(self.scenario, self.noise)
             simulators = {
-                name: setup.simulator(name, self.engine, alone=self.number is not None)
+                name: setup.simulator(name, self.engine, alone=alone)
                 for name in self.structures or self.scenario.structures
             }
         if self.number is not None:
@@ -63,7 +69,9 @@ class StudySpec:
             runs = range(self.runs or document.runs or DEFAULT_RUNS)
         else:
             runs = range(self.runs or 1)
-        return Runner(setup, simulators, document.seed if self.seed is None else self.seed, runs)
+        seed = document.seed if self.seed is None else self.seed
+        with located(self.scenario.origin):
+            return Runner(setup, simulators, seed, runs, every_row=alone)
 
     @property
     def identifiable(self) -> bool:
@@ -103,7 +111,7 @@ class StudySpec:
             "cost_scale": plant.cost_scale,
             "units": plant.units,
             "limits": {name: limit._asdict() for name, limit in limits_of(plant).items()},
-            "notes": list(runner.setup.notes),
+            "notes": [*runner.setup.notes, *runner.notes],
             "versions": dict(versions()),
         }
 
@@ -120,7 +128,7 @@ class StudySpec:
             "engine": None if self.engine == "compiled" else self.engine,
         }
         given = (word for k, v in options.items() if v is not None for word in (f"--{k}", str(v)))
-        return shlex.join([*words, *given])
+        return command_line([*words, *given])
 
 
 def _wiring(block: Block) -> dict[str, object]:
@@ -130,7 +138,10 @@ def _wiring(block: Block) -> dict[str, object]:
 def _fingerprint(loop: ClosedLoop) -> list[str]:
     """What the scenario's text does not show: logged data, and the code of users' blocks."""
     program = loop.program
-    data = program.table().tobytes() + np.array(program.defaults).tobytes()
+    digest, table = hashlib.sha256(), program.table()
+    for first in range(0, table.shape[0], _ROWS_AT_ONCE):
+        digest.update(table[first : first + _ROWS_AT_ONCE].tobytes())
+    digest.update(np.array(program.defaults).tobytes())
     # A host block has no equations, but the name of a user's module holds a hash of its file.
     modules = (type(block).__module__ for block in loop.blocks)
     users = [module for module in modules if not module.startswith("plantwide.")]
@@ -138,5 +149,5 @@ def _fingerprint(loop: ClosedLoop) -> list[str]:
     # and a study that is run again after an upgrade would then be refused its own folder.
     if users:
         traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
-        data += program.function(*traced).serialize().encode()
-    return [hashlib.sha256(data).hexdigest(), *users]
+        digest.update(program.function(*traced).serialize().encode())
+    return [digest.hexdigest(), *users]
