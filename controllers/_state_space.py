@@ -28,6 +28,13 @@ class Sampled(NamedTuple):
     method: str
     inverse: tk.Array | None
 
+    @property
+    def integrated(self) -> tk.Array:
+        """For each error, whether it reaches an integrator: no state is then at rest under it."""
+        drift = self.B - (np.eye(len(self.A)) - self.A) @ self.steady
+        sizes = np.abs(self.B).max(axis=0, initial=0.0)
+        return np.asarray(np.abs(drift).max(axis=0, initial=0.0) > 1e-9 * sizes)
+
 
 class StateSpace(NamedTuple):
     """A linear system, in continuous or in discrete time."""

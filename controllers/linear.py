@@ -28,8 +28,8 @@ class Linear(pw.Block):
 
     `cv` and `mv` are names or lists of names; by default a system's own labels. Each `setpoint` is
     a number or another block's output; by default the value of its `cv` at the model's optimum.
-    A first error does not move `mv` at once, so a K without integral action only opposes changes
-    of the error. With `bumpless = false`, K starts from a zero state instead.
+    A first error that K integrates does not move `mv` at once; any other moves it by K's
+    steady-state gain. With `bumpless = false`, K starts from a zero state instead.
 
     With `anti_windup`, what a limit or a selector takes from `mv` corrects K's state.
     """
@@ -86,7 +86,9 @@ class Linear(pw.Block):
         k, error, applied = self._sampled, self._error(signals), self._applied(signals)
         error = error if self.bumpless else 0 * error
         x = ca.DM(k.steady) @ error
-        state = {"bias": applied - ca.DM(k.C) @ x - ca.DM(k.D) @ error}
+        # Only integral action can make up for an error that the bias takes up.
+        absorbed = (k.C @ k.steady + k.D) * k.integrated
+        state = {"bias": applied - ca.DM(absorbed) @ error}
         state["x"] = x - self._correction @ applied
         return state | ({"wait": 0.0, "held": applied} if self._samples > 1 else {})
 

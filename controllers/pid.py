@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import casadi as ca
 
@@ -23,8 +23,8 @@ class PI(pw.Block):
     `setpoint` is a number, or another block's output (a cascade); by default it is the value of
     `cv` at the model's optimum. A `gain` or an `integral_time` that is left out comes from the
     SIMC rule for the closed-loop time constant `tau_c`. With `integral = false` it is a
-    P controller about the starting input. With `bumpless = false`, b starts at the starting
-    input, so that a first error moves `mv` at once.
+    P controller: b is the starting input, so that a first error moves `mv` at once. With
+    `bumpless = false`, b starts there with integral action too.
     """
 
     cv: str
@@ -32,12 +32,10 @@ class PI(pw.Block):
     setpoint: pw.Tunable | str | None = None
     gain: pw.Tunable | None = None
     integral_time: pw.Time | None = None
-    tau_c: pw.Time | None = None
+    tau_c: pw.Time | None = field(default=None, metadata={"may_be_zero": True})
     integral: bool = True
     bumpless: bool = True
     _simc: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
-
-    _DERIVATIVE: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.gain is not None and not (self.gain and math.isfinite(self.gain)):
@@ -56,7 +54,9 @@ class PI(pw.Block):
         return (self.mv,)
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        kick = self.gain * (self._setpoint(signals) - signals[self.cv]) if self.bumpless else 0.0
+        # Without integral action, a bias that took up the first error would cancel the setpoint.
+        absorbs = self.bumpless and self.integral
+        kick = self.gain * (self._setpoint(signals) - signals[self.cv]) if absorbs else 0.0
         return {"bias": signals[tk.APPLIED + self.mv] - kick, "push": 0.0, "started": 0.0}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
@@ -91,6 +91,9 @@ class PI(pw.Block):
         usual = {name for name in ("integral", "bumpless") if getattr(self, name)}
         return {k: v for k, v in super().settings().items() if k not in usual} | self._simc
 
+    def _wants_derivative(self) -> bool:
+        return False
+
     def _needs_simc(self) -> bool:
         return self.gain is None or (self.integral and self.integral_time is None)
 
@@ -98,7 +101,7 @@ class PI(pw.Block):
         """The fields as the SIMC rule would set them."""
         try:
             process = loops.process(self.mv, self.cv)
-            tuning = pw.simc(process, self.tau_c, derivative=self._DERIVATIVE)
+            tuning = pw.simc(process, self.tau_c, derivative=self._wants_derivative())
         except pw.SolveError as error:
             raise pw.InputError(f"cannot tune {self.cv!r} with {self.mv!r}: {error}") from None
         model = tuning.model
@@ -123,13 +126,11 @@ class PID(PI):
 
     The prediction is (T s + 1)/(T s / `filter_ratio` + 1) times `cv`, with T the `derivative_time`,
     so a change of setpoint gives no derivative kick. If the gains come from SIMC, so does T:
-    it cancels the second lag of the process, and is left out if there is none.
+    it cancels the second lag of the process, and is left out if there is none. Zero gives a PI.
     """
 
-    derivative_time: pw.Time | None = None
+    derivative_time: pw.Time | None = field(default=None, metadata={"may_be_zero": True})
     filter_ratio: pw.Tunable = 10.0
-
-    _DERIVATIVE: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -148,6 +149,9 @@ class PID(PI):
         filtered = state["filtered"] + dt * slope
         after, outputs = super().step(state, {**signals, self.cv: filtered + horizon * slope}, dt)
         return {**after, "filtered": filtered}, outputs
+
+    def _wants_derivative(self) -> bool:
+        return self.derivative_time != 0
 
 
 BLOCKS = {"pi": PI, "pid": PID}

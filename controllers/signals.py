@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 
@@ -38,15 +38,17 @@ class Filter(_Shaper):
     """`output` is `input` after a first-order low-pass filter with unit gain and `time_constant`.
 
     output ← output + (1 − exp(−dt / time_constant)) × (input − output)
+
+    With a time constant of zero, it passes `input` on unfiltered.
     """
 
-    time_constant: pw.Time
+    time_constant: pw.Time = field(metadata={"may_be_zero": True})
 
     def initial(self, signals: pw.Signals) -> pw.State:
         return {"started": 0.0, "output": signals[tk.APPLIED + self.output]}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        share = state["started"] * (1 - ca.exp(-dt / self.time_constant))
+        share = state["started"] * (1 - ca.exp(-dt / ca.fmax(self.time_constant, 1e-3 * dt)))
         output = state["output"] + share * (signals[self.input] - state["output"])
         return {"started": 1.0, "output": output}, {self.output: output}
 

@@ -19,7 +19,10 @@ Tunable: TypeAlias = Annotated[float, "tunable"]
 """
 
 Time: TypeAlias = Annotated[float, "tunable", "time"]
-"""A `Tunable` above zero in the plant's time unit. A scenario may write it as "2 min"."""
+"""A `Tunable` above zero in the plant's time unit. A scenario may write it as "2 min".
+
+Zero is allowed too in a `dataclasses.field` with `metadata={"may_be_zero": True}`.
+"""
 
 Signals: TypeAlias = Mapping[str, Expr]
 """Scalars by signal name: what a block reads, or what it writes."""
@@ -144,6 +147,10 @@ class Block(ABC):
     def following(self, name: str) -> "Block":
         """This block as it acts while its relayed read `name` is in control."""
         return self
+
+    def dithers(self) -> bool:
+        """Whether it keeps perturbing the plant on purpose, which is then no limit cycle."""
+        return False
 
     def settings(self) -> dict[str, Any]:
         """What results report about this block: its keys, unless None or an empty table."""

@@ -14,7 +14,7 @@ from plantwide import registry
 from plantwide.errors import InputError, located
 from plantwide.model.block import Block, marked_fields
 from plantwide.model.symbolic import users_code
-from plantwide.model.times import parse_span
+from plantwide.model.times import parse_span, parse_time
 from plantwide.study.scenario.schema import with_known_keys
 
 
@@ -55,6 +55,9 @@ def _checked(kind: type[Block], name: str, value: Any, time_unit: str) -> Any:
         return value
     with located(name):
         if value is not None and name in marked_fields(kind, "time"):
+            marks = next(field.metadata for field in fields(kind) if field.name == name)
+            if marks.get("may_be_zero") and parse_time(value, time_unit) == 0:
+                return 0.0
             return parse_span(value, time_unit)
         try:
             result = _adapter(kind, name).validate_python(value)
