@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from difflib import get_close_matches
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
@@ -150,17 +151,50 @@ def _writers(plant: Plant, blocks: Sequence[Block]) -> dict[str, int]:
     return writers
 
 
-def check_all_used(plant: Plant, blocks: Sequence[Block]) -> None:
-    """A block whose outputs lead nowhere is most likely writing to a misspelt name."""
-    inputs = names(plant.inputs)
+def unread(plant: Plant, blocks: Sequence[Block]) -> list[int]:
+    """The indices of the blocks whose outputs reach neither an input nor another block."""
+    found = []
     for index, block in enumerate(blocks):
         others = (other for position, other in enumerate(blocks) if position != index)
-        used = {*inputs, *(n.removeprefix(PREVIOUS) for b in others for n in b.reads())}
-        outputs = list(block.writes())
-        if not outputs:
+        read = {name.removeprefix(PREVIOUS) for other in others for name in other.reads()}
+        if read.union(names(plant.inputs)).isdisjoint(block.writes()):
+            found.append(index)
+    return found
+
+
+def check_all_used(wiring: Wiring) -> None:
+    """An estimator or a monitor may go unread. A controller that does has misspelt its input."""
+    for index in unread(wiring.plant, wiring.blocks):
+        block = wiring.blocks[index]
+        if not block.writes():
             raise InputError(f"{label(index, block)} writes nothing; give it an output")
-        if used.isdisjoint(outputs):
+        plain = [name for name in block.writes() if "." not in name]
+        if plain and _commands(wiring, index, plain):
             raise InputError(
-                f"{label(index, block)} writes {outputs[0]!r}, which is not an input and which "
-                f"no block reads; {suggestion(outputs[0], inputs)}"
+                f"{label(index, block)} writes {plain[0]!r}, which is not an input and which "
+                f"no block reads; {suggestion(plain[0], wiring.inputs)}"
             )
+
+
+def _commands(wiring: Wiring, index: int, outputs: Sequence[str]) -> bool:
+    """Whether a block's `outputs` seem to be meant for the plant."""
+    block = wiring.blocks[index]
+    if hasattr(block, "mv") or not block.reads():
+        return True
+    if any(_controlled(wiring, name) for name in wiring.relayed.get(index, ())):
+        return True
+    free = [name.casefold() for name in wiring.inputs if name not in wiring.writers]
+    resembles = any(get_close_matches(name.casefold(), free) for name in outputs)
+    tracks = any(APPLIED + name in block.reads() for name in outputs)
+    return resembles or (tracks and block.follows() is None)
+
+
+def _controlled(wiring: Wiring, signal: str) -> bool:
+    """Whether a signal comes from a controller, and not only from sensors."""
+    if signal not in wiring.writers or signal in wiring.inputs:
+        return False
+    index = wiring.writers[signal]
+    block = wiring.blocks[index]
+    if APPLIED + signal in block.reads() and block.follows() is None:
+        return True
+    return any(_controlled(wiring, name) for name in wiring.relayed.get(index, ()))

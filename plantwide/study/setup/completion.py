@@ -26,9 +26,9 @@ def complete(
 ) -> list[Block]:
     """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
     done = derived(blocks, optimum, experiment.timeline.sample_time)
-    Structure(optimum.plant, done)  # reports bad wiring
+    structure = Structure(optimum.plant, done)  # reports bad wiring
     if all_used:
-        check_all_used(optimum.plant, done)
+        check_all_used(structure)
     waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
     while waiting:
         loops = LinearLoops(Structure(optimum.plant, done, held=waiting), optimum, experiment)
