@@ -1,5 +1,6 @@
 """Calling the blocks that run in Python, between the ticks that the engine runs."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +24,7 @@ class Host:
         assert isinstance(block, HostBlock)
         self._block, self._label = block, label(index, block)
         self._period = block.period or timeline.sample_time
-        every = round(self._period / timeline.sample_time)
+        self.every = every = round(self._period / timeline.sample_time)
         if not math.isclose(every * timeline.sample_time, self._period, rel_tol=1e-7):
             raise InputError(
                 f"{self._label}: its period, {self._period:g}, must be a multiple of the sample "
@@ -33,6 +34,12 @@ class Host:
         self.reads = [loop.program.index[f"seen.{name}"] for name in block.reads()]
         self.writes = [loop.program.index[f"host.{name}"] for name in block.writes()]
         self._states: dict[int, Any] = {}
+
+    def branched(self) -> "Host":
+        """A copy whose runs go their own way."""
+        other = copy.copy(self)
+        other._states = self._guarded(copy.deepcopy, self._states)
+        return other
 
     def start(self, seen: Array, alive: Array) -> None:
         """Make each run's state from its noise-free reads, shape (runs, reads)."""

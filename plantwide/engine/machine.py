@@ -1,5 +1,6 @@
 """What both engines offer: running a program's ticks on the slots of some runs."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Protocol
@@ -32,11 +33,21 @@ class Machine(Protocol):
     seconds_per_tick: float
     """A rough cost for one group, by which work is cut into pieces."""
 
+    table: Array
+    """The program's columns, without its optional stages."""
+
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """Run ticks `first` to `last`, exclusive, on `slots`, shape (groups, slots, lanes).
 
         With `peek`, a tick ends at the record stage.
         """
+
+
+def with_table(machine: Machine, table: Array) -> Machine:
+    """The same code on other ticks: `table` has the program's columns, and any number of rows."""
+    other = copy.copy(machine)
+    other.table = np.ascontiguousarray(table, dtype=float)
+    return other
 
 
 def aligned(*shape: int) -> Array:

@@ -4,8 +4,10 @@ A run owns *slots*, one number each. Time advances in *ticks*, and all runs shar
 *columns* a tick. Each tick executes the *stages* in order.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import TypeAlias
 
 import casadi as ca
@@ -72,6 +74,18 @@ class Call:
 Stage: TypeAlias = Assign | Draw | Delay | Record | Call
 
 
+class Role(Enum):
+    """What a column is for, where a table may be run with other values in it."""
+
+    PLAIN = auto()
+    LEVEL = auto()
+    """Of something that comes from outside, at the start of the tick."""
+    SLOPE = auto()
+    """How a level changes within the tick."""
+    OPTIONAL = auto()
+    """When a stage runs that serves only the record."""
+
+
 class Program:
     """Collects slots, columns and stages."""
 
@@ -80,9 +94,11 @@ class Program:
         self.defaults: list[float] = []
         self.index: dict[str, int] = {}
         self.streams: dict[str, int] = {}
-        self._n_ticks = n_ticks
+        self.defined: set[int] = set()
+        """The slots that are never NaN, which makes fmin and fmax of them cheaper."""
+        self._n_ticks, self._when_role = n_ticks, Role.PLAIN
         self._slots: list[Expr] = []
-        self._columns: dict[bytes, int] = {}
+        self._columns: dict[tuple[Role, bytes], int] = {}
         self._column_symbols: list[Expr] = []
         self._slot_of: dict[int, int] = {}
 
@@ -108,24 +124,51 @@ class Program:
         """The numbers of a column or a list of slots."""
         return [self.position(slot) for slot in entries(slots)]
 
-    def column_number(self, values: Array | float) -> int:
+    def never_nan(self, slots: Expr) -> Expr:
+        """`slots`, which are added to those that are `defined`."""
+        self.defined.update(self.positions(slots))
+        return slots
+
+    @contextmanager
+    def optional(self) -> Iterator[None]:
+        """The stages added inside serve only the record, and are skipped where none is kept."""
+        self._when_role = Role.OPTIONAL
+        try:
+            yield
+        finally:
+            self._when_role = Role.PLAIN
+
+    @property
+    def n_columns(self) -> int:
+        """How many columns there are."""
+        return len(self._columns)
+
+    def columns_of(self, role: Role) -> list[int]:
+        """The numbers of the columns that have a role."""
+        return [number for (own, _), number in self._columns.items() if own is role]
+
+    def column_number(self, values: Array | float, role: Role = Role.PLAIN) -> int:
         """The number of the column that holds `values`, one a tick. Equal columns are shared."""
-        key = np.broadcast_to(np.asarray(values, dtype=float), self._n_ticks).tobytes()
+        cells = np.broadcast_to(np.asarray(values, dtype=float), self._n_ticks)
+        key = (role, cells.tobytes())
         if key not in self._columns:
             self._columns[key] = len(self._columns)
             self._column_symbols.append(ca.SX.sym(f"c{len(self._column_symbols)}"))
         return self._columns[key]
 
-    def column(self, values: Array | float) -> Expr:
+    def column(self, values: Array | float, role: Role = Role.PLAIN) -> Expr:
         """The symbol of a column."""
-        return self._column_symbols[self.column_number(values)]
+        return self._column_symbols[self.column_number(values, role)]
 
     def profile(self, samples: Array) -> Profile:
         """The parabola through the start, middle and end of each tick; shape (3, ticks)."""
         start, middle, end = samples
         curve = 2 * ((start - middle) + (end - middle))
         curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
-        a, b, c = (self.column(v) if v.any() else 0.0 for v in (start, end - start - curve, curve))
+        a = self.column(start, Role.LEVEL) if start.any() else 0.0
+        b, c = (
+            self.column(v, Role.SLOPE) if v.any() else 0.0 for v in (end - start - curve, curve)
+        )
         steady = not (curve.any() or (end - start).any())
         return lambda s: a if steady else a + s * (b + s * c)
 
@@ -137,7 +180,7 @@ class Program:
         ticks, opens = np.flatnonzero(when), np.zeros(self._n_ticks)
         opens[ticks] = np.diff(pair[ticks], prepend=-1) != 0
         targets = self.positions([drawn, spare])
-        columns = self.column_number(pair), self.column_number(opens)
+        columns = self.column_number(pair), self.column_number(opens, self._when_role)
         self.stages.append(Draw(targets, self.streams[stream], *columns))
         self.assign([(drawn, spare)], when * is_second)
         return drawn
@@ -153,8 +196,8 @@ class Program:
         if pairs and np.any(when):
             targets, values = zip(*pairs, strict=True)
             flag = None if while_slot is None else self.position(while_slot)
-            stage = Assign(self.positions(targets), column(values), self.column_number(when), flag)
-            self.stages.append(stage)
+            due = self.column_number(when, self._when_role)
+            self.stages.append(Assign(self.positions(targets), column(values), due, flag))
 
     def delay(self, name: str, value: Expr, write: Array, read: Array) -> Expr:
         """`value` as it was when written to the place of a ring buffer that is now being read.
@@ -190,6 +233,9 @@ class Program:
             column(symbols[key] for key in slots + columns),
         )
 
-    def table(self) -> Array:
-        """The columns, shape (ticks, columns)."""
-        return np.column_stack([np.frombuffer(key) for key in self._columns])
+    def table(self, *, optional: bool = True) -> Array:
+        """The columns, shape (ticks, columns), with or without the `optional` stages."""
+        table = np.column_stack([np.frombuffer(cells) for _, cells in self._columns])
+        if not optional:
+            table[:, self.columns_of(Role.OPTIONAL)] = 0.0
+        return table

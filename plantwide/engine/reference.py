@@ -37,7 +37,7 @@ class ReferenceMachine:
     seconds_per_tick = 1e-3
 
     def __init__(self, program: Program) -> None:
-        self._table = program.table()
+        self.table = program.table(optional=False)
         self._stages = [
             (stage, program.function(stage.values) if isinstance(stage, Assign | Record) else None)
             for stage in program.stages
@@ -46,7 +46,7 @@ class ReferenceMachine:
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""
         for own, out in zip(slots[:, :, 0], sink.out[..., 0], strict=True):
-            for row, position in zip(self._table[first:last], sink.positions, strict=True):
+            for row, position in zip(self.table[first:last], sink.positions, strict=True):
                 for stage, function in self._stages:
                     if not isinstance(stage, Record):
                         _execute(stage, function, own, row)

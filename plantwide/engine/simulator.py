@@ -1,5 +1,6 @@
 """Running a batch of runs from start to end, on either engine."""
 
+import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ from plantwide.engine.hosts import Host
 from plantwide.engine.integrators.integrate import Integrator
 from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.loop.experiment import Experiment
-from plantwide.engine.machine import Machine, Sink, aligned
+from plantwide.engine.machine import Machine, Sink, aligned, with_table
 from plantwide.engine.reference import ReferenceMachine, integrate_with_sundials
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block
@@ -98,6 +99,8 @@ class Simulator:
         picks = np.array([loop.recorded.index(name) for name in watch.signals], dtype=np.int64)
         slots = [loop.program.index[name] for name in watch.slots]
         hosts = self._hosts()
+        if not set(loop.control.unread).isdisjoint(watch.signals):
+            batch = batch.on(self._whole_table)
         recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
@@ -119,7 +122,7 @@ class Simulator:
         recorded[timeline.times[watch.rows] > failed_at[: len(recorded), None]] = np.nan
         failed = np.flatnonzero(np.isfinite(failed_at))
         final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
-        failures = {int(i): self._examiner.failure(final[i]) for i in failed}
+        failures = {int(i): self.examiner.failure(final[i]) for i in failed}
         beyond_bounds = loop.bounds.excess(batch.read(loop.bounds.slots))
         return Outcome(marked, recorded, beyond_bounds, failures)
 
@@ -127,7 +130,12 @@ class Simulator:
         return [Host(self.loop, index) for index in self.loop.structure.hosts]
 
     @cached_property
-    def _examiner(self) -> Examiner:
+    def _whole_table(self) -> Array:
+        return self.loop.program.table()
+
+    @cached_property
+    def examiner(self) -> Examiner:
+        """What finds out why a run failed."""
         return Examiner(self.loop)
 
 
@@ -148,6 +156,13 @@ class Batch:
         for stream, slot in program.streams.items():
             self.write(slot, noise.keys(seed, runs, stream).view(float))
 
+    def on(self, table: Array) -> "Batch":
+        """A copy of the runs as they stand, whose ticks are the rows of another table."""
+        other = copy.copy(self)
+        other._machine, other._slots = with_table(self._machine, table), aligned(*self._slots.shape)
+        other._slots[:] = self._slots
+        return other
+
     def write(self, slot: int, values: Array) -> None:
         """Set one slot, to a value for each run."""
         self._slots[:, slot] = values[self._run_in_lane]
@@ -167,7 +182,7 @@ class Batch:
         return self._by_run(sink.out)
 
     def call(self, host: Host, tick: int) -> None:
-        """Let a host block act on what it would read at `tick`."""
+        """Let a host block act on what it would read at `tick`. At the first, it starts."""
         alive = np.isinf(self.failed_at())
         if tick == 0:
             host.start(self.peek(host, tick, noisy=False), alive)

@@ -55,7 +55,7 @@ class _Writer:
     def __init__(self, program: Program, values: Values, width: int):
         self.module, self._width = ir.Module("plantwide"), width
         self._vector = ir.VectorType(DOUBLE, width)
-        self._n_scratch = 0
+        self._n_scratch, self._defined = 0, program.defined
         stages, table = program.stages, program.table()
         ticking = {slot for stage in stages for slot in _written(stage)}
         plans = {
@@ -103,7 +103,7 @@ class _Writer:
 
     def _plan(self, stage: Stage, function: ca.Function, ticking: set[int]) -> _Plan:
         repeats = isinstance(stage, Assign) and stage.while_slot is not None
-        tape = Tape(function, ticking, set(_written(stage)) if repeats else set())
+        tape = Tape(function, ticking, set(_written(stage)) if repeats else set(), self._defined)
         computed = [i for i in tape.uses() if tape.nodes[i].operation not in LEAVES]
         operations = {pace: [i for i in computed if tape.paces[i] == pace] for pace in Pace}
         fastest = Pace.ROUND if repeats else Pace.TICK

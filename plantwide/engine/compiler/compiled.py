@@ -34,7 +34,7 @@ class CompiledMachine:
         # Two of the processor's vectors side by side hide each other's waiting.
         self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
-        self._table = program.table()
+        self.table = program.table(optional=False)
         layout = [
             (
                 type(stage).__name__,
@@ -53,8 +53,8 @@ class CompiledMachine:
             for c in computed.values()
         ]
         routines = {c.name: c.ir for c in computed.values() if isinstance(c, Routine)}
-        shape = (len(program.defaults), self._table.shape[1])
-        identity = repr((ca.__version__, self.lanes, shape, layout, tapes))
+        shape = (len(program.defaults), program.n_columns)
+        identity = repr((ca.__version__, self.lanes, shape, layout, tapes, sorted(program.defined)))
         self._code = NativeCode(
             {**routines, identity: lambda: kernel_ir(program, computed, self.lanes)}
         )
@@ -69,7 +69,7 @@ class CompiledMachine:
         """See `Machine.run`."""
         scratch = aligned(self._n_scratch, self.lanes)
         self._kernel(
-            *(array.ctypes.data for array in (slots, scratch, self._table)),
+            *(array.ctypes.data for array in (slots, scratch, self.table)),
             *(len(slots), first, last),
             *(sink.positions.ctypes.data, sink.picks.ctypes.data, len(sink.picks)),
             *(sink.out.ctypes.data, sink.out.shape[1] * sink.out.shape[2], peek),

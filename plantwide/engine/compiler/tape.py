@@ -1,5 +1,6 @@
 """CasADi's instruction tape, rewritten as a graph that is cheap to execute."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 from enum import IntEnum
@@ -11,6 +12,10 @@ from plantwide.errors import InputError
 
 _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 LEAVES = ("const", "slot", "column")
+_EXTREMES = {"fmin": "lesser", "fmax": "greater"}  # the short forms, for a second operand not NaN
+_NEVER_NAN = {*_EXTREMES.values(), "lt", "le", "eq", "ne", "not", "and", "or"}
+_SHOW_SIGN = {"inv": (0,), "div": (1,), "atan2": (0, 1), "copysign": (1,), "pow": (0,)}
+_SHOW_SIGN["constpow"] = _SHOW_SIGN["pow"]
 
 
 class Pace(IntEnum):
@@ -35,12 +40,17 @@ class Tape:
 
     Slots in `ticking` change between ticks, and those in `repeating` between rounds. Equal nodes
     are shared, a divisor that serves often is inverted once, and products are fused into sums.
+    The slots in `defined` are never NaN.
     """
 
     def __init__(
-        self, function: ca.Function, ticking: Collection[int], repeating: Collection[int]
+        self,
+        function: ca.Function,
+        ticking: Collection[int],
+        repeating: Collection[int],
+        defined: Collection[int] = (),
     ) -> None:
-        self._ticking, self._repeating = ticking, repeating
+        self._ticking, self._repeating, self._defined = ticking, repeating, defined
         self._reset()
         self.results = self._read(function)
         for rewrite in (self._simplified, self._fused):
@@ -48,6 +58,7 @@ class Tape:
             self._reset()
             self._divisors = Counter(nodes[i].arguments[1] for i in uses if nodes[i][0] == "div")
             self._old, self._old_paces, self._uses = nodes, paces, uses
+            self._signed = _signed_zeros(nodes, uses)
             self._new: dict[int, int] = {}
             for index in uses:
                 self._new[index] = rewrite(index)
@@ -128,13 +139,37 @@ class Tape:
             a, b = arguments
             if self._old_paces[b] < self._old_paces[a] or self._divisors[b] > 1:
                 return self._add("mul", [new[a], self._add("inv", [new[b]])])
+        if operation in _EXTREMES:
+            return self._extreme(index)
         if operation == "add" and all(old[a].operation == "if_else_zero" for a in arguments):
             # CasADi spells if_else(c, a, b) as if_else_zero(c, a) + if_else_zero(not c, b).
             for first, second in (arguments, arguments[::-1]):
                 (condition, a), (opposite, b) = old[first].arguments, old[second].arguments
                 if old[opposite] == Node("not", (condition,)):
-                    return self._add("select", [new[condition], new[a], new[b]])
+                    chosen = self._add("select", [new[condition], new[a], new[b]])
+                    if index in self._signed:  # CasADi's sum turns −0 into 0
+                        return self._add("add", [chosen, self._leaf("const", 0.0)])
+                    return chosen
         return self._copied(index)
+
+    def _extreme(self, index: int) -> int:
+        """fmin or fmax, in one instruction if an operand is never NaN. A tie gives the first."""
+        operation, arguments, _ = self._old[index]
+        a, b = (self._new[argument] for argument in arguments)
+        if self._never_nan(a):
+            return self._add(_EXTREMES[operation], [b, a])
+        may_tie = self.nodes[b].detail == 0 or self.nodes[b].operation != "const"
+        if self._never_nan(b) and not (may_tie and index in self._signed):
+            return self._add(_EXTREMES[operation], [a, b])
+        return self._copied(index)
+
+    def _never_nan(self, index: int) -> bool:
+        operation, _, detail = self.nodes[index]
+        if operation == "const":
+            return not math.isnan(detail)
+        if operation == "slot":
+            return detail in self._defined
+        return operation in _NEVER_NAN
 
     def _fused(self, index: int) -> int:
         """Fusing here, and not in LLVM, makes the rounding the same for any number of lanes."""
@@ -146,3 +181,14 @@ class Tape:
                 fused = "fma" if operation == "add" else ("fms", "fnma")[side]
                 return self._add(fused, [*(self._new[a] for a in self._old[product][1]), other])
         return self._copied(index)
+
+
+def _signed_zeros(nodes: Sequence[Node], used: Collection[int]) -> set[int]:
+    """The nodes in which the sign of a zero can change the value of a later one, as in 1/x."""
+    signed: set[int] = set()
+    for index in sorted(used, reverse=True):
+        operation, arguments, _ = nodes[index]
+        signed.update(arguments[place] for place in _SHOW_SIGN.get(operation, ()))
+        if index in signed and operation not in (*_NEVER_NAN, "fabs", "sq", "exp"):
+            signed.update(arguments)
+    return signed

@@ -174,9 +174,11 @@ _ON_NUMBERS: dict[str, Callable[..., Lanes]] = {
     "ceil": lambda a: a.intrinsic("ceil"),
     "copysign": lambda a, b: a.intrinsic("copysign", b),
     "sign": lambda a: (a > 0.0).choose(1.0, (a < 0.0).choose(-1.0, a)),
-    # One instruction each. Unlike C's, they give NaN if the second operand is NaN.
-    "fmin": lambda a, b: (a < b).choose(a, b),
-    "fmax": lambda a, b: (a > b).choose(a, b),
+    # As C's, these two pass over an operand that is NaN.
+    "fmin": lambda a, b: a.equals(a).choose((b < a).choose(b, a), b),
+    "fmax": lambda a, b: a.equals(a).choose((b > a).choose(b, a), b),
+    "lesser": lambda a, b: (a < b).choose(a, b),
+    "greater": lambda a, b: (a > b).choose(a, b),
     "eq": Lanes.equals,
     "ne": lambda a, b: ~a.equals(b),
     "exp": exp,

@@ -23,8 +23,8 @@ class StepSizeController(ABC):
     """`wanted` is the slot with the share that the next step should have, at most `widest`."""
 
     def __init__(self, program: Program, widest: float) -> None:
-        self.wanted = program.slot("step_share", widest)
-        self._widest = program.slot("widest_share", widest)
+        self.wanted = program.never_nan(program.slot("step_share", widest))
+        self._widest = program.never_nan(program.slot("widest_share", widest))
 
     @abstractmethod
     def step(self, s: Expr) -> Step:

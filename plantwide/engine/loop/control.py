@@ -8,7 +8,7 @@ import casadi as ca
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.loop.instruments import Instruments
 from plantwide.engine.loop.totals import RunTotals
-from plantwide.engine.program import Program
+from plantwide.engine.program import Program, Role
 from plantwide.model.algebra import Expr, finite
 from plantwide.model.block import Block, HostBlock, Signals, marked_fields
 from plantwide.model.plant import names
@@ -27,6 +27,8 @@ class Control:
         self._updates: list[tuple[Expr, Expr]] = []
         self.shown: dict[str, Expr] = {}
         """The slots of the sensors' readings and of the blocks' outputs, for the record."""
+        self.unread: list[str] = []
+        """Those of `shown` that need the program's optional stages."""
         used = {*names(plant.inputs), *(n.removeprefix(PREVIOUS) for n in self.structure.reads)}
         self.checked = [name for name in self.structure.writers if name in used]
         """The outputs that fail a run if they are not finite."""
@@ -36,7 +38,7 @@ class Control:
     ) -> None:
         """Drive the slots `inputs`, from the plant's true signals and its optimal inputs."""
         program, timeline, instruments = self._program, self._timeline, self._instruments
-        outside = {"time": program.column(timeline.times)}
+        outside = {"time": program.column(timeline.times, Role.LEVEL)}
         outside |= {TRUE + name: value for name, value in truth.items()}
         outside |= {OPTIMAL + name: value for name, value in optimal.items()}
         given = {
@@ -82,12 +84,21 @@ class Control:
         return memory
 
     def _readings(self, truth: Signals) -> Signals:
-        readings, sense = {}, self._instruments.sense
-        sensors = {sensor.name: sensor for sensor in self.structure.plant.sensors}
-        for name in self.structure.sensors:
-            standing = self.shown[MEASURED + name] = self._program.slot(MEASURED + name)
-            readings[name], readings[FRESH + name] = sense(sensors[name], truth[name], standing)
-            self._updates.append((standing, readings[name]))
+        """What the blocks read of the sensors. The other sensors work only for the record."""
+        program, sense, read = self._program, self._instruments.sense, self.structure.sensors
+        readings, recorded = {}, []
+        for sensor in self.structure.plant.sensors:
+            name = sensor.name
+            standing = self.shown[MEASURED + name] = program.slot(MEASURED + name)
+            if name in read:
+                readings[name], readings[FRESH + name] = sense(sensor, truth[name], standing)
+                self._updates.append((standing, readings[name]))
+                continue
+            self.unread.append(MEASURED + name)
+            with program.optional():
+                recorded.append((standing, sense(sensor, truth[name], standing)[0]))
+        with program.optional():
+            program.assign(recorded, self._timeline.is_sample)
         return readings
 
     def _keep(self, outputs: Signals, given: Signals) -> None:

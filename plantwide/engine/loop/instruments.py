@@ -57,4 +57,5 @@ class Instruments:
     def _limited(self, name: str, value: Expr) -> Expr:
         limits = next(u for u in self._experiment.plant.inputs if u.name == name)
         lower = self._program.slot(f"lower.{name}", limits.lower)
-        return clip(value, lower, self._program.slot(f"upper.{name}", limits.upper))
+        upper = self._program.slot(f"upper.{name}", limits.upper)
+        return clip(value, *map(self._program.never_nan, (lower, upper)))

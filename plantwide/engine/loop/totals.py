@@ -33,7 +33,7 @@ class RunTotals:
         self.integral = program.slots("integral", zeros)
         self.violation = program.slots("violation", zeros)
         self.time_violated = program.slots("time_violated", zeros)
-        self.peak = program.slots("peak", zeros)
+        self.peak = program.never_nan(program.slots("peak", zeros))
         self.failed_at, self.fault = program.slot("failed_at", math.inf), program.slot("fault")
         self.alive = self.failed_at == math.inf
         self._equality = [constraint.equality for constraint in plant.constraints]
@@ -90,7 +90,7 @@ class StateBounds:
 
         def watch(state: Variable, extreme: Callable[..., Expr], value: Expr, limit: float) -> None:
             if math.isfinite(limit):
-                slot = program.slot(f"extreme.{len(updates)}", limit)
+                slot = program.never_nan(program.slot(f"extreme.{len(updates)}", limit))
                 updates.append((slot, extreme(value, slot)))
                 self.states.append(state)
 
