@@ -75,6 +75,9 @@ class ExtremumSeeking(Supervisor):
         scatter = Scatter(tuple(meter.writes()))
         return [meter, scatter, replace(self, _model=model, _meter=meter, _scatter=scatter)]
 
+    def dithers(self) -> bool:
+        return True
+
     def needs_tuning(self) -> bool:
         return self._noise is None
 

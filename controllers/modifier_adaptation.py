@@ -74,6 +74,9 @@ class ModifierAdaptation(RTOBlock):
         block = replace(self, _model=model, _problem=problem, _meter=meter, _totals=totals)
         return [meter, scatter, totals, block]
 
+    def dithers(self) -> bool:
+        return True
+
     def needs_tuning(self) -> bool:
         return self._noise is None
 

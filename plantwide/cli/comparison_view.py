@@ -149,7 +149,8 @@ def _name(structure: dict[str, Any]) -> str:
 def _status(structure: dict[str, Any]) -> str:
     if structure["failed"]:
         return f"{structure['failed']} failed"
-    return "feasible" if structure["feasible"] else "infeasible"
+    status = "feasible" if structure["feasible"] else "infeasible"
+    return f"{status}, {structure['settling']}" if structure["settling"] else status
 
 
 def _estimate(mean: float | None, interval: list[float] | None) -> list[Any]:

@@ -14,7 +14,7 @@ from plantwide.study.execution.executors import MOST_THREADS, interruptibly, on_
 from plantwide.study.execution.records import Records
 from plantwide.study.execution.spec import StudySpec
 from plantwide.study.execution.spot_check import spot_check
-from plantwide.study.execution.tables import tables
+from plantwide.study.execution.tables import structure_notes, tables
 from plantwide.study.results import store
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.formats import plain
@@ -138,6 +138,7 @@ def _carry_out(
 
 def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
     runner, made = records.runner, tables(records)
+    about["notes"] += structure_notes(runner, made["summary"])
     about["events"] = {record.name: record.events() for record in records}
     about["seconds_per_step"] = {record.name: record.seconds / runner.steps for record in records}
     if runner.setup.scenario.script.random:

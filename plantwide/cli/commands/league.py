@@ -43,7 +43,8 @@ def command(
         for plant, rows in cells.groupby("plant", sort=False):
             unit, runs = rows["unit"].iloc[0] or "cost", rows["runs"].iloc[0]
             title = f"{plant}: loss [{unit}], paired runs: {runs}"
-            print_frame(title, rows[["rank", "structure", "kind", "loss", "status"]])
+            shown = ["rank", "structure", "kind", "loss", "status"]
+            print_frame(title, rows[[*shown, "settling"] if rows["settling"].any() else shown])
     say(f"league.md, with the reason for each status, league.csv and the picture are in {out}")
 
 

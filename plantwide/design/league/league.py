@@ -19,6 +19,7 @@ _RUNS, _RUNS_IF_LARGE, _LARGE = 3, 2, 20  # states; each run of an NLP method ta
 _COLUMNS = [
     *("plant", "rank", "structure", "kind", "status", "loss", "loss_low", "loss_high"),
     *("behind_low", "behind_high", "unit", "runs", "failed_solves", "seconds_per_step", "reason"),
+    *("settling", "remark"),
 ]
 
 
@@ -28,7 +29,7 @@ class League:
 
     `kind` is "own", "feedback", "rival" or "ideal". `status` is "feasible", "infeasible", "failed",
     "does not apply" or "left out", and `reason` says why. The losses and their 95 % intervals are
-    those of `compare`, in `unit`.
+    those of `compare`, in `unit`, and so are `settling` and `remark`.
     """
 
     table: pd.DataFrame

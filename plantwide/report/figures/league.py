@@ -61,6 +61,8 @@ def _rank(row: Mapping[Any, Any]) -> str:
 
 def _cells(row: Mapping[Any, Any]) -> list[str]:
     notes = [] if row["status"] == "feasible" else [f"{row['status']}: {row['reason']}"]
+    if pd.notna(row.get("remark")) and row["remark"]:
+        notes.append(row["remark"])
     if pd.notna(row["failed_solves"]) and row["failed_solves"]:
         notes.append(f"failed solves in a run: {row['failed_solves']:g}")
     spread, time = row["loss_high"] - row["loss"], 1e6 * row["seconds_per_step"]

@@ -7,6 +7,11 @@ from plantwide.study.results.comparison import Comparison
 
 Row = dict[Any, Any]
 
+_CAVEATS = {
+    "oscillates": "keeps oscillating",
+    "not yet settled": "has not yet settled within the constraints when a segment ends",
+}
+
 
 def verdict(result: Comparison) -> str:
     """The answer. A structure that can be built is named ahead of an ideal reference."""
@@ -40,10 +45,19 @@ def _alone(result: Comparison, row: Row) -> str:
         return f"{name} failed{runs}."
     if not row["feasible"]:
         return f"{name} is infeasible: {row['reason']}."
-    return f"{name} is feasible, and loses {_loss(result, row)} against the optimum."
+    return f"{name} is feasible, and loses {_loss(result, row)} against the optimum.{_caveat(row)}"
 
 
 def _winner(result: Comparison, rows: list[Row], among: str) -> str:
+    return _lead(result, rows, among) + _caveat(rows[0])
+
+
+def _caveat(row: Row) -> str:
+    caveat = _CAVEATS.get(row.get("settling", ""))
+    return f" But {_name(row)} {caveat}; see the notes." if caveat else ""
+
+
+def _lead(result: Comparison, rows: list[Row], among: str) -> str:
     best, *others = rows
     name, loss = _name(best), _loss(result, best)
     if not others:

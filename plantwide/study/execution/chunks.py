@@ -36,7 +36,7 @@ class Tally:
     segment_loss: Array
     """Summed over runs; shape (2, segments), for the loss and the raw loss."""
     settled_excess: Array
-    """Summed over runs; shape (segments, constraints)."""
+    """That of `Scores`, summed over runs."""
     beyond_bounds: Array
     """That of `Outcome`, as the worst of the runs."""
     band: Array

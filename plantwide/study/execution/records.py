@@ -3,18 +3,23 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from plantwide.errors import located
 from plantwide.model.algebra import Array
 from plantwide.model.plant import names
 from plantwide.model.signals import EVENT
 from plantwide.study.execution.chunks import Runner, Tally
+from plantwide.study.execution.settling import settling
+from plantwide.study.execution.verdict import Verdict, offsets, verdict
 from plantwide.study.results.feasibility import BOUND_TOLERANCE
 
 _PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
+_QUIET_RUNS = 8  # that are followed without noise, where each run draws its own plant or script
 
 
 class Violation(NamedTuple):
@@ -92,7 +97,7 @@ class Record:
         self.columns, self.seconds = columns, sum(tally.seconds for tally in tallies)
         self.failures = {run: why for tally in tallies for run, why in tally.failures.items()}
         self._held = (len(runner.runs) - len(self.failures)) or math.nan
-        self._settled = np.sum([tally.settled_excess for tally in tallies], axis=0) / self._held
+        self._moments = np.sum([tally.settled_excess for tally in tallies], axis=0) / self._held
 
     def mean(self, column: str) -> float:
         """The mean over the runs that held."""
@@ -112,7 +117,7 @@ class Record:
                 integral=self.mean(f"violation.{name}"),
                 peak=self._peak(name),
                 share=self.mean(f"share.{name}"),
-                settled=self._settled[:, index].max(),
+                settled=self._moments[0, :, index].max(),
                 tolerance=self._setup.experiment.tolerances[index],
             )
             for index, name in enumerate(names(self._setup.plant.constraints))
@@ -159,21 +164,30 @@ class Record:
             )
         return ""
 
+    @cached_property
+    def verdict(self) -> Verdict:
+        """How the structure ends the script's segments. Nothing is said if all runs failed."""
+        if math.isnan(self._held):
+            return Verdict()
+        runner, setup = self._runner, self._setup
+        simulator, drawn = runner.simulators[self.name], setup.scenario.script.random
+        runs = np.array(runner.runs[:_QUIET_RUNS] if drawn else [0])
+        with located(f"structures.{self.name}"):
+            own = setup.own_values(runner.seed, runs)
+            quiet = settling(setup, simulator, runner.seed, runs, own)
+        read = simulator.loop.structure.sensors
+        biased = any(sensor.bias for sensor in setup.plant.sensors if sensor.name in read)
+        same_plant = not (drawn or biased or quiet.failed[0]) and setup.is_random([simulator])
+        offset = offsets(setup, self._moments, int(self._held), quiet.offset[0], same_plant)
+        return verdict(setup, offset, [*map(self._peak, names(setup.plant.constraints))], quiet)
+
     def infeasibility(self) -> str:
         """The constraints that are broken for good or too far, if any are."""
         setup, reasons = self._setup, []
-        for index, constraint in enumerate(setup.plant.constraints):
-            name, settled = constraint.name, self._settled[:, index]
-            tolerance = setup.experiment.tolerances[index]
+        for name in names(setup.plant.constraints):
             limit = setup.document.loss.peak.get(name, math.inf)
-            if settled.max() > tolerance:
-                worst, unit = settled.argmax(), setup.plant.time_unit
-                start, end = setup.segments.times[worst : worst + 2]
-                when = f"on average from {start:g} to" if setup.segments.restless[worst] else "at"
-                reasons.append(
-                    f"{name} is {settled.max():.3g} past its limit {when} {end:g} {unit} "
-                    f"(tolerance {tolerance:.2g})"
-                )
+            if name in self.verdict.reasons:
+                reasons.append(self.verdict.reasons[name])
             elif (peak := self._peak(name)) > limit:
                 reasons.append(f"{name} peaks {peak:.3g} past its limit (allowed {limit:g})")
         beyond = np.max([tally.beyond_bounds for tally in self._tallies], axis=0)

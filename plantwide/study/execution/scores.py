@@ -27,7 +27,8 @@ class Scores:
     segment_loss: Array
     """Shape (runs, 2, segments), for the loss and the raw loss."""
     settled_excess: Array
-    """How far past its limit each constraint ends; shape (runs, segments, constraints)."""
+    """Shape (runs, 3, segments, constraints): how far past its limit each constraint ends, the
+    mean of g that this comes from, and the square of that mean."""
 
 
 def score(
@@ -81,10 +82,11 @@ def _settled_excess(setup: Setup, at_edges: _Totals, at_tails: _Totals) -> Array
     def mean_over_tail(slot: str) -> Array:
         return np.asarray((at_edges[slot][:, 1:] - at_tails[slot]) / segments.tail_lengths)
 
-    excess = np.zeros((*at_tails["raw_loss"].shape, len(constraints)))
+    excess, mean = np.zeros((2, *at_tails["raw_loss"].shape, len(constraints)))
     for index, constraint in enumerate(constraints):
         g = mean_over_tail(f"integral.{constraint.name}")
         steady = np.abs(g) if constraint.equality else np.maximum(g, 0)
         moving = mean_over_tail(f"violation.{constraint.name}")
         excess[..., index] = np.where(segments.restless, moving, steady) * segments.judged
-    return excess
+        mean[..., index] = g * segments.judged
+    return np.stack([excess, mean, mean**2], axis=1)

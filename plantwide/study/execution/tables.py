@@ -3,6 +3,8 @@
 import pandas as pd
 
 from plantwide.model.algebra import Array
+from plantwide.model.wiring import label, unread
+from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.records import Record, Records, Violation
 from plantwide.study.results.ranking import Contender, interval, paired_differences, ranks
 
@@ -35,6 +37,8 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
                 "runs": len(losses),
                 "failed": len(record.failures),
                 "reason": record.failure() or infeasible,
+                "settling": record.verdict.settling,
+                "remark": "; ".join(record.verdict.remarks),
             }
         )
     violations = [row for record in ranked for row in record.violations()]
@@ -47,6 +51,19 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
         "bands": pd.concat(map(Record.bands, ranked), ignore_index=True),
         "trajectories": pd.concat(map(Record.trajectories, ranked), ignore_index=True),
     }
+
+
+def structure_notes(runner: Runner, summary: pd.DataFrame) -> list[str]:
+    """The remarks on each structure, and the blocks in it that act on nothing."""
+    notes = []
+    for name, remark in zip(summary["structure"], summary["remark"], strict=True):
+        blocks = runner.simulators[name].loop.blocks
+        notes += [f"{name}: {remark}"] if remark else []
+        notes += [
+            f"{name}: nothing reads {label(index, blocks[index])}, so it is only recorded"
+            for index in unread(runner.setup.plant, blocks)
+        ]
+    return notes
 
 
 def _with_interval(name: str, values: Array, exact: bool) -> dict[str, float]:

@@ -21,7 +21,8 @@ class Comparison:
     """
 
     summary: pd.DataFrame
-    """A row for each structure, best first."""
+    """A row for each structure, best first. `reason` says why one is not `feasible`. `settling` is
+    "oscillates", "settles past the limit", "not yet settled" or empty, and `remark` says more."""
     runs: pd.DataFrame
     """A row for each structure and run."""
     pairs: pd.DataFrame
@@ -68,6 +69,8 @@ class Comparison:
                     "name": name,
                     **{key: row[key] for key in ("rank", "loss", "raw_loss", "feasible", "ideal")},
                     **{key: row[key] for key in ("runs", "failed", "reason", "behind")},
+                    # Stored results may be older than these columns.
+                    **{key: row.get(key, "") for key in ("settling", "remark")},
                     "loss_ci": _pair(row["loss_low"], row["loss_high"]),
                     "behind_ci": _pair(row["behind_low"], row["behind_high"]),
                     "violation": {v.pop("constraint"): v for v in violations[name]},

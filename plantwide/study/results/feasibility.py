@@ -27,6 +27,7 @@ class Segments:
 
     A segment is `restless` if a log, a sine or a drift moves in it. It has no end at which things
     have settled, so all of it counts. One too short to settle in is not `judged` at all.
+    One that is `ramping` ends while a ramp goes on.
     """
 
     def __init__(self, script: Script, timeline: Timeline, start: SteadyState) -> None:
@@ -34,6 +35,7 @@ class Segments:
         self.times = timeline.times[self.edges]
         lengths = np.diff(self.times)
         self.restless = np.array([script.restless(time) for time in self.times[:-1] + lengths / 2])
+        self.ramping = np.array([script.ramping(t - 2 * timeline.slack) for t in self.times[1:]])
         tails = timeline.tick_at(self.times[1:] - np.where(self.restless, 1.0, _TAIL) * lengths)
         self.tails = np.clip(tails, self.edges[:-1], self.edges[1:] - 1)
         self.tail_lengths = self.times[1:] - timeline.times[self.tails]

@@ -11,7 +11,16 @@ import pandas as pd
 
 from plantwide.files import atomically
 
-_TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
+_TEXT_COLUMNS = (
+    "settling",
+    "remark",
+    "structure",
+    "other",
+    "constraint",
+    "signal",
+    "reason",
+    "failed_signal",
+)
 _CELLS_AT_ONCE = 1_000_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
 

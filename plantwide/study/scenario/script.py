@@ -166,6 +166,14 @@ class Script:
         waves = (event for signal in self.signals for event in signal.sines + signal.drifts)
         return logged or any(event.at < time < event.until for event in waves)
 
+    def ramping(self, time: float) -> bool:
+        """Whether a disturbance is between two knots of different levels at `time`."""
+        return any(
+            np.any(signal.levels[after] != signal.levels[after - 1])
+            for signal in self.signals
+            if 0 < (after := np.searchsorted(signal.times, time)) < len(signal.times)
+        )
+
     def _signal(self, variable: Variable) -> Signal:
         given = self._document.disturbances.get(variable.name, [])
         duration = self._document.duration

@@ -1,0 +1,263 @@
+"""Where a structure is heading when each segment of the script ends, and whether it oscillates.
+
+Noise hides both, and a segment may end too soon to show them. So a run is made without noise, and
+where it has not come to rest, a copy of it goes on with the disturbances held.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from plantwide.engine.excursion import Excursion
+from plantwide.engine.simulator import Simulator
+from plantwide.errors import PlantwideError
+from plantwide.model.algebra import Array, divisor
+from plantwide.model.plant import names, sizes
+from plantwide.study.setup.setup import Setup
+
+_WINDOWS = (0.5, 1.0, 3.5)  # of a segment; each is run twice, and the second held against the first
+PATIENCE = 2 * sum(_WINDOWS)
+"""How many times its own length a segment is prolonged at most."""
+
+_NUDGE = 0.01  # of the noise, early in each segment, so that an unstable steady state is left
+_FEWEST_SAMPLES = 40  # that a segment counts as, when it is prolonged
+_STILL, _ROUNDING = 5e-3, 1e-5  # of a signal's range in the run, and of its size
+_TURNING = 3.0  # times its range, the path of a signal over one and a half cycles
+_SUSTAINED = 0.7  # of the swing in the window before
+_MOST_STATES = 30  # that are watched
+_LEG_VALUES, _LEG_SAMPLES, _ROUGH_ROWS = 2**20, 20_000, 40
+
+
+class _Window(NamedTuple):
+    """Some samples. Shapes are (runs, signals), and (runs, constraints) for the means."""
+
+    samples: int
+    low: Array
+    high: Array
+    path: Array
+    end: Array
+    mean: Array
+    mean_excess: Array
+
+    @property
+    def swing(self) -> Array:
+        return np.asarray(self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Settling:
+    """Arrays of shape (runs, segments, constraints), or (runs, segments) for an oscillation.
+
+    An excess is max(g, 0), or |g| for an equality. Segments that are not judged hold zeros.
+    """
+
+    signals: list[str]
+    failed: Array
+    """For each run, whether it failed within the script. It holds zeros from there on."""
+    offset: Array
+    """The excess of the mean of g over the segment's tail."""
+    excess: Array
+    """The mean of the excess over that tail, which is more if g swings across its limit."""
+    final: Array
+    """The excess once the segment has been prolonged."""
+    moving: Array
+    """Whether g had not come to rest even then."""
+    peak: Array
+    """The excess that a sustained oscillation reaches."""
+    oscillating: Array
+    """The number among `signals` of the one that shows a sustained oscillation best, or -1."""
+    swing: Array
+    period: Array
+
+
+def settling(
+    setup: Setup,
+    simulator: Simulator,
+    seed: int,
+    runs: Array,
+    own: Mapping[str, Array],
+    *,
+    rough: bool = False,
+) -> Settling:
+    """Follow runs, given as for `Simulator.simulate`, without their noise and their biases.
+
+    A `rough` look is much quicker: it takes an oscillation in a segment's tail for a lasting one.
+    """
+    unbiased = {name: values for name, values in own.items() if not name.startswith("bias.")}
+    return _Follower(setup, simulator, Excursion(simulator, seed, runs, unbiased), rough).follow()
+
+
+class _Follower:
+    def __init__(self, setup: Setup, simulator: Simulator, runs: Excursion, rough: bool) -> None:
+        self._setup, self._runs, self._rough = setup, runs, rough
+        plant, loop, self._timeline = setup.plant, simulator.loop, setup.experiment.timeline
+        states = plant.states[:: 1 + len(plant.states) // (_MOST_STATES + 1)]
+        self._signals = [*(c.signal for c in plant.constraints), *names(plant.inputs + states)]
+        self._g = slice(len(plant.constraints))
+        self._equality = np.array([c.equality for c in plant.constraints], dtype=bool)
+        self._tolerances = np.array(setup.experiment.tolerances)
+        self._least = np.r_[0.1 * self._tolerances, _ROUNDING * sizes(plant.inputs + states)]
+        constraints = names(plant.constraints)
+        self._totals = [f"{kind}.{c}" for kind in ("integral", "violation") for c in constraints]
+        self._dithers = any(block.dithers() for block in loop.blocks)
+        self._timed = "time" in loop.structure.reads
+        self._costly = bool(loop.structure.hosts) or len(plant.states) > _MOST_STATES
+        self._low = np.full((runs.count, len(self._signals)), np.inf)
+        self._high = -self._low
+
+        shape = (runs.count, len(setup.segments))
+        offset, excess, final, peak = np.zeros((4, *shape, len(constraints)))
+        moving, oscillating = np.zeros(peak.shape, dtype=bool), np.full(shape, -1)
+        swing, period = np.zeros((2, *shape))
+        self._found = Settling(
+            self._signals,
+            runs.failed,
+            offset,
+            excess,
+            final,
+            moving,
+            peak,
+            oscillating,
+            swing,
+            period,
+        )
+
+    def follow(self) -> Settling:
+        segments, runs, found = self._setup.segments, self._runs, self._found
+        ends = self._timeline.sample_number[segments.edges[1:]]
+        for index, end in enumerate(ends):
+            length = end - runs.sample
+            fifth = max(length // 5, 1)
+            if not segments.judged[index] or length < 2:
+                self._look(runs, length)
+                continue
+            runs.scale_noise(_NUDGE)
+            self._look(runs, min(fifth, length - 2 * fifth))
+            runs.scale_noise(0.0)
+            self._look(runs, end - runs.sample - 2 * fifth)
+            before, tail = self._look(runs, fifth), self._look(runs, fifth)
+            alive = ~runs.failed[:, None]
+            found.offset[:, index] = alive * self._excess(tail.mean)
+            found.excess[:, index] = found.final[:, index] = alive * tail.mean_excess
+            self._prolong(index, length, before, tail)
+        found.failed[:] = runs.failed
+        return found
+
+    def _prolong(self, index: int, length: int, before: _Window, tail: _Window) -> None:
+        """Go on with each run for as long as its outcome is open."""
+        segments, found = self._setup.segments, self._found
+        forced = bool(segments.restless[index] or segments.ramping[index])
+        # A violation that the script or a block's clock keeps up would end if these were held.
+        excusable = ~(self._timed & _turns(before, tail)[:, self._g]) & (not forced)
+        undecided = ~self._runs.failed
+        if not (segments.restless[index] or self._timed):
+            self._note_oscillation(index, undecided, before, tail)
+            if self._rough:
+                return
+        if not segments.restless[index] or self._dithers:
+            pending = excusable & self._pending(tail, tail.mean_excess)
+            undecided &= pending.any(axis=1) | ~self._calm(before, tail)
+        if not undecided.any():
+            return
+        try:
+            branch = self._runs.held()
+            for samples in self._window_lengths(length):
+                first, second = self._look(branch, samples), self._look(branch, samples)
+                undecided &= ~branch.failed
+                found.final[branch.failed, index] = found.excess[branch.failed, index]
+                steady = self._note_oscillation(index, undecided, first, second)
+                swings = second.path[:, self._g] > 1.5 * second.swing[:, self._g]
+                final = np.where(swings, second.mean_excess, self._excess(second.end[:, self._g]))
+                updated = undecided[:, None] & excusable
+                found.final[:, index][updated] = final[updated]
+                moving = second.swing[:, self._g] > 0.02 * final
+                found.moving[:, index][updated] = moving[updated]
+                pending = (excusable & self._pending(second, final)).any(axis=1)
+                undecided &= ~steady & (pending | ~self._calm(first, second))
+                if not undecided.any():
+                    return
+            # A cycle may be slow against every segment, and yet show over the whole script.
+            if index == np.flatnonzero(segments.judged)[-1] and not (self._rough or self._costly):
+                samples = max(2 * self._runs.sample, 3 * samples)
+                first, second = self._look(branch, samples), self._look(branch, samples)
+                self._note_oscillation(index, undecided & ~branch.failed, first, second)
+        except PlantwideError:  # a host block cannot go on, so what the script showed stands
+            found.final[:, index] = found.excess[:, index]
+
+    def _window_lengths(self, length: int) -> list[int]:
+        shares = _WINDOWS[:1] if self._rough else _WINDOWS
+        return [round(share * max(length, _FEWEST_SAMPLES)) for share in shares]
+
+    def _pending(self, window: _Window, excess: Array) -> Array:
+        """Which constraints are broken, and still on their way."""
+        moves = window.swing[:, self._g] > 1e-3 * excess
+        return np.asarray((excess > self._tolerances / 2) & moves)
+
+    def _calm(self, first: _Window, second: _Window) -> Array:
+        """For each run, whether no sustained oscillation can come of it."""
+        turns, span = _turns(first, second), self._high - self._low
+        grows = turns & (second.swing > np.maximum(1.05 * first.swing, self._least))
+        straight = second.path <= 1.5 * second.swing
+        dying = straight & (second.swing < np.minimum(0.5 * first.swing, 0.05 * span))
+        calm = (~self._stirs(second) & ~grows) | dying | (self._costly & ~turns)
+        return np.asarray(calm.all(axis=1) | self._dithers)
+
+    def _stirs(self, window: _Window) -> Array:
+        still = _STILL * (self._high - self._low)
+        return np.asarray(window.swing > np.maximum(still, self._least))
+
+    def _note_oscillation(self, index: int, runs: Array, first: _Window, second: _Window) -> Array:
+        """Note what two windows show of the marked `runs`. Returns which repeat themselves."""
+        found, kept = (
+            self._found,
+            second.swing / divisor(np.maximum(first.swing, 1e-9 * second.swing)),
+        )
+        lasting = self._stirs(second) & _turns(first, second) & (kept >= _SUSTAINED)
+        lasting &= not self._dithers
+        share = lasting * second.swing / divisor(self._high - self._low)
+        share[:, self._g] *= 0.5  # a variable tells a reader more than its constraint does
+        clearest = np.arange(len(runs)), share.round(2).argmax(axis=1)
+        swing, path = second.swing[clearest], (first.path + second.path)[clearest]
+        time = 2 * second.samples * self._timeline.sample_time
+        peak = np.maximum(*(self._excess(g[:, self._g]) for g in (second.low, second.high)))
+        found.oscillating[runs, index] = np.where(lasting.any(axis=1), clearest[1], -1)[runs]
+        found.swing[runs, index] = swing[runs]
+        found.period[runs, index] = (2 * time * swing / divisor(path))[runs]
+        found.peak[runs, index] = np.where(lasting[:, self._g], peak, 0.0)[runs]
+        return np.asarray(lasting.any(axis=1) & (~lasting | (np.abs(kept - 1) < 0.02)).all(axis=1))
+
+    def _excess(self, g: Array) -> Array:
+        return np.where(self._equality, np.abs(g), np.maximum(g, 0))
+
+    def _look(self, runs: Excursion, samples: int) -> _Window:
+        """Advance the runs, in legs of bounded size."""
+        totals, shape = runs.read(self._totals), self._low.shape
+        low, high, path = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)
+        leg = _LEG_SAMPLES if self._rough else min(_LEG_SAMPLES, 1 + _LEG_VALUES // self._low.size)
+        end = None
+        for done in range(0, samples, leg):
+            count = min(leg, samples - done)
+            values = runs.advance(count, self._signals, _rough_rows(count) if self._rough else None)
+            # Reductions are several times quicker along the axis that is last in memory.
+            values = np.nan_to_num(np.ascontiguousarray(values.transpose(0, 2, 1)), copy=False)
+            low, high = np.minimum(low, values.min(axis=2)), np.maximum(high, values.max(axis=2))
+            path += np.abs(np.diff(values)).sum(axis=2)
+            path += 0.0 if end is None else np.abs(values[..., 0] - end)
+            end = values[..., -1]
+        if runs is self._runs:
+            self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
+        means = (runs.read(self._totals) - totals) / (max(samples, 1) * self._timeline.sample_time)
+        return _Window(samples, low, high, path, low if end is None else end, *np.hsplit(means, 2))
+
+
+def _turns(first: _Window, second: _Window) -> Array:
+    """Which signals go back and forth over two windows."""
+    span = np.maximum(first.high, second.high) - np.minimum(first.low, second.low)
+    return np.asarray(first.path + second.path > _TURNING * span)
+
+
+def _rough_rows(count: int) -> Array:
+    """A few of `count` samples, unevenly spaced, so that no oscillation hides between them."""
+    return np.unique(np.round((count - 1) * np.linspace(0, 1, _ROUGH_ROWS) ** 1.5)).astype(int)
