@@ -38,8 +38,9 @@ class Candidate:
 
     @property
     def settles(self) -> bool:
-        """Whether it neither runs away nor oscillates."""
-        return self.verdict is not None and self.trouble not in (Trouble.FAILS, Trouble.OSCILLATES)
+        """Whether it neither runs away, collapses nor oscillates."""
+        lost = (Trouble.FAILS, Trouble.COLLAPSES, Trouble.OSCILLATES)
+        return self.verdict is not None and self.trouble not in lost
 
     @property
     def stay(self) -> int:

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.design.synthesis.collapse import Tour
 from plantwide.design.synthesis.loops import Rejected, Table, rounded
 from plantwide.design.synthesis.operating_window import OperatingWindow
-from plantwide.engine.simulator import Engine, Outcome, Simulator, Watch
+from plantwide.engine.excursion import Excursion
+from plantwide.engine.simulator import Engine, Simulator
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import names, sizes
@@ -37,6 +39,7 @@ class Trouble(Enum):
 
     NONE = auto()
     FAILS = auto()
+    COLLAPSES = auto()
     OSCILLATES = auto()
     CREEPS = auto()
     BREAKS = auto()
@@ -91,7 +94,7 @@ class Trial:
     def keys(self, stay: int) -> dict[str, Any]:
         """A scenario without its structures."""
         window, script = self.window, dict[str, Any]()
-        ramp_samples = min(_RAMP * stay, _RAMPING / len(self.stops))
+        ramp_samples = self._ramp_samples(stay)
         # All times of a script are multiples of these, and so are whole in the same unit.
         time = partial(self.time, among=[_LEAD_IN * stay, stay, ramp_samples if self.ramps else 0])
         for index, name in enumerate(names(window.plant.disturbances)):
@@ -135,19 +138,21 @@ class Trial:
                 load_scenario(self.keys(stay) | {"structures": {"hold": []}})
             )
         setup = self._setups[stay]
-        outcome = self._simulated(setup, tables)
+        tour = self._toured(setup, tables, stay)
         ends = np.round((_LEAD_IN + 1 + np.arange(len(self.stops))) * stay).astype(int) - 1
         # Unevenly spaced, so that no oscillation hides between them.
         back = np.unique(np.round(_TAIL * stay * np.linspace(0, 1, _TAIL_ROWS) ** 1.5))[::-1]
-        tails = outcome.recorded[0, ends[:, None] - back.astype(int)]
+        tails = tour.rows[ends[:, None] - back.astype(int)]
         losses, excess = self._at_steady_state(tails[:, -1], setup)
         broken = _where_any(excess, self._limits)
-        if failure := outcome.failures.get(0):
+        if failure := tour.failure:
             stop = int(np.isnan(losses).argmax())
             reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
             return Verdict(stay, losses, Trouble.FAILS, reason, broken)
+        for stop, what in tour.collapses.items():
+            return Verdict(stay, losses, Trouble.COLLAPSES, f"{what} at {self._at(stop)}", broken)
         trouble, reason = self._trouble(tails, excess, stay)
-        if trouble is Trouble.NONE and (beyond := self._beyond_bounds(outcome.recorded[0])).any():
+        if trouble is Trouble.NONE and (beyond := self._beyond_bounds(tour.rows)).any():
             row, side = np.unravel_index((beyond / self._sizes).argmax(), beyond.shape)
             stop = int(np.searchsorted(ends[:-1], row))
             reason = (
@@ -159,19 +164,21 @@ class Trial:
             )
         return Verdict(stay, losses, trouble, reason, broken)
 
-    def _simulated(self, setup: Setup, tables: Sequence[Table]) -> Outcome:
-        """A run without noise, whose rows hold the inputs, the states and the cost."""
-        plant = self.window.plant
+    def _toured(self, setup: Setup, tables: Sequence[Table], stay: int) -> Tour:
+        """A run without noise."""
         try:
             blocks = setup.completed(tables)
             simulator = Simulator(setup.experiment, blocks, setup.integrator, self._engine)
         except PlantwideError as error:
             raise Rejected(str(error)) from None
-        signals = [*names(plant.inputs + plant.states), "cost"]
         # With its noise set to zero, this is the very kernel that the comparison will use.
-        quiet = {f"noise.{name}": np.zeros(1) for name in names(plant.sensors)}
-        watch = Watch(rows=setup.experiment.timeline.rows, signals=signals)
-        return simulator.simulate(0, np.zeros(1, dtype=int), quiet, watch)
+        run = Excursion(simulator, 0, np.zeros(1, dtype=int), {})
+        run.scale_noise(0.0)
+        ramp = round(self._ramp_samples(stay)) if self.ramps else 0
+        return Tour(run, self.stops, round(_LEAD_IN * stay), stay, ramp)
+
+    def _ramp_samples(self, stay: int) -> float:
+        return min(_RAMP * stay, _RAMPING / len(self.stops))
 
     def _beyond_bounds(self, rows: Array) -> Array:
         """How far each of `_bounds` is passed in each row of a run, if by too much."""
