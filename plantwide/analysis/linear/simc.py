@@ -46,7 +46,7 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
     factors = factorise(process)
     if tau_c is not None and not -factors.delay < tau_c < math.inf:
         raise InputError(f"tau_c is {tau_c:g}; give a time above zero")
-    loop = _SampledLoop(process, factors.unstable_poles)
+    loop = SampledLoop(process, factors.unstable_poles)
     dt = process.sample_time
 
     def tuned(tau_c: float | None) -> Tuning:
@@ -82,11 +82,10 @@ def sensitivity_peak(
     process: Process, gain: float, integral_time: float, derivative_time: float = 0.0
 ) -> float:
     """Ms of the sampled loop with these settings, or infinity if it is unstable."""
-    loop = _SampledLoop(process, factorise(process).unstable_poles)
-    return loop.peak(gain, integral_time, derivative_time)
+    return SampledLoop.of(process).peak(gain, integral_time, derivative_time)
 
 
-class _SampledLoop:
+class SampledLoop:
     """A process seen through a zero-order hold, on a grid of frequencies up to Nyquist's."""
 
     def __init__(self, process: Process, unstable_poles: int) -> None:
@@ -101,6 +100,11 @@ class _SampledLoop:
             states = _resolvent(triangle, basis.conj().T @ gamma[:, 0], self._z)
             response = response + process.C @ basis @ states
         self._response = response * np.exp(-1j * angle * process.delay / dt)
+
+    @classmethod
+    def of(cls, process: Process) -> "SampledLoop":
+        """That of a process whose unstable poles have not been counted yet."""
+        return cls(process, factorise(process).unstable_poles)
 
     def peak(self, gain: float, integral_time: float, derivative_time: float) -> float:
         """Ms, or infinity if the Nyquist criterion finds the loop unstable."""

@@ -20,6 +20,9 @@ def command(
     only: Annotated[list[str] | None, valued("KEY", "Only this, as gain or 2.setpoint.")] = None,
     generations: Annotated[int, typer.Option(help="Rounds of the search.")] = 40,
     search_runs: Annotated[int, typer.Option(help="Runs that each candidate is judged on.")] = 8,
+    allow_fragile: Annotated[
+        bool, typer.Option("--allow-fragile", help="Accept any Ms, and oscillation within limits.")
+    ] = False,
     runs: Annotated[int | None, typer.Option(help="Fresh runs that measure the gain.")] = None,
     out: options.Out = options.DEFAULT_OUT,
     overwrite: options.Overwrite = False,
@@ -38,6 +41,7 @@ def command(
             only=only,
             generations=generations,
             search_runs=search_runs,
+            allow_fragile=allow_fragile,
             runs=runs,
             seed=seed,
             noise=noise,

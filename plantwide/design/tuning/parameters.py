@@ -46,6 +46,8 @@ class TuningParameter:
 
     def rounded_at(self, position: float) -> float:
         """Its value at a position, to four digits of itself or of its half range."""
+        if position == 0:
+            return self.value
         value = float(self.at(np.asarray(position)))
         return round(value, 4 - math.ceil(math.log10(self.half_range or abs(value))))
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
 from plantwide.design.tuning.parameters import TuningParameter
+from plantwide.design.tuning.safeguards import Safeguards
 from plantwide.engine.simulator import Simulator
 from plantwide.model.algebra import Array, divisor
 from plantwide.model.plant import names
@@ -19,6 +21,17 @@ from plantwide.study.setup.setup import Setup
 _CANDIDATES_PER_PARAMETER, _FEWEST_CANDIDATES = 6, 32
 _MARGIN = 0.9  # of each limit, so that what holds on the search's runs also holds on fresh ones
 _LANES_PER_JOB = 64
+_GENERATIONS_PER_STAGE = 12
+_RETREAT = (
+    1,
+    0.995,
+    0.98,
+    0.95,
+    0.9,
+    0.8,
+    0.6,
+    0.3,
+)  # of the way from the given tunings to the best
 
 
 class Evolution:
@@ -32,10 +45,12 @@ class Evolution:
         limits: Mapping[str, float],
         seed: int,
         runs: int,
+        guards: Safeguards,
     ) -> None:
         self._setup, self._simulator, self._parameters = setup, simulator, parameters
         self._limits, self._seed, self._runs = limits, seed, np.arange(runs)
-        self._own = setup.own_values(seed, self._runs)
+        self._own, self._guards = setup.own_values(seed, self._runs), guards
+        self._scale = abs(np.nan_to_num(self._judged(np.zeros((1, len(parameters))))[0, 0])) or 1.0
         self.candidates = 0
         """How many have been tried."""
 
@@ -45,24 +60,47 @@ class Evolution:
         count = max(_CANDIDATES_PER_PARAMETER * n, _FEWEST_CANDIDATES)
         # Most of the box is unstable, so most of the first candidates lie near the given tunings.
         first = rng.uniform(-1, 1, (count, n)) * np.linspace(0, 1, count)[:, None]
-        scale = abs(np.nan_to_num(self._judged(first[:1])[0, 0])) or 1.0
+        leaders = [first[0]]
 
         def merit(positions: Array) -> Array:
-            jobs = math.ceil(positions.shape[1] * len(self._runs) / _LANES_PER_JOB)
-            parts = np.array_split(positions.T, min(jobs, positions.shape[1]))
-            loss, excess = np.concatenate(map_on_threads(self._judged, parts, threads)).T
-            self.candidates += len(loss)
+            found = self._merits(positions.T, threads, rough=True)
+            leaders.append(positions[:, found.argmin()].copy())
+            self.candidates += len(found)
             if progress is not None:
                 progress(min(self.candidates / (count * (generations + 1)), 1.0))
-            # Any loss maps below 1, and so any candidate within the limits beats any beyond them.
-            return np.asarray(np.where(excess > 0, 1 + excess, np.arctan(loss / scale) * 2 / np.pi))
+            return found
 
-        found = differential_evolution(
-            merit, [(-1, 1)] * n, strategy="currenttobest1bin", maxiter=generations, init=first,
-            mutation=(0.4, 0.9), recombination=0.9, tol=0, atol=1e-5, polish=False,
-            vectorized=True, updating="deferred", seed=rng,
-        )  # fmt: skip
-        return np.asarray(found.x)
+        # Ms is taken with the other loops as the best candidate has them, anew in each stage.
+        stages = 1 + self._guards.loops_interact * (generations // _GENERATIONS_PER_STAGE)
+        population = first
+        for rounds in np.array_split(range(generations + 1), stages):
+            found = differential_evolution(
+                merit, [(-1, 1)] * n, strategy="currenttobest1bin", maxiter=len(rounds) - 1,
+                init=population, mutation=(0.4, 0.9), recombination=0.9, tol=0, atol=1e-5,
+                polish=False, vectorized=True, updating="deferred", seed=rng,
+            )  # fmt: skip
+            population = found.population
+            self._guards.centre_on(found.x)
+        return self._confirmed(np.vstack([np.outer(_RETREAT, found.x), leaders]), threads)
+
+    def _confirmed(self, finalists: Array, threads: int | None) -> Array:
+        """The best of `finalists` that passes the checks which are too slow for the search."""
+        merits = self._merits(finalists, threads, rough=False)
+        for position in finalists[np.argsort(merits, kind="stable")]:
+            if self._guards.is_robust(position):
+                return np.asarray(position)
+        return np.zeros(finalists.shape[1])
+
+    def _merits(self, positions: Array, threads: int | None, *, rough: bool) -> Array:
+        """Less is better. Any loss maps below 1, and any candidate beyond a limit above it."""
+        jobs = math.ceil(len(positions) * len(self._runs) / _LANES_PER_JOB)
+        parts = np.array_split(positions, min(jobs, len(positions)))
+        work = [partial(self._guards.unrest, positions, rough=rough)]
+        work += [partial(self._judged, part) for part in parts]
+        unrest, *judged = map_on_threads(lambda job: job(), work, threads)
+        loss, excess = np.concatenate(judged).T
+        excess = excess + unrest + (self._guards.fragility(positions) if rough else 0.0)
+        return np.where(excess > 0, 1 + excess, np.arctan(loss / self._scale) * 2 / np.pi)
 
     def _judged(self, positions: Array) -> Array:
         """For each candidate, its mean loss and how far it is past the limits."""
@@ -76,8 +114,8 @@ class Evolution:
 
     def _excess(self, scores: Scores, count: int) -> Array:
         setup, excess = self._setup, np.zeros(count)
-        _, *per_run = scores.settled_excess.shape
-        settled = scores.settled_excess.reshape(count, len(self._runs), *per_run)
+        _, _, *per_run = scores.settled_excess.shape
+        settled = scores.settled_excess[:, 0].reshape(count, len(self._runs), *per_run)
         for index, name in enumerate(names(setup.plant.constraints)):
             violation = scores.columns[f"violation.{name}"].reshape(count, -1)
             peak = scores.columns[f"peak.{name}"].reshape(count, -1)

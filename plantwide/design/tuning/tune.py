@@ -9,6 +9,7 @@ import numpy as np
 
 from plantwide import registry
 from plantwide.design.tuning.parameters import TuningParameter, tunable
+from plantwide.design.tuning.safeguards import Safeguards
 from plantwide.design.tuning.search import Evolution
 from plantwide.design.tuning.tuned import Tuned, doubts, robustness_table, tunings_table
 from plantwide.engine.simulator import Watch
@@ -36,6 +37,7 @@ def tune(
     only: Sequence[str] | None = None,
     generations: int = 40,
     search_runs: int = 8,
+    allow_fragile: bool = False,
     runs: int | None = None,
     seed: int | None = None,
     noise: float = 1.0,
@@ -46,8 +48,9 @@ def tune(
 ) -> Tuned:
     """Search a structure's tunings, setpoints and back-offs for the least loss.
 
-    The structure must stay feasible. The best candidate is compared with the original on `runs`
-    runs of the next seed, and stored in `out` with its scenario.toml.
+    The structure must stay feasible and settle, and each PI loop must keep its sensitivity peak Ms
+    at 2 or less, or at no more than it began. The best candidate is compared with the original on
+    `runs` runs of the next seed, and stored in `out` with its scenario.toml.
 
     Parameters
     ----------
@@ -55,6 +58,8 @@ def tune(
         By constraint, a limit on the mean of ∫ max(g, 0) dt.
     only
         Confines the search to keys ("gain") or to those of one block ("2.gain").
+    allow_fragile
+        Whether to accept any Ms, and an oscillation that stays within the constraints.
     generations, search_runs
         The rounds of the search, and the runs that judge a candidate. For the rest, see `compare`.
     """
@@ -71,7 +76,7 @@ def tune(
     spec = StudySpec(loaded, [name], runs, seed, noise)
     runner = interruptibly(spec.prepare)
     setup, simulator = runner.setup, runner.simulators[name]
-    asked = [spec.about(runner)["id"], limits, only, generations, search_runs]
+    asked = [spec.about(runner)["id"], limits, only, generations, search_runs, allow_fragile]
     study_id = store.identify(f"{loaded.name}-tune", asked)
     folder = None if out is None else store.claim(out, study_id, overwrite, also=_FILES)
     if folder is not None:  # Refuse before the search what could not be written after it.
@@ -79,7 +84,8 @@ def tune(
 
     moved = _parameters(runner, name, only)
     count = search_runs if setup.is_random([simulator]) else 1
-    search = Evolution(setup, simulator, moved, limits, runner.seed, count)
+    guards = Safeguards(setup, simulator, moved, runner.seed, lenient=allow_fragile)
+    search = Evolution(setup, simulator, moved, limits, runner.seed, count, guards)
     best = dict(zip(moved, search.best(generations, threads, progress), strict=True))
     values = {parameter: parameter.rounded_at(position) for parameter, position in best.items()}
 

@@ -7,17 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from plantwide.analysis.linear.simc import sensitivity_peak
 from plantwide.design.tuning.parameters import TuningParameter
-from plantwide.errors import SolveError
+from plantwide.design.tuning.robustness import ROBUST, Peaks, pi_loops
 from plantwide.model.block import Block
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.formats import plain
 from plantwide.study.scenario.reading import Scenario
-from plantwide.study.setup.linear_loops import loop_process
 from plantwide.study.setup.setup import Setup
-
-_ROBUST = 2.0  # the usual upper limit of Ms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,11 +68,8 @@ def tunings_table(blocks: Sequence[Block], values: Mapping[TuningParameter, floa
 
 def robustness_table(setup: Setup, before: Sequence[Block], after: Sequence[Block]) -> pd.DataFrame:
     """See `Tuned.robustness`."""
-    rows = [
-        (index + 1, _title(block), _peak(setup, before, index), _peak(setup, after, index))
-        for index, block in enumerate(before)
-        if {"cv", "mv", "gain"} <= block.settings().keys()
-    ]
+    peaks = zip(pi_loops(before), Peaks(setup, before)(), Peaks(setup, after)(), strict=True)
+    rows = [(index + 1, _title(before[index]), old, new) for index, old, new in peaks]
     return pd.DataFrame(rows, columns=["block", "name", "before", "after"])
 
 
@@ -93,6 +86,8 @@ def doubts(
     )
     if not tuned["feasible"]:
         yield "no feasible tuning was found; check the signs of the gains, and the pairings"
+    elif tuned["settling"] == "oscillates":
+        yield f"{tuned_name} does not settle, so its loss says little; lower the gains"
     elif original["rank"] <= tuned["rank"] and not limits:
         yield f"on fresh runs the tunings found are no better; keep {original['name']} as it is"
     for constraint, limit in limits.items():
@@ -103,9 +98,9 @@ def doubts(
             )
     if unstable := list(robustness.loc[robustness["after"] == math.inf, "name"]):
         yield f"{', '.join(unstable)} is unstable at the nominal point; check the gain's sign"
-    if fragile := list(robustness.query(f"{_ROBUST} < after < inf")["name"]):
+    if fragile := list(robustness.query(f"{ROBUST} < after < inf")["name"]):
         yield (
-            f"Ms is above {_ROBUST:g} for {', '.join(fragile)}; add the delays and the mismatch "
+            f"Ms is above {ROBUST:g} for {', '.join(fragile)}; add the delays and the mismatch "
             "that you expect to the scenario, and the search will respect them"
         )
     if at_ends:
@@ -118,14 +113,3 @@ def _title(block: Block) -> str:
         case {"cv": str(cv), "mv": str(mv)}:
             return f"{cv} ← {mv}"
     return type(block).__name__
-
-
-def _peak(setup: Setup, blocks: Sequence[Block], index: int) -> float:
-    keys = blocks[index].settings()
-    times = keys.get("integral_time", math.inf), keys.get("derivative_time", 0.0)
-    point, experiment = setup.design_point, setup.experiment
-    try:
-        process = loop_process(blocks, index, keys["mv"], keys["cv"], point, experiment)
-        return sensitivity_peak(process, keys["gain"], *times)
-    except SolveError:
-        return math.nan
