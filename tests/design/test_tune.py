@@ -1,3 +1,4 @@
+import control
 import numpy as np
 import pytest
 from samples import lags, pi, scenario, step, write_tank
@@ -16,7 +17,7 @@ def test_the_search_finds_the_gain_that_brute_force_does():
         )
 
     best = minimize_scalar(lambda gain: pw.run(case(gain)).summary["loss"][0], bounds=(0.3, 2.0))
-    tuned = pw.tune(case(0.3), only=["gain"])
+    tuned = pw.tune(case(0.3), only=["gain"], allow_fragile=True)
     assert tuned.tunings["after"][0] == pytest.approx(best.x, rel=0.02)
     assert tuned.gain[0] == pytest.approx(pw.run(case(0.3)).summary["loss"][0] - best.fun, rel=1e-3)
     before, after = tuned.robustness[["before", "after"]].iloc[0]
@@ -99,3 +100,29 @@ def test_a_scenario_of_the_users_is_never_replaced_unasked(tmp_path):
 def test_a_gain_of_the_wrong_sign_is_pointed_out():
     case = scenario(lags(2.0), [pi(gain=-0.1, integral_time=2.0)], disturbances=step())
     assert any("check the gain's sign" in note for note in pw.tune(case, generations=1).notes)
+
+
+def test_ms_is_kept_at_two_unless_that_is_lifted():
+    block = pi(gain=0.5, integral_time=2.0)
+    case = scenario(lags(2.0, delay=1.0), [block], disturbances=step(), duration=40)
+    robust, fragile = (pw.tune(case, generations=12, allow_fragile=v) for v in (False, True))
+    gain, integral_time = robust.tunings.set_index("key")["after"][["gain", "integral_time"]]
+    z = control.tf([1, 0], [1], 0.5)
+    loop = control.c2d(control.tf([1], [2, 1]), 0.5) / z**2
+    loop *= gain * (1 + 0.5 / integral_time / (z - 1))
+    assert 1.9 < 1 / np.abs(1 + loop(np.exp(1j * np.linspace(0.01, 3, 2000)))).min() < 2.002
+    assert fragile.robustness["after"][0] > 2.2 and fragile.gain[0] > robust.gain[0] > 0
+
+
+def test_a_loop_that_begins_fragile_gets_no_worse():
+    block = pi(gain=1.8, integral_time=9.0)
+    case = scenario(lags(2.0, delay=1.0), [block], disturbances=step(), duration=40)
+    tuned = pw.tune(case, generations=8)
+    before, after = tuned.robustness[["before", "after"]].iloc[0]
+    assert 2 < after <= before and tuned.gain[0] > 0
+
+
+def test_the_search_does_not_take_a_limit_cycle_for_a_gain():
+    tuned = pw.tune("cstr-srinivasan", "primal-dual", generations=10, search_runs=2, runs=8)
+    found = tuned.comparison.summary.set_index("structure").loc["primal-dual-tuned"]
+    assert found["feasible"] and not found["settling"] and found["loss"] > 37  # the ideal RTO's

@@ -80,3 +80,18 @@ def test_actuator_limits_rate_and_lag():
 def test_actuator_noise_reaches_the_plant_but_does_not_build_up_in_the_command():
     u = trace(lags(), duration=2000, actuators={"u": {"noise": 0.3, "upper": 0.9}})["u"]
     assert u.std() == pytest.approx(0.3, rel=0.05) and abs(u.autocorr()) < 0.05 and u.max() == 0.9
+
+
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+@pytest.mark.parametrize("sensor", [{}, {"delay": 1.3, "period": 2.0, "bias": 0.3}])
+def test_a_sensor_that_nothing_reads_is_recorded_as_if_it_were_read(sensor, engine):
+    keys = {"disturbances": step(), "sensors": {"y": {"deadband": 0.05, "stuck_at": 15}}}
+    read, unread = (
+        trace(lags(1.0, noise=0.1, **sensor), blocks, engine=engine, **keys)["measured.y"]
+        for blocks in (WATCHER, [])
+    )
+    assert unread.to_numpy() == pytest.approx(read.to_numpy(), abs=1e-9)
+
+
+def test_noise_that_nothing_reads_asks_for_no_more_runs():
+    assert len(pw.compare(scenario(lags(1.0, noise=0.1))).runs) == 1

@@ -187,3 +187,36 @@ def test_the_two_numbers_of_a_draw_fill_the_plane_as_independent_normals_do():
     assert stats.chisquare(cells.ravel()).pvalue > 0.01
     far = int(np.sum(np.abs([first, second]) > 4))
     assert stats.binomtest(far, 2 * len(keys), 2 * stats.norm.sf(4)).pvalue > 0.01
+
+
+SPECIAL = np.array([0.0, -0.0, 1, -1, 0.5, -2.5, np.inf, -np.inf, np.nan])
+ARITHMETIC = "plus minus times rdivide power"
+
+
+@pytest.mark.parametrize("name", f"{UNARY} exp log {BINARY} {ARITHMETIC}".split())
+def test_nan_infinities_and_signed_zeros(name):
+    count = 2 if name in f"{BINARY} {ARITHMETIC}".split() else 1
+    grid = np.meshgrid(SPECIAL, SPECIAL)
+    found, expected = both(lambda x, y: getattr(ca, name)(*(x, y)[:count]), *grid)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    # C leaves open which of two zeros is the greater.
+    zeros = (expected == 0) & ~(np.equal(*grid).ravel() & (name in ("fmin", "fmax")))
+    np.testing.assert_array_equal(np.signbit(found[zeros]), np.signbit(expected[zeros]))
+
+
+@given(st.integers(0, 2**32))
+def test_random_expressions_of_special_values(seed):
+    def function(x, y):
+        rng, pool = np.random.default_rng(seed), [x, y, -x, ca.SX(2), x < y]
+        operations = [ca.fmin, ca.fmax, ca.times, ca.minus, lambda a, b: ca.if_else(a < 1, a, b)]
+        operations += [lambda a, _: ca.fmax(a, 0), lambda a, _: ca.fmin(-1, a)]
+        for _ in range(6):
+            operands = (pool[i] for i in rng.integers(len(pool), size=2))
+            pool.append(rng.choice(operations)(*operands))
+        return pool[-1] + pool[-2]
+
+    np.testing.assert_allclose(*both(function, *np.meshgrid(SPECIAL, SPECIAL)), rtol=1e-12)
+
+
+def test_the_sign_of_a_chosen_zero_is_casadis():
+    np.testing.assert_array_equal(*both(lambda x, y: 1 / ca.if_else(y > 0, x, 1), [0.0, -0.0], 1))

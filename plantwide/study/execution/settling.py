@@ -220,7 +220,7 @@ class _Follower:
         share[:, self._g] *= 0.5  # a variable tells a reader more than its constraint does
         clearest = np.arange(len(runs)), share.round(2).argmax(axis=1)
         swing, path = second.swing[clearest], (first.path + second.path)[clearest]
-        time = 2 * second.samples * self._timeline.sample_time
+        time = 2 * (second.samples - 1) * self._timeline.sample_time
         peak = np.maximum(*(self._excess(g[:, self._g]) for g in (second.low, second.high)))
         found.oscillating[runs, index] = np.where(lasting.any(axis=1), clearest[1], -1)[runs]
         found.swing[runs, index] = swing[runs]
