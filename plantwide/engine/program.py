@@ -96,6 +96,8 @@ class Program:
         self.streams: dict[str, int] = {}
         self.defined: set[int] = set()
         """The slots that are never NaN, which makes fmin and fmax of them cheaper."""
+        self.switches: dict[int, int] = {}
+        """For each optional stage, by number, the column that is zero where it may be skipped."""
         self._n_ticks, self._when_role = n_ticks, Role.PLAIN
         self._slots: list[Expr] = []
         self._columns: dict[tuple[Role, bytes], int] = {}
@@ -132,11 +134,13 @@ class Program:
     @contextmanager
     def optional(self) -> Iterator[None]:
         """The stages added inside serve only the record, and are skipped where none is kept."""
-        self._when_role = Role.OPTIONAL
+        self._when_role, first = Role.OPTIONAL, len(self.stages)
         try:
             yield
         finally:
             self._when_role = Role.PLAIN
+        for number in range(first, len(self.stages)):
+            self.switches[number] = self.column_number(1.0, Role.OPTIONAL)
 
     @property
     def n_columns(self) -> int:

@@ -12,6 +12,7 @@ the first `scratch_size()` vectors.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -76,8 +77,16 @@ class _Writer:
             with counted_loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(table.shape[1]))])
                 frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
-                for i, stage in enumerate(stages):
-                    if isinstance(stage, Record):
+                for switch, numbers in groupby(range(len(stages)), program.switches.get):
+                    if switch is not None:  # one test skips a whole row of optional stages
+                        with self._when(frame, switch):
+                            for i in numbers:
+                                self._stage(frame, stages[i], plans.get(i))
+                        continue
+                    for i in numbers:
+                        if not isinstance(stages[i], Record):
+                            self._stage(frame, stages[i], plans.get(i))
+                            continue
                         position = builder.load(builder.gep(positions, [builder.sub(tick, first)]))
                         with builder.if_then(builder.icmp_signed(">=", position, INT64(0))):
                             offset = builder.add(
@@ -87,15 +96,6 @@ class _Writer:
                             self._record(frame, plans[i], picks, n_picks, target)
                         with builder.if_then(builder.icmp_signed("!=", peek, INT64(0))):
                             builder.branch(done)
-                    elif isinstance(stage, Delay):
-                        self._delay(frame, stage)
-                    elif isinstance(stage, Draw):
-                        with self._when(frame, stage.when):
-                            self._draw(frame, stage)
-                    else:
-                        assert isinstance(stage, Assign)
-                        with self._when(frame, stage.when):
-                            self._assign(frame, stage, plans[i])
                 builder.branch(done)
                 builder.position_at_end(done)
         builder.ret_void()
@@ -112,6 +112,17 @@ class _Writer:
         }
         kept = [i for i in computed if i in crossing]
         return _Plan(tape, operations, dict(zip(kept, self._reserve(len(kept)), strict=True)))
+
+    def _stage(self, frame: _Frame, stage: Stage, plan: _Plan | Routine | None) -> None:
+        if isinstance(stage, Delay):
+            self._delay(frame, stage)
+        elif isinstance(stage, Draw):
+            with self._when(frame, stage.when):
+                self._draw(frame, stage)
+        else:
+            assert isinstance(stage, Assign) and plan is not None
+            with self._when(frame, stage.when):
+                self._assign(frame, stage, plan)
 
     def _when(self, frame: _Frame, column: int) -> Any:
         builder = frame.builder

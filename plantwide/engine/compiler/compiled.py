@@ -54,7 +54,8 @@ class CompiledMachine:
         ]
         routines = {c.name: c.ir for c in computed.values() if isinstance(c, Routine)}
         shape = (len(program.defaults), program.n_columns)
-        identity = repr((ca.__version__, self.lanes, shape, layout, tapes, sorted(program.defined)))
+        hints = sorted(program.defined), program.switches
+        identity = repr((ca.__version__, self.lanes, shape, layout, tapes, hints))
         self._code = NativeCode(
             {**routines, identity: lambda: kernel_ir(program, computed, self.lanes)}
         )

@@ -17,6 +17,7 @@ def error_weights(dynamics: Dynamics, tolerance: Expr, implicit: bool) -> Expr:
     program, timeline, origin = dynamics.program, dynamics.timeline, dynamics.origin
     zeros = {str(i): 0.0 for i in range(origin.numel())}
     farthest, weights, limits = (program.slots(n, zeros) for n in ("farthest", "weight", "limit"))
+    program.never_nan(farthest)
     least = 1e-3 * ca.fmax(ca.fabs(origin), 1e-3 * dynamics.size)
     most = DIVERGED * ca.fmax(ca.fabs(origin), dynamics.size)
     program.assign([(farthest, least), (limits, most)], timeline.is_first)
