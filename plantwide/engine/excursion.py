@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.program import Delay, Role
 from plantwide.engine.simulator import Batch, Simulator
 from plantwide.model.algebra import Array
+
+_LEG_TICKS, _LEG_SECONDS = 20_000, 0.2
 
 
 class Excursion:
@@ -26,6 +29,10 @@ class Excursion:
         self._ticks = np.flatnonzero(self._loop.experiment.timeline.is_sample)
         self._replay: _Replay | None = None
         self.sample = 0
+        machine, ticks = simulator.machine, len(self._table) / len(self._ticks)
+        seconds = machine.seconds_per_tick * math.ceil(self.count / machine.lanes)
+        self.leg = math.ceil(min(_LEG_TICKS, _LEG_SECONDS / seconds) / ticks)
+        """The most samples to advance at once, so that memory is bounded and Ctrl-C is heard."""
 
     @property
     def failed(self) -> Array:
@@ -92,12 +99,20 @@ class Excursion:
         return np.concatenate(parts, axis=1)
 
 
+class _Ring(NamedTuple):
+    columns: list[int]
+    first_place: float
+    depth: float
+    writes_a_lap: int
+
+
 class _Replay:
     """Ticks without end for the same kernel: a stretch of the script's own, lap after lap."""
 
     def __init__(self, loop: ClosedLoop, table: Array, ticks: Array, sample: int) -> None:
         self._program, self._table, self._ticks = loop.program, table, ticks
         self._first, self._last = _typical_stretch(loop, ticks, sample)
+        self._rings = [self._ring(s) for s in loop.program.stages if isinstance(s, Delay)]
         self.levels = table[0]
 
     def table(self, sample: int, count: int) -> tuple[Array, Array]:
@@ -110,21 +125,19 @@ class _Replay:
         levels = self._program.columns_of(Role.LEVEL)
         table[:, levels] = self.levels[levels]
         table[:, self._program.columns_of(Role.SLOPE)] = 0.0
-        for stage in self._program.stages:
-            if isinstance(stage, Delay):
-                self._turn_ring(stage, table, np.repeat(laps, lengths))
+        # Each lap goes on round a ring buffer from where the last one left it.
+        for ring in self._rings:
+            places = table[:, ring.columns] - ring.first_place
+            turned = (places + np.repeat(laps, lengths)[:, None] * ring.writes_a_lap) % ring.depth
+            table[:, ring.columns] = ring.first_place + np.where(places < 0, places, turned)
         # A tick numbered 0 would start the host blocks anew.
         return np.vstack([table[:1], table]), begins + 1
 
-    def _turn_ring(self, stage: Delay, table: Array, laps: Array) -> None:
-        """Let a ring buffer go on in each lap from where the last one left it."""
+    def _ring(self, stage: Delay) -> _Ring:
         writes, first_place = self._table[:, stage.write], self._table[:, stage.read].min()
+        in_a_lap = writes[self._ticks[self._first] : self._ticks[self._last]] >= first_place
         depth = max(writes.max() - first_place + 1, 1)
-        in_a_lap = writes[self._ticks[self._first] : self._ticks[self._last]]
-        turn = laps * np.count_nonzero(in_a_lap >= first_place)
-        for column in {stage.write, stage.read}:
-            places = table[:, column] - first_place
-            table[:, column] = first_place + np.where(places < 0, places, (places + turn) % depth)
+        return _Ring([stage.write, stage.read], first_place, depth, in_a_lap.sum())
 
 
 def _typical_stretch(loop: ClosedLoop, ticks: Array, sample: int) -> tuple[int, int]:

@@ -131,7 +131,8 @@ class Model:
             measured = self._name_of(value)
             if not (measured and measured == name) or name in names(self._sensors):
                 self._check_new(name)
-            period = None if period is None else parse_span(period, self._time_unit)
+            continuous = period is None or parse_time(period, self._time_unit) == 0
+            period = None if continuous else parse_span(period, self._time_unit)
             delay = parse_time(delay, self._time_unit)
             for field, number in {"noise": noise, "bias": bias, "delay": delay}.items():
                 if not 0 <= as_number(field, number) < math.inf:

@@ -76,3 +76,10 @@ def test_an_estimator_and_a_monitor_run_though_nothing_reads_them():
 def test_a_command_that_leads_nowhere_is_refused(blocks):
     with pytest.raises(pw.InputError, match="which is not an input"):
         trace(lags(1.0), blocks)
+
+
+def test_a_ramp_over_no_time_is_a_step_and_a_period_of_zero_is_every_sample():
+    zeros = {"disturbances": {"d": [{"at": 2, "ramp_to": 1, "over": 0}]}}
+    zeros["sensors"] = {"x1": {"period": 0}}
+    found = trace(lags(1.0, period=0), **zeros)
+    assert found.equals(trace(lags(1.0), disturbances=step()))

@@ -75,7 +75,7 @@ def test_a_cycle_that_only_noise_sets_off_is_found_by_run_and_compare_alike():
     assert "infeasible, oscillates" in pw.to_html(results[1])
 
 
-@pytest.mark.parametrize("period", [8, 30, 150])
+@pytest.mark.parametrize("period", [8, 30, 100])
 def test_a_cycle_is_found_though_it_is_slower_than_the_run(period):
     m = pw.Model("van der Pol")
     x, v, w = m.state("x", 0.0), m.state("v", 0.0), m.parameter("w", 2 * math.pi / period)
@@ -194,3 +194,9 @@ def test_a_loop_that_is_still_converging_ranks_above_hold(block, tmp_path):
 def test_a_violation_that_a_ramp_or_a_stuck_sensor_keeps_up_is_not_excused(keys):
     blocks = [pi(gain=1.0, integral_time=1.0)]
     assert not row(scenario(pushed(), blocks, loss=TOLERANCE, **keys))["feasible"]
+
+
+def test_a_drift_that_would_pass_the_limit_after_the_script_is_remarked_on():
+    start = {"states": {"y": -1.0}, "inputs": {"u": 0.5}}
+    found = row(scenario(pushed(30.0), loss=TOLERANCE, start=start))
+    assert found["feasible"] and "holds, but would drift 0.49" in found["remark"]

@@ -112,11 +112,11 @@ class SampledLoop:
         controller = gain * (1 + dt / integral_time / (z - 1))
         controller = controller * (1 + derivative_time * (1 - 1 / z) / dt)
         distance = 1 + controller * self._response
-        phase = np.unwrap(np.angle(distance))
+        winding = np.angle(distance[1:] * distance[:-1].conj()).sum()
         # Each pole at z = 1 steepens the low end by one, and adds a quarter turn on the way.
         spacing = np.log(np.angle(z[1]) / np.angle(z[0]))
         integrators = -np.log(abs(distance[1] / distance[0])) / spacing
-        turns = (phase[-1] - phase[0]) / np.pi - round(integrators) / 2
+        turns = winding / np.pi - round(integrators) / 2
         stable = round(turns) == self._unstable_poles
         return float(1 / np.abs(distance).min()) if stable else math.inf
 

@@ -99,7 +99,9 @@ class Evolution:
         work += [partial(self._judged, part) for part in parts]
         unrest, *judged = map_on_threads(lambda job: job(), work, threads)
         loss, excess = np.concatenate(judged).T
-        excess = excess + unrest + (self._guards.fragility(positions) if rough else 0.0)
+        excess = excess + unrest
+        if rough:
+            excess += self._guards.fragility(positions)
         return np.where(excess > 0, 1 + excess, np.arctan(loss / self._scale) * 2 / np.pi)
 
     def _judged(self, positions: Array) -> Array:

@@ -58,7 +58,7 @@ class Sticking:
 def capture_times(sensor: Sensor, samples: Array) -> Array:
     """For each sample, when the value that the sensor then shows was taken from the plant."""
     times = samples - sensor.delay
-    if sensor.period is not None:
+    if sensor.period:
         times = np.floor(times / sensor.period + _SAME_INSTANT) * sensor.period
     return times
 

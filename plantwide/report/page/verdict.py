@@ -9,7 +9,7 @@ Row = dict[Any, Any]
 
 _CAVEATS = {
     "oscillates": "keeps oscillating",
-    "not yet settled": "has not yet settled within the constraints when a segment ends",
+    "not yet settled": "has not yet settled when a segment ends",
 }
 
 

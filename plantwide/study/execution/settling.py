@@ -27,7 +27,7 @@ _STILL, _ROUNDING = 5e-3, 1e-5  # of a signal's range in the run, and of its siz
 _TURNING = 3.0  # times its range, the path of a signal over one and a half cycles
 _SUSTAINED = 0.7  # of the swing in the window before
 _MOST_STATES = 30  # that are watched
-_LEG_VALUES, _LEG_SAMPLES, _ROUGH_ROWS = 2**20, 20_000, 40
+_LEG_VALUES, _ROUGH_ROWS = 2**20, 40
 
 
 class _Window(NamedTuple):
@@ -157,7 +157,7 @@ class _Follower:
             if self._rough:
                 return
         if not segments.restless[index] or self._dithers:
-            pending = excusable & self._pending(tail, tail.mean_excess)
+            pending = excusable & self._pending(tail, tail.mean_excess, length)
             undecided &= pending.any(axis=1) | ~self._calm(before, tail)
         if not undecided.any():
             return
@@ -174,13 +174,14 @@ class _Follower:
                 found.final[:, index][updated] = final[updated]
                 moving = second.swing[:, self._g] > 0.02 * final
                 found.moving[:, index][updated] = moving[updated]
-                pending = (excusable & self._pending(second, final)).any(axis=1)
+                pending = (excusable & self._pending(second, final, length)).any(axis=1)
                 undecided &= ~steady & (pending | ~self._calm(first, second))
                 if not undecided.any():
                     return
             # A cycle may be slow against every segment, and yet show over the whole script.
-            if index == np.flatnonzero(segments.judged)[-1] and not (self._rough or self._costly):
-                samples = max(2 * self._runs.sample, 3 * samples)
+            last, whole = np.flatnonzero(segments.judged)[-1], self._runs.sample
+            if index == last and samples < 2 * whole and not (self._rough or self._costly):
+                samples = 2 * whole
                 first, second = self._look(branch, samples), self._look(branch, samples)
                 self._note_oscillation(index, undecided & ~branch.failed, first, second)
         except PlantwideError:  # a host block cannot go on, so what the script showed stands
@@ -190,10 +191,13 @@ class _Follower:
         shares = _WINDOWS[:1] if self._rough else _WINDOWS
         return [round(share * max(length, _FEWEST_SAMPLES)) for share in shares]
 
-    def _pending(self, window: _Window, excess: Array) -> Array:
-        """Which constraints are broken, and still on their way."""
-        moves = window.swing[:, self._g] > 1e-3 * excess
-        return np.asarray((excess > self._tolerances / 2) & moves)
+    def _pending(self, window: _Window, excess: Array, length: int) -> Array:
+        """Which constraints are broken and still on their way, or might be broken at this pace."""
+        swing, end = window.swing[:, self._g], window.end[:, self._g]
+        broken = (excess > self._tolerances / 2) & (swing > 1e-3 * excess)
+        ahead = end + (end - window.mean) * 2 * PATIENCE * length / window.samples
+        threatened = (excess <= self._tolerances) & (self._excess(ahead) > 2 * self._tolerances)
+        return np.asarray(broken | (threatened & (not self._costly) & (not self._dithers)))
 
     def _calm(self, first: _Window, second: _Window) -> Array:
         """For each run, whether no sustained oscillation can come of it."""
@@ -202,6 +206,8 @@ class _Follower:
         straight = second.path <= 1.5 * second.swing
         dying = straight & (second.swing < np.minimum(0.5 * first.swing, 0.05 * span))
         calm = (~self._stirs(second) & ~grows) | dying | (self._costly & ~turns)
+        if 2 * second.samples > 1.5 * self._runs.sample:  # too long one way for half a cycle
+            calm |= ~_turns(first, second, 1.001)
         return np.asarray(calm.all(axis=1) | self._dithers)
 
     def _stirs(self, window: _Window) -> Array:
@@ -235,7 +241,7 @@ class _Follower:
         """Advance the runs, in legs of bounded size."""
         totals, shape = runs.read(self._totals), self._low.shape
         low, high, path = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)
-        leg = _LEG_SAMPLES if self._rough else min(_LEG_SAMPLES, 1 + _LEG_VALUES // self._low.size)
+        leg = runs.leg if self._rough else min(runs.leg, 1 + _LEG_VALUES // self._low.size)
         end = None
         for done in range(0, samples, leg):
             count = min(leg, samples - done)
@@ -252,10 +258,10 @@ class _Follower:
         return _Window(samples, low, high, path, low if end is None else end, *np.hsplit(means, 2))
 
 
-def _turns(first: _Window, second: _Window) -> Array:
-    """Which signals go back and forth over two windows."""
+def _turns(first: _Window, second: _Window, times: float = _TURNING) -> Array:
+    """Which signals go back and forth over two windows, so many `times` their range."""
     span = np.maximum(first.high, second.high) - np.minimum(first.low, second.low)
-    return np.asarray(first.path + second.path > _TURNING * span)
+    return np.asarray(first.path + second.path > times * span)
 
 
 def _rough_rows(count: int) -> Array:

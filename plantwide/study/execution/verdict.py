@@ -64,6 +64,7 @@ def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) ->
         name, tolerance = constraint.name, setup.experiment.tolerances[index]
         allowed, now = f"(tolerance {tolerance:.2g})", at_end[:, index]
         later = np.where(now > tolerance, now + change[:, index], 0.0)
+        drifts = (change[:, index] > 0) & (quiet.oscillating < 0).all(axis=0)
         cycle = quiet.peak[..., index].mean(axis=0)
         if min(cycle.max(), peaks[index]) > tolerance:
             start = segments.times[cycle.argmax()]
@@ -89,6 +90,12 @@ def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) ->
                 f"{name} has not yet settled at {segments.times[now.argmax() + 1]:g} {unit}: it is "
                 f"{now.max():.3g} past its limit, and would come within the tolerance of "
                 f"{tolerance:.2g} in a longer segment"
+            )
+        elif (ahead := quiet.final[..., index].mean(axis=0) * drifts).max() > tolerance:
+            found.findings.add(NOT_YET_SETTLED)
+            found.remarks.append(
+                f"{name} has not yet settled at {segments.times[ahead.argmax() + 1]:g} {unit}: it "
+                f"holds, but would drift {ahead.max():.3g} past its limit in a longer segment"
             )
     if (quiet.oscillating >= 0).any():
         found.findings.add(OSCILLATES)

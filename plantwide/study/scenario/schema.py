@@ -105,7 +105,7 @@ class Event(Table):
     at: Instant = 0.0
     step_to: Amount | None = None
     ramp_to: Amount | None = None
-    over: Span | None = None
+    over: Instant | None = None
     sine: Number | None = Field(default=None, description="The amplitude.")
     period: Span | None = None
     drift: Size | None = Field(
@@ -165,7 +165,7 @@ class SensorTable(Table):
     """What a sensor does beyond its noise."""
 
     bias: Size | None = None
-    period: Span | None = None
+    period: Instant | None = None
     delay: Instant | None = None
     deadband: Size = 0.0
     stuck_at: Instant = math.inf
