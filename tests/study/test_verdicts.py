@@ -199,4 +199,4 @@ def test_a_violation_that_a_ramp_or_a_stuck_sensor_keeps_up_is_not_excused(keys)
 def test_a_drift_that_would_pass_the_limit_after_the_script_is_remarked_on():
     start = {"states": {"y": -1.0}, "inputs": {"u": 0.5}}
     found = row(scenario(pushed(30.0), loss=TOLERANCE, start=start))
-    assert found["feasible"] and "holds, but would drift 0.49" in found["remark"]
+    assert found["feasible"] and "holds, but it would go 0.49" in found["remark"]

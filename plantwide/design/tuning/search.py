@@ -102,7 +102,8 @@ class Evolution:
         excess = excess + unrest
         if rough:
             excess += self._guards.fragility(positions)
-        return np.where(excess > 0, 1 + excess, np.arctan(loss / self._scale) * 2 / np.pi)
+        within = np.arctan(loss / self._scale) * 2 / np.pi
+        return np.asarray(np.where(excess > 0, 1 + excess, within))
 
     def _judged(self, positions: Array) -> Array:
         """For each candidate, its mean loss and how far it is past the limits."""

@@ -25,7 +25,7 @@ _NUDGE = 0.01  # of the noise, early in each segment, so that an unstable steady
 _FEWEST_SAMPLES = 40  # that a segment counts as, when it is prolonged
 _STILL, _ROUNDING = 5e-3, 1e-5  # of a signal's range in the run, and of its size
 _TURNING = 3.0  # times its range, the path of a signal over one and a half cycles
-_SUSTAINED = 0.7  # of the swing in the window before
+_SUSTAINED = 0.7, 0.9  # of the swing in the window before: for long windows, and for short ones
 _MOST_STATES = 30  # that are watched
 _LEG_VALUES, _ROUGH_ROWS = 2**20, 40
 
@@ -168,14 +168,13 @@ class _Follower:
                 undecided &= ~branch.failed
                 found.final[branch.failed, index] = found.excess[branch.failed, index]
                 steady = self._note_oscillation(index, undecided, first, second)
-                swings = second.path[:, self._g] > 1.5 * second.swing[:, self._g]
-                final = np.where(swings, second.mean_excess, self._excess(second.end[:, self._g]))
+                final = self._final(second)
                 updated = undecided[:, None] & excusable
                 found.final[:, index][updated] = final[updated]
                 moving = second.swing[:, self._g] > 0.02 * final
                 found.moving[:, index][updated] = moving[updated]
-                pending = (excusable & self._pending(second, final, length)).any(axis=1)
-                undecided &= ~steady & (pending | ~self._calm(first, second))
+                pending = excusable & self._pending(second, final, length)
+                undecided &= ~steady & (pending.any(axis=1) | ~self._calm(first, second))
                 if not undecided.any():
                     return
             # A cycle may be slow against every segment, and yet show over the whole script.
@@ -220,19 +219,31 @@ class _Follower:
             self._found,
             second.swing / divisor(np.maximum(first.swing, 1e-9 * second.swing)),
         )
-        lasting = self._stirs(second) & _turns(first, second) & (kept >= _SUSTAINED)
+        of_the_run = 1.0 if self._rough else second.samples / self._timeline.sample_number[-1]
+        sustained = kept >= np.clip(_SUSTAINED[0] ** of_the_run, *_SUSTAINED)
+        lasting = self._stirs(second) & _turns(first, second) & sustained
         lasting &= not self._dithers
         share = lasting * second.swing / divisor(self._high - self._low)
         share[:, self._g] *= 0.5  # a variable tells a reader more than its constraint does
         clearest = np.arange(len(runs)), share.round(2).argmax(axis=1)
         swing, path = second.swing[clearest], (first.path + second.path)[clearest]
         time = 2 * (second.samples - 1) * self._timeline.sample_time
-        peak = np.maximum(*(self._excess(g[:, self._g]) for g in (second.low, second.high)))
         found.oscillating[runs, index] = np.where(lasting.any(axis=1), clearest[1], -1)[runs]
         found.swing[runs, index] = swing[runs]
         found.period[runs, index] = (2 * time * swing / divisor(path))[runs]
-        found.peak[runs, index] = np.where(lasting[:, self._g], peak, 0.0)[runs]
-        return np.asarray(lasting.any(axis=1) & (~lasting | (np.abs(kept - 1) < 0.02)).all(axis=1))
+        found.peak[runs, index] = np.where(lasting[:, self._g], self._peak(second), 0.0)[runs]
+        repeats = (lasting & (np.abs(kept - 1) < 0.003)) | ~self._stirs(second)
+        return np.asarray(lasting.any(axis=1) & repeats.all(axis=1))
+
+    def _final(self, window: _Window) -> Array:
+        """The excess that a window ends with. A swing counts in full, and a dither by its mean."""
+        swings = window.path[:, self._g] > 1.5 * window.swing[:, self._g]
+        swung = window.mean_excess if self._dithers else self._peak(window)
+        return np.where(swings, swung, self._excess(window.end[:, self._g]))
+
+    def _peak(self, window: _Window) -> Array:
+        low, high = (self._excess(g[:, self._g]) for g in (window.low, window.high))
+        return np.asarray(np.maximum(low, high))
 
     def _excess(self, g: Array) -> Array:
         return np.where(self._equality, np.abs(g), np.maximum(g, 0))

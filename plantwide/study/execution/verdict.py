@@ -49,7 +49,7 @@ def offsets(setup: Setup, moments: Array, runs: int, quiet: Array, same_plant: b
         doubt = stdtrit(runs - 1, _CONFIDENCE) * np.sqrt(variance)
     mean = np.where([c.equality for c in setup.plant.constraints], np.abs(mean), mean)
     likely = np.maximum(np.clip(quiet, mean - doubt, np.maximum(mean + doubt, 0)), 0)
-    return np.where(setup.segments.restless[:, None], excess, likely)
+    return np.asarray(np.where(setup.segments.restless[:, None], excess, likely))
 
 
 def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) -> Verdict:
@@ -80,8 +80,9 @@ def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) ->
             if swung[worst, index] > offset[worst, index]:
                 reason += ", as it breaks it again and again"
             elif not (segments.restless[worst] or segments.ramping[worst]):
-                moving = quiet.moving[:, worst, index].any()
-                reason += _outlook(now[worst], later[worst], moving)
+                moving = bool(quiet.moving[:, worst, index].any())
+                by_chance = quiet.final[:, worst, index].max() <= tolerance
+                reason += _outlook(now[worst], later[worst], moving and not by_chance)
                 found.findings.add(SETTLES_PAST)
             found.reasons[name] = reason
         elif now.max() > tolerance:
@@ -94,8 +95,8 @@ def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) ->
         elif (ahead := quiet.final[..., index].mean(axis=0) * drifts).max() > tolerance:
             found.findings.add(NOT_YET_SETTLED)
             found.remarks.append(
-                f"{name} has not yet settled at {segments.times[ahead.argmax() + 1]:g} {unit}: it "
-                f"holds, but would drift {ahead.max():.3g} past its limit in a longer segment"
+                f"{name} has not yet settled at {segments.times[ahead.argmax() + 1]:g} {unit}: its "
+                f"mean holds, but it would go {ahead.max():.3g} past its limit in a longer segment"
             )
     if (quiet.oscillating >= 0).any():
         found.findings.add(OSCILLATES)
