@@ -47,6 +47,11 @@ class Column:
         edges = [first, *self.starts[low:high].tolist(), last]
         return np.repeat(self.cells[low - 1 : high], np.diff(edges))
 
+    def at(self, ticks: Array) -> Array:
+        """Its numbers at some ticks."""
+        places = np.searchsorted(self.starts, ticks, "right") - 1 if len(self.starts) else ticks
+        return np.asarray(self.cells[places], dtype=float)
+
 
 _SHARED: WeakValueDictionary[bytes, Column] = WeakValueDictionary()
 
@@ -74,6 +79,16 @@ class Table:
                 return self._rows(*ticks.indices(n_ticks)[:2])
             self._whole = self._rows(0, n_ticks)
         return self._whole[ticks]
+
+    def at(self, ticks: Array) -> Array:
+        """A copy of the rows of some ticks."""
+        if self._whole is not None:
+            return np.asarray(self._whole[ticks])
+        return np.column_stack([column.at(ticks) for column in self._columns])
+
+    def column(self, number: int) -> Array:
+        """One column, whole."""
+        return np.asarray(self._columns[number].between(0, self.shape[0]), dtype=float)
 
     def _rows(self, first: int, last: int) -> Array:
         rows = np.empty((last - first, len(self._columns)))

@@ -4,8 +4,10 @@ A run owns *slots*, one number each. Time advances in *ticks*, and all runs shar
 *columns* a tick. Each tick executes the *stages* in order.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import TypeAlias
 
 import casadi as ca
@@ -73,6 +75,18 @@ class Call:
 Stage: TypeAlias = Assign | Draw | Delay | Record | Call
 
 
+class Role(Enum):
+    """What a column is for, where a table may be run with other values in it."""
+
+    PLAIN = auto()
+    LEVEL = auto()
+    """Of something that comes from outside, at the start of the tick."""
+    SLOPE = auto()
+    """How a level changes within the tick."""
+    OPTIONAL = auto()
+    """When a stage runs that serves only the record."""
+
+
 class Program:
     """Collects slots, columns and stages."""
 
@@ -81,9 +95,13 @@ class Program:
         self.defaults: list[float] = []
         self.index: dict[str, int] = {}
         self.streams: dict[str, int] = {}
-        self._n_ticks = n_ticks
+        self.defined: set[int] = set()
+        """The slots that are never NaN, which makes fmin and fmax of them cheaper."""
+        self.switches: dict[int, int] = {}
+        """For each optional stage, by number, the column that is zero where it may be skipped."""
+        self._n_ticks, self._when_role = n_ticks, Role.PLAIN
         self._slots: list[Expr] = []
-        self._columns: dict[Column, int] = {}
+        self._columns: dict[tuple[Role, Column], int] = {}
         self._column_symbols: list[Expr] = []
         self._slot_of: dict[int, int] = {}
 
@@ -109,17 +127,42 @@ class Program:
         """The numbers of a column or a list of slots."""
         return [self.position(slot) for slot in entries(slots)]
 
-    def column_number(self, values: Array | float) -> int:
+    def never_nan(self, slots: Expr) -> Expr:
+        """`slots`, which are added to those that are `defined`."""
+        self.defined.update(self.positions(slots))
+        return slots
+
+    @contextmanager
+    def optional(self) -> Iterator[None]:
+        """The stages added inside serve only the record, and are skipped where none is kept."""
+        self._when_role, first = Role.OPTIONAL, len(self.stages)
+        try:
+            yield
+        finally:
+            self._when_role = Role.PLAIN
+        for number in range(first, len(self.stages)):
+            self.switches[number] = self.column_number(1.0, Role.OPTIONAL)
+
+    @property
+    def n_columns(self) -> int:
+        """How many columns there are."""
+        return len(self._columns)
+
+    def columns_of(self, role: Role) -> list[int]:
+        """The numbers of the columns that have a role."""
+        return [number for (own, _), number in self._columns.items() if own is role]
+
+    def column_number(self, values: Array | float, role: Role = Role.PLAIN) -> int:
         """The number of the column that holds `values`, one a tick. Equal columns are shared."""
-        key = Column.of(values, self._n_ticks)
+        key = (role, Column.of(values, self._n_ticks))
         if key not in self._columns:
             self._columns[key] = len(self._columns)
             self._column_symbols.append(ca.SX.sym(f"c{len(self._column_symbols)}"))
         return self._columns[key]
 
-    def column(self, values: Array | float) -> Expr:
+    def column(self, values: Array | float, role: Role = Role.PLAIN) -> Expr:
         """The symbol of a column."""
-        return self._column_symbols[self.column_number(values)]
+        return self._column_symbols[self.column_number(values, role)]
 
     def profile(self, samples: Array, repeats: Array | int = 1) -> Profile:
         """The parabola through the start, middle and end of each tick; shape (3, ticks).
@@ -129,8 +172,10 @@ class Program:
         start, middle, end = samples
         curve = 2 * ((start - middle) + (end - middle))
         curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
-        terms = (start, end - start - curve, curve)
-        a, b, c = (self.column(np.repeat(v, repeats)) if v.any() else 0.0 for v in terms)
+        terms = ((start, Role.LEVEL), (end - start - curve, Role.SLOPE), (curve, Role.SLOPE))
+        a, b, c = (
+            self.column(np.repeat(v, repeats), role) if v.any() else 0.0 for v, role in terms
+        )
         steady = not (curve.any() or (end - start).any())
         return lambda s: a if steady else a + s * (b + s * c)
 
@@ -142,7 +187,7 @@ class Program:
         due, opens = when != 0, np.zeros(self._n_ticks, dtype=bool)
         opens[due] = np.diff(pair[due], prepend=np.int8(-1)) != 0
         targets = self.positions([drawn, spare])
-        columns = self.column_number(pair), self.column_number(opens)
+        columns = self.column_number(pair), self.column_number(opens, self._when_role)
         self.stages.append(Draw(targets, self.streams[stream], *columns))
         self.assign([(drawn, spare)], when * is_second)
         return drawn
@@ -158,8 +203,8 @@ class Program:
         if pairs and np.any(when):
             targets, values = zip(*pairs, strict=True)
             flag = None if while_slot is None else self.position(while_slot)
-            stage = Assign(self.positions(targets), column(values), self.column_number(when), flag)
-            self.stages.append(stage)
+            due = self.column_number(when, self._when_role)
+            self.stages.append(Assign(self.positions(targets), column(values), due, flag))
 
     def delay(self, name: str, value: Expr, write: Array, read: Array) -> Expr:
         """`value` as it was when written to the place of a ring buffer that is now being read.
@@ -197,8 +242,12 @@ class Program:
 
     def first_row(self) -> Array:
         """The columns at the first tick."""
-        return np.array([cells.between(0, 1)[0] for cells in self._columns], dtype=float)
+        return np.array([cells.between(0, 1)[0] for _, cells in self._columns], dtype=float)
 
-    def table(self) -> Table:
-        """The columns, shape (ticks, columns)."""
-        return Table(list(self._columns), self._n_ticks)
+    def table(self, *, optional: bool = True) -> Table:
+        """The columns, shape (ticks, columns), with or without the `optional` stages."""
+        columns = [cells for _, cells in self._columns]
+        if not optional:
+            for number in self.columns_of(Role.OPTIONAL):
+                columns[number] = Column.of(0.0, self._n_ticks)
+        return Table(columns, self._n_ticks)

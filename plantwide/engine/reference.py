@@ -12,7 +12,9 @@ import casadi as ca
 import numpy as np
 
 from plantwide.engine import noise
+from plantwide.engine.columns import Table
 from plantwide.engine.loop.dynamics import DIVERGED, Dynamics
+from plantwide.engine.loop.roots import with_finite_slopes
 from plantwide.engine.loop.totals import Fault
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
@@ -37,7 +39,7 @@ class ReferenceMachine:
     seconds_per_tick = 1e-3
 
     def __init__(self, program: Program) -> None:
-        self._table = program.table()
+        self.table: Table | Array = program.table(optional=False)
         self._stages = [
             (stage, program.function(stage.values) if isinstance(stage, Assign | Record) else None)
             for stage in program.stages
@@ -46,7 +48,7 @@ class ReferenceMachine:
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""
         for own, out in zip(slots[:, :, 0], sink.out[..., 0], strict=True):
-            for row, position in zip(self._table[first:last], sink.positions, strict=True):
+            for row, position in zip(self.table[first:last], sink.positions, strict=True):
                 for stage, function in self._stages:
                     if not isinstance(stage, Record):
                         _execute(stage, function, own, row)
@@ -138,6 +140,7 @@ class _Sundials:
         excess = totals.excess(now.constraints)
         means = column([now.excess_cost, now.charge(excess), now.constraints, excess])
         ode, alg = column([self._length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
+        ode, alg = with_finite_slopes(ode), with_finite_slopes(alg)
         own = {symbol.element_hash() for symbol in ca.symvar(column([s, y, z]))}
         p = column(v for v in ca.symvar(column([ode, alg])) if v.element_hash() not in own)
         problem = {"t": s, "x": y, "p": p, "ode": ode} | ({"z": z, "alg": alg} if z.numel() else {})

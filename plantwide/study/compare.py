@@ -16,7 +16,7 @@ from plantwide.study.execution.provenance import Provenance
 from plantwide.study.execution.records import Records
 from plantwide.study.execution.spec import StudySpec
 from plantwide.study.execution.spot_check import better_optimum, spot_check
-from plantwide.study.execution.tables import tables
+from plantwide.study.execution.tables import structure_notes, tables
 from plantwide.study.results import store
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.formats import plain
@@ -158,6 +158,7 @@ def carry_out(
 
 def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
     runner, made = records.runner, tables(records)
+    about["notes"] += structure_notes(runner, made["summary"])
     about["events"] = {record.name: record.events() for record in records}
     about["seconds_per_step"] = {record.name: record.seconds / runner.steps for record in records}
     if runner.setup.scenario.script.random:

@@ -46,7 +46,7 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
     factors = factorise(process)
     if tau_c is not None and not -factors.delay < tau_c < math.inf:
         raise InputError(f"tau_c is {tau_c:g}; give a time above zero")
-    loop = _SampledLoop(process, factors.growth)
+    loop = SampledLoop(process, factors.growth)
     dt = process.sample_time
 
     def tuned(tau_c: float | None) -> Tuning:
@@ -81,11 +81,10 @@ def sensitivity_peak(
     process: Process, gain: float, integral_time: float, derivative_time: float = 0.0
 ) -> float:
     """Ms of the sampled loop with these settings, or infinity if it is unstable."""
-    loop = _SampledLoop(process, factorise(process).growth)
-    return loop.peak(gain, integral_time, derivative_time)
+    return SampledLoop.of(process).peak(gain, integral_time, derivative_time)
 
 
-class _SampledLoop:
+class SampledLoop:
     """A process seen through a zero-order hold, on a grid of frequencies up to Nyquist's."""
 
     def __init__(self, process: Process, growth: float) -> None:
@@ -106,17 +105,22 @@ class _SampledLoop:
             response = response + process.C @ basis @ states
         self._response = response * np.exp(-1j * angle * process.delay / dt)
 
+    @classmethod
+    def of(cls, process: Process) -> "SampledLoop":
+        """That of a process whose unstable poles have not been counted yet."""
+        return cls(process, factorise(process).growth)
+
     def peak(self, gain: float, integral_time: float, derivative_time: float) -> float:
         """Ms, or infinity if the Nyquist criterion finds the loop unstable."""
         z, dt = self._z, self._dt
         controller = gain * (1 + dt / integral_time / (z - 1))
         controller = controller * (1 + derivative_time * (1 - 1 / z) / dt)
         distance = 1 + controller * self._response
-        phase = np.unwrap(np.angle(distance))
+        winding = np.angle(distance[1:] * distance[:-1].conj()).sum()
         # Each pole at z = 1 steepens the low end by one, and adds a quarter turn on the way.
         spacing = np.log(np.angle(z[1]) / np.angle(z[0]))
         integrators = -np.log(abs(distance[1] / distance[0])) / spacing
-        turns = (phase[-1] - phase[0]) / np.pi - round(integrators) / 2
+        turns = winding / np.pi - round(integrators) / 2
         stable = round(turns) == self._unstable_poles
         return float(1 / np.abs(distance).min()) if stable else math.inf
 

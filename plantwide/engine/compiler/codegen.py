@@ -12,6 +12,7 @@ the first `scratch_size()` vectors.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -55,7 +56,7 @@ class _Writer:
     def __init__(self, program: Program, values: Values, width: int):
         self.module, self._width = ir.Module("plantwide"), width
         self._vector = ir.VectorType(DOUBLE, width)
-        self._n_scratch = 0
+        self._n_scratch, self._defined = 0, program.defined
         stages, table = program.stages, program.table()
         ticking = {slot for stage in stages for slot in _written(stage)}
         plans = {
@@ -76,8 +77,16 @@ class _Writer:
             with counted_loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(table.shape[1]))])
                 frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
-                for i, stage in enumerate(stages):
-                    if isinstance(stage, Record):
+                for switch, numbers in groupby(range(len(stages)), program.switches.get):
+                    if switch is not None:  # one test skips a whole row of optional stages
+                        with self._when(frame, switch):
+                            for i in numbers:
+                                self._stage(frame, stages[i], plans.get(i))
+                        continue
+                    for i in numbers:
+                        if not isinstance(stages[i], Record):
+                            self._stage(frame, stages[i], plans.get(i))
+                            continue
                         position = builder.load(builder.gep(positions, [builder.sub(tick, first)]))
                         with builder.if_then(builder.icmp_signed(">=", position, INT64(0))):
                             offset = builder.add(
@@ -87,15 +96,6 @@ class _Writer:
                             self._record(frame, plans[i], picks, n_picks, target)
                         with builder.if_then(builder.icmp_signed("!=", peek, INT64(0))):
                             builder.branch(done)
-                    elif isinstance(stage, Delay):
-                        self._delay(frame, stage)
-                    elif isinstance(stage, Draw):
-                        with self._when(frame, stage.when):
-                            self._draw(frame, stage)
-                    else:
-                        assert isinstance(stage, Assign)
-                        with self._when(frame, stage.when):
-                            self._assign(frame, stage, plans[i])
                 builder.branch(done)
                 builder.position_at_end(done)
         builder.ret_void()
@@ -103,7 +103,7 @@ class _Writer:
 
     def _plan(self, stage: Stage, function: ca.Function, ticking: set[int]) -> _Plan:
         repeats = isinstance(stage, Assign) and stage.while_slot is not None
-        tape = Tape(function, ticking, set(_written(stage)) if repeats else set())
+        tape = Tape(function, ticking, set(_written(stage)) if repeats else set(), self._defined)
         computed = [i for i in tape.uses() if tape.nodes[i].operation not in LEAVES]
         operations = {pace: [i for i in computed if tape.paces[i] == pace] for pace in Pace}
         fastest = Pace.ROUND if repeats else Pace.TICK
@@ -112,6 +112,17 @@ class _Writer:
         }
         kept = [i for i in computed if i in crossing]
         return _Plan(tape, operations, dict(zip(kept, self._reserve(len(kept)), strict=True)))
+
+    def _stage(self, frame: _Frame, stage: Stage, plan: _Plan | Routine | None) -> None:
+        if isinstance(stage, Delay):
+            self._delay(frame, stage)
+        elif isinstance(stage, Draw):
+            with self._when(frame, stage.when):
+                self._draw(frame, stage)
+        else:
+            assert isinstance(stage, Assign) and plan is not None
+            with self._when(frame, stage.when):
+                self._assign(frame, stage, plan)
 
     def _when(self, frame: _Frame, column: int) -> Any:
         builder = frame.builder

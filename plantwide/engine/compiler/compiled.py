@@ -5,6 +5,7 @@ from dataclasses import fields
 
 import casadi as ca
 
+from plantwide.engine.columns import Table
 from plantwide.engine.compiler.codegen import kernel_ir
 from plantwide.engine.compiler.jit import NativeCode, has_feature
 from plantwide.engine.compiler.routine import Routine
@@ -34,7 +35,7 @@ class CompiledMachine:
         # Two of the processor's vectors side by side hide each other's waiting.
         self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
-        self._table = program.table()
+        self.table: Table | Array = program.table(optional=False)
         layout = [
             (
                 type(stage).__name__,
@@ -53,8 +54,9 @@ class CompiledMachine:
             for c in computed.values()
         ]
         routines = {c.name: c.ir for c in computed.values() if isinstance(c, Routine)}
-        shape = (len(program.defaults), self._table.shape[1])
-        identity = repr((ca.__version__, self.lanes, shape, layout, tapes))
+        shape = (len(program.defaults), program.n_columns)
+        hints = sorted(program.defined), program.switches
+        identity = repr((ca.__version__, self.lanes, shape, layout, tapes, hints))
         self._code = NativeCode(
             {**routines, identity: lambda: kernel_ir(program, computed, self.lanes)}
         )
@@ -67,7 +69,7 @@ class CompiledMachine:
 
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""
-        scratch, rows = aligned(self._n_scratch, self.lanes), self._table[first:last]
+        scratch, rows = aligned(self._n_scratch, self.lanes), self.table[first:last]
         self._kernel(
             *(array.ctypes.data for array in (slots, scratch, rows)),
             *(len(slots), 0, last - first),

@@ -1,9 +1,9 @@
 """Machine code for this processor, from LLVM IR or from the disk cache."""
 
+import functools
 import hashlib
 import threading
 from collections.abc import Callable, Mapping
-from functools import cache
 from pathlib import Path
 
 import llvmlite
@@ -63,7 +63,7 @@ def has_feature(name: str) -> bool:
     return f"+{name}" in _features().split(",")
 
 
-@cache
+@functools.cache
 def _features() -> str:
     try:
         return str(llvm.get_host_cpu_features().flatten())
@@ -71,7 +71,7 @@ def _features() -> str:
         return ""
 
 
-@cache
+@functools.cache
 def _toolchain() -> str:
     """All that shapes the machine code, apart from the program."""
     sources = b"".join(

@@ -9,7 +9,16 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-_TEXT_COLUMNS = ("structure", "other", "constraint", "signal", "reason", "failed_signal")
+_TEXT_COLUMNS = (
+    "structure",
+    "other",
+    "constraint",
+    "signal",
+    "reason",
+    "failed_signal",
+    "settling",
+    "remark",
+)
 _CELLS_AT_ONCE = 250_000
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d*\.?\d+(?:[eE][-+]?\d+)?$)"
 
