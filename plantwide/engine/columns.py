@@ -1,7 +1,7 @@
 """The columns of a program, held so that a long run of several structures takes little memory."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -64,10 +64,21 @@ def _narrow_copy(cells: Array) -> Array:
     return whole if np.array_equal(whole, cells) else cells.copy()
 
 
+@dataclass(frozen=True, eq=False)
+class ComputedColumn:
+    """A column that is not held at all. `at` gives its numbers at some ticks."""
+
+    at: Callable[[Array], Array]
+
+    def between(self, first: int, last: int) -> Array:
+        """Its numbers from tick `first` to `last`, exclusive."""
+        return self.at(np.arange(first, last))
+
+
 class Table:
     """Columns side by side. It is sliced as an array is, but a long one is never laid out whole."""
 
-    def __init__(self, columns: Sequence[Column], n_ticks: int) -> None:
+    def __init__(self, columns: Sequence[Column | ComputedColumn], n_ticks: int) -> None:
         self._columns, self.shape = columns, (n_ticks, len(columns))
         self._whole: Array | None = None
 

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from plantwide.engine.columns import Column, Table
+from plantwide.engine.columns import Column, ComputedColumn, Table
 from plantwide.model.algebra import Array, Expr, column, entries
 
 Profile: TypeAlias = Callable[[Expr], Expr]
@@ -87,6 +87,9 @@ class Role(Enum):
     """When a stage runs that serves only the record."""
 
 
+_PARABOLA_ROLES = Role.LEVEL, Role.SLOPE, Role.SLOPE
+
+
 class Program:
     """Collects slots, columns and stages."""
 
@@ -101,7 +104,7 @@ class Program:
         """For each optional stage, by number, the column that is zero where it may be skipped."""
         self._n_ticks, self._when_role = n_ticks, Role.PLAIN
         self._slots: list[Expr] = []
-        self._columns: dict[tuple[Role, Column], int] = {}
+        self._columns: dict[tuple[Role, Column | ComputedColumn], int] = {}
         self._column_symbols: list[Expr] = []
         self._slot_of: dict[int, int] = {}
 
@@ -154,7 +157,10 @@ class Program:
 
     def column_number(self, values: Array | float, role: Role = Role.PLAIN) -> int:
         """The number of the column that holds `values`, one a tick. Equal columns are shared."""
-        key = (role, Column.of(values, self._n_ticks))
+        return self._numbered(role, Column.of(values, self._n_ticks))
+
+    def _numbered(self, role: Role, cells: Column | ComputedColumn) -> int:
+        key = (role, cells)
         if key not in self._columns:
             self._columns[key] = len(self._columns)
             self._column_symbols.append(ca.SX.sym(f"c{len(self._column_symbols)}"))
@@ -169,15 +175,23 @@ class Program:
 
         With `repeats`, each of the samples stands for so many ticks.
         """
-        start, middle, end = samples
-        curve = 2 * ((start - middle) + (end - middle))
-        curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
-        terms = ((start, Role.LEVEL), (end - start - curve, Role.SLOPE), (curve, Role.SLOPE))
+        terms = _parabola(samples)
         a, b, c = (
-            self.column(np.repeat(v, repeats), role) if v.any() else 0.0 for v, role in terms
+            self.column(np.repeat(term, repeats), role) if term.any() else 0.0
+            for term, role in zip(terms, _PARABOLA_ROLES, strict=True)
         )
-        steady = not (curve.any() or (end - start).any())
+        steady = not (terms[1].any() or terms[2].any())
         return lambda s: a if steady else a + s * (b + s * c)
+
+    def computed_profile(self, samples: Callable[[Array], Array]) -> Profile:
+        """A `profile` that takes no memory: `samples` gives those of some ticks when they run."""
+
+        def term(power: int) -> Expr:
+            cells = ComputedColumn(lambda ticks: _parabola(samples(ticks))[power])
+            return self._column_symbols[self._numbered(_PARABOLA_ROLES[power], cells)]
+
+        a, b, c = map(term, range(3))
+        return lambda s: a + s * (b + s * c)
 
     def normal(self, stream: str, counter: Array, when: Array) -> Expr:
         """A standard normal number, drawn anew where `when` holds; see `noise`."""
@@ -251,3 +265,11 @@ class Program:
             for number in self.columns_of(Role.OPTIONAL):
                 columns[number] = Column.of(0.0, self._n_ticks)
         return Table(columns, self._n_ticks)
+
+
+def _parabola(samples: Array) -> tuple[Array, Array, Array]:
+    """The coefficients of a + b s + c s², from its values at s = 0, 1/2 and 1."""
+    start, middle, end = samples
+    curve = 2 * ((start - middle) + (end - middle))
+    curve[np.abs(curve) <= 1e-14 * np.abs(middle)] = 0.0
+    return start, end - start - curve, curve

@@ -161,7 +161,7 @@ def _summed_up(records: Records, about: dict[str, Any]) -> Comparison:
     about["notes"] += structure_notes(runner, made["summary"])
     about["events"] = {record.name: record.events() for record in records}
     about["seconds_per_step"] = {record.name: record.seconds / runner.steps for record in records}
-    if runner.setup.scenario.script.random:
+    if runner.setup.fitted:
         about["optimum_error"], notes = spot_check(runner, made["trajectories"], made["summary"])
         about["notes"] += notes
     about["notes"] += better_optimum(runner, made["trajectories"])

@@ -14,7 +14,7 @@ import plantwide as pw
 from plantwide import cache
 from plantwide.engine import columns
 from plantwide.study.execution import kept_rows, spec
-from plantwide.study.setup import stretches
+from plantwide.study.setup import disturbance_profile, stretches
 
 
 def limit_to(monkeypatch, most):
@@ -180,3 +180,30 @@ def test_a_manifest_that_is_nested_too_deeply(tmp_path):
     (tmp_path / "result.json").write_text("[" * 100_000)
     with pytest.raises(pw.InputError, match="does not hold whole results"):
         pw.load_results(tmp_path)
+
+
+@pytest.mark.parametrize("level", [0.4, {"uniform": [0.2, 0.6]}])
+def test_a_script_too_long_to_hold_gives_the_same_runs(monkeypatch, level):
+    events = [{"at": 2, "ramp_to": level, "over": 7.3}, {"at": 12, "sine": 0.2, "period": 9}]
+    keys = scenario(lags(1.0, noise=0.1), structures={"pi": [pi()]}, disturbances={"d": events})
+    held = pw.compare(keys, runs=3)
+    monkeypatch.setattr(disturbance_profile, "_MOST_HELD", 0)
+    monkeypatch.setattr(columns, "_WHOLE_VALUES", 0)
+    monkeypatch.setattr(stretches, "_TICKS_AT_ONCE", 16)
+    computed = pw.compare(keys, runs=3)
+    assert computed.about["optimum_error"] < 1e-6
+    pd.testing.assert_frame_equal(computed.trajectories, held.trajectories, atol=1e-7)
+    pd.testing.assert_frame_equal(computed.runs, held.runs, atol=1e-6)
+
+
+def test_a_moving_script_takes_little_more_memory_than_a_step(monkeypatch):
+    limit_to(monkeypatch, 100_000)
+    monkeypatch.setattr(disturbance_profile, "_MOST_HELD", 1000)
+    peaks = []
+    for event in ({"at": 1, "step_to": 0.2}, {"at": 1, "sine": 0.2, "period": 900}):
+        keys = scenario(lags(1.0), duration=4e5, sample_time=1, disturbances={"d": [event]})
+        tracemalloc.start()
+        pw.compare(keys)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]

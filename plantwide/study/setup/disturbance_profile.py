@@ -1,6 +1,7 @@
 """The disturbances of a study tick by tick, and the optimum that the loss is measured from."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 
 import casadi as ca
@@ -10,10 +11,10 @@ from plantwide.analysis.steady.least_violation import LeastViolation
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.engine.loop.experiment import Conditions
 from plantwide.engine.loop.timeline import Ticks, Timeline
-from plantwide.engine.program import Program
+from plantwide.engine.program import Profile, Program
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, Expr, clip, column
-from plantwide.model.plant import values
+from plantwide.model.plant import Plant, values
 from plantwide.model.point import Optimum
 from plantwide.study.scenario.script import Draw, Script, Signal
 from plantwide.study.setup import surrogate
@@ -22,6 +23,7 @@ from plantwide.study.setup.stretches import Stretches
 
 _SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are interpolated
 _INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
+_MOST_HELD = 3_000_000  # values, each of which takes some 50 bytes
 _POINTS_PER_VARIABLE = 250
 _RARE = 3.0  # standard deviations past which a fit can do without an optimum
 _WIDEST = 4.5  # standard deviations that a fit covers
@@ -30,10 +32,12 @@ _WIDEST = 4.5  # standard deviations that a fit covers
 class FixedProfile:
     """A script that is the same in all runs. Its optimum is solved once and becomes columns."""
 
-    def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
-        self.stretches = stretches = Stretches(script, timeline)
+    def __init__(
+        self, script: Script, timeline: Timeline, stretches: Stretches, optimizer: Optimizer
+    ) -> None:
+        self.stretches = stretches
         self._d = mean_disturbances(script, stretches.ticks)
-        self.jumps, count = stretches.jumps, len(stretches.starts)
+        self.jumps, count = stretches.jumps, len(stretches)
         n_d, p = len(self._d), values(optimizer.plant.parameters)
         in_time = self._d.transpose(2, 1, 0).reshape(3 * count, n_d)
         _, first, inverse = np.unique(in_time, axis=0, return_index=True, return_inverse=True)
@@ -82,12 +86,14 @@ class FixedProfile:
         return rows
 
 
-class RandomProfile:
-    """A script that differs between runs. Each lane evaluates a fit of the optimum."""
+class FittedProfile:
+    """A script that differs between runs, or moves for very long. The optimum is a fit."""
 
-    def __init__(self, script: Script, timeline: Timeline, optimizer: Optimizer) -> None:
+    def __init__(
+        self, script: Script, timeline: Timeline, stretches: Stretches, optimizer: Optimizer
+    ) -> None:
         self._script, self._timeline, self._plant = script, timeline, optimizer.plant
-        self.stretches = Stretches(script, timeline)
+        self.stretches = stretches
         drifting = any(signal.drifts for signal in script.signals)
         self.jumps = self.stretches.jumps | (timeline.is_sample & drifting)
         self.notes: list[str] = []
@@ -109,8 +115,7 @@ class RandomProfile:
 
     def _traced(self, program: Program, signal: Signal) -> Callable[[Expr], Expr]:
         timeline, name = self._timeline, signal.variable.name
-        ticks, repeats = self.stretches.ticks, self.stretches.repeats
-        profiles = [program.profile(level, repeats) for level in signal.on(ticks)]
+        profiles = self._levels(program, signal)
         factors = [1.0, *(program.slot(draw.name) for draw in signal.draws)]
         offset = 0.0
         for number, event in enumerate(signal.drifts):
@@ -125,7 +130,7 @@ class RandomProfile:
             drift = program.slot(stream)
             program.assign([(drift, kept * drift + added * kick)], moving)
             offset += drift
-        lower, upper = signal.limits(ticks)
+        lower, upper = self.stretches.limits(signal)
 
         def value(s: Expr) -> Expr:
             terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
@@ -133,6 +138,18 @@ class RandomProfile:
             return clip(level, lower, upper) if signal.random else level
 
         return value
+
+    def _levels(self, program: Program, signal: Signal) -> list[Profile]:
+        """The signal's mean, and the weight of each of its draws."""
+        if not too_long_to_hold(self.stretches, self._plant):
+            levels = signal.on(self.stretches.ticks)
+            return [program.profile(level, self.stretches.repeats) for level in levels]
+
+        def level(number: int, ticks: Array) -> Array:
+            return np.asarray(signal.on(self._timeline.ticks(ticks))[number])
+
+        numbers = range(1 + len(signal.draws))
+        return [program.computed_profile(partial(level, number)) for number in numbers]
 
     def _likely_points(self) -> tuple[Array, Array]:
         """Points (d, p) such as the runs will meet, and which of them are far out in a tail.
@@ -143,7 +160,6 @@ class RandomProfile:
         moved = sum(bool(signal.events) or len(signal.times) > 1 for signal in script.signals)
         count = _POINTS_PER_VARIABLE * (1 + len(script.parameter_draws) + moved)
         ticks = self._random_ticks(rng, count)
-        distinct, places = self.stretches.ticks, self.stretches.of(ticks)
         rare = np.zeros(count, dtype=bool)
 
         def deviations(draw: Draw) -> Array:
@@ -155,13 +171,15 @@ class RandomProfile:
 
         columns = []
         for signal in script.signals:
-            mean, *weights = signal.on(distinct)[:, rng.integers(3, size=count), places]
+            levels = signal.on(timeline.ticks(ticks))
+            mean, *weights = levels[:, rng.integers(3, size=count), np.arange(count)]
             drawn = (w * deviations(draw) for w, draw in zip(weights, signal.draws, strict=True))
             level = mean + sum(drawn)
             for event in signal.drifts:
                 begun = timeline.times[ticks] >= event.at
                 level = level + begun * deviations(Draw("", 0.0, event.drift or 0.0, normal=True))
-            columns.append(np.clip(level, *signal.limits(distinct)) if signal.random else level)
+            limits = self.stretches.limits(signal) if signal.random else (-np.inf, np.inf)
+            columns.append(np.clip(level, *limits))
             if (cut := np.mean((columns[-1] != level)[::2])) > 0.01:
                 self.notes.append(
                     f"{signal.variable.name} is cut off at its declared range "
@@ -181,6 +199,12 @@ class RandomProfile:
         in_segment = rng.integers(first, np.maximum(edges[segment + 1], first + 1))
         by_segment = rng.random(count) < 0.5
         return np.where(by_segment, in_segment, rng.integers(len(timeline), size=count))
+
+
+def too_long_to_hold(stretches: Stretches, plant: Plant) -> bool:
+    """Whether the disturbances and the optimum of all stretches would take too much memory."""
+    width = 2 + len(plant.disturbances + plant.inputs) + len(plant.constraints)
+    return len(stretches) * width > _MOST_HELD
 
 
 def mean_disturbances(script: Script, ticks: Ticks) -> Array:

@@ -23,7 +23,13 @@ from plantwide.study.results.feasibility import Segments, default_tolerances
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.scenario.reading import Scenario
 from plantwide.study.setup.completion import complete
-from plantwide.study.setup.disturbance_profile import FixedProfile, RandomProfile, mean_disturbances
+from plantwide.study.setup.disturbance_profile import (
+    FittedProfile,
+    FixedProfile,
+    mean_disturbances,
+    too_long_to_hold,
+)
+from plantwide.study.setup.stretches import Stretches
 
 _QUICK_TO_COMPILE = 100  # states; past this, a second kernel costs more time than it saves
 
@@ -38,12 +44,15 @@ class Setup:
         timeline = self._timeline()
         means = mean_disturbances(self._script, timeline.ticks(slice(1)))
 
-        kind = RandomProfile if self._script.random else FixedProfile
+        stretches = Stretches(self._script, timeline)
+        self.fitted = self._script.random or too_long_to_hold(stretches, scenario.plant)
+        """Whether the optimum behind the loss is a fit, which a study then has to check."""
+        kind = FittedProfile if self.fitted else FixedProfile
         self.optimizer = SoftOptimizer(self._true_plant(noise_scale))
-        self.profile = kind(self._script, timeline, self.optimizer)
+        self.profile = kind(self._script, timeline, stretches, self.optimizer)
         if (limited := with_binding_bounds(self.profile.optima)) is not None:
             self.optimizer = SoftOptimizer(limited)
-            self.profile = kind(self._script, timeline, self.optimizer)
+            self.profile = kind(self._script, timeline, stretches, self.optimizer)
         self.plant = plant = self.optimizer.plant
         self.notes = self._script.notes + self.profile.notes
 
@@ -130,9 +139,9 @@ class Setup:
     @cached_property
     def _drawn_at_start(self) -> dict[int, tuple[Array, tuple[float, float]]]:
         """For each disturbance with draws: their weights at time 0, and its limits."""
-        ticks, given = self.profile.stretches.ticks, self.document.start.disturbances
+        first, given = self.experiment.timeline.ticks(slice(1)), self.document.start.disturbances
         return {
-            index: (signal.on(ticks)[1:, 0, 0].copy(), signal.limits(ticks))
+            index: (signal.on(first)[1:, 0, 0], self.profile.stretches.limits(signal))
             for index, signal in enumerate(self._script.signals)
             if signal.draws and signal.variable.name not in given
         }
