@@ -71,6 +71,17 @@ def absent_states(plant: Plant) -> Array:
     return ~np.array(ca.which_depends(ca.vertcat(at.rates, at.cost), symbols[0], 1, False), bool)
 
 
+def pooled_states(point: SteadyState, idle: Array) -> Array:
+    """A mask with one state for each sum of states that is free at no cost, beside those `idle`."""
+    marked = np.zeros(len(point.x), bool)
+    if inventory_weights(point).shape[1] > idle.sum():
+        rows = np.vstack([balance_jacobian(point, "x"), jacobian(point, ["cost"], "x")])
+        terms = scaled_rows(np.nan_to_num(rows * sizes(point.plant.states)))
+        rest = np.flatnonzero(~idle & terms.any(axis=0))
+        marked[rest[_pivots(_null_space(terms[:, rest]))]] = True
+    return marked
+
+
 def holdups(plant: Plant, near: Array) -> Array:
     """A mask of the states that only divide other states' balances, and are no part of the cost.
 

@@ -1,5 +1,7 @@
 """The point of least violation, for disturbances at which no steady state is feasible."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -8,9 +10,8 @@ import casadi as ca
 import numpy as np
 
 from plantwide.analysis.steady.optimum import Optimizer
-from plantwide.analysis.steady.scaled_problem import ScaledProblem
 from plantwide.errors import SolveError
-from plantwide.model.algebra import Array, column
+from plantwide.model.algebra import Array, Expr, column
 from plantwide.model.plant import Plant, Variable, names
 from plantwide.model.point import Optimum
 
@@ -69,7 +70,9 @@ class SoftOptimizer(Optimizer):
         unmet = excess > _MET * scales[:-1]
         g, broken = rows[len(x) :], unmet[len(x) :]
         limits = np.where(broken, g + np.sign(g) * _RELAXATION * scales[len(x) : -1], 0.0)
-        relaxed = self._elastic_optimizer.solve(d, np.r_[p, limits], relaxed or tight)
+        relaxed = self._relaxed(
+            tight, np.r_[p, limits], relaxed, balanced=not unmet[: len(x)].any()
+        )
         labels = [*(f"the balance of {n}" for n in names(plant.states)), *names(plant.constraints)]
         found = LeastViolation(
             *(plant, x, u, d, p, relaxed.prices, tight.bound_prices[: len(x) + len(u)]),
@@ -79,30 +82,53 @@ class SoftOptimizer(Optimizer):
         self._elastic[found] = tight, relaxed
         return found
 
+    def _relaxed(
+        self, tight: Optimum, p: Array, near: Optimum | None, *, balanced: bool
+    ) -> Optimum:
+        """The optimum with the limits moved as the end of `p` says."""
+        if balanced:
+            # Beside the slacks' penalties, the multipliers would be lost in IPOPT's tolerance.
+            optimizer, count = self._relaxed_optimizer, len(tight.x) + len(self.plant.inputs)
+            if near is None or near.plant is not optimizer.plant:
+                u, zeros = tight.u[: len(self.plant.inputs)], np.zeros_like(tight.prices)
+                near = Optimum(optimizer.plant, tight.x, u, tight.d, p, zeros, np.zeros(count))
+            with contextlib.suppress(SolveError):
+                return optimizer.solve(tight.d, p, near)
+        return self._elastic_optimizer.solve(tight.d, p, tight)
+
+    @cached_property
+    def _relaxed_optimizer(self) -> Optimizer:
+        return Optimizer(_with_movable_limits(self.plant), spread=False)
+
     @cached_property
     def _elastic_optimizer(self) -> Optimizer:
-        return Optimizer(_elastic(self.plant, self._problem))
+        return Optimizer(_with_slacks(self._relaxed_optimizer.plant, self._problem.scales))
 
 
-def _elastic(plant: Plant, problem: ScaledProblem) -> Plant:
-    """The plant with two slack inputs on each row, at a high cost, and movable limits."""
-    (x, u, d, p), n_x, scales = plant.symbols(), len(plant.states), problem.scales
+def _with_movable_limits(plant: Plant) -> Plant:
+    """The plant with one more parameter for each constraint, by which its limit is raised."""
+    (x, u, d, p), limits = plant.symbols(), ca.SX.sym("limit", len(plant.constraints))
+    at = plant.equations(x, u, d, p)
+    results = at._replace(constraints=at.constraints - limits)
+    added = (Variable(f"limit.{name}", 0.0) for name in names(plant.constraints))
+    function = _like(plant, [x, u, d, column([p, limits])], results)
+    return replace(plant, parameters=(*plant.parameters, *added), function=function)
+
+
+def _with_slacks(plant: Plant, scales: Array) -> Plant:
+    """The plant with two slack inputs on each balance and constraint, at a high cost."""
+    (x, u, d, p), n_x = plant.symbols(), len(plant.states)
     at, count = plant.equations(x, u, d, p), len(scales) - 1
     over, under = ca.SX.sym("over", count), ca.SX.sym("under", count)
-    limits = ca.SX.sym("limit", count - n_x)
-    rows = column([at.rates, at.constraints - limits]) - (over - under) * scales[:-1]
+    rows = column([at.rates, at.constraints]) - (over - under) * scales[:-1]
     penalties = np.where(np.arange(count) < n_x, _BALANCE_PENALTY, _PENALTY) * scales[-1]
     cost = at.cost + ca.dot(ca.DM(penalties), over + under)
     results = at._replace(rates=rows[:n_x, :], constraints=rows[n_x:, :], cost=cost)
-    arguments = [x, column([u, over, under]), d, column([p, limits])]
-    return replace(
-        plant,
-        inputs=(*plant.inputs, *(Variable(f"slack.{i}", 0.0, lower=0.0) for i in range(2 * count))),
-        parameters=(
-            *plant.parameters,
-            *(Variable(f"limit.{c.name}", 0.0) for c in plant.constraints),
-        ),
-        function=ca.Function(
-            "plant", arguments, results, plant.function.name_in(), plant.function.name_out()
-        ),
-    )
+    added = (Variable(f"slack.{i}", 0.0, lower=0.0) for i in range(2 * count))
+    function = _like(plant, [x, column([u, over, under]), d, p], results)
+    return replace(plant, inputs=(*plant.inputs, *added), function=function)
+
+
+def _like(plant: Plant, arguments: Sequence[Expr], results: Sequence[Expr]) -> ca.Function:
+    own = plant.function
+    return ca.Function("plant", arguments, results, own.name_in(), own.name_out())

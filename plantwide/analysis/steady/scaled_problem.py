@@ -6,7 +6,12 @@ import casadi as ca
 import numpy as np
 
 from plantwide.analysis.derivatives import balance_jacobian, jacobian
-from plantwide.analysis.steady.inventories import absent_states, conserved_totals, holdups
+from plantwide.analysis.steady.inventories import (
+    absent_states,
+    conserved_totals,
+    holdups,
+    pooled_states,
+)
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, described, names, sizes, values
@@ -42,16 +47,16 @@ class ScaledProblem:
         # A second point keeps a guess at a stationary point from making a row look flat.
         beside = np.clip(guess * 1.01 + 0.01 * (guess == 0), self.lower, self.upper)
         nominal = values(plant.disturbances), values(plant.parameters)
-        terms = np.abs([self._jacobian(point, *nominal) for point in (guess, beside)])
+        terms = np.abs([self._jacobian(start, *nominal) for start in (guess, beside)])
         scale = np.nan_to_num(terms, posinf=0.0).max(axis=(0, 2))
         self.scales = np.where(scale > 0, scale, 1.0)
         rows = ca.vertcat(at.rates, at.constraints, at.cost) / self.scales
         # Where the balances conserve a total, it keeps the value that the guesses give it.
-        if self.n_x <= _MOST_STATES_FOR_TOTALS:
-            for row, weights in conserved_totals(
-                self.steady_state(beside, np.concatenate(nominal))
-            ).items():
-                rows[row] = ca.dot(ca.DM(weights), (w - guess)[: self.n_x])
+        point = self.steady_state(beside, np.concatenate(nominal))
+        small = self.n_x <= _MOST_STATES_FOR_TOTALS
+        totals = conserved_totals(point) if small else {}
+        for row, weights in totals.items():
+            rows[row] = ca.dot(ca.DM(weights), (w - guess)[: self.n_x])
         self.nlp = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
         self._cost = ca.Function("cost", [w, self.nlp["p"]], [rows[-1]])
 
@@ -60,6 +65,8 @@ class ScaledProblem:
         no_inputs = np.zeros(len(plant.inputs), bool)
         self.holdups = np.r_[holdups(plant, beside * self.size), no_inputs]
         self.idle = self.holdups | np.r_[absent_states(plant), no_inputs]
+        if small and not totals:
+            self.idle |= np.r_[pooled_states(point, self.idle[: self.n_x]), no_inputs]
 
     @cached_property
     def curved(self) -> Array:

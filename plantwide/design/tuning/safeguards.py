@@ -36,7 +36,8 @@ class Safeguards:
         self._lenient = lenient
         self._peaks = self._linearised(np.zeros(len(parameters)))
         self._limits = np.fmax(self._peaks(), ROBUST)
-        self._aims = np.fmax(self._peaks(), _MARGIN * ROBUST)
+        # A loop that began unstable may end at any Ms, but the search still aims at a robust one.
+        self._aims = np.fmax(np.nan_to_num(self._peaks(), posinf=0.0), _MARGIN * ROBUST)
 
     @property
     def loops_interact(self) -> bool:

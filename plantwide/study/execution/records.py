@@ -14,12 +14,14 @@ from plantwide.model.algebra import Array
 from plantwide.model.plant import names
 from plantwide.model.signals import EVENT
 from plantwide.study.execution.chunks import Runner, Tally
+from plantwide.study.execution.scores import score
 from plantwide.study.execution.settling import settling
 from plantwide.study.execution.verdict import Verdict, offsets, verdict
 from plantwide.study.results.feasibility import BOUND_TOLERANCE
 
 _PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
 _QUIET_RUNS = 8  # that are followed without noise, where each run draws its own plant or script
+_PAIRED_RUNS = 256  # that are run with and without noise, to tell what it adds to a violation
 
 
 class Violation(NamedTuple):
@@ -172,15 +174,18 @@ class Record:
             return Verdict()
         runner, setup = self._runner, self._setup
         simulator, drawn = runner.simulators[self.name], setup.scenario.script.random
-        runs = np.array(runner.runs[:_QUIET_RUNS] if drawn else [0])
+        typical = runner.runs[:_QUIET_RUNS] if drawn else range(1)
+        runs = np.array(list(dict.fromkeys([*typical, *(self._worst_runs() if drawn else [])])))
+        read = simulator.loop.structure.sensors
+        biased = any(sensor.bias for sensor in setup.plant.sensors if sensor.name in read)
         with located(f"structures.{self.name}"):
             own = setup.own_values(runner.seed, runs)
             quiet = settling(setup, simulator, runner.seed, runs, own)
-        read = simulator.loop.structure.sensors
-        biased = any(sensor.bias for sensor in setup.plant.sensors if sensor.name in read)
-        same_plant = not (drawn or biased or quiet.failed[0]) and setup.is_random([simulator])
-        offset = offsets(setup, self._moments, int(self._held), quiet.offset[0], same_plant)
-        return verdict(setup, offset, [*map(self._peak, names(setup.plant.constraints))], quiet)
+            same_plant = not (drawn or biased or quiet.failed[0]) and setup.is_random([simulator])
+            without_noise = quiet.offset[0] if same_plant else self._excess_without_noise()
+        offset = offsets(setup, self._moments, int(self._held), without_noise, same_plant)
+        peaks = [self._peak(name) for name in names(setup.plant.constraints)]
+        return verdict(setup, offset, peaks, quiet, len(typical))
 
     def infeasibility(self) -> str:
         """The constraints that are broken for good or too far, if any are."""
@@ -196,6 +201,34 @@ class Record:
             state = self._runner.simulators[self.name].loop.bounds.states[beyond.argmax()]
             reasons.append(f"{state.name} leaves its bounds by {beyond.max() * state.size:.3g}")
         return "; ".join(reasons)
+
+    def _worst_runs(self) -> list[int]:
+        """Those that lose the most and break each constraint the most, where a rare cycle shows."""
+        keys = ["loss", *(f"violation.{name}" for name in names(self._setup.plant.constraints))]
+        broken = (self.columns[key] for key in keys if np.any(self.columns[key] > 0))
+        return [self._runner.runs[int(np.nanargmax(column))] for column in broken]
+
+    def _excess_without_noise(self) -> Array:
+        """The runs' mean settled excess, less what noise adds to it in the first of them."""
+        runner, setup, excess = self._runner, self._setup, self._moments[0]
+        simulator = runner.simulators[self.name]
+        program = simulator.loop.program
+        noises = [
+            n
+            for n, slot in program.index.items()
+            if n.startswith("noise.") and program.defaults[slot]
+        ]
+        too_far = (excess > setup.experiment.tolerances) & ~setup.segments.restless[:, None]
+        if not (noises and too_far.any()):
+            return np.asarray(excess)
+        runs = np.array(runner.runs[:_PAIRED_RUNS])
+        own = setup.own_values(runner.seed, runs)
+        silent = own | {name: np.zeros(len(runs)) for name in noises}
+        noisy, quiet = (
+            score(setup, simulator, runner.seed, runs, given) for given in (own, silent)
+        )
+        added = (noisy.settled_excess - quiet.settled_excess)[noisy.held & quiet.held, 0]
+        return np.asarray(excess - added.sum(axis=0) / max(len(added), 1))
 
     def _peak(self, constraint: str) -> float:
         return float(np.fmax.reduce(self.columns[f"peak.{constraint}"]))

@@ -26,6 +26,7 @@ _FEWEST_SAMPLES = 40  # that a segment counts as, when it is prolonged
 _STILL, _ROUNDING = 5e-3, 1e-5  # of a signal's range in the run, and of its size
 _TURNING = 3.0  # times its range, the path of a signal over one and a half cycles
 _SUSTAINED = 0.7, 0.9  # of the swing in the window before: for long windows, and for short ones
+_GROWING = 1.5  # times the swing in the window before
 _MOST_STATES = 30  # that are watched
 _LEG_VALUES, _ROUGH_ROWS = 2**20, 40
 
@@ -37,6 +38,7 @@ class _Window(NamedTuple):
     low: Array
     high: Array
     path: Array
+    reversals: Array
     end: Array
     mean: Array
     mean_excess: Array
@@ -70,6 +72,8 @@ class Settling:
     """The number among `signals` of the one that shows a sustained oscillation best, or -1."""
     swing: Array
     period: Array
+    cut_short: Array
+    """Whether the run failed, or a host block could not go on, when the segment was prolonged."""
 
 
 def settling(
@@ -122,6 +126,7 @@ class _Follower:
             oscillating,
             swing,
             period,
+            np.zeros(shape, dtype=bool),
         )
 
     def follow(self) -> Settling:
@@ -165,6 +170,7 @@ class _Follower:
             branch = self._runs.held()
             for samples in self._window_lengths(length):
                 first, second = self._look(branch, samples), self._look(branch, samples)
+                found.cut_short[undecided & branch.failed, index] = True
                 undecided &= ~branch.failed
                 found.final[branch.failed, index] = found.excess[branch.failed, index]
                 steady = self._note_oscillation(index, undecided, first, second)
@@ -184,7 +190,7 @@ class _Follower:
                 first, second = self._look(branch, samples), self._look(branch, samples)
                 self._note_oscillation(index, undecided & ~branch.failed, first, second)
         except PlantwideError:  # a host block cannot go on, so what the script showed stands
-            found.final[:, index] = found.excess[:, index]
+            found.final[:, index], found.cut_short[:, index] = found.excess[:, index], True
 
     def _window_lengths(self, length: int) -> list[int]:
         shares = _WINDOWS[:1] if self._rough else _WINDOWS
@@ -230,7 +236,10 @@ class _Follower:
         time = 2 * (second.samples - 1) * self._timeline.sample_time
         found.oscillating[runs, index] = np.where(lasting.any(axis=1), clearest[1], -1)[runs]
         found.swing[runs, index] = swing[runs]
-        found.period[runs, index] = (2 * time * swing / divisor(path))[runs]
+        # Ripple adds reversals, and growth shortens the path: each count errs in its own case.
+        reversals = (first.reversals + second.reversals)[clearest]
+        half_cycles = np.where(kept[clearest] > _GROWING, reversals, path / divisor(swing))
+        found.period[runs, index] = (2 * time / divisor(half_cycles))[runs]
         found.peak[runs, index] = np.where(lasting[:, self._g], self._peak(second), 0.0)[runs]
         repeats = (lasting & (np.abs(kept - 1) < 0.003)) | ~self._stirs(second)
         return np.asarray(lasting.any(axis=1) & repeats.all(axis=1))
@@ -251,7 +260,8 @@ class _Follower:
     def _look(self, runs: Excursion, samples: int) -> _Window:
         """Advance the runs, in legs of bounded size."""
         totals, shape = runs.read(self._totals), self._low.shape
-        low, high, path = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)
+        low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
+        path, reversals = np.zeros((2, *shape))
         leg = runs.leg if self._rough else min(runs.leg, 1 + _LEG_VALUES // self._low.size)
         end = None
         for done in range(0, samples, leg):
@@ -260,13 +270,16 @@ class _Follower:
             # Reductions are several times quicker along the axis that is last in memory.
             values = np.nan_to_num(np.ascontiguousarray(values.transpose(0, 2, 1)), copy=False)
             low, high = np.minimum(low, values.min(axis=2)), np.maximum(high, values.max(axis=2))
-            path += np.abs(np.diff(values)).sum(axis=2)
+            moves = np.diff(values)
+            path += np.abs(moves).sum(axis=2)
+            reversals += np.count_nonzero(np.diff(moves > 0), axis=2)
             path += 0.0 if end is None else np.abs(values[..., 0] - end)
             end = values[..., -1]
         if runs is self._runs:
             self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
         means = (runs.read(self._totals) - totals) / (max(samples, 1) * self._timeline.sample_time)
-        return _Window(samples, low, high, path, low if end is None else end, *np.hsplit(means, 2))
+        end = low if end is None else end
+        return _Window(samples, low, high, path, reversals, end, *np.hsplit(means, 2))
 
 
 def _turns(first: _Window, second: _Window, times: float = _TURNING) -> Array:

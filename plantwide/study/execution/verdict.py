@@ -34,29 +34,33 @@ class Verdict:
 def offsets(setup: Setup, moments: Array, runs: int, quiet: Array, same_plant: bool) -> Array:
     """How far past its limit each constraint's mean ends each segment, apart from chance.
 
-    `moments` is the mean of `Scores.settled_excess` over `runs` runs. Where they differ only in
-    their noise (`same_plant`), the `quiet` offset of a run without noise stands unless they
-    refute it, as they do when a selector turns noise into an offset.
+    `moments` is the mean of `Scores.settled_excess` over `runs` runs. The `quiet` offset, without
+    noise, stands unless they refute it, as they do when a selector turns noise into an offset.
+    Only runs that differ in nothing but their noise (`same_plant`) can show it to be smaller.
     """
     from scipy.special import stdtrit  # late, so that the runs can start before SciPy is loaded
 
     excess, mean, square = moments
-    if not same_plant:
-        return np.asarray(excess)
     doubt: Array | float = np.inf
     if runs > 1:
         variance = np.maximum(square - mean**2, 0) / (runs - 1)
         doubt = stdtrit(runs - 1, _CONFIDENCE) * np.sqrt(variance)
     mean = np.where([c.equality for c in setup.plant.constraints], np.abs(mean), mean)
-    likely = np.maximum(np.clip(quiet, mean - doubt, np.maximum(mean + doubt, 0)), 0)
+    most = np.maximum(mean + doubt, 0) if same_plant else excess
+    likely = np.maximum(np.clip(quiet, mean - doubt, most), 0)
     return np.asarray(np.where(setup.segments.restless[:, None], excess, likely))
 
 
-def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) -> Verdict:
-    """From the runs' `offsets`, and each constraint's largest excess in any of them."""
+def verdict(
+    setup: Setup, offset: Array, peaks: list[float], quiet: Settling, typical: int
+) -> Verdict:
+    """From the runs' `offsets`, and each constraint's largest excess in any of them.
+
+    The first `typical` of the `quiet` runs stand for all. The rest count only if they oscillate.
+    """
     found, unit, segments = Verdict(), setup.plant.time_unit, setup.segments
     swung, change = (
-        np.where(segments.restless[:, None], 0.0, difference.mean(axis=0))
+        np.where(segments.restless[:, None], 0.0, difference[:typical].mean(axis=0))
         for difference in (quiet.excess - quiet.offset, quiet.final - quiet.excess)
     )
     at_end = offset + swung
@@ -65,21 +69,27 @@ def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) ->
         allowed, now = f"(tolerance {tolerance:.2g})", at_end[:, index]
         later = np.where(now > tolerance, now + change[:, index], 0.0)
         drifts = (change[:, index] > 0) & (quiet.oscillating < 0).all(axis=0)
-        cycle = quiet.peak[..., index].mean(axis=0)
-        if min(cycle.max(), peaks[index]) > tolerance:
+        cycle = quiet.peak[..., index].max(axis=0)
+        if cycle.max() > tolerance:
             start = segments.times[cycle.argmax()]
+            prolonged = "" if peaks[index] > cycle.max() / 2 else ", once that is prolonged"
             found.reasons[name] = (
                 f"{name} keeps oscillating to {cycle.max():.3g} past its limit "
-                f"in the segment from {start:g} {unit} {allowed}"
+                f"in the segment from {start:g} {unit}{prolonged} {allowed}"
             )
         elif later.max() > tolerance:
             worst = int(later.argmax())
             start, end = segments.times[worst : worst + 2]
             when = f"on average from {start:g} to" if segments.restless[worst] else "at"
             reason = f"{name} is {now[worst]:.3g} past its limit {when} {end:g} {unit} {allowed}"
+            forced = segments.restless[worst] or segments.ramping[worst]
             if swung[worst, index] > offset[worst, index]:
                 reason += ", as it breaks it again and again"
-            elif not (segments.restless[worst] or segments.ramping[worst]):
+                if not forced:
+                    found.findings.add(SETTLES_PAST)
+            elif not forced and quiet.cut_short[:, worst].any():
+                reason += "; where it settles is not known, as the segment could not be prolonged"
+            elif not forced:
                 moving = bool(quiet.moving[:, worst, index].any())
                 by_chance = quiet.final[:, worst, index].max() <= tolerance
                 reason += _outlook(now[worst], later[worst], moving and not by_chance)
@@ -92,7 +102,7 @@ def verdict(setup: Setup, offset: Array, peaks: list[float], quiet: Settling) ->
                 f"{now.max():.3g} past its limit, and would come within the tolerance of "
                 f"{tolerance:.2g} in a longer segment"
             )
-        elif (ahead := quiet.final[..., index].mean(axis=0) * drifts).max() > tolerance:
+        elif (ahead := quiet.final[:typical, :, index].mean(axis=0) * drifts).max() > tolerance:
             found.findings.add(NOT_YET_SETTLED)
             found.remarks.append(
                 f"{name} has not yet settled at {segments.times[ahead.argmax() + 1]:g} {unit}: its "

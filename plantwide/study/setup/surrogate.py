@@ -101,11 +101,13 @@ def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
     g = plant.equations(optimum.x, optimum.u, optimum.d, optimum.p).constraints.full().ravel()
     lower, upper = np.array([(v.lower, v.upper) for v in plant.states + plant.inputs]).T
     on_bounds = np.where(lower < upper, optimum.bound_prices, 0.0)  # equal limits never switch
-    multipliers = np.r_[optimum.prices[kept], on_bounds, -on_bounds]
+    violation = optimum.violation if isinstance(optimum, LeastViolation) else np.zeros_like(g)
+    # A constraint that is broken is active, even where the cost does not press on it.
+    prices = np.where(optimum.prices > 0, optimum.prices, violation)
+    multipliers = np.r_[prices[kept], on_bounds, -on_bounds]
     slacks = np.r_[-g[kept], upper - w, w - lower]
     # Being infeasible counts as one more constraint, whose multiplier is the violation.
-    violation = optimum.violation.sum() if isinstance(optimum, LeastViolation) else 0.0
-    return np.maximum(np.r_[multipliers, violation], 0.0), np.r_[slacks, 1.0]
+    return np.maximum(np.r_[multipliers, violation.sum()], 0.0), np.r_[slacks, 1.0]
 
 
 def _polynomials(points: Array, values: Array, spread: Array, features: Expr) -> Expr:
