@@ -11,6 +11,7 @@ from samples import lags, pi, scenario, step
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.analysis.steady.least_violation import SoftOptimizer
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.analysis.steady.starts import reachable
 
@@ -232,3 +233,37 @@ def test_an_inventory_may_be_a_sum_of_states(scale):
     assert tk.integrating_states(optimum)[:2].sum() == 1
     assert pw.local_model(optimum).Juu.item() == pytest.approx(3.0)
     assert tolerance(plant, "hot") == pytest.approx(0.02 * 0.5)
+
+
+def heated():
+    """T = Q + T0 pays to be high, and cannot be kept at 350 once T0 is above that."""
+    m = pw.Model("heated")
+    temperature, duty = m.state("T", 350.0), m.input("Q", 30.0, lower=0, upper=100)
+    m.derivative(temperature, duty + m.disturbance("T0", 320.0) - temperature)
+    m.constrain("hot", temperature - 350)
+    m.minimize(0.1 * duty - temperature)
+    return m.build()
+
+
+@pytest.mark.parametrize("feed", [349.0, 351.0, 360.0])
+def test_a_linear_cost_keeps_its_multiplier_beyond_what_is_feasible(feed):
+    found = SoftOptimizer(heated()).solve(np.array([feed]), np.zeros(0))
+    assert [*found.x, *found.prices] == pytest.approx([max(feed, 350), 0.9])
+
+
+def test_runs_that_are_drawn_beyond_what_is_feasible_each_get_their_least_violation():
+    script = {"T0": [{"at": 2, "step_to": {"uniform": [340, 365]}}]}
+    rows = pw.compare(scenario(heated(), disturbances=script), runs=3).trajectories
+    exact = 0.1 * np.maximum(350 - rows["T0"], 0) - np.maximum(rows["T0"], 350)
+    assert rows["T0"].max() > 351
+    assert rows["optimal_cost"].tolist() == pytest.approx(exact.tolist(), abs=1e-4)
+
+
+def test_the_levels_of_connected_tanks_stay_at_their_guesses():
+    m = pw.Model("pooled")
+    first, second, outflow = m.state("a", 1.5), m.state("b", 1.0), m.input("u", 1.0)
+    m.derivative(first, m.disturbance("d", 1.0) - 2 * (first - second))
+    m.derivative(second, 2 * (first - second) - outflow)
+    m.constrain("full", first - 3)
+    m.minimize(outflow**2)
+    assert pw.optimize(m.build()).x == pytest.approx([1.5, 1.0])

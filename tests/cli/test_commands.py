@@ -129,7 +129,6 @@ def test_diverged_runs_are_shown_as_failed(cli, tmp_path):
         ('"20 min"', '"-20 min"', "disturbances.f[1].at: '-20 min' is negative"),
         ("step_to", "stepto", "disturbances.f[1]: unknown key 'stepto'; did you mean 'step_to'?"),
         ("step_to = 0.8", 'step_to = "0.8"', "disturbances.f[1].step_to: got '0.8'"),
-        ("step_to = 0.8", "step_to = 9.0", "infeasible at f = 9"),
         (', over = "10 min"', "", "ramp_to needs the key 'over'"),
         ("f = [", "ff = [", "disturbances: unknown disturbance 'ff'; did you mean 'f'?"),
         ("level = 0.02", "levle = 0.02", "noise: unknown sensor 'levle'; did you mean 'level'?"),

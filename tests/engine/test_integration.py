@@ -207,7 +207,7 @@ def test_numbers_never_recompile_and_a_damaged_cache_is_rebuilt(tmp_path, monkey
         )
 
     first = run(1.0, 3.0, 0.1)
-    (kernel,) = tmp_path.iterdir()
+    (kernel,) = tmp_path.glob("*.kernel")
     with monkeypatch.context() as patch:
         patch.setattr(jit, "_compiled", None)
         assert run(2.0, 4.0, 0.2) != first

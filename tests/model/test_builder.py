@@ -91,7 +91,7 @@ def test_a_built_plant_replaces_a_scenarios_plant_and_its_arguments():
 
 def test_an_equation_that_is_not_finite_at_the_guesses_is_named(tmp_path):
     plant = load(tmp_path, "h - 3.0", "__import__('casadi').sqrt(-h)")
-    with pytest.raises(pw.SolveError, match="constraint 'overflow' or its slope is not finite"):
+    with pytest.raises(pw.SolveError, match="constraint 'overflow' or its gradient is not finite"):
         pw.optimize(plant)
 
 

@@ -1,6 +1,7 @@
 """Limit cycles, noise and slow convergence, against closed forms and closed-loop poles."""
 
 import math
+import threading
 from dataclasses import dataclass
 
 import casadi as ca
@@ -200,3 +201,48 @@ def test_a_drift_that_would_pass_the_limit_after_the_script_is_remarked_on():
     start = {"states": {"y": -1.0}, "inputs": {"u": 0.5}}
     found = row(scenario(pushed(30.0), loss=TOLERANCE, start=start))
     assert found["feasible"] and "holds, but it would go 0.49" in found["remark"]
+
+
+class LockedIntegral(Integral):
+    def initial(self, signals):
+        return [0.0, threading.Lock()]
+
+
+def test_nothing_is_claimed_of_a_segment_that_cannot_be_prolonged():
+    blocks = [LockedIntegral(period=1.0)]
+    found = row(scenario(pushed(delay=1.2), blocks, disturbances=step(), loss=TOLERANCE))
+    assert not found["feasible"] and found["settling"] == ""
+    assert "could not be prolonged" in found["reason"]
+
+
+def test_noise_is_no_violation_where_runs_draw_their_own_script():
+    script = step({"uniform": [0.299, 0.301]}, at=10.0)
+    keys = scenario(pushed(noise=0.3), [pi(gain=0.5, integral_time=1.0)], disturbances=script)
+    result = pw.compare(pw.load_scenario(keys, loss=TOLERANCE), runs=400)
+    assert result.violations["settled"][0] > 0.02
+    assert result.summary["feasible"][0]
+
+
+def test_a_cycle_in_a_late_run_is_found():
+    keys = scenario(
+        pushed(delay=1.0),
+        [pi(gain=1.9, integral_time=4.0, setpoint=-0.05)],
+        duration=300,
+        disturbances=step(-0.05),
+        mismatch={"tau": {"uniform": [0.6, 9.0]}},
+        loss=TOLERANCE,
+    )
+    result = pw.compare(keys, runs=200)
+    peaks = result.runs["peak.high"]
+    assert peaks[:8].max() < 0.02 and peaks.max() > 0.5
+    assert (result.summary["feasible"][0], result.summary["settling"][0]) == (False, "oscillates")
+
+
+def test_a_growing_oscillation_is_infeasible_before_it_reaches_the_limit():
+    plant = lags(1.0, lower=-1e3, upper=1e3, limit=0.5, noise=0.01, delay=2.0)
+    script = {"d": [{"sine": 0.05, "period": 30}]}
+    blocks = [pi(gain=0.8, integral_time=1.0)]
+    found = row(scenario(plant, blocks, duration=60, sample_time=0.1, disturbances=script), runs=2)
+    assert not found["feasible"] and "once that is prolonged" in found["reason"]
+    # The loop is 0.8 exp(-2.05 s)/s, whose phase crosses over at a period of 4 × 2.05.
+    assert "a period of about 8.2 s" in found["remark"]

@@ -36,7 +36,6 @@ class Safeguards:
         self._lenient = lenient
         self._peaks = self._linearised(np.zeros(len(parameters)))
         self._limits = np.fmax(self._peaks(), ROBUST)
-        # A loop that began unstable may end at any Ms, but the search still aims at a robust one.
         self._aims = np.fmax(np.nan_to_num(self._peaks(), posinf=0.0), _MARGIN * ROBUST)
 
     @property
@@ -54,9 +53,13 @@ class Safeguards:
         past = np.fmax(np.minimum(peaks, _UNSTABLE) / self._aims - 1, 0)
         return np.asarray(np.log1p(past).sum(axis=1))
 
-    def is_robust(self, position: Array) -> bool:
-        """Whether a candidate keeps the limits on Ms, with all loops closed as it has them."""
-        return not np.any(self._linearised(position)() > self._limits)
+    def is_robust(self, position: Array, *, strictly: bool) -> bool:
+        """Whether a candidate keeps the limits on Ms, with all loops closed as it has them.
+
+        Only `strictly` is there a limit for a loop that began unstable.
+        """
+        limits = np.nan_to_num(self._limits, posinf=ROBUST) if strictly else self._limits
+        return not np.any(self._linearised(position)() > limits)
 
     def unrest(self, positions: Array, *, rough: bool) -> Array:
         """For each candidate, zero if it settles without noise, and more the worse it swings."""

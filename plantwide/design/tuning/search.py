@@ -1,5 +1,6 @@
 """The search for the tunings of least loss, with the candidates side by side in the lanes."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -86,8 +87,9 @@ class Evolution:
     def _confirmed(self, finalists: Array, threads: int | None) -> Array:
         """The best of `finalists` that passes the checks which are too slow for the search."""
         merits = self._merits(finalists, threads, rough=False)
-        for position in finalists[np.argsort(merits, kind="stable")]:
-            if self._guards.is_robust(position):
+        ranked = finalists[np.argsort(merits, kind="stable")]
+        for strictly, position in itertools.product((True, False), ranked):
+            if self._guards.is_robust(position, strictly=strictly):
                 return np.asarray(position)
         return np.zeros(finalists.shape[1])
 

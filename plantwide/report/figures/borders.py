@@ -35,7 +35,10 @@ def depths(points: Array, regions: Array, grid: Array) -> dict[int, Array]:
         # Points too mixed for a polynomial, as those of failed solves may be, keep what is nearest.
         side = (away[other] - away[one]) / 2
         if (weights := _separating(own[one], own[other])) is not None:
-            side = np.clip(_distance(weights, grid), side - spacing, side + spacing)
+            smooth = np.clip(_distance(weights, grid), side - spacing, side + spacing)
+            step = grid[1] - grid[0]
+            islands = _empty(smooth > 0, away[one] < step) | _empty(smooth < 0, away[other] < step)
+            side = np.where(islands, -smooth, smooth)
         found[one], found[other] = np.minimum(found[one], side), np.minimum(found[other], -side)
     # Where three borders just miss each other, the gap goes to the nearest region.
     level = np.sort([*found.values(), -far], axis=0)[-2:].mean(axis=0)
@@ -69,6 +72,12 @@ def interpolated(
             part = np.where(np.isnan(linear := griddata(*known)), part, linear)
         found[deepest == index] = part
     return found
+
+
+def _empty(inside: Array, at_points: Array) -> Array:
+    """The parts of `inside` that hold no point: a polynomial may swing between its points."""
+    parts, _ = ndimage.label(inside)
+    return np.asarray(inside & ~np.isin(parts, parts[at_points]))
 
 
 def _distance(weights: Array, grid: Array) -> Array:

@@ -149,4 +149,7 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
     except _DAMAGED as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
         raise InputError(f"{folder} does not hold whole results: {reason}") from None
+    for column in ("settling", "remark"):
+        if column not in found["summary"]:  # as in the results of an earlier release
+            found["summary"][column] = ""
     return Comparison(**found, about=about, folder=folder)
