@@ -126,3 +126,10 @@ def test_the_search_does_not_take_a_limit_cycle_for_a_gain():
     tuned = pw.tune("cstr-srinivasan", "primal-dual", generations=10, search_runs=2, runs=8)
     found = tuned.comparison.summary.set_index("structure").loc["primal-dual-tuned"]
     assert found["feasible"] and not found["settling"] and found["loss"] > 37  # the ideal RTO's
+
+
+def test_a_loop_that_begins_unstable_ends_robust():
+    block = pi(gain=4.0, integral_time=2.0)
+    plant = lags(2.0, lower=-3, upper=3, delay=1.0)
+    tuned = pw.tune(scenario(plant, [block], disturbances=step(), duration=40), generations=12)
+    assert tuned.robustness["after"][0] <= 2
