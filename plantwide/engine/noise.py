@@ -5,6 +5,7 @@ The bits are SplitMix64 (Steele, Lea and Flood, 2014), started from a key for ea
 """
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,14 @@ def mixed(bits: Any) -> Any:
 
 def keys(seed: int, runs: Array, stream: str) -> Array:
     """The key of one stream in each run."""
-    digest = hashlib.sha256(f"{seed}:{stream}".encode()).digest()
-    return np.asarray(mixed(runs.astype(np.uint64) * GOLDEN + int.from_bytes(digest[:8], "little")))
+    return np.asarray(keys_of_all(seed, runs, [stream])[0])
+
+
+def keys_of_all(seed: int, runs: Array, streams: Iterable[str]) -> Array:
+    """The keys of several streams at once, shape (streams, runs)."""
+    digests = (hashlib.sha256(f"{seed}:{stream}".encode()).digest()[:8] for stream in streams)
+    offsets = np.frombuffer(b"".join(digests), dtype="<u8")
+    return np.asarray(mixed(runs.astype(np.uint64) * GOLDEN + offsets[:, None]))
 
 
 def normal(key: Array, counter: int = 0) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from plantwide.engine import noise
 from plantwide.engine.columns import Table
 from plantwide.engine.loop.dynamics import DIVERGED, Dynamics
-from plantwide.engine.loop.roots import with_finite_slopes
+from plantwide.engine.loop.roots import with_finite_jacobian
 from plantwide.engine.loop.totals import Fault
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
@@ -140,7 +140,7 @@ class _Sundials:
         excess = totals.excess(now.constraints)
         means = column([now.excess_cost, now.charge(excess), now.constraints, excess])
         ode, alg = column([self._length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
-        ode, alg = with_finite_slopes(ode), with_finite_slopes(alg)
+        ode, alg = with_finite_jacobian(ode), with_finite_jacobian(alg)
         own = {symbol.element_hash() for symbol in ca.symvar(column([s, y, z]))}
         p = column(v for v in ca.symvar(column([ode, alg])) if v.element_hash() not in own)
         problem = {"t": s, "x": y, "p": p, "ode": ode} | ({"z": z, "alg": alg} if z.numel() else {})

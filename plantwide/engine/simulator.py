@@ -153,10 +153,11 @@ class Batch:
         # Spare lanes repeat the last run, so that they never ask for more steps than it does.
         places = np.arange(self.groups * lanes).reshape(-1, lanes)
         self._run_in_lane = np.minimum(places, len(runs) - 1)
-        for name in own.keys() & program.index.keys():
-            self.write(program.index[name], own[name])
-        for stream, slot in program.streams.items():
-            self.write(slot, noise.keys(seed, runs, stream).view(float))
+        given = [name for name in own if name in program.index]
+        slots = [*(program.index[name] for name in given), *program.streams.values()]
+        keys = noise.keys_of_all(seed, runs, program.streams).view(float)
+        values = np.concatenate([np.reshape([own[n] for n in given], (-1, len(runs))), keys])
+        self._slots[:, slots] = values[:, self._run_in_lane].swapaxes(0, 1)
 
     def on(self, table: Table | Array) -> "Batch":
         """A copy of the runs as they stand, whose ticks are the rows of another table."""

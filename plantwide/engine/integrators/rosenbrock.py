@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwide.engine.integrators.methods import Span, Trial
 from plantwide.engine.loop.dynamics import Dynamics
-from plantwide.engine.loop.roots import with_finite_slopes
+from plantwide.engine.loop.roots import with_finite_jacobian
 from plantwide.model.algebra import Array, Expr
 from plantwide.model.sparse import SparseLU
 
@@ -33,7 +33,7 @@ class Rosenbrock:
     def __call__(self, dynamics: Dynamics, span: Span) -> Trial:
         """One trial step."""
         x, per_step = dynamics.x, 1 / span.h
-        rates = with_finite_slopes(dynamics.at(x, span.s).rates)
+        rates = with_finite_jacobian(dynamics.at(x, span.s).rates)
         lu = self._factorised(dynamics, ca.jacobian(rates, x), per_step)
         drift = span.share * ca.jacobian(rates, span.s)
         k: list[Expr] = []

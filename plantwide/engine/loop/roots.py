@@ -8,8 +8,8 @@ _ROOTS = {ca.OP_SQRT, ca.OP_CONSTPOW, ca.OP_POW}
 _GUARDS = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS, ca.OP_IF_ELSE_ZERO}
 
 
-def with_finite_slopes(values: Expr) -> Expr:
-    """The same column of values. The slope of sqrt(fmax(h, 0)) below zero is 0, and not 0 × ∞."""
+def with_finite_jacobian(values: Expr) -> Expr:
+    """The same column of values. Below zero, sqrt(fmax(h, 0)) has the derivative 0, not 0 × ∞."""
     symbols = ca.symvar(values)
     tape = ca.Function("roots", [column(symbols)], [ca.densify(values)])
     operations = [tape.instruction_id(k) for k in range(tape.n_instructions())]
@@ -39,7 +39,7 @@ def with_finite_slopes(values: Expr) -> Expr:
 
 
 def _root(base: Expr, exponent: Expr = None) -> Expr:
-    """At zero, the root is taken of one, where its slope is finite, and then set to zero."""
+    """At zero, the root is taken of one, where its derivative is finite, and then set to zero."""
     at_zero = base == 0 if exponent is None else ca.logic_and(base == 0, exponent > 0)
     root = ca.sqrt(base + at_zero) if exponent is None else (base + at_zero) ** exponent
     return root * ca.logic_not(at_zero)

@@ -44,7 +44,8 @@ def interval(samples: Array, exact: bool) -> tuple[float, float, float]:
     if len(finite) < 2:
         return (mean, mean, mean) if exact else (mean, math.nan, math.nan)
     quantile = stdtrit(len(finite) - 1, (1 + _CONFIDENCE) / 2)
-    half = quantile * finite.std(ddof=1) / math.sqrt(len(finite))
+    # Taken from the first, so that equal samples have no spread at all.
+    half = quantile * (finite - finite[0]).std(ddof=1) / math.sqrt(len(finite))
     return mean, mean - float(half), mean + float(half)
 
 
