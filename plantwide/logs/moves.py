@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from plantwide.logs.cells import Floats, Indices, Mask
 from plantwide.logs.reader import Log
@@ -70,7 +70,7 @@ def abruptness(values: Floats) -> float:
     """The share of its range that a signal moves in one sample, or 0 if it moves gradually."""
     if _pulse_starts(values) is not None:
         return 1.0
-    smooth = median_filter(values, 3, mode="nearest")
+    smooth = _running_median(np.pad(values, 1, "edge"), 3)
     moves = np.abs(np.diff(smooth))
     moves = moves[moves > _MOVE * _noise(values)]
     share = float(moves @ moves / moves.sum() / np.ptp(smooth)) if len(moves) else 0.0
@@ -96,7 +96,7 @@ def without_spikes(log: Log) -> Log:
     """The log without lone values far out of range, and with a note of them."""
     if len(log.values) < FEWEST_SAMPLES:
         return log
-    smooth = median_filter(log.values, 5, mode="mirror")
+    smooth = _running_median(np.pad(log.values, 2, "reflect"), 5)
     reach = max(_SPIKE * np.ptp(smooth), _MOVE * _noise(log.values)) if np.ptp(smooth) else np.inf
     good = np.abs(log.values - smooth) <= reach
     if good.all():
@@ -139,3 +139,8 @@ def _noise(values: Floats) -> float:
     if len(values) < FEWEST_SAMPLES or len(np.unique(values)) <= _FEW_LEVELS:
         return 0.0
     return float(np.median(np.abs(np.diff(values))) / 0.954)
+
+
+def _running_median(padded: Floats, width: int) -> Floats:
+    # SciPy 1.15's median_filter corrupts memory.
+    return np.asarray(np.median(sliding_window_view(padded, width), axis=1))
