@@ -12,7 +12,7 @@ from plantwide.analysis.identification.criterion import is_clearly_better
 from plantwide.analysis.identification.exclusions import Identified
 from plantwide.analysis.identification.regression import Fit, Record, Start
 from plantwide.analysis.identification.responses import Dynamics
-from plantwide.analysis.linear.simc import sensitivity_peak
+from plantwide.analysis.linear.simc import ROBUST_PEAK, sensitivity_peak
 from plantwide.design.step_model import StepModel
 from plantwide.logs.step_test import StepTest, is_setpoint
 
@@ -23,7 +23,6 @@ _COLLINEAR = 0.15  # of one input's response: the most that another's leaves une
 _SETTLING_LAGS, _FEWEST_BEFORE = 2, 10
 _KINK = 0.02  # of the output's move between two steps: the most noise that tells them apart
 _OSCILLATING = 0.7  # a damping ratio
-_ROBUST_PEAK = 2.0
 
 
 def assumptions(test: StepTest, found: Identified, fit: Fit) -> Iterator[str]:
@@ -85,7 +84,7 @@ def tuning_doubts(tunings: pd.DataFrame, model: StepModel, best: StepModel, dt: 
         around = ""
         if best is not model:
             peak, around = sensitivity_peak(best.process(dt), *settings), f" around {best}"
-        if peak > _ROBUST_PEAK:
+        if peak > ROBUST_PEAK:
             state = "is unstable" if math.isinf(peak) else f"has Ms {peak:.3g}, above 2"
             notes.append(f"The {name} loop{around} {state}; give a larger --tau-c.")
     return notes

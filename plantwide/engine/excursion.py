@@ -24,7 +24,8 @@ class Excursion:
 
     def __init__(self, simulator: Simulator, seed: int, runs: Array, own: dict[str, Array]):
         self._simulator = simulator
-        self._loop, self._table = simulator.loop, simulator.loop.program.table(optional=False)
+        assert isinstance(simulator.machine.table, Table)
+        self._loop, self._table = simulator.loop, simulator.machine.table
         self._batch, self.count = Batch(simulator, seed, runs, own), len(runs)
         self._hosts = [Host(self._loop, index) for index in self._loop.structure.hosts]
         self._ticks = np.flatnonzero(self._loop.experiment.timeline.is_sample)
@@ -51,10 +52,8 @@ class Excursion:
 
     def scale_noise(self, factor: float) -> None:
         """From here on, sensors and actuators have this share of their noise."""
-        program = self._loop.program
-        for name, slot in program.index.items():
-            if name.startswith("noise."):
-                self._batch.write(slot, np.full(self.count, factor * program.defaults[slot]))
+        for name, level in self._simulator.noise_levels.items():
+            self._batch.write(self._loop.program.index[name], np.full(self.count, factor * level))
 
     def held(self, sample: int | None = None) -> "Excursion":
         """A copy that goes on without end, while the disturbances and `time` stand still.

@@ -128,6 +128,13 @@ class Simulator:
         beyond_bounds = loop.bounds.excess(batch.read(loop.bounds.slots))
         return Outcome(marked, recorded, beyond_bounds, failures)
 
+    @property
+    def noise_levels(self) -> dict[str, float]:
+        """The standard deviation of each sensor's and actuator's noise, by the name of its slot."""
+        program = self.loop.program
+        slots = (name for name in program.index if name.startswith("noise."))
+        return {name: program.defaults[program.index[name]] for name in slots}
+
     def _hosts(self) -> list[Host]:
         return [Host(self.loop, index) for index in self.loop.structure.hosts]
 

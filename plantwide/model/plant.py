@@ -1,7 +1,7 @@
 """A frozen plant: its named signals and the one function that holds its equations."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self
@@ -215,6 +215,22 @@ class Plant:
             *((constraint.signal, constraint.unit) for constraint in self.constraints),
             ("cost", f"{self.cost_unit or 'cost'}/{self.cost_per}"),
         ]
+
+
+def function_like(plant: Plant, arguments: Sequence[Expr], results: Sequence[Expr]) -> ca.Function:
+    """Other equations in the form of `plant.function`, for a plant that is derived from it."""
+    own = plant.function
+    return ca.Function("plant", arguments, results, own.name_in(), own.name_out())
+
+
+def equalities(plant: Plant) -> Array:
+    """A mask of the constraints that are equalities."""
+    return np.array([constraint.equality for constraint in plant.constraints], dtype=bool)
+
+
+def excess_of(plant: Plant, g: Array) -> Array:
+    """max(g, 0), or |g| for an equality. The last axis of g is the constraint."""
+    return np.where(equalities(plant), np.abs(g), np.maximum(g, 0))
 
 
 def described(plant: Plant, d: Array, p: Array) -> str:

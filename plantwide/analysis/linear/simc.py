@@ -12,7 +12,9 @@ from plantwide.errors import InputError, SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.block import Process
 
-_HIGHEST_PEAK = 2.0  # the rule's tightest setting gives about 1.7 on the model that it assumes
+ROBUST_PEAK = 2.0
+"""The usual upper limit of Ms. The rule's tightest setting gives about 1.7 on its own model."""
+
 _DETUNING, _DETUNING_STEPS = 1.5, 30
 
 
@@ -63,11 +65,11 @@ def simc(process: Process, tau_c: float | None = None, *, derivative: bool = Fal
         return Tuning(*settings, tau_c, loop.peak(*settings), model)
 
     best = first = tuned(tau_c)
-    if tau_c is not None or first.peak <= _HIGHEST_PEAK:
+    if tau_c is not None or first.peak <= ROBUST_PEAK:
         return first
     for count in range(1, _DETUNING_STEPS):
         slower = tuned(first.tau_c * _DETUNING**count)
-        if slower.peak <= _HIGHEST_PEAK:
+        if slower.peak <= ROBUST_PEAK:
             return slower
         best = min(best, slower, key=lambda tuning: tuning.peak)
     if math.isinf(best.peak):

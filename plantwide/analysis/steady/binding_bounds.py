@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
 from plantwide.model.algebra import column
-from plantwide.model.plant import Constraint, Plant
+from plantwide.model.plant import Constraint, Plant, function_like
 from plantwide.model.point import Optimum
 
 
@@ -32,7 +31,5 @@ def with_binding_bounds(optima: list[Optimum]) -> Plant | None:
         return None
     at = plant.equations(x, u, d, p)
     at = at._replace(constraints=column([at.constraints, *added]))
-    function = ca.Function(
-        "plant", [x, u, d, p], at, plant.function.name_in(), plant.function.name_out()
-    )
+    function = function_like(plant, [x, u, d, p], at)
     return replace(plant, states=tuple(states), constraints=tuple(constraints), function=function)

@@ -26,8 +26,7 @@ def integrating_states(point: SteadyState, unless_in: Sequence[str] = ()) -> Arr
     terms = terms[:, : len(point.x)]
     marked = np.abs(terms).max(axis=0, initial=0.0) < NEGLIGIBLE
     if inventory_weights(point).shape[1] > marked.sum():
-        rest = np.flatnonzero(~marked)
-        marked[rest[_pivots(_null_space(terms[:, rest]))]] = True
+        marked[_one_of_each_sum(terms, ~marked)] = True
     return np.asarray(marked)
 
 
@@ -77,8 +76,7 @@ def pooled_states(point: SteadyState, idle: Array) -> Array:
     if inventory_weights(point).shape[1] > idle.sum():
         rows = np.vstack([balance_jacobian(point, "x"), jacobian(point, ["cost"], "x")])
         terms = scaled_rows(np.nan_to_num(rows * sizes(point.plant.states)))
-        rest = np.flatnonzero(~idle & terms.any(axis=0))
-        marked[rest[_pivots(_null_space(terms[:, rest]))]] = True
+        marked[_one_of_each_sum(terms, ~idle & terms.any(axis=0))] = True
     return marked
 
 
@@ -96,6 +94,12 @@ def holdups(plant: Plant, near: Array) -> Array:
     integrates = (np.arange(n_x) < n) & (np.diag(terms) == 0)
     costless = jacobian(point, ["cost"], "x")[0] * x == 0
     return np.asarray(integrates & divides.all(axis=0) & terms.any(axis=0) & costless)
+
+
+def _one_of_each_sum(terms: Array, among: Array) -> Array:
+    """For each way to move the states marked `among` that changes no row, one of those states."""
+    columns = np.flatnonzero(among)
+    return np.asarray(columns[_pivots(_null_space(terms[:, columns]))])
 
 
 def _null_space(matrix: Array) -> Array:

@@ -1,7 +1,6 @@
 """The point of least violation, for disturbances at which no steady state is feasible."""
 
 import contextlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -11,8 +10,8 @@ import numpy as np
 
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
-from plantwide.model.algebra import Array, Expr, column
-from plantwide.model.plant import Plant, Variable, names
+from plantwide.model.algebra import Array, column
+from plantwide.model.plant import Plant, Variable, function_like, names
 from plantwide.model.point import Optimum
 
 # In the scaled problem, whose numbers are near one.
@@ -111,7 +110,7 @@ def _with_movable_limits(plant: Plant) -> Plant:
     at = plant.equations(x, u, d, p)
     results = at._replace(constraints=at.constraints - limits)
     added = (Variable(f"limit.{name}", 0.0) for name in names(plant.constraints))
-    function = _like(plant, [x, u, d, column([p, limits])], results)
+    function = function_like(plant, [x, u, d, column([p, limits])], results)
     return replace(plant, parameters=(*plant.parameters, *added), function=function)
 
 
@@ -125,10 +124,5 @@ def _with_slacks(plant: Plant, scales: Array) -> Plant:
     cost = at.cost + ca.dot(ca.DM(penalties), over + under)
     results = at._replace(rates=rows[:n_x, :], constraints=rows[n_x:, :], cost=cost)
     added = (Variable(f"slack.{i}", 0.0, lower=0.0) for i in range(2 * count))
-    function = _like(plant, [x, column([u, over, under]), d, p], results)
+    function = function_like(plant, [x, column([u, over, under]), d, p], results)
     return replace(plant, inputs=(*plant.inputs, *added), function=function)
-
-
-def _like(plant: Plant, arguments: Sequence[Expr], results: Sequence[Expr]) -> ca.Function:
-    own = plant.function
-    return ca.Function("plant", arguments, results, own.name_in(), own.name_out())

@@ -14,7 +14,7 @@ from plantwide.analysis.steady.inventories import (
 )
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import Plant, described, names, sizes, values
+from plantwide.model.plant import Plant, described, equalities, names, sizes, values
 from plantwide.model.point import Optimum, SteadyState
 
 UNBOUNDED = 1e12
@@ -38,7 +38,7 @@ class ScaledProblem:
         self._plant, self.n_x, self.size = plant, len(plant.states), sizes(variables)
         self.lower = np.array([v.lower for v in variables]) / self.size
         self.upper = np.array([v.upper for v in variables]) / self.size
-        self.equality = np.array([True] * self.n_x + [c.equality for c in plant.constraints], bool)
+        self.equality = np.r_[np.ones(self.n_x, bool), equalities(plant)]
 
         w, (_, _, d, p) = ca.SX.sym("w", len(variables)), plant.symbols()
         x, u = ca.vertsplit(w * self.size, [0, self.n_x, len(variables)])

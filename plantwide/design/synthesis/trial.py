@@ -16,7 +16,7 @@ from plantwide.engine.excursion import Excursion
 from plantwide.engine.simulator import Engine, Simulator
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import names, sizes
+from plantwide.model.plant import excess_of, names, sizes
 from plantwide.model.point import Optimum
 from plantwide.model.times import seconds_in
 from plantwide.study.results.feasibility import BOUND_TOLERANCE
@@ -191,7 +191,6 @@ class Trial:
     def _at_steady_state(self, ends: Array, setup: Setup) -> tuple[Array, Array]:
         """The loss rate at each stop, and how far each of `_limits` is broken, if by too much."""
         plant, n_u = self.window.plant, len(self.window.plant.inputs)
-        equality = np.array([c.equality for c in plant.constraints], dtype=bool)
         tolerances = dict(
             zip(names(setup.plant.constraints), setup.experiment.tolerances, strict=True)
         )
@@ -199,7 +198,7 @@ class Trial:
         losses, excess = [], []
         for stop, end in zip(self.stops, ends, strict=True):
             g = plant.equations(end[n_u:-1], end[:n_u], stop.d).constraints.full().ravel()
-            over = np.where(equality, np.abs(g), np.maximum(g, 0))
+            over = excess_of(plant, g)
             losses.append(end[-1] - stop.cost + setup.experiment.kappa * np.abs(stop.prices) @ over)
             excess.append(np.where(over > _SHARE_OF_TOLERANCE * np.array(allowed), over, 0.0))
         return np.array(losses), np.c_[np.array(excess), self._beyond_bounds(ends)]

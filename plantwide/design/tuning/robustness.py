@@ -15,9 +15,6 @@ from plantwide.model.block import Block
 from plantwide.study.setup.linear_loops import loop_process
 from plantwide.study.setup.setup import Setup
 
-ROBUST = 2.0
-"""The usual upper limit of Ms."""
-
 
 def pi_loops(blocks: Sequence[Block]) -> list[int]:
     """The indices of the blocks that have an Ms."""

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from plantwide.analysis.linear.simc import ROBUST_PEAK
 from plantwide.design.tuning.parameters import TuningParameter
-from plantwide.design.tuning.robustness import ROBUST, Peaks, with_values
+from plantwide.design.tuning.robustness import Peaks, with_values
 from plantwide.engine.simulator import Simulator
 from plantwide.model.algebra import Array, divisor
 from plantwide.study.execution.settling import settling
@@ -35,8 +36,8 @@ class Safeguards:
         self._seed, self._own = seed, setup.own_values(seed, np.arange(1))
         self._lenient = lenient
         self._peaks = self._linearised(np.zeros(len(parameters)))
-        self._limits = np.fmax(self._peaks(), ROBUST)
-        self._aims = np.fmax(np.nan_to_num(self._peaks(), posinf=0.0), _MARGIN * ROBUST)
+        self._limits = np.fmax(self._peaks(), ROBUST_PEAK)
+        self._aims = np.fmax(np.nan_to_num(self._peaks(), posinf=0.0), _MARGIN * ROBUST_PEAK)
 
     @property
     def loops_interact(self) -> bool:
@@ -58,7 +59,7 @@ class Safeguards:
 
         Only `strictly` is there a limit for a loop that began unstable.
         """
-        limits = np.nan_to_num(self._limits, posinf=ROBUST) if strictly else self._limits
+        limits = np.nan_to_num(self._limits, posinf=ROBUST_PEAK) if strictly else self._limits
         return not np.any(self._linearised(position)() > limits)
 
     def unrest(self, positions: Array, *, rough: bool) -> Array:

@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from plantwide.analysis.linear.simc import ROBUST_PEAK
 from plantwide.design.tuning.parameters import TuningParameter
-from plantwide.design.tuning.robustness import ROBUST, Peaks, pi_loops
+from plantwide.design.tuning.robustness import Peaks, pi_loops
 from plantwide.model.block import Block
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.formats import plain
@@ -98,10 +99,10 @@ def doubts(
             )
     if unstable := list(robustness.loc[robustness["after"] == math.inf, "name"]):
         yield f"{', '.join(unstable)} is unstable at the nominal point; check the gain's sign"
-    if fragile := list(robustness.query(f"{ROBUST} < after < inf")["name"]):
+    if fragile := list(robustness.query(f"{ROBUST_PEAK} < after < inf")["name"]):
         yield (
-            f"Ms is above {ROBUST:g} for {', '.join(fragile)}; add the delays and the mismatch "
-            "that you expect to the scenario, and the search will respect them"
+            f"Ms is above {ROBUST_PEAK:g} for {', '.join(fragile)}; add the delays and the "
+            "mismatch that you expect to the scenario, and the search will respect them"
         )
     if at_ends:
         listed = ", ".join(parameter.name for parameter in at_ends)

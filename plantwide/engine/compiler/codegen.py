@@ -57,7 +57,7 @@ class _Writer:
         self.module, self._width = ir.Module("plantwide"), width
         self._vector = ir.VectorType(DOUBLE, width)
         self._n_scratch, self._defined = 0, program.defined
-        stages, table = program.stages, program.table()
+        stages = program.stages
         ticking = {slot for stage in stages for slot in _written(stage)}
         plans = {
             i: how if isinstance(how, Routine) else self._plan(stages[i], how, ticking)
@@ -75,7 +75,7 @@ class _Writer:
             for hoisted in (plan for plan in plans.values() if isinstance(plan, _Plan)):
                 self._compute(_Frame(builder, slots, scratch, rows), hoisted, Pace.RUN)
             with counted_loop(builder, first, last) as tick:
-                row = builder.gep(rows, [builder.mul(tick, INT64(table.shape[1]))])
+                row = builder.gep(rows, [builder.mul(tick, INT64(program.n_columns))])
                 frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
                 for switch, numbers in groupby(range(len(stages)), program.switches.get):
                     if switch is not None:  # one test skips a whole row of optional stages

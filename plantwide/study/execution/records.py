@@ -212,12 +212,7 @@ class Record:
         """The runs' mean settled excess, less what noise adds to it in the first of them."""
         runner, setup, excess = self._runner, self._setup, self._moments[0]
         simulator = runner.simulators[self.name]
-        program = simulator.loop.program
-        noises = [
-            n
-            for n, slot in program.index.items()
-            if n.startswith("noise.") and program.defaults[slot]
-        ]
+        noises = [name for name, level in simulator.noise_levels.items() if level]
         too_far = (excess > setup.experiment.tolerances) & ~setup.segments.restless[:, None]
         if not (noises and too_far.any()):
             return np.asarray(excess)

@@ -14,7 +14,7 @@ from plantwide.engine.excursion import Excursion
 from plantwide.engine.simulator import Simulator
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array, divisor
-from plantwide.model.plant import names, sizes
+from plantwide.model.plant import excess_of, names, sizes
 from plantwide.study.setup.setup import Setup
 
 _WINDOWS = (0.5, 1.0, 3.5)  # of a segment; each is run twice, and the second held against the first
@@ -100,7 +100,6 @@ class _Follower:
         states = plant.states[:: 1 + len(plant.states) // (_MOST_STATES + 1)]
         self._signals = [*(c.signal for c in plant.constraints), *names(plant.inputs + states)]
         self._g = slice(len(plant.constraints))
-        self._equality = np.array([c.equality for c in plant.constraints], dtype=bool)
         self._tolerances = np.array(setup.experiment.tolerances)
         self._least = np.r_[0.1 * self._tolerances, _ROUNDING * sizes(plant.inputs + states)]
         constraints = names(plant.constraints)
@@ -255,7 +254,7 @@ class _Follower:
         return np.asarray(np.maximum(low, high))
 
     def _excess(self, g: Array) -> Array:
-        return np.where(self._equality, np.abs(g), np.maximum(g, 0))
+        return excess_of(self._setup.plant, g)
 
     def _look(self, runs: Excursion, samples: int) -> _Window:
         """Advance the runs, in legs of bounded size."""

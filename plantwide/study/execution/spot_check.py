@@ -9,7 +9,7 @@ import pandas as pd
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import Plant, Variable, names
+from plantwide.model.plant import Plant, Variable, excess_of, names
 from plantwide.model.point import Optimum
 from plantwide.study.execution.chunks import Runner
 
@@ -66,7 +66,7 @@ def better_optimum(runner: Runner, trajectories: pd.DataFrame) -> list[str]:
         known = setup.optimizer.solve(d, p, setup.profile.optima[0])
         at = plant.equations(x := setup.steady_solver.approach(x, u, d, p), u, d, p)
         g = at.constraints.full().ravel()
-        excess = np.where([c.equality for c in plant.constraints], np.abs(g), np.maximum(g, 0))
+        excess = excess_of(plant, g)
         charged = float(at.cost) + setup.experiment.kappa * np.abs(known.prices) @ excess
         if charged >= known.cost - margin or np.any(excess > setup.experiment.tolerances):
             continue

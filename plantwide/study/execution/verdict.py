@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plantwide.model.algebra import Array
+from plantwide.model.plant import equalities
 from plantwide.study.execution.settling import PATIENCE, Settling
 from plantwide.study.setup.setup import Setup
 
@@ -45,7 +46,7 @@ def offsets(setup: Setup, moments: Array, runs: int, quiet: Array, same_plant: b
     if runs > 1:
         variance = np.maximum(square - mean**2, 0) / (runs - 1)
         doubt = stdtrit(runs - 1, _CONFIDENCE) * np.sqrt(variance)
-    mean = np.where([c.equality for c in setup.plant.constraints], np.abs(mean), mean)
+    mean = np.where(equalities(setup.plant), np.abs(mean), mean)
     most = np.maximum(mean + doubt, 0) if same_plant else excess
     likely = np.maximum(np.clip(quiet, mean - doubt, most), 0)
     return np.asarray(np.where(setup.segments.restless[:, None], excess, likely))

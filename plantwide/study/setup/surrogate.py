@@ -15,6 +15,7 @@ import numpy as np
 from plantwide.analysis.steady.least_violation import LeastViolation
 from plantwide.engine.loop.dynamics import largest
 from plantwide.model.algebra import Array, Expr, column, divisor, entries
+from plantwide.model.plant import equalities
 from plantwide.model.point import Optimum
 
 _HIGHEST_DEGREE = 12
@@ -97,7 +98,7 @@ def targets(optimum: Optimum) -> Array:
 def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
     """The multiplier and the slack of each inequality constraint and each bound."""
     plant, w = optimum.plant, np.r_[optimum.x, optimum.u]
-    kept = np.array([not constraint.equality for constraint in plant.constraints], dtype=bool)
+    kept = ~equalities(plant)
     g = plant.equations(optimum.x, optimum.u, optimum.d, optimum.p).constraints.full().ravel()
     lower, upper = np.array([(v.lower, v.upper) for v in plant.states + plant.inputs]).T
     on_bounds = np.where(lower < upper, optimum.bound_prices, 0.0)  # equal limits never switch
