@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import casadi as ca
 import numpy as np
@@ -15,6 +15,9 @@ from plantwide.model.times import seconds_in
 
 RESERVED = ("time", "cost", "optimal_cost", "run", "structure")
 """Columns of the results, which no signal may be named."""
+
+TRIP = "trip."
+"""Before a trip's name, the output that holds its g."""
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,39 @@ class Sensor:
 
 @dataclass(frozen=True)
 class Constraint:
-    """g <= 0, or g = 0. `signal` names g in results: `name`, or `g(name)` if that is taken."""
+    """g <= 0, or g = 0. `signal` names g in results: `name`, or `g(name)` if that is taken.
+
+    `tolerance` is how far past its limit it may settle, if the plant says so.
+    """
 
     name: str
     signal: str
     unit: str = ""
     equality: bool = False
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True)
+class DeadTime:
+    """The names of the signals that stand for a dead time; see `plantwide.model.dead_time`.
+
+    `input` is the manipulated variable, if this is the dead time of its actuator.
+    """
+
+    name: str
+    input: str = ""
+
+    ORDER: ClassVar[int] = 4
+
+    @property
+    def states(self) -> list[str]:
+        """Those of its Padé approximant. The last is the delayed value."""
+        return [f"{self.name}.{number}" for number in range(1, self.ORDER + 1)]
+
+    @property
+    def outputs(self) -> tuple[str, str]:
+        """The value that enters it, and its length."""
+        return f"{self.name}.source", f"{self.name}.time"
 
 
 class Equations(NamedTuple):
@@ -154,6 +184,8 @@ class Plant:
     cost_per: str
     function: ca.Function
     description: str = ""
+    dead_times: tuple[DeadTime, ...] = ()
+    trips: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Plant {self.name}: {len(self.states)} states, inputs {names(self.inputs)}>"
@@ -192,9 +224,13 @@ class Plant:
         def changed(group: tuple[Variable, ...]) -> tuple[Variable, ...]:
             return tuple(replace(v, value=float(changes.get(v.name, v.value))) for v in group)
 
-        return replace(
+        plant = replace(
             self, disturbances=changed(self.disturbances), parameters=changed(self.parameters)
         )
+        for time in dead_time_lengths(plant):
+            if not 0 < time < math.inf:
+                raise InputError(f"this makes a dead time {time:g}; keep it above zero")
+        return plant
 
     @cached_property
     def units(self) -> dict[str, str]:
@@ -221,6 +257,26 @@ def function_like(plant: Plant, arguments: Sequence[Expr], results: Sequence[Exp
     """Other equations in the form of `plant.function`, for a plant that is derived from it."""
     own = plant.function
     return ca.Function("plant", arguments, results, own.name_in(), own.name_out())
+
+
+def outputs_named(plant: Plant, at: Equations, wanted: Iterable[str]) -> Expr:
+    """A column of some of the outputs in `at`."""
+    known = names(plant.outputs)
+    return at.outputs[[known.index(name) for name in wanted], :]
+
+
+def dead_time_lengths(plant: Plant, p: Array | None = None) -> Array:
+    """The length of each dead time, for the parameters `p` or the plant's own."""
+    if not plant.dead_times:
+        return np.zeros(0)
+    at = plant.equations(values(plant.states), values(plant.inputs), values(plant.disturbances), p)
+    lengths = outputs_named(plant, at, (delay.outputs[1] for delay in plant.dead_times))
+    return np.asarray(lengths.full().ravel())
+
+
+def hidden_signals(plant: Plant) -> set[str]:
+    """The states and outputs that stand for dead times, which users are not shown."""
+    return {name for delay in plant.dead_times for name in (*delay.states, *delay.outputs)}
 
 
 def equalities(plant: Plant) -> Array:

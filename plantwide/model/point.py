@@ -7,7 +7,7 @@ import pandas as pd
 
 from plantwide.errors import InputError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import Plant, by_name, names
+from plantwide.model.plant import Plant, by_name, hidden_signals, names
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,8 @@ class SteadyState:
     @property
     def states(self) -> "pd.Series[float]":
         """The states, algebraic ones included."""
-        return _series(self.x, names(self.plant.states))
+        states = _series(self.x, names(self.plant.states))
+        return states[~states.index.isin(hidden_signals(self.plant))]
 
     @property
     def inputs(self) -> "pd.Series[float]":
@@ -42,7 +43,7 @@ class SteadyState:
         return float(self.plant.equations(self.x, self.u, self.d, self.p).cost)
 
     def _repr_html_(self) -> str:
-        signals = self.signals.to_frame("value")
+        signals = self.signals.drop(list(hidden_signals(self.plant))).to_frame("value")
         return _html(signals.assign(unit=signals.index.map(self.plant.units)))
 
 
