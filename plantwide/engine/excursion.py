@@ -81,7 +81,7 @@ class Excursion:
     def advance(self, samples: int, signals: Sequence[str], rows: Array | None = None) -> Array:
         """Run on, and return `signals` at each sample or at `rows`; shape (runs, rows, signals)."""
         rows = np.arange(samples) if rows is None else rows
-        picks = np.array([self._loop.recorded.index(name) for name in signals], dtype=np.int64)
+        picks = self._loop.picks(signals)
         if self._replay is None:
             ticks = self._ticks[self.sample : self.sample + samples + 1]
         else:

@@ -98,7 +98,7 @@ class Simulator:
         """
         loop, timeline = self.loop, self.loop.experiment.timeline
         batch = Batch(self, seed, runs, own)
-        picks = np.array([loop.recorded.index(name) for name in watch.signals], dtype=np.int64)
+        picks = loop.picks(watch.signals)
         slots = [loop.program.index[name] for name in watch.slots]
         hosts = self._hosts()
         if not set(loop.control.unread).isdisjoint(watch.signals):

@@ -59,7 +59,9 @@ def _built_in(kind: str, name: str) -> Description:
 
 
 def _plant(plant: "Plant") -> Description:
-    n = plant.n_differential
+    from plantwide.model.plant import dead_time_lengths, hidden_signals  # late, as CasADi is slow
+
+    n, hidden = plant.n_differential, hidden_signals(plant)
     groups = {
         "states": (plant.states[:n], {"value": "guess"}),
         "algebraic states": (plant.states[n:], {"value": "guess"}),
@@ -72,11 +74,14 @@ def _plant(plant: "Plant") -> Description:
     }
     tables = {}
     for title, (items, headings) in groups.items():
-        if items:
-            table = pd.DataFrame([vars(item) for item in items]).rename(columns=headings)
+        if shown := [row for row in map(vars, items) if row["name"] not in hidden]:
+            table = pd.DataFrame(shown).rename(columns=headings)
             empty = table.isna() | table.isin(["", float("inf"), -float("inf")])
             tables[title] = table.loc[:, ~empty.all()]
     units = f"Time is in {plant.time_unit}, and the cost in {plant.units['cost']}."
+    if plant.dead_times:
+        times = ", ".join(f"{time:g}" for time in dead_time_lengths(plant))
+        units += f" Its dead times are {times}."
     text = f"{inspect.cleandoc(plant.description)}\n\n{units}".strip()
     return Description("plant", plant.name, text, tables)
 

@@ -1,17 +1,18 @@
 """The plant's linear model at an operating point."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from plantwide.analysis.derivatives import Outputs, balance_jacobian, jacobian
+from plantwide.analysis.linear.dead_time import Approximant, split_dead_time, trimmed
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.block import Process
-from plantwide.model.plant import names
+from plantwide.model.plant import dead_time_lengths, names
 from plantwide.model.point import SteadyState, check_point
 
 if TYPE_CHECKING:
@@ -22,12 +23,16 @@ _ORIGIN = 1e-9  # of the fastest pole: a slower one is an integrator
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """dx/dt = A x + B v and y = C x + D v, in deviations and in the plant's time unit."""
+    """dx/dt = A x + B v and y = C x + D v, in deviations and in the plant's time unit.
+
+    `dead_times` tells which states are the Padé approximants of dead times.
+    """
 
     A: Array
     B: Array
     C: Array
     D: Array
+    dead_times: Sequence[Approximant] = field(default=(), kw_only=True)
 
     @cached_property
     def poles(self) -> Array:
@@ -44,8 +49,8 @@ class LinearModel:
 
     @property
     def time_constant(self) -> float:
-        """The dominant one: the longest of `time_constants`, or zero if there is none."""
-        return float(self.time_constants.max(initial=0.0))
+        """The dominant one: the longest of `time_constants` and of the dead times, or zero."""
+        return float(max([0.0, *self.time_constants, *(each.time for each in self.dead_times)]))
 
     @property
     def growth(self) -> float:
@@ -72,7 +77,9 @@ class LinearModel:
     def process(self, inputs: Array, outputs: Array, delay: float, dt: float) -> Process:
         """What `simc` tunes for: from the direction `inputs` in v to the weighted sum `outputs`."""
         b, c, d = self.B @ inputs, outputs @ self.C, outputs @ self.D @ inputs
-        return Process(self.A, b, c, float(d), delay, dt)
+        if not self.dead_times:
+            return Process(self.A, b, c, float(d), delay, dt)
+        return process_of(np.block([[self.A, b[:, None]], [c, d]]), self.dead_times, delay, dt)
 
 
 def linear_model(point: SteadyState, outputs: Outputs = (), to: str = "u") -> LinearModel:
@@ -88,7 +95,24 @@ def linear_model(point: SteadyState, outputs: Outputs = (), to: str = "u") -> Li
             "the plant's Jacobian is not finite at the operating point; "
             "move that off any root or logarithm of zero, and any division by zero"
         )
-    return LinearModel(*point.plant.state_space(np.where(np.isfinite(rows), rows, 0.0)))
+    plant, states = point.plant, names(point.plant.states[: point.plant.n_differential])
+    approximants = [
+        Approximant([states.index(name) for name in delay.states], float(time))
+        for delay, time in zip(plant.dead_times, dead_time_lengths(plant, point.p), strict=True)
+        if delay.states[0] in states
+    ]
+    matrices = plant.state_space(np.where(np.isfinite(rows), rows, 0.0))
+    return LinearModel(*matrices, dead_times=approximants)
+
+
+def process_of(
+    system: Array, dead_times: Sequence[Approximant], delay: float, dt: float
+) -> Process:
+    """The process [A B; C D]. The dead time of its quickest path is added to `delay`."""
+    system, own_delay = split_dead_time(system, dead_times)
+    system = trimmed(system)
+    a, b, c, d = system[:-1, :-1], system[:-1, -1], system[-1, :-1], system[-1, -1]
+    return Process(a, b, c, d, delay + own_delay, dt)
 
 
 def model_of(process: Process) -> LinearModel:
@@ -101,7 +125,7 @@ def linearize(point: SteadyState, outputs: Sequence[str] | None = None) -> "cont
 
     Its inputs are the plant's inputs, then its disturbances. Its outputs are the named true
     signals: by default the measurements, the constraints and `cost`. Algebraic states are
-    eliminated.
+    eliminated, and each dead time is its Padé approximant of order (3, 4).
     """
     import control  # takes a second to import
 

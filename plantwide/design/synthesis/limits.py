@@ -111,7 +111,7 @@ def _measured(window: OperatingWindow, constraint: Constraint) -> Limit | None:
 def _sources(window: OperatingWindow, constraint: Constraint) -> list[str]:
     """The fewest signals that fix the constraint's value, or none if all together do not."""
     # An input is known without noise or delay, and so is a sensor that reads sooner.
-    delays = window.anchors[0].system.dead_times(window.dt)
+    delays = window.anchors[0].system.sensor_delays(window.dt)
     signals = sorted(window.readable, key=lambda name: delays.get(name, -1.0))
     jacobians = [_jacobian(window, point, constraint, signals) for point in window.points]
     return [signals[row] for row in fewest_rows(jacobians)]

@@ -101,7 +101,7 @@ class OperatingWindow:
         if len(lags) < len(nominal.poles) and drift.any():
             # Something integrates: the time in which the disturbances would change it by half.
             lags.append(min(1 / drift.max(), max(lags, default=math.inf)))
-        dead_times = nominal.dead_times(0.0).values()
+        dead_times = [*nominal.sensor_delays(0.0).values(), *(d.time for d in nominal.dead_times)]
         lags = lags or [0.0 if any(dead_times) else 40.0]
         lag = max([*lags, *dead_times])
         dt = float(np.clip(min(lags) / 5, lag / 200, lag / 40))

@@ -61,12 +61,12 @@ class System(LinearModel):
 
     def loop_process(self, mv: str, weights: Weights, dt: float) -> Process:
         """What a loop from the weighted sum to the input `mv` has to control."""
-        delay = max(self.dead_times(dt).get(name, 0.0) for name in weights)
+        delay = max(self.sensor_delays(dt).get(name, 0.0) for name in weights)
         direction = np.eye(len(self.inputs))[self.inputs.index(mv)]
         return self.process(direction, self.row(weights, np.eye(len(self.outputs))), delay, dt)
 
-    def dead_times(self, dt: float) -> dict[str, float]:
-        """That of each sensor, for controllers with the sample time `dt`."""
+    def sensor_delays(self, dt: float) -> dict[str, float]:
+        """The dead time of each sensor, for controllers with the sample time `dt`."""
         return {sensor.name: sensor.dead_time(dt) for sensor in self.sensors}
 
     def typical_size(self, signal: str) -> float:
@@ -86,13 +86,17 @@ class System(LinearModel):
         a = scipy.linalg.block_diag(phi, np.zeros((m, m)))
         b = np.vstack([gamma, np.eye(m)]) / self.sizes
         c = np.c_[self.C, self.D * self.sizes]
-        for name, delay in ((name, delay) for name, delay in self.dead_times(dt).items() if delay):
+        for name, delay in (
+            (name, delay) for name, delay in self.sensor_delays(dt).items() if delay
+        ):
             for _ in range(2):  # two all-pass filters, each for half the dead time
                 row, pole = self.outputs[name], (delay / 2 - dt) / (delay / 2 + dt)
                 a = np.block([[a, np.zeros((len(a), 1))], [c[row], pole]])
                 b, c = np.vstack([b, np.zeros(m)]), np.c_[c, np.zeros(len(c))]
                 c[row] = np.r_[-pole * c[row, :-1], 1 - pole**2]
-        return replace(self, A=(a - np.eye(len(a))) / dt, B=b / dt, C=c, D=0 * self.D)
+        return replace(
+            self, A=(a - np.eye(len(a))) / dt, B=b / dt, C=c, D=0 * self.D, dead_times=()
+        )
 
     def unsettled(self, dt: float) -> int:
         """How many modes of a sampled system do not die out."""
@@ -117,7 +121,9 @@ def linear_system(point: SteadyState) -> System:
     basis = _moving(np.c_[a, b * sizes(inputs)])
     a, b, c = basis.T @ a @ basis, basis.T @ b, c @ basis
     outputs = {name: row for row, name in enumerate(signals)}
-    return System(a, b, c, linear.D, names(inputs), outputs, plant.sensors, sizes(inputs))
+    dead_times = linear.dead_times if len(a) == len(size) else ()  # a new basis mixes their states
+    labels = names(inputs), outputs, plant.sensors, sizes(inputs)
+    return System(a, b, c, linear.D, *labels, dead_times=dead_times)
 
 
 def _moving(balances: Array) -> Array:

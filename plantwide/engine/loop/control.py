@@ -61,7 +61,7 @@ class Control:
         for name, slot in inputs.items():
             delivered = instruments.deliver(name, after[APPLIED + name])
             self._updates.append((slot, ca.if_else(sound, delivered, slot)))
-        program.assign(self._updates, timeline.is_sample)
+        program.assign([*self._updates, *instruments.updates], timeline.is_sample)
 
     def _lifted(self, index: int, block: Block) -> Block:
         lifted = copy.copy(block)

@@ -26,6 +26,8 @@ class Instant(NamedTuple):
     multipliers: Expr
     """|λ*|."""
     least_charge: Expr
+    trips: Expr
+    """The g of each trip."""
 
     def charge(self, excess: Expr) -> Expr:
         """|λ*|ᵀ `excess`, less the part of it that no steady state can avoid."""

@@ -1,12 +1,13 @@
 """All of a closed loop but the controllers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from plantwide.engine.loop.history import DelayLine
 from plantwide.engine.loop.timeline import Sticking, Timeline
 from plantwide.engine.program import Program
 from plantwide.model.algebra import Array, Expr
@@ -41,11 +42,13 @@ class Actuator:
     """An input moves at most `rate` per time unit, and follows with the time constant `lag`.
 
     `noise` is the standard deviation of an error, new each sample, that no controller sees.
+    A valve with a `deadband` sticks until its command is further than that from the last one taken.
     """
 
     rate: float = math.inf
     lag: float = 0.0
     noise: float = 0.0
+    deadband: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Experiment:
     kappa: float
     settles: bool
     """Whether the plant reaches steady state within each sample."""
+    delay_lines: Sequence[DelayLine] = ()
+    """A dead time that has none runs as its Padé approximant."""
 
     @property
     def plant(self) -> Plant:
@@ -70,5 +75,10 @@ class Experiment:
     @property
     def lags(self) -> Array:
         """Each input's lag, or zero."""
-        lags = [self.actuators.get(name, Actuator()).lag for name in names(self.plant.inputs)]
-        return np.zeros(len(lags)) if self.settles else np.array(lags)
+        return lags_of(self.plant, self.actuators, self.settles)
+
+
+def lags_of(plant: Plant, actuators: Mapping[str, Actuator], settles: bool) -> Array:
+    """Each input's lag, or zero. A plant that `settles` has none."""
+    lags = [actuators.get(name, Actuator()).lag for name in names(plant.inputs)]
+    return np.zeros(len(lags)) if settles else np.array(lags)

@@ -17,6 +17,8 @@ class Instruments:
 
     def __init__(self, experiment: Experiment, program: Program) -> None:
         self._experiment, self._program, self._timeline = experiment, program, experiment.timeline
+        self.updates: list[tuple[Expr, Expr]] = []
+        """What the actuators remember, to be assigned at each sample."""
 
     def sense(self, sensor: Sensor, truth: Expr, standing: Expr) -> tuple[Expr, Expr]:
         """A sensor's reading at a sample, given the `standing` one, and whether it is new."""
@@ -45,9 +47,16 @@ class Instruments:
 
     def deliver(self, name: str, accepted: Expr) -> Expr:
         """What the plant gets for an accepted command."""
-        if not (size := self._experiment.actuators.get(name, Actuator()).noise):
+        program, actuator = self._program, self._experiment.actuators.get(name, Actuator())
+        if actuator.deadband:
+            taken = program.slot(f"taken.{name}")
+            program.assign([(taken, program.slot(f"u.{name}"))], self._timeline.is_first)
+            deadband = program.slot(f"deadband.actuator.{name}", actuator.deadband)
+            accepted = ca.if_else(ca.fabs(accepted - taken) > deadband, accepted, taken)
+            self.updates.append((taken, accepted))
+        if not actuator.noise:
             return accepted
-        error = self._noise(f"noise.actuator.{name}", size, self._timeline.is_sample)
+        error = self._noise(f"noise.actuator.{name}", actuator.noise, self._timeline.is_sample)
         return self._limited(name, accepted + error)
 
     def _noise(self, stream: str, size: float, when: Expr) -> Expr:

@@ -59,8 +59,8 @@ def better_optimum(runner: Runner, trajectories: pd.DataFrame) -> list[str]:
     (p,), searches = setup.parameters(runner.seed, np.array([runner.runs.start])), 0
     for row in rows.loc[gaps.index[gaps < -margin]].to_dict("records"):
         x, u, d = (
-            np.array([row[n] for n in names(v)])
-            for v in (plant.states, plant.inputs, plant.disturbances)
+            np.array([row.get(v.name, v.value) for v in group])
+            for group in (plant.states, plant.inputs, plant.disturbances)
         )
         # Most such rows owe their cost to noise, to stored material or to a violation.
         known = setup.optimizer.solve(d, p, setup.profile.optima[0])

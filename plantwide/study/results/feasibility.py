@@ -51,14 +51,15 @@ class Segments:
 
 
 def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, float]:
-    """For each constraint, 2 % of its steady-state move at constant inputs and inventories.
+    """Each constraint's own, or 2 % of its steady-state move at constant inputs and inventories.
 
     Each disturbance and parameter moves as far as it does among `optima`, and a disturbance at
     least half its declared range.
     """
     plant, signals = start.plant, [c.signal for c in start.plant.constraints]
-    if not signals:
-        return {}
+    own = {c.name: c.tolerance for c in plant.constraints if c.tolerance is not None}
+    if len(own) == len(signals):
+        return own
     expected_move = np.abs([np.r_[o.d - start.d, o.p - start.p] for o in optima]).max(
         axis=0, initial=0.0
     )
@@ -73,7 +74,7 @@ def default_tolerances(start: Optimum, optima: Sequence[Optimum]) -> dict[str, f
     tolerances = np.where(
         movement > 1e-9 * size, _SHARE_OF_MOVEMENT * movement, _SHARE_OF_SIZE * size
     )
-    return dict(zip(names(plant.constraints), tolerances.tolist(), strict=True))
+    return dict(zip(names(plant.constraints), tolerances.tolist(), strict=True)) | own
 
 
 def _response(point: SteadyState, linear: LinearModel) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from plantwide.model.algebra import Expr, column, entries
-from plantwide.model.plant import Plant, names, values
+from plantwide.model.plant import Plant, hidden_signals, names, values
 
 
 class Limit(NamedTuple):
@@ -20,10 +20,13 @@ def limits_of(plant: Plant) -> dict[str, Limit]:
     x, u, d, _ = plant.symbols()
     variables, labels = column([x, u, d]), names(plant.states + plant.inputs + plant.disturbances)
     g = entries(plant.equations(x, u, d, values(plant.parameters)).constraints)
-    return {
-        constraint.name: _bound(expression, variables, labels) or Limit(constraint.signal, 0.0)
-        for constraint, expression in zip(plant.constraints, g, strict=True)
-    }
+    limits, hidden = {}, hidden_signals(plant)
+    for constraint, expression in zip(plant.constraints, g, strict=True):
+        bound = _bound(expression, variables, labels)
+        if bound is None or bound.signal in hidden:
+            bound = Limit(constraint.signal, 0.0)
+        limits[constraint.name] = bound
+    return limits
 
 
 def _bound(g: Expr, variables: Expr, labels: list[str]) -> Limit | None:

@@ -7,17 +7,21 @@ from pathlib import Path
 from typing import Any, TypeAlias
 from unicodedata import category
 
+import casadi as ca
+
 from plantwide import registry
 from plantwide.errors import InputError, check_known, located, unknown
 from plantwide.imports import imported
 from plantwide.model.block import Block
-from plantwide.model.plant import Constraint, Plant, Sensor, Variable, names
+from plantwide.model.dead_time import with_delayed_inputs
+from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable, names, outputs_named
 from plantwide.study.scenario.blocks import make_block
-from plantwide.study.scenario.schema import FORMAT, Document, validated, with_known_keys
+from plantwide.study.scenario.schema import FORMAT, Document, Random, validated, with_known_keys
 from plantwide.study.scenario.script import Script
 from plantwide.study.scenario.toml_file import check_sizes, read_toml
 
 MOST_SAMPLES = 10_000_000
+_Named: TypeAlias = Variable | Sensor | Output | Constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +94,10 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
         document = validated({**keys, "plant": plant.name}, plant.time_unit)
         _check_names(document, plant)
         _check_extent(document)
-        plant = _fitted(plant.with_values(document.parameters), document)
+        _check_dead_times(document, plant)
+        with located("parameters"):
+            plant = plant.with_values(document.parameters)
+        plant = _fitted(plant, document)
         script = Script(plant, document, folder)
         structures = _structures(document, plant, folder)
     as_filed = not changes and isinstance(source, str | Path)
@@ -110,7 +117,8 @@ def _plant(keys: Mapping[str, Any], folder: Path) -> Plant:
 
 
 def _check_names(document: Document, plant: Plant) -> None:
-    tables: dict[str, tuple[Iterable[str], str, Iterable[Variable | Sensor | Constraint]]] = {
+    signals = plant.states + plant.inputs + plant.sensors + plant.outputs
+    tables: dict[str, tuple[Iterable[str], str, Iterable[_Named]]] = {
         "parameters": (document.parameters, "parameter", plant.parameters),
         "mismatch": (document.mismatch, "parameter", plant.parameters),
         "disturbances": (document.disturbances, "disturbance", plant.disturbances),
@@ -118,6 +126,7 @@ def _check_names(document: Document, plant: Plant) -> None:
         "sensors": (document.sensors, "sensor", plant.sensors),
         "actuators": (document.actuators, "input", plant.inputs),
         "start.disturbances": (document.start.disturbances, "disturbance", plant.disturbances),
+        "start.signals": (document.start.signals, "signal", signals),
         "start.inputs": (document.start.inputs, "input", plant.inputs),
         "start.states": (document.start.states, "state", plant.states[: plant.n_differential]),
         "loss.tolerance": (document.loss.tolerance, "constraint", plant.constraints),
@@ -126,6 +135,22 @@ def _check_names(document: Document, plant: Plant) -> None:
     for table, (given, kind, known) in tables.items():
         with located(table):
             check_known(kind, given, names(known))
+
+
+def _check_dead_times(document: Document, plant: Plant) -> None:
+    if not plant.dead_times:
+        return
+    symbols = plant.symbols()
+    times = outputs_named(
+        plant, plant.equations(*symbols), (d.outputs[1] for d in plant.dead_times)
+    )
+    for name, amount in document.mismatch.items():
+        parameter = symbols[3][names(plant.parameters).index(name)]
+        if isinstance(amount, Random) and ca.depends_on(times, parameter):
+            raise InputError(
+                f"mismatch.{name}: it sets a dead time, which all runs must share; "
+                "give a number, and try others with a sweep"
+            )
 
 
 def _check_extent(document: Document) -> None:
@@ -142,7 +167,7 @@ def _check_extent(document: Document) -> None:
 
 
 def _fitted(plant: Plant, document: Document) -> Plant:
-    """The plant with the scenario's sensors and input limits."""
+    """The plant with the scenario's sensors, and its actuators' limits and dead times."""
     sensors = []
     for sensor in plant.sensors:
         given: dict[str, Any] = {"noise": document.noise.get(sensor.name, sensor.noise)}
@@ -150,7 +175,8 @@ def _fitted(plant: Plant, document: Document) -> Plant:
             given |= table.model_dump(include={"bias", "period", "delay"}, exclude_none=True)
         sensors.append(replace(sensor, **given))
     inputs = tuple(_limited(variable, document) for variable in plant.inputs)
-    return replace(plant, sensors=tuple(sensors), inputs=inputs)
+    delays = {name: table.delay for name, table in document.actuators.items() if table.delay}
+    return with_delayed_inputs(replace(plant, sensors=tuple(sensors), inputs=inputs), delays)
 
 
 def _limited(variable: Variable, document: Document) -> Variable:

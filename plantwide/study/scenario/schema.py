@@ -183,12 +183,14 @@ class SensorTable(Table):
 
 
 class ActuatorTable(Table):
-    """Limits that replace an input's own, its largest change per time unit, lag and noise."""
+    """Limits that replace an input's own, its largest change per time unit, and its faults."""
 
     lower: Number | None = None
     upper: Number | None = None
     rate: Positive = math.inf
     lag: Instant = 0.0
+    delay: Instant = 0.0
+    deadband: Size = 0.0
     noise: Size = 0.0
 
 
@@ -196,6 +198,9 @@ class Start(Table):
     """Where a run starts, if not at the optimum of its first disturbance values."""
 
     disturbances: dict[str, Number] = {}
+    signals: dict[str, Number] = Field(
+        default={}, description="Starts at the cheapest steady state that has these values."
+    )
     inputs: dict[str, Number] = {}
     states: dict[str, Number] = {}
     optimum_of: Literal["plant", "model"] = "plant"

@@ -1,12 +1,11 @@
 """The linear process that one block controls, while the other loops are closed."""
 
 from collections.abc import Sequence
-from dataclasses import astuple
 
 import casadi as ca
 import numpy as np
 
-from plantwide.analysis.linear.model import linear_model
+from plantwide.analysis.linear.model import LinearModel, linear_model, process_of
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, Expr, column, entries, numeric
@@ -49,15 +48,16 @@ class LinearLoops:
 
     def process(self, mv: str, cv: str) -> Process:
         """See `Loops`."""
-        system = self._linearised(mv, cv)
-        if not system.any() and self._through_host(cv):
+        linear = linear_model(self._optimum, list(self._sources.values()))
+        system = self._linearised(linear, mv, cv)
+        process = process_of(system, linear.dead_times, self._delay(cv), self._dt)
+        if not (process.B.size or process.D) and self._through_host(cv):
             raise SolveError(
                 "it comes through a host block, which has no linear model; give the gains"
             )
-        a, b, c, d = system[:-1, :-1], system[:-1, -1], system[-1, :-1], system[-1, -1]
-        return Process(a, b, c, d, self._delay(cv), self._dt)
+        return process
 
-    def _linearised(self, mv: str, cv: str) -> Array:
+    def _linearised(self, linear: LinearModel, mv: str, cv: str) -> Array:
         """[A B; C D] from `mv` to `cv`. Blocks enter by their rate of change, (next − state)/dt.
 
         m is the blocks' memory, y the deviations of what they read, and w that of `mv`.
@@ -72,14 +72,15 @@ class LinearLoops:
         given = {**self._given, mv: self._given[mv] + w}
         after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
 
-        linear = linear_model(self._optimum, list(self._sources.values()))
         n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(linear.A)), _flat(m)
         lags = self._experiment.lags
         commands, lagged = column(after[APPLIED + n] for n in self._inputs), ca.SX.sym("u", n_u)
         u = column(lagged[i] if lag else commands[i] for i, lag in enumerate(lags))
         # A sensor shows a command one sample later. `Process` allows for that on w's own path.
         own = ca.jacobian(commands, w) * w * (lags == 0)
-        a, b, c, d = (ca.sparsify(ca.DM(matrix)) for matrix in astuple(linear))
+        a, b, c, d = (
+            ca.sparsify(ca.DM(matrix)) for matrix in (linear.A, linear.B, linear.C, linear.D)
+        )
         rows = column(
             [
                 ca.mtimes(a, x) + ca.mtimes(b, u),
@@ -94,7 +95,7 @@ class LinearLoops:
         jacobian = numeric(ca.substitute(ca.jacobian(rows, unknowns), unknowns, at))
         n = len(jacobian) - y.numel()
         eliminated = np.linalg.solve(jacobian[n:, n:], jacobian[n:, :n])
-        return _trimmed(jacobian[:n, :n] - jacobian[:n, n:] @ eliminated)
+        return np.asarray(jacobian[:n, :n] - jacobian[:n, n:] @ eliminated)
 
     def relaying(self, signals: Sequence[str]) -> set[int]:
         """The blocks through which `signals` pass on their way to the plant."""
@@ -161,15 +162,3 @@ class LinearLoops:
 
 def _flat(memory: Memory) -> Expr:
     return column(ca.vec(value) for value in memory.values())
-
-
-def _trimmed(system: Array) -> Array:
-    """[A B; C D] without the states that the input does not reach or the output does not see."""
-    from scipy.sparse.csgraph import breadth_first_order  # slow to import, and only tuning needs it
-
-    links, last = system != 0, len(system) - 1
-    reached, seen = (
-        breadth_first_order(g, last, return_predecessors=False) for g in (links.T, links)
-    )
-    kept = np.intersect1d(reached, seen)
-    return np.asarray(system[np.ix_(kept, kept)])

@@ -11,10 +11,11 @@ from plantwide.analysis.steady.least_violation import SoftOptimizer
 from plantwide.analysis.steady.state import SteadyStateSolver
 from plantwide.engine import noise
 from plantwide.engine.integrators.integrate import Integrator
-from plantwide.engine.loop.experiment import Actuator, Experiment
+from plantwide.engine.loop.experiment import Actuator, Experiment, lags_of
+from plantwide.engine.loop.history import DelayLine
 from plantwide.engine.loop.timeline import Sticking, Timeline, capture_times, sample_times
 from plantwide.engine.simulator import Engine, Simulator
-from plantwide.errors import InputError, located
+from plantwide.errors import located
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block
 from plantwide.model.plant import Plant, by_name, names, values
@@ -23,12 +24,14 @@ from plantwide.study.results.feasibility import Segments, default_tolerances
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.scenario.reading import Scenario
 from plantwide.study.setup.completion import complete
+from plantwide.study.setup.delay_lines import delay_lines
 from plantwide.study.setup.disturbance_profile import (
     FittedProfile,
     FixedProfile,
     mean_disturbances,
     too_long_to_hold,
 )
+from plantwide.study.setup.start import Starts
 from plantwide.study.setup.stretches import Stretches
 
 _QUICK_TO_COMPILE = 100  # states; past this, a second kernel costs more time than it saves
@@ -41,20 +44,22 @@ class Setup:
         self.scenario, self._script = scenario, scenario.script
         self.document = document = scenario.document
         self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
-        timeline = self._timeline()
+        true_plant = self._true_plant(noise_scale)
+        timeline, lines, notes = self._timeline(true_plant)
         means = mean_disturbances(self._script, timeline.ticks(slice(1)))
 
         stretches = Stretches(self._script, timeline)
         self.fitted = self._script.random or too_long_to_hold(stretches, scenario.plant)
         """Whether the optimum behind the loss is a fit, which a study then has to check."""
         kind = FittedProfile if self.fitted else FixedProfile
-        self.optimizer = SoftOptimizer(self._true_plant(noise_scale))
+        self.optimizer = SoftOptimizer(true_plant)
         self.profile = kind(self._script, timeline, stretches, self.optimizer)
         if (limited := with_binding_bounds(self.profile.optima)) is not None:
             self.optimizer = SoftOptimizer(limited)
             self.profile = kind(self._script, timeline, stretches, self.optimizer)
         self.plant = plant = self.optimizer.plant
-        self.notes = self._script.notes + self.profile.notes
+        self.notes = self._script.notes + notes + self.profile.notes
+        self._starts = Starts(plant, document.start)
 
         scripted = by_name(plant.disturbances, means[:, 0, 0])
         self._first_d = np.array(list((scripted | document.start.disturbances).values()))
@@ -66,7 +71,7 @@ class Setup:
             self.notes.append(
                 f"too short to judge feasibility on: the segments from {starts} {plant.time_unit}"
             )
-        self.experiment = self._experiment(timeline, noise_scale)
+        self.experiment = self._experiment(timeline, lines, noise_scale)
 
     @cached_property
     def design_point(self) -> Optimum:
@@ -147,54 +152,57 @@ class Setup:
         }
 
     def _true_plant(self, scale: float) -> Plant:
-        plant = self.scenario.plant.with_values(self._script.true_parameters)
+        with located("mismatch"):
+            plant = self.scenario.plant.with_values(self._script.true_parameters)
         scaled = (replace(s, noise=s.noise * scale, bias=s.bias * scale) for s in plant.sensors)
         return replace(plant, sensors=tuple(scaled))
 
-    def _experiment(self, timeline: Timeline, scale: float) -> Experiment:
+    def _experiment(self, timeline: Timeline, lines: list[DelayLine], scale: float) -> Experiment:
         document = self.document
-        actuators, sensors = document.actuators.items(), document.sensors.items()
+        sensors = document.sensors.items()
         defaults = default_tolerances(self._typical, self.profile.optima)
         return Experiment(
             start=self._start(self._typical),
             timeline=timeline,
             profile=self.profile,
-            actuators={n: Actuator(t.rate, t.lag, t.noise * scale) for n, t in actuators},
+            actuators=self._actuators(scale),
             sticking={n: Sticking(t.stuck_at, t.stuck_until, t.deadband) for n, t in sensors},
             tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
             kappa=document.loss.kappa,
             settles=document.settles,
+            delay_lines=lines,
         )
 
-    def _timeline(self) -> Timeline:
-        duration, dt, script = self.document.duration, self.document.sample_time, self._script
+    def _timeline(self, plant: Plant) -> tuple[Timeline, list[DelayLine], list[str]]:
+        """The ticks, the delay lines that they serve, and notes."""
+        document, signals = self.document, self._script.signals
+        duration, dt = document.duration, document.sample_time
+        events = np.concatenate(
+            [[], *(s.instants() for s in signals), *(s.fine_instants(dt) for s in signals)]
+        )
+        lags = lags_of(plant, self._actuators(1.0), document.settles)
+        lines, notes = delay_lines(plant, document, lags, events)
         samples = sample_times(duration, dt)
-        slow = (sensor for sensor in self.scenario.plant.sensors if sensor.delay or sensor.period)
+        slow = (sensor for sensor in plant.sensors if sensor.delay or sensor.period)
         instants = [
-            *(signal.instants() for signal in script.signals),
-            *(signal.fine_instants(dt) for signal in script.signals),
+            events,
             *(capture_times(sensor, samples) for sensor in slow),
+            *(line.instants for line in lines),
         ]
-        return Timeline(duration, dt, np.concatenate([np.zeros(0), *instants]))
+        return Timeline(duration, dt, np.concatenate(instants)), lines, notes
+
+    def _actuators(self, scale: float) -> dict[str, Actuator]:
+        return {
+            name: Actuator(table.rate, table.lag, table.noise * scale, table.deadband)
+            for name, table in self.document.actuators.items()
+        }
 
     def _start(self, optimum: Optimum) -> SteadyState:
         """Where a run starts, given the optimum of its own first disturbances and parameters."""
-        start, plant = self.document.start, self.plant
-        x = optimum.x.copy()
-        u = (self.design_point if start.optimum_of == "model" else optimum).u.copy()
-        for name, value in start.inputs.items():
-            index = names(plant.inputs).index(name)
-            if not plant.inputs[index].lower <= value <= plant.inputs[index].upper:
-                raise InputError(f"start.inputs.{name}: {value:g} is outside the input's limits")
-            u[index] = value
-        if np.any(u != optimum.u) and len(start.states) < max(plant.n_differential, 1):
-            with located("start"):
-                x = self.steady_solver.solve(x, u, optimum.d, optimum.p)
-        for name, value in start.states.items():
-            x[names(plant.states).index(name)] = value
-        return SteadyState(plant, x, u, optimum.d, optimum.p)
+        planned = self.design_point if self.document.start.optimum_of == "model" else optimum
+        return self._starts.at(optimum, planned.u)
 
-    @cached_property
+    @property
     def steady_solver(self) -> SteadyStateSolver:
         """That of the true plant."""
-        return SteadyStateSolver(self.plant)
+        return self._starts.steady_solver
