@@ -1,1 +1,1 @@
-"""The built-in plants, one module each. `pw.load_plant` finds them by name."""
+"""The built-in plants, a module or a package each. `pw.load_plant` finds them by name."""

@@ -200,9 +200,13 @@ def _entry(node: ast.Module | ast.ClassDef, module: str, attribute: str) -> Entr
 
 
 def _plants() -> dict[str, Entry]:
+    """A plant is a module, or a package if it is large."""
+    folder = _folder("plants")
+    files = {path.stem: path for path in folder.glob("[!_]*.py")}
+    files |= {path.parent.name: path for path in folder.glob("[!_]*/__init__.py")}
     return {
-        canonical(path.stem): _entry(ast.parse(path.read_bytes()), f"plants.{path.stem}", "plant")
-        for path in _folder("plants").glob("[!_]*.py")
+        canonical(module): _entry(ast.parse(path.read_bytes()), f"plants.{module}", "plant")
+        for module, path in files.items()
     }
 
 
