@@ -13,6 +13,7 @@ from plantwide.model.point import SteadyState
 
 _SINGULAR = 1e-11  # a singular value of scaled equations
 NEGLIGIBLE = 1e-8  # of the largest term in an equation
+MOST_STATES_FOR_SUMS = 200  # beyond that, an optimum is not worth a dense decomposition
 
 
 def integrating_states(point: SteadyState, unless_in: Sequence[str] = ()) -> Array:
@@ -44,7 +45,7 @@ def inventory_weights(point: SteadyState, of: str = "x") -> Array:
     scales = np.concatenate([sizes(groups[vector]) for vector in of])
     rows = np.nan_to_num(np.hstack([balance_jacobian(at, of) * scales for at in (point, nearby)]))
     scale = np.where(rows.any(axis=1, keepdims=True), row_sizes(rows), 1.0)
-    weights = _null_space((rows / scale).T) / scale
+    weights = null_space((rows / scale).T) / scale
     weights[n:] = 0.0  # an algebraic equation may take part, but holds nothing
     return np.asarray(weights[:, weights.any(axis=0)])
 
@@ -58,7 +59,7 @@ def conserved_totals(point: SteadyState) -> dict[int, Array]:
     ):
         return {}
     scaled = weights * sizes(point.plant.states)[:, None]
-    rows = _pivots(scaled)
+    rows = pivots(scaled)
     unit = scaled @ np.linalg.inv(scaled[rows])
     return dict(zip(rows, unit.T, strict=True))
 
@@ -99,16 +100,16 @@ def holdups(plant: Plant, near: Array) -> Array:
 def _one_of_each_sum(terms: Array, among: Array) -> Array:
     """For each way to move the states marked `among` that changes no row, one of those states."""
     columns = np.flatnonzero(among)
-    return np.asarray(columns[_pivots(_null_space(terms[:, columns]))])
+    return np.asarray(columns[pivots(null_space(terms[:, columns]))])
 
 
-def _null_space(matrix: Array) -> Array:
+def null_space(matrix: Array) -> Array:
     """An orthonormal basis of it, for a matrix that is at least as tall as it is wide."""
     _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
     return np.asarray(directions[strengths < _SINGULAR].T)
 
 
-def _pivots(basis: Array) -> list[int]:
+def pivots(basis: Array) -> list[int]:
     """For each column, a row that stands for it, by elimination."""
     rows: list[int] = []
     for j in range(basis.shape[1]):

@@ -82,3 +82,11 @@ class NLPSolver:
                 break
         x, on_bounds, on_rows, g = (found[k].full().ravel() for k in ("x", "lam_x", "lam_g", "g"))
         return Solution(x, on_bounds, on_rows, g, stats["return_status"], stats["success"])
+
+
+class ImpatientSolver(NLPSolver):
+    """A precise solver that gives up early, for a problem whose answer is only a start."""
+
+    def __init__(self, problem: Mapping[str, Expr]) -> None:
+        super().__init__(problem)
+        self._attempts = {"impatient": _PRECISE | {"tol": 1e-8, "max_iter": 70}}

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.linalg
 
 from plantwide.analysis.derivatives import active_signals, balance_jacobian, jacobian
+from plantwide.analysis.steady.flat_directions import held_at_guesses
 from plantwide.analysis.steady.inventories import integrating_states
 from plantwide.analysis.steady.sensitivity import ReducedModel
 from plantwide.errors import InputError, SolveError, check_known
@@ -123,9 +124,9 @@ def local_model(
 
 
 def held_signals(optimum: Optimum) -> list[str]:
-    """What loops must hold near an optimum: the active constraints and bounds, and inventories."""
-    active, states = active_signals(optimum), names(optimum.plant.states)
-    return [*active, *compress(states, integrating_states(optimum, unless_in=active))]
+    """What loops must hold near an optimum: active limits, flat signals and inventories."""
+    held = list(dict.fromkeys([*active_signals(optimum), *held_at_guesses(optimum)]))
+    return [*held, *compress(names(optimum.plant.states), integrating_states(optimum, held))]
 
 
 def _free_inputs(optimum: Optimum, held: Sequence[str], given: Sequence[str] | None) -> list[str]:

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from plantwide.analysis.steady.feasible_starts import FeasibleStarts
 from plantwide.analysis.steady.fruitful_starts import FruitfulStarts
 from plantwide.analysis.steady.ipopt import Solution
 from plantwide.analysis.steady.local_optimum import KKTPoint, LocalOptimizer
@@ -58,7 +59,7 @@ class Optimizer:
         self._local, self._lock = LocalOptimizer(self._problem), threading.RLock()
         self._branches: WeakKeyDictionary[Optimum, _Branch] = WeakKeyDictionary()
         self._starts = (spread_starts(plant) if spread else np.zeros((0, 1))) / self._problem.size
-        self._numbers = itertools.count()
+        self._numbers, self._bounds_tried = itertools.count(), False
         self._explored: dict[bytes, list[_Branch]] = {}
         self._failed: dict[bytes, SolveError] = {}
         self._spans = np.ones(len(plant.disturbances) + len(plant.parameters))
@@ -161,6 +162,8 @@ class Optimizer:
             # The guesses are the user's word on where the plant runs, if nothing else is known.
             found += self._new_branches(solved) or self._new_branches(solved, trusted=not found)
             found += self._from_spread_starts(given, solved, [b.point for b in found])
+            if found and len(self._starts) and not self._bounds_tried:
+                found += self._from_bounds([branch.point for branch in _distinct(found)])
         if not found:
             assert failure is not None
             found = self._new_branches(self._local.at_singular_bounds(failure.x, given))
@@ -172,18 +175,39 @@ class Optimizer:
         self, given: Array, guessed: Sequence[KKTPoint], known: Sequence[KKTPoint]
     ) -> list[_Branch]:
         """The optima that the starts add to those which the guesses have given."""
-        problem, found, fruitful = self._problem, list[_Branch](), list[int]()
+        found, fruitful = list[_Branch](), list[int]()
         for index in self._fruitful.at(given) if len(self._starts) else ():
-            start = problem.steady_state(self._starts[index], given)
-            x = self._steady.approach(start.x, start.u, start.d, start.p)
             seen = [*guessed, *(branch.point for branch in found)]
-            points = self._minima(np.r_[x, start.u] / problem.size, given, [*seen, *known])
+            start = self._settled(self._starts[index], given, [*seen, *known])
+            points = self._minima(start, given, [*seen, *known])
             if new := [b for b in self._new_branches(points) if not any(map(b.point.same, seen))]:
                 found += new
                 fruitful.append(index)
         if len(self._starts):
             self._fruitful.keep(given, fruitful)
         return found
+
+    def _from_bounds(self, known: Sequence[KKTPoint]) -> list[_Branch]:
+        """Other optima, with an input on a bound. Once is enough, as their branches are kept."""
+        self._bounds_tried, starts, best = True, self._feasible, known[0]
+        if starts is None:
+            return []
+        record, found, fruitful = FruitfulStarts(self.plant, starts.bounds), list[_Branch](), []
+        for row in record.at(best.given):
+            if (start := starts.on_bound(row, best)) is not None:
+                found += self._new_branches(self._minima(start, best.given, known))
+                fruitful.append(row)
+        record.keep(best.given, fruitful)
+        return found
+
+    def _settled(self, start: Array, given: Array, feasible: Sequence[KKTPoint]) -> Array:
+        """A steady state with the inputs of `start`, or with inputs near them, if there is one."""
+        problem = self._problem
+        if feasible and self._feasible:
+            return self._feasible.nearest(start, feasible[0])
+        point = problem.steady_state(start, given)
+        x = self._steady.approach(point.x, point.u, point.d, point.p)
+        return np.asarray(np.r_[x, point.u] / problem.size)
 
     def _new_branches(
         self, results: Iterable[KKTPoint | Solution], *, trusted: bool = False
@@ -195,7 +219,7 @@ class Optimizer:
         """The steady state at the guessed inputs, and then the guesses themselves."""
         problem, guess = self._problem, self._problem.steady_state(self._problem.guess, given)
         # A level rarely has a steady state at the guesses, and marching would take long to say so.
-        settle = self._steady.approach if problem.idle.any() else self._steady.solve
+        settle = self._steady.approach if problem.integrates else self._steady.solve
         with contextlib.suppress(SolveError):
             yield np.r_[settle(guess.x, guess.u, guess.d, guess.p), guess.u] / problem.size
         yield problem.guess
@@ -240,6 +264,11 @@ class Optimizer:
     @cached_property
     def _steady(self) -> SteadyStateSolver:
         return SteadyStateSolver(self.plant)
+
+    @cached_property
+    def _feasible(self) -> FeasibleStarts | None:
+        problem = self._problem
+        return FeasibleStarts(problem) if problem.large and problem.integrates else None
 
     @cached_property
     def _fruitful(self) -> FruitfulStarts:

@@ -6,7 +6,9 @@ import casadi as ca
 import numpy as np
 
 from plantwide.analysis.derivatives import balance_jacobian, jacobian
+from plantwide.analysis.steady.flat_directions import flat_signals
 from plantwide.analysis.steady.inventories import (
+    MOST_STATES_FOR_SUMS,
     absent_states,
     conserved_totals,
     holdups,
@@ -19,7 +21,8 @@ from plantwide.model.point import Optimum, SteadyState
 
 UNBOUNDED = 1e12
 _NO_EFFECT = 1e-7
-_MANY_STATES, _MOST_STATES_FOR_TOTALS = 30, 200
+_MANY_STATES = 30
+_TIE_BREAK = 1e-5  # the weight of a flat signal's squared distance from its guess
 
 
 class Infeasible(SolveError):
@@ -53,10 +56,14 @@ class ScaledProblem:
         rows = ca.vertcat(at.rates, at.constraints, at.cost) / self.scales
         # Where the balances conserve a total, it keeps the value that the guesses give it.
         point = self.steady_state(beside, np.concatenate(nominal))
-        small = self.n_x <= _MOST_STATES_FOR_TOTALS
+        small = self.n_x <= MOST_STATES_FOR_SUMS
         totals = conserved_totals(point) if small else {}
         for row, weights in totals.items():
             rows[row] = ca.dot(ca.DM(weights), (w - guess)[: self.n_x])
+        # Along a flat direction this term is zero at its minimum, so it changes no cost or price.
+        if flat := flat_signals(plant):
+            signals = plant.signals(x, u, d, p)
+            rows[-1] += _TIE_BREAK * sum(((signals[s.name] - s.value) / s.size) ** 2 for s in flat)
         self.nlp = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
         self._cost = ca.Function("cost", [w, self.nlp["p"]], [rows[-1]])
 
@@ -67,11 +74,13 @@ class ScaledProblem:
         self.idle = self.holdups | np.r_[absent_states(plant), no_inputs]
         if small and not totals:
             self.idle |= np.r_[pooled_states(point, self.idle[: self.n_x]), no_inputs]
+        self.integrates = self.idle.any() or any(s.name not in names(plant.inputs) for s in flat)
+        self.large = self.n_x > _MANY_STATES
 
     @cached_property
     def curved(self) -> Array:
         """The unknowns in which curvature is judged: in a large plant, the inputs stand for all."""
-        first = self.n_x if self.n_x > _MANY_STATES else 0
+        first = self.n_x if self.large else 0
         return np.asarray(first + np.flatnonzero(~self.idle[first:]))
 
     def cost(self, w: Array, given: Array) -> float:
