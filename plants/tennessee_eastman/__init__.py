@@ -36,8 +36,6 @@ setpoints of the modes, are from N. L. Ricker's Tennessee Eastman Challenge Arch
 the disturbances are our choice, as are the ranges of avail_A and of the orders.
 """
 
-from numbers import Real
-
 import plantwide as pw
 from plantwide.plants.tennessee_eastman.economics import (
     MODES,
@@ -80,7 +78,7 @@ def plant(orders: str = "volume", mode: int = 1, valve_floor: float = 0.0) -> pw
         raise pw.InputError(f'orders is {orders!r}; give "volume" or "mass"')
     if mode not in list(MODES):
         raise pw.InputError(f"mode is {mode!r}; give a whole number from 1 to 6")
-    if not (isinstance(valve_floor, Real) and 0 <= valve_floor <= _HIGHEST_FLOOR):
+    if not (isinstance(valve_floor, int | float) and 0 <= valve_floor <= _HIGHEST_FLOOR):
         raise pw.InputError(f"valve_floor is {valve_floor!r}; give 0 to {_HIGHEST_FLOOR:g}, in %")
 
     m = pw.Model("tennessee-eastman", time_unit="h", description=__doc__)

@@ -59,7 +59,7 @@ _GAS_HEAT_CAPACITY = {
 _LATENT_HEAT = {"A": 1, "B": 1, "C": 1, "D": 86.7, "E": 160, "F": 160, "G": 225, "H": 209}  # Btu/lb
 _FLOW_WORK = 3.57696e-6  # MMBtu/(lbmol K): R, by which a gas's enthalpy exceeds its energy
 
-# From 0 °C to the shutdown at 175 °C, two steps leave an error of 0.3 K, and three one of 1e-4 K.
+# From 0 °C to the shutdown at 175 °C, two steps leave an error of 0.35 K, and three 2e-4 K.
 _NEWTON_STEPS = 3
 
 
@@ -87,6 +87,11 @@ def vapour_pressure(component: str, temperature: pw.Expr) -> pw.Expr:
     """Antoine's equation, for D to H."""
     alpha, beta, gamma = _ANTOINE[component]
     return ca.exp(alpha + beta / (temperature + gamma))
+
+
+def liquid_enthalpy(liquid: Mixture, temperature: pw.Expr) -> pw.Expr:
+    """The enthalpy above that at 0 °C, which is also taken as the internal energy."""
+    return _polynomial([0, *_sensible_heat(liquid, _LIQUID_HEAT_CAPACITY)], temperature)
 
 
 def gas_enthalpy(gas: Mixture, temperature: pw.Expr) -> pw.Expr:

@@ -60,8 +60,9 @@ def flat_signals(plant: Plant) -> tuple[FlatSignal, ...]:
 
 def held_at_guesses(point: SteadyState) -> list[str]:
     """The `flat_signals` that an optimum has at their guesses: those that no limit has moved."""
-    flat = flat_signals(point.plant)
-    signals = point.signals if flat else {}
+    if not (flat := flat_signals(point.plant)):
+        return []
+    signals = point.signals
     return [s.name for s in flat if abs(signals[s.name] - s.value) < _AT_GUESS * s.size]
 
 
