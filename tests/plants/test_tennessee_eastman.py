@@ -231,10 +231,7 @@ def rickers_optima():
         order = [RICKER[name][mode - 1] for name in ("production", "G_share")]
         d = np.r_[values(plant.disturbances)[:-2], order]
         p = np.r_[values(plant.parameters)[:-3], np.eye(3)[set_by]]
-        near = found.get(mode - 3, found.get(1))
-        for share in (0.3, 0.6, 0.8, 0.9) if mode == 2 else ():  # short steps keep both branches
-            near = optimizer.solve(near.d + share * (d - near.d), p, near)
-        found[mode] = optimizer.solve(d, p, near)
+        found[mode] = optimizer.solve(d, p, found.get(mode - 3, found.get(1)))
     return found
 
 

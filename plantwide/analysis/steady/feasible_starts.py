@@ -28,6 +28,7 @@ class FeasibleStarts:
         targets, pulls = (ca.SX.sym(name, len(span)) for name in ("targets", "pulls"))
         priced = ca.SX.sym("priced")
         cost = priced * nlp["f"] + ca.dot(pulls, ((nlp["x"][n_x:] - targets) / self._span) ** 2)
+        cost += ca.sumsqr(problem.offsets)
         data = ca.vertcat(nlp["p"], targets, pulls, priced)
         self._ipopt = ImpatientSolver(nlp | {"p": data, "f": cost})
 

@@ -156,10 +156,14 @@ class LocalOptimizer:
         point = np.r_[near.w, near.multipliers, near.bound_multipliers]
         active, fixed = problem.equality | (near.multipliers > 0), lower == upper
         side = np.where(fixed, 0.0, np.sign(near.bound_multipliers))
-        for _ in range(_ACTIVE_SET_CHANGES):
+        # Newton's method would stray along a flat direction, so it holds those that it may.
+        held = np.ones(problem.offsets.numel(), bool)
+        if near.strict:
+            held = problem.at_guesses(near.w, near.given)
+        for _ in range(_ACTIVE_SET_CHANGES + 2 * len(held)):
             limit = np.select([side > 0, (side < 0) | fixed], [upper, lower], near.w)
             pinned = (side != 0) | fixed | problem.holdups
-            data = np.concatenate([given, active, pinned, limit])
+            data = np.concatenate([given, held, active, pinned, limit])
             if (solved := self._newton(point, data, flat)) is None:
                 return None
             found, rows = solved.point, solved.rows
@@ -167,7 +171,10 @@ class LocalOptimizer:
             now_active = problem.equality | (np.where(active, multipliers, rows) > _TOLERANCE)
             beyond = np.select([w > upper + _TOLERANCE, w < lower - _TOLERANCE], [1.0, -1.0])
             now_side = np.where(side != 0, side * (side * bounds > _TOLERANCE), beyond)
-            if np.array_equal(now_active, active) and np.array_equal(now_side, side):
+            settled = np.array_equal(now_active, active) and np.array_equal(now_side, side)
+            if settled and (blocked := held & ~problem.at_guesses(w, given)).any():
+                held, point = held & ~blocked, found
+            elif settled:
                 bounds = np.where((side != 0) | fixed, bounds, 0.0)
                 second_order = self._kkt.least_curvature(solved, problem.curved)
                 cost = problem.cost(w, given)
@@ -195,7 +202,11 @@ class LocalOptimizer:
 
     @cached_property
     def _kkt(self) -> KKT:
-        return KKT(self.problem.nlp)
+        nlp, offsets = self.problem.nlp, self.problem.offsets
+        held = ca.SX.sym("held", offsets.numel())
+        return KKT(
+            nlp | {"p": ca.vertcat(nlp["p"], held), "f": nlp["f"] + ca.dot(held, offsets**2)}
+        )
 
 
 def _close(w: Array, other: Array, share: float) -> bool:

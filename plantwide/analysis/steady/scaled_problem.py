@@ -15,7 +15,7 @@ from plantwide.analysis.steady.inventories import (
     pooled_states,
 )
 from plantwide.errors import SolveError
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, column
 from plantwide.model.plant import Plant, described, equalities, names, sizes, values
 from plantwide.model.point import Optimum, SteadyState
 
@@ -34,6 +34,7 @@ class ScaledProblem:
 
     `nlp` is the problem for `casadi.nlpsol`, with (d, p) as its parameters. `idle` marks the states
     that no steady state fixes, and `holdups` those of them that still appear in the balances.
+    `offsets` are the scaled distances of the `flat_signals` from their values at the guesses.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -60,12 +61,14 @@ class ScaledProblem:
         totals = conserved_totals(point) if small else {}
         for row, weights in totals.items():
             rows[row] = ca.dot(ca.DM(weights), (w - guess)[: self.n_x])
+        flat = flat_signals(plant)
+        signals = plant.signals(x, u, d, p) if flat else {}
+        self.offsets = column((signals[s.name] - s.value) / s.size for s in flat)
         # Along a flat direction this term is zero at its minimum, so it changes no cost or price.
-        if flat := flat_signals(plant):
-            signals = plant.signals(x, u, d, p)
-            rows[-1] += _TIE_BREAK * sum(((signals[s.name] - s.value) / s.size) ** 2 for s in flat)
+        rows[-1] += _TIE_BREAK * ca.sumsqr(self.offsets)
         self.nlp = {"x": w, "p": ca.vertcat(d, p), "f": rows[-1], "g": rows[:-1, :]}
         self._cost = ca.Function("cost", [w, self.nlp["p"]], [rows[-1]])
+        self._offsets = ca.Function("offsets", [w, self.nlp["p"]], [self.offsets])
 
         # Left free, a holdup would grow until the balances that it divides hold whatever the rest
         # does, and a level that only has to stay within limits would drift to their middle.
@@ -86,6 +89,12 @@ class ScaledProblem:
     def cost(self, w: Array, given: Array) -> float:
         """The scaled cost, at (d, p) = `given`."""
         return float(self._cost(w, given))
+
+    def at_guesses(self, w: Array, given: Array) -> Array:
+        """A mask of the `offsets` that are zero: no limit has moved those flat signals."""
+        if not self.offsets.numel():
+            return np.zeros(0, bool)
+        return np.asarray(np.abs(self._offsets(w, given).full().ravel()) < _NO_EFFECT)
 
     def singular_at(self, ends: Array, given: Array) -> Array:
         """A mask of the states whose Jacobian is not finite if they, alone, are at `ends`."""
