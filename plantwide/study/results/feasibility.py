@@ -26,8 +26,8 @@ _SHARE_OF_SIZE = 1e-3  # for a constraint that the disturbances do not move
 class Segments:
     """The stretches between the events of a script, as ticks, and how each is judged.
 
-    A segment is `restless` if a log, a sine or a drift moves in it. It has no end at which things
-    have settled, so all of it counts. One too short to settle in is not `judged` at all.
+    A segment is `restless` if a log, a sine or chance moves a signal in it. It has no end at which
+    things have settled, so all of it counts. One too short to settle in is not `judged` at all.
     One that is `ramping` ends while a ramp goes on.
     """
 

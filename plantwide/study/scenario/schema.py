@@ -103,7 +103,7 @@ Amount: TypeAlias = Annotated[
 
 
 class Event(Table):
-    """One change of a disturbance. Steps and ramps set its level; sines and drifts add to it."""
+    """One change of a disturbance. Steps and ramps set its level; the others add to it."""
 
     at: Instant = 0.0
     step_to: Amount | None = None
@@ -115,6 +115,14 @@ class Event(Table):
         default=None, description="The standard deviation that the drift grows to."
     )
     time_constant: Span | None = None
+    wander: Size | None = Field(
+        default=None, description="How far its random targets lie from the level, either way."
+    )
+    pulses: Number | None = Field(default=None, description="The height of each, with its sign.")
+    jitter: Instant = Field(default=0.0, description="How far each period may be off, either way.")
+    fall_time: Span | None = Field(
+        default=None, description="Of a pulse; by default a twentieth of the period."
+    )
     until: Instant = math.inf
 
     _NEEDS: ClassVar = {
@@ -122,6 +130,14 @@ class Event(Table):
         "ramp_to": "over",
         "sine": "period",
         "drift": "time_constant",
+        "wander": "period",
+        "pulses": "period",
+    }
+    _TAKES: ClassVar = {
+        "sine": ["until"],
+        "drift": ["until"],
+        "wander": ["until", "jitter"],
+        "pulses": ["until", "jitter", "fall_time"],
     }
 
     @model_validator(mode="after")
@@ -132,11 +148,13 @@ class Event(Table):
         (kind,) = kinds
         if self._NEEDS[kind] not in given:
             raise InputError(f"{kind} needs the key {self._NEEDS[kind]!r}; add it")
-        allowed = {kind, self._NEEDS[kind], "at", *(["until"] if kind in ("sine", "drift") else [])}
+        allowed = {kind, self._NEEDS[kind], "at", *self._TAKES.get(kind, [])}
         for key in given - allowed:
             raise InputError(f"{key!r} does not go with {kind}; remove it")
         if self.until <= self.at:
             raise InputError("until must be later than at")
+        if self.period is not None and self.jitter >= self.period:
+            raise InputError("jitter must be shorter than period")
         return self
 
 

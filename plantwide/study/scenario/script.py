@@ -11,10 +11,11 @@ from plantwide.engine.loop.timeline import Ticks
 from plantwide.errors import InputError, located
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, Variable
+from plantwide.study.scenario.random_waves import RandomWave
 from plantwide.study.scenario.schema import Document, Event, LogFile, Random
 
 # Within a tick a signal is a parabola, and the loss is summed by a two-point rule.
-_TICKS_PER_SINE, _TICKS_PER_RAMP = 64, 16
+_TICKS_PER_SINE, _TICKS_PER_RAMP, _TICKS_PER_WAVE = 64, 16, 8
 _MOST_SINE_TICKS = 2_000_000
 _FINEST = 1e-12  # of a sample
 
@@ -46,7 +47,7 @@ class Draw:
 
 
 class Signal:
-    """One disturbance: straight lines between knots, plus sines and drifts.
+    """One disturbance: straight lines between knots, plus sines, drifts and random waves.
 
     A knot's level is a vector: the mean, then the weight of each of `draws`.
     """
@@ -55,6 +56,10 @@ class Signal:
         self.variable, self.events = variable, sorted(events, key=lambda event: event.at)
         self.sines = [event for event in events if event.sine]
         self.drifts = [event for event in events if event.drift]
+        self.waves = [
+            RandomWave(f"wave.{variable.name}.{number}", event)
+            for number, event in enumerate(e for e in events if e.wander or e.pulses)
+        ]
         self.draws: list[Draw] = []
         self._duration = duration
         moves = [e for e in self.events if e.step_to is not None or e.ramp_to is not None]
@@ -70,16 +75,17 @@ class Signal:
     @property
     def random(self) -> bool:
         """Whether it differs between runs."""
-        return bool(self.draws or self.drifts)
+        return bool(self.draws or self.drifts or self.waves)
 
     def instants(self) -> Array:
         """The times at which a tick must start for the signal to be followed exactly."""
         return np.append(self.times, [(event.at, event.until) for event in self.events])
 
     def fine_instants(self, sample_time: float) -> Array:
-        """More ticks, where a ramp or a sine is fast against the samples."""
+        """More ticks, where a ramp, a sine or a wave is fast against the samples."""
         spans = [(e.at, e.at + e.over, e.over / _TICKS_PER_RAMP) for e in self.events if e.over]
         spans += [(e.at, e.until, e.period / _TICKS_PER_SINE) for e in self.sines if e.period]
+        spans += [(w.event.at, w.event.until, w.quickest / _TICKS_PER_WAVE) for w in self.waves]
         parts: list[Array] = [np.zeros(0)]
         for start, end, longest in (span for span in spans if span[0] < self._duration):
             # Whole fractions of a sample keep the added ticks on the samples' own grid.
@@ -114,7 +120,9 @@ class Signal:
         pairs = zip(self.draws, weights, strict=True)
         half_range = sum(draw.spread * weight for draw, weight in pairs if not draw.normal)
         lower, upper = self.variable.lower, self.variable.upper
-        return min(lower, (mean - half_range).min()), max(upper, (mean + half_range).max())
+        below, above = (sum(wave.reach[side] for wave in self.waves) for side in (0, 1))
+        lowest, highest = (mean - half_range).min() + below, (mean + half_range).max() + above
+        return min(lower, lowest), max(upper, highest)
 
     def _move(self, event: Event) -> None:
         """A step or a ramp. It cuts short a ramp that is still under way."""
@@ -161,10 +169,11 @@ class Script:
         return sorted(time for time in starts | {0.0} if time < self._document.duration)
 
     def restless(self, time: float) -> bool:
-        """Whether a log, a sine or a drift is moving a disturbance at `time`."""
+        """Whether a log, a sine, a drift or a random wave is moving a disturbance at `time`."""
         logged = any(isinstance(given, LogFile) for given in self._document.disturbances.values())
-        waves = (event for signal in self.signals for event in signal.sines + signal.drifts)
-        return logged or any(event.at < time < event.until for event in waves)
+        events = (event for signal in self.signals for event in signal.events)
+        lasting = (e for e in events if e.sine or e.drift or e.wander or e.pulses)
+        return logged or any(event.at < time < event.until for event in lasting)
 
     def ramping(self, time: float) -> bool:
         """Whether a disturbance is between two knots of different levels at `time`."""

@@ -130,11 +130,12 @@ class FittedProfile:
             drift = program.slot(stream)
             program.assign([(drift, kept * drift + added * kick)], moving)
             offset += drift
+        waves = [wave.attach(program, timeline) for wave in signal.waves]
         lower, upper = self.stretches.limits(signal)
 
         def value(s: Expr) -> Expr:
             terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
-            level = offset + sum(terms)
+            level = offset + sum(terms) + sum(wave(s) for wave in waves)
             return clip(level, lower, upper) if signal.random else level
 
         return value
@@ -178,6 +179,10 @@ class FittedProfile:
             for event in signal.drifts:
                 begun = timeline.times[ticks] >= event.at
                 level = level + begun * deviations(Draw("", 0.0, event.drift or 0.0, normal=True))
+            for wave in signal.waves:
+                begun, (low, high) = timeline.times[ticks] >= wave.event.at, wave.reach
+                spread = deviations(Draw("", 0.0, (high - low) / 2, normal=False))
+                level = level + begun * ((low + high) / 2 + spread)
             limits = self.stretches.limits(signal) if signal.random else (-np.inf, np.inf)
             columns.append(np.clip(level, *limits))
             if (cut := np.mean((columns[-1] != level)[::2])) > 0.01:

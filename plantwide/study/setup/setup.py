@@ -119,6 +119,8 @@ class Setup:
         own = {n: bias * noise.normal(noise.keys(seed, runs, n)) for n, bias in biases.items()}
         for signal in script.signals:
             own |= {draw.name: draw.deviations(seed, runs) for draw in signal.draws}
+            for wave in signal.waves:
+                own |= wave.seeds(seed, runs)
         d = np.tile(self._first_d, (len(runs), 1))
         for index, (weights, limits) in self._drawn_at_start.items():
             draws = zip(weights, script.signals[index].draws, strict=True)
