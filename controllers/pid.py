@@ -10,6 +10,8 @@ import casadi as ca
 import plantwide as pw
 from plantwide import toolkit as tk
 
+_FIXED = {"fixed": True}
+
 
 @dataclass(frozen=True)
 class PI(pw.Block):
@@ -25,6 +27,9 @@ class PI(pw.Block):
     SIMC rule for the closed-loop time constant `tau_c`. With `integral = false` it is a
     P controller: b is the starting input, so that a first error moves `mv` at once. With
     `bumpless = false`, b starts there with integral action too.
+
+    `lower` and `upper` limit `mv`, and what they cut off is passed back to the blocks upstream.
+    With a `period`, a multiple of the sample time, it acts that often and holds `mv` in between.
     """
 
     cv: str
@@ -36,6 +41,10 @@ class PI(pw.Block):
     integral: bool = True
     bumpless: bool = True
     _simc: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    lower: pw.Tunable | None = field(default=None, kw_only=True, metadata=_FIXED)
+    upper: pw.Tunable | None = field(default=None, kw_only=True, metadata=_FIXED)
+    period: pw.Time | None = field(default=None, kw_only=True, metadata=_FIXED)
+    _hold_lag: float = field(default=0.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         if self.gain is not None and not (self.gain and math.isfinite(self.gain)):
@@ -46,6 +55,19 @@ class PI(pw.Block):
             raise pw.InputError("integral_time has no effect with integral = false; remove one")
         if self.tau_c is not None and not (self._needs_simc() or self._simc):
             raise pw.InputError("tau_c has no effect when the gains are given; remove it or them")
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        if not lower < upper:
+            raise pw.InputError(f"lower is {lower:g} and upper is {upper:g}; give lower < upper")
+
+    def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
+        if self.period and not math.isclose(
+            round(self.period / dt) * dt, self.period, rel_tol=1e-6
+        ):
+            raise pw.InputError(
+                f"period is {self.period:g}; give a multiple of the sample time, {dt:g}"
+            )
+        return self
 
     def reads(self) -> Sequence[str]:
         return (self.cv, tk.APPLIED + self.mv, *self.relays())
@@ -57,16 +79,29 @@ class PI(pw.Block):
         # Without integral action, a bias that took up the first error would cancel the setpoint.
         absorbs = self.bumpless and self.integral
         kick = self.gain * (self._setpoint(signals) - signals[self.cv]) if absorbs else 0.0
-        return {"bias": signals[tk.APPLIED + self.mv] - kick, "push": 0.0, "started": 0.0}
+        state = {"bias": signals[tk.APPLIED + self.mv] - kick, "push": 0.0, "started": 0.0}
+        state |= {} if self.period is None else {"wait": 0.0}
+        return state | ({"step_gain": self.gain} if self._limited() else {})
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        bias, push = state["bias"], self.gain * (self._setpoint(signals) - signals[self.cv])
-        if self.integral_time is not None:
-            share, behind = dt / self.integral_time, signals[tk.APPLIED + self.mv] - bias
-            # Following by more than the whole distance would swing, so the rest is integrated.
-            bias = bias + state["started"] * ca.fmin(share, 1) * behind
-            bias = bias + ca.fmax(share - 1, 0) * state["push"]
-        return {"bias": bias, "push": push, "started": 1.0}, {self.mv: bias + push}
+        if self.period is None:
+            after = self._act(state, signals, dt)
+        else:
+            acting = {**self._act(state, signals, self.period), "wait": self.period / dt - 1}
+            waiting = {**state, "wait": state["wait"] - 1}
+            after = {n: ca.if_else(state["wait"] < 0.5, acting[n], waiting[n]) for n in state}
+        output = after["bias"] + after["push"]
+        # Unlike fmin and fmax, this passes NaN on, and has a slope of 1 right at a limit.
+        if self.lower is not None:
+            output = ca.if_else(output < self.lower, self.lower, output)
+        if self.upper is not None:
+            output = ca.if_else(output > self.upper, self.upper, output)
+        return after, {self.mv: output}
+
+    def averaged(self) -> pw.Block:
+        if self.period is None:
+            return self
+        return replace(self, period=None, _hold_lag=self.period / 2)
 
     def needs_tuning(self) -> bool:
         return self.setpoint is None or self._needs_simc()
@@ -82,7 +117,10 @@ class PI(pw.Block):
         return (self.setpoint,) if isinstance(self.setpoint, str) else ()
 
     def track(self, name: str, signals: pw.Signals) -> pw.Expr:
-        return signals[name] + (signals[tk.APPLIED + self.mv] - signals[self.mv]) / self.gain
+        output, gain = signals[self.mv], self.gain
+        if self._limited():
+            output, gain = signals["state.bias"] + signals["state.push"], signals["state.step_gain"]
+        return signals[name] + (signals[tk.APPLIED + self.mv] - output) / gain
 
     def at_rest(self, name: str, signals: pw.Signals) -> pw.Expr:
         return signals[self.cv]
@@ -90,6 +128,25 @@ class PI(pw.Block):
     def settings(self) -> dict[str, Any]:
         usual = {name for name in ("integral", "bumpless") if getattr(self, name)}
         return {k: v for k, v in super().settings().items() if k not in usual} | self._simc
+
+    def _act(self, state: pw.State, signals: pw.Signals, dt: pw.Expr) -> dict[str, pw.Expr]:
+        """The state after one action. The output is its bias plus its push."""
+        bias, push = state["bias"], self.gain * (self._setpoint(signals) - signals[self.cv])
+        if self._hold_lag:
+            late = state["started"] * (self._hold_lag - dt / 2) / (self._hold_lag + dt / 2)
+            push = push + late * (state["push"] - push)
+        share = 0.0
+        if self.integral_time is not None:
+            share, behind = dt / self.integral_time, signals[tk.APPLIED + self.mv] - bias
+            # Following by more than the whole distance would swing, so the rest is integrated.
+            bias = bias + state["started"] * ca.fmin(share, 1) * behind
+            bias = bias + ca.fmax(share - 1, 0) * state["push"]
+        after = {"bias": bias, "push": push, "started": 1.0}
+        # How far a lasting error takes the output past its limit, per unit of that error.
+        return after | ({"step_gain": self.gain * ca.fmax(share, 1)} if self._limited() else {})
+
+    def _limited(self) -> bool:
+        return self.lower is not None or self.upper is not None
 
     def _wants_derivative(self) -> bool:
         return False
@@ -101,6 +158,7 @@ class PI(pw.Block):
         """The fields as the SIMC rule would set them."""
         try:
             process = loops.process(self.mv, self.cv)
+            process = replace(process, sample_time=self.period or process.sample_time)
             tuning = pw.simc(process, self.tau_c, derivative=self._wants_derivative())
         except pw.SolveError as error:
             raise pw.InputError(f"cannot tune {self.cv!r} with {self.mv!r}: {error}") from None
@@ -142,13 +200,13 @@ class PID(PI):
     def initial(self, signals: pw.Signals) -> pw.State:
         return {**super().initial(signals), "filtered": signals[self.cv]}
 
-    def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+    def _act(self, state: pw.State, signals: pw.Signals, dt: pw.Expr) -> dict[str, pw.Expr]:
         horizon = 0.0 if self.derivative_time is None else self.derivative_time
         lag = horizon / self.filter_ratio
         slope = (signals[self.cv] - state["filtered"]) / (lag + dt)
         filtered = state["filtered"] + dt * slope
-        after, outputs = super().step(state, {**signals, self.cv: filtered + horizon * slope}, dt)
-        return {**after, "filtered": filtered}, outputs
+        after = super()._act(state, {**signals, self.cv: filtered + horizon * slope}, dt)
+        return {**after, "filtered": filtered}
 
     def _wants_derivative(self) -> bool:
         return self.derivative_time != 0

@@ -15,7 +15,8 @@ from plantwide.model.signals import APPLIED
 Tunable: TypeAlias = Annotated[float, "tunable"]
 """A field that reaches the kernel as data, so that changing it compiles nothing.
 
-`initial` and `step` see it as a symbol.
+`initial` and `step` see it as a symbol. `tune` searches it, unless its `dataclasses.field` has
+`metadata={"fixed": True}`.
 """
 
 Time: TypeAlias = Annotated[float, "tunable", "time"]
@@ -135,8 +136,9 @@ class Block(ABC):
     def track(self, name: str, signals: Signals) -> Expr:
         """The value of the relayed read `name` that would have given what was applied.
 
-        `signals` holds this sample's reads, outputs, and `applied.NAME` of each output. The
-        result is the next `applied.name`, which is how anti-windup reaches the blocks upstream.
+        `signals` holds this sample's reads, outputs, `applied.NAME` of each output, and the new
+        state as `state.KEY`. The result is the next `applied.name`, which is how anti-windup
+        reaches the blocks upstream.
         """
         return signals[APPLIED + self.writes()[0]]
 
@@ -147,6 +149,17 @@ class Block(ABC):
     def following(self, name: str) -> "Block":
         """This block as it acts while its relayed read `name` is in control."""
         return self
+
+    def averaged(self) -> "Block":
+        """This block as other loops are tuned with it: acting at every sample, with no hold."""
+        return self
+
+    def is_static(self) -> bool:
+        """Whether it is a function with one output and no state, which declares no relays.
+
+        The start and anti-windup then solve for its reads, also where such blocks share some.
+        """
+        return False
 
     def dithers(self) -> bool:
         """Whether it keeps perturbing the plant on purpose, which is then no limit cycle."""

@@ -84,11 +84,15 @@ def back_calculated(
     outputs = checked_step(block, state, trial, dt)[1]
     miss = column(value - outputs[name] for name, value in wanted.items())
     gain, miss = ca.substitute([-ca.jacobian(miss, symbols), miss], [symbols], [now])
-    wide = len(free) >= len(wanted)
+    return dict(zip(free, entries(now + least_change(gain, miss)), strict=True))
+
+
+def least_change(gain: Expr, miss: Expr) -> Expr:
+    """The smallest change that `gain` turns into `miss`, or as nearly so as it can."""
+    wide = gain.size2() >= gain.size1()
     gram = ca.densify(gain @ gain.T if wide else gain.T @ gain)
     gram += (1e-14 * ca.trace(gram) + 1e-100) * ca.SX.eye(gram.size1())
-    change = gain.T @ ca.solve(gram, miss) if wide else ca.solve(gram, gain.T @ miss)
-    return dict(zip(free, entries(now + change), strict=True))
+    return gain.T @ ca.solve(gram, miss) if wide else ca.solve(gram, gain.T @ miss)
 
 
 def source_of(block: Block) -> Path | None:

@@ -6,6 +6,7 @@ from plantwide.errors import InputError
 from plantwide.model.algebra import Expr, symbolic
 from plantwide.model.block import Signals, State
 from plantwide.model.calls import back_calculated, checked_initial, checked_step, traced_step
+from plantwide.model.inversion import inverted, nearest
 from plantwide.model.signals import APPLIED, DELAYED
 from plantwide.model.start import StartValues
 from plantwide.model.symbolic import NAN_ADVICE, holds_nan
@@ -13,6 +14,8 @@ from plantwide.model.wiring import Wiring
 
 Memory = dict[str, Expr]
 """All that a structure carries between samples: block states and delayed signals."""
+
+_TRACKING_STEPS = 3
 
 
 class Structure(Wiring):
@@ -66,30 +69,51 @@ class Structure(Wiring):
             written |= outputs
             signals |= {name: v for name, v in outputs.items() if name not in self._sensors}
         applied = standing | {n: actuate(n, written[n]) for n in self.inputs if n in written}
-        self._track(applied, memory, signals, written, dt)
+        self._track(applied, memory, after, signals, written, dt)
         for name in delayed:
             source = applied if name.startswith(APPLIED) else signals
             after[name] = symbolic(source[name.partition(".")[2]])
         return after, signals, written
 
     def _track(
-        self, applied: Memory, memory: Memory, signals: Signals, written: Signals, dt: float
+        self,
+        applied: Memory,
+        memory: Memory,
+        after: Memory,
+        signals: Signals,
+        written: Signals,
+        dt: float,
     ) -> None:
         """Pass what took effect back from the inputs, through every relaying block."""
+        asked: dict[str, dict[int, Expr]] = {}
         for index in reversed(self.order):
             with self.blame(index) as block:
+                for name in (name for name in block.writes() if name in asked):
+                    applied.setdefault(name, self._granted(name, asked[name], written[name]))
                 took = {name: applied.setdefault(name, written[name]) for name in block.writes()}
                 if index not in self.running or index not in self.relayed:
                     continue
                 free = [name for name in self.relayed[index] if name in self.writers]
+                if block.is_static():
+                    for name in free if index in self.solved_for else ():
+                        (wanted,), passing = took.values(), block.following(name)
+                        value = inverted(passing, name, signals, wanted, dt, _TRACKING_STEPS)
+                        asked.setdefault(name, {})[index] = value
+                    continue
                 if block.relays():
                     seen = {**signals, **{name: written[name] for name in took}}
                     seen |= {APPLIED + name: value for name, value in took.items()}
+                    seen |= {f"state.{key}": v for key, v in _state_of(index, after).items()}
                     found = {name: symbolic(block.track(name, seen)) for name in free}
                 else:
                     state = _state_of(index, memory)
                     found = back_calculated(block, state, signals, free, took, dt)
             applied |= {name: value for name, value in found.items() if name not in applied}
+
+    def _granted(self, name: str, asked: dict[int, Expr], written: Expr) -> Expr:
+        """What took effect of a signal that static blocks read: all of it, if on any one path."""
+        own = [value for index, value in asked.items() if name in self.solved_for[index]]
+        return nearest(own or list(asked.values()), written)
 
 
 def _state_of(index: int, memory: Memory) -> State:

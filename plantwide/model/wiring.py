@@ -1,5 +1,6 @@
 """Checking how blocks are wired by signal name, and putting them in order."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from difflib import get_close_matches
@@ -42,6 +43,8 @@ class Wiring:
         self._sensors = set(names(plant.sensors))
         self.relayed = self._find_relays()
         """For each block that passes controllers' outputs on toward the plant, those reads."""
+        self.solved_for = self._find_solved()
+        """For each static block on the way to an input, the relayed reads that answer for it."""
 
     @property
     def ideal(self) -> bool:
@@ -57,6 +60,36 @@ class Wiring:
     def blame(self, index: int) -> AbstractContextManager[Block]:
         """Report an error inside as that of one block."""
         return blamed(index, self.blocks[index])
+
+    def anchored(self, name: str) -> bool:
+        """Whether a signal is an input, or is passed on along a chain that ends at one."""
+        reached = set(self.inputs)
+        for index in reversed(self.order):
+            if index in self.relayed and reached.intersection(self.blocks[index].writes()):
+                reached.update(self.relayed[index])
+        return name in reached
+
+    def _find_solved(self) -> dict[int, list[str]]:
+        """In r × F, where F scales several flows, r answers for the product. In min(a, b), both."""
+        static = {
+            index: block
+            for index, block in enumerate(self.blocks)
+            if index in self.relayed and block.is_static() and self.anchored(block.writes()[0])
+        }
+        reads = [(block, name) for index, block in static.items() for name in self.relayed[index]]
+        shared = Counter(name for _, name in reads)
+        selected = {name for block, name in reads if block.following(name) is not block}
+
+        # One order for the whole structure, so that no two signals wait for each other.
+        def precedence(name: str) -> tuple[int, bool, bool, int]:
+            return shared[name], name in selected, self.writers[name] in static, self.writers[name]
+
+        solved: dict[int, list[str]] = {index: [] for index in static}
+        for index, block in static.items():
+            for name in sorted(self.relayed[index], key=precedence):
+                if set(solved[index]).isdisjoint(block.following(name).reads()):
+                    solved[index].append(name)
+        return solved
 
     def _find_relays(self) -> dict[int, Sequence[str]]:
         """Blocks that declare none, such as a sum, relay whatever a controller can move."""
@@ -123,7 +156,8 @@ def _check_reads(plant: Plant, blocks: Sequence[Block], writers: Collection[str]
                         f"{name!r} is not measured; read a sensor ({', '.join(sensors[:8])}), add "
                         f"m.measure to the plant, or read 'true.{name}' for an ideal reference"
                     )
-                if "." in name and not name.startswith(_PREFIXES):
+                misspelt = get_close_matches(name, readable, cutoff=0.9)
+                if "." in name and not name.startswith(_PREFIXES) and not misspelt:
                     raise InputError(
                         f"no block writes {name!r}; add one that does, such as ekf or a "
                         "gradient block (see `plantwide list`), or check the spelling"

@@ -19,6 +19,7 @@ KEYS = {
     "cost-slopes": {"variables": ["F_B", "T_r"]},
     "extremum-seeking": {"period": 600, "pause": 300},
     "filter": {"input": "x_G", "output": "v", "time_constant": "5 min"},
+    "formula": {"output": "v", "value": "100 * x_A / max(x_A + x_G, 1e-6)"},
     "gradient-combination": {"outputs": ["c"], "active": ["x_G"]},
     "invariants": {"outputs": ["c"], "linear": True, "at": {"F_A": 1.3}},
     "linear": {"cv": "x_G", "mv": "T_r", "num": [200, 0.6], "den": [1, 0]},

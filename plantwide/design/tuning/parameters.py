@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import casadi as ca
 import numpy as np
@@ -65,7 +65,8 @@ def tunable(
     for slot in (name for name in program.index if name.startswith("tuning.")):
         _, number, key = slot.split(".")
         index, value = int(number), program.defaults[program.index[slot]]
-        if key.startswith("_") or program.slot(slot).element_hash() not in used:
+        fixed = {field.name for field in fields(loop.blocks[index]) if field.metadata.get("fixed")}
+        if key.startswith("_") or key in fixed or program.slot(slot).element_hash() not in used:
             continue
         if key in _OFFSETS:
             cv = getattr(loop.blocks[index], "cv", "")

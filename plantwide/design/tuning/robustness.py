@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,7 @@ class Peaks:
 def _sampled(setup: Setup, blocks: Sequence[Block], index: int) -> SampledLoop | None:
     keys, point = blocks[index].settings(), setup.design_point
     try:
-        return SampledLoop.of(
-            loop_process(blocks, index, keys["mv"], keys["cv"], point, setup.experiment)
-        )
+        process = loop_process(blocks, index, keys["mv"], keys["cv"], point, setup.experiment)
+        return SampledLoop.of(replace(process, sample_time=keys.get("period", process.sample_time)))
     except SolveError:
         return None

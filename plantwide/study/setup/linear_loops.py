@@ -108,7 +108,7 @@ class LinearLoops:
 
     def _in_control(self, mv: str) -> Structure:
         """The structure with each selector fixed: on `mv`, else on the loop that has no error."""
-        blocks = list(self.structure.blocks)
+        blocks = [block.averaged() for block in self.structure.blocks]
         path = {mv, *(name for i in self.relaying([mv]) for name in blocks[i].writes())}
         drifts = self._drifts()
 
