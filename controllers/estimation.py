@@ -51,12 +51,13 @@ class EKF(pw.Block):
     These are disturbances or parameters, by default all disturbances, and are taken to be random
     walks. It writes `estimate.NAME` for every state, disturbance and parameter; what is not
     estimated keeps the model's value. It reads `sensors`, by default all, each only when it has
-    a new sample. A sensor's delay is part of its model.
+    a new sample. Its model has the dead times of the sensors and of the plant.
 
     `drift_time` is the time in which a quantity is expected to wander by half its range, or by a
     tenth of its value if it has none: shorter follows faster, and passes more noise. By default it
     is 100 time constants of the plant. The tables `Q` (by state or quantity) and `R` (by sensor)
-    replace single variances per sample. R defaults to the sensors' declared noise and bias.
+    replace single variances per sample. R defaults to the sensors' declared noise and bias, plus
+    the error of approximating the plant's dead times.
 
     `constant_gain` keeps the steady gain of the design point and carries no covariance. It is the
     default past 20 states and quantities. An update that is not finite is dropped, and counted
@@ -94,7 +95,8 @@ class EKF(pw.Block):
 
         drift_time = self.drift_time or _DRIFT_TIME * design.time_constant
         q = np.array(_overridden(design.names, design.random_walk**2 * dt / drift_time, self.Q))
-        r = np.array(_overridden(sensors, design.sensor_variances(), self.R))
+        inexact = design.approximation_variances(_DRIFT_TIME * design.time_constant)
+        r = np.array(_overridden(sensors, design.sensor_variances() + inexact, self.R))
         large = len(design.names) > _MOST_STATES
         constant_gain = large if self.constant_gain is None else self.constant_gain
         return replace(

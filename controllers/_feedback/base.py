@@ -10,7 +10,11 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.constraint_loops import ConstraintLoop, constraint_loop
+from plantwide.controllers._feedback.constraint_loops import (
+    ConstraintLoop,
+    constraint_loop,
+    constraint_process,
+)
 from plantwide.controllers._feedback.damping import shortest_damped
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
@@ -161,6 +165,9 @@ class FeedbackOptimizer(pw.Block):
         if self._pairs() and self.tau_c is None:
             delays = max(delays, 2 * self.separation)
         first = max(tk.linear_model(problem.optimum).time_constant / 2, delays * delay)
+        if problem.plant.dead_times and self.tau_c is None:  # no loop is quicker than its dead time
+            loops = (constraint_process(problem, *pair, dt) for pair in self._pairs().items())
+            first = max([first, *(self.separation * process.delay for process in loops)])
         return shortest_damped(lambda tau: self._with_tau(tau, dt), first, problem, dt)
 
     def _with_tau(self, tau: float, dt: float) -> Self:

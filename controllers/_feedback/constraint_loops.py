@@ -54,17 +54,20 @@ class ConstraintLoop:
         return {self.pi.cv: g[self.constraint], tk.APPLIED + self.pi.mv: u[self.input]}
 
 
+def constraint_process(problem: ReducedProblem, name: str, mv: str, dt: float) -> pw.Process:
+    """The response of constraint `name` to `mv`, at the nominal point."""
+    i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
+    linear = tk.linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
+    return linear.process(point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt)
+
+
 def constraint_loop(
     problem: ReducedProblem, name: str, mv: str, tau_c: float, dt: float
 ) -> ConstraintLoop:
     """The loop from constraint `name` to `mv`, tuned by SIMC at the nominal point."""
     i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
-    linear = tk.linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
-    process = linear.process(
-        point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt
-    )
     try:
-        tuning = pw.simc(process, tau_c)
+        tuning = pw.simc(constraint_process(problem, name, mv, dt), tau_c)
     except pw.SolveError as error:
         raise pw.InputError(f"cannot tune {name!r} with {mv!r}: {error}") from None
     pi = PI("g", mv, 0.0, tuning.gain, tuning.integral_time, bumpless=False)

@@ -15,6 +15,8 @@ _MODEL_ERROR = 0.1  # of a state's expected move
 _LEAST_NOISE = 1e-3  # of a sensor's expected move
 _UNSEEN = 1e-9  # a singular value of the scaled equations
 _DOUBLINGS = 50
+_INEXACT = (6.0, 8.0, 11.0)  # frequency × dead time, where an approximant's phase goes wrong
+_MARGIN = 7.0  # with 4, MPC cycled on a dead time of 20 lags
 
 
 class FilterDesign:
@@ -62,6 +64,29 @@ class FilterDesign:
         least = _LEAST_NOISE * (np.abs(self.c) @ self.scale)
         declared = np.array([sensor.noise**2 + sensor.bias**2 for sensor in self.sensors])
         return np.asarray(np.maximum(declared, np.where(least > 0, least, 1.0) ** 2))
+
+    def approximation_variances(self, drift_time: float) -> tk.Array:
+        """White noise on each sensor that covers the error of the dead times' approximants.
+
+        Without it, a quick filter takes that error for a disturbance, and a controller that
+        answers can go unstable. The inputs are taken to wander as far as the disturbances do.
+        """
+        true, m = self.linear, len(self.sensors)
+        if not true.dead_times:
+            return np.zeros(m)
+        pade, n_u = replace(true, dead_times=()), len(self.point.u)
+        expected = np.maximum(np.abs(self.c) @ self.scale, np.sqrt(self.sensor_variances()))
+        gains = np.abs(true.slow_gains(self.time_constant)[:m, :n_u]) / expected[:, None]
+        moves = np.r_[
+            1 / tk.row_sizes(gains.T).ravel() * gains.any(axis=0), self.scale[len(true.A) :]
+        ]
+        columns = [*range(n_u), *(n_u + i for i in self.estimated)]
+        frequencies = np.outer([1 / each.time for each in true.dead_times], _INEXACT).ravel()
+        errors = [
+            np.abs(true.response(1j * w) - pade.response(1j * w))[:m, columns] @ moves / w
+            for w in np.unique(np.minimum(frequencies, np.pi / self.dt))
+        ]
+        return np.asarray((_MARGIN * np.max(errors, axis=0)) ** 2 / (drift_time * self.dt))
 
     def check_detectable(self) -> None:
         """Hautus's test: every mode that does not die out must show in some sensor."""

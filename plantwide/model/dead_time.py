@@ -14,14 +14,20 @@ from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.plant import DeadTime, Output, Plant, Variable, function_like, names
 
 
-def pade_matrix(order: int = DeadTime.ORDER) -> Array:
+def radau_points() -> Array:
+    """The share of the dead time by which each state of the approximant is late."""
+    return np.asarray(
+        (np.polynomial.legendre.legroots([0] * (DeadTime.ORDER - 1) + [-1, 1]) + 1) / 2
+    )
+
+
+def pade_matrix() -> Array:
     """K of θ dq/dt = K (value − q), whose last state is the value after the dead time θ.
 
     It collocates plug flow at the Radau points, so each state settles at the value. Its transfer
     function is that of Radau's method: Hairer and Wanner, Solving ODEs II, section IV.5.
     """
-    points = (np.polynomial.legendre.legroots([0] * (order - 1) + [-1, 1]) + 1) / 2
-    powers = np.arange(1, order + 1)
+    points, powers = radau_points(), np.arange(1, DeadTime.ORDER + 1)
     values = points[:, None] ** powers
     return np.asarray((powers * values / points[:, None]) @ np.linalg.inv(values))
 

@@ -25,7 +25,10 @@ from plantwide.design.synthesis.self_optimizing import OptimalData
 from plantwide.design.synthesis.stabilising import stabilised
 from plantwide.design.synthesis.systems import linear_system
 
-EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
+FOLDER = Path(__file__).parents[2] / "examples"
+EXAMPLES = [
+    FOLDER / f"{n}.py" for n in ("flash_drum", "recycle", "runaway_reactor", "surge_reactor")
+]
 QUICK = ["williams-otto", "cstr-gros", "cstr-srinivasan"]
 
 
@@ -310,3 +313,15 @@ def test_the_command_writes_a_scenario_that_runs_again_from_anywhere(cli, tmp_pa
     again = pw.compare(path)
     assert list(again.summary["loss"]) == [s["loss"] for s in first["structures"]]
     assert again.trajectory("hold")["f"].iloc[0] == 0.3
+
+
+def test_wood_berry_is_paired_on_the_diagonal_and_tuned_for_its_dead_times():
+    design = designed(FOLDER / "wood_berry.py")
+    best = design.comparison.summary.iloc[0]
+    assert best["feasible"]
+    assert loops(design, best["structure"]) == {("R", "top"), ("S", "bottom")}
+    keys = design.comparison.about["tunings"][best["structure"]]
+    gains = {block["mv"]: abs(block["gain"]) for block in keys if "gain" in block}
+    # SIMC's tightest setting, lag/(2 gain delay), for each loop alone.
+    assert 0 < gains["R"] <= 16.7 / (2 * 12.8 * 1)
+    assert 0 < gains["S"] <= 14.4 / (2 * 19.4 * 3)

@@ -1,4 +1,4 @@
-"""Taking the dead time of a loop out of the Padé approximants in a linear model."""
+"""The true dead times behind the Padé approximants in a linear model."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plantwide.model.algebra import Array
-from plantwide.model.dead_time import pade_matrix
+from plantwide.model.dead_time import pade_matrix, radau_points
 
 _ROUNDING = 1e-10
 
@@ -16,6 +16,24 @@ class Approximant(NamedTuple):
 
     states: Sequence[int]
     time: float
+
+    def source(self, rates: Array) -> Array:
+        """What enters the dead time, as a row over (x, v), given those of dx/dt in [A B]."""
+        pade, last = pade_matrix()[0], self.states[-1]
+        row = rates[self.states[0]] * self.time
+        row[list(self.states)] += pade
+        row[last] *= abs(row[last]) > _ROUNDING
+        return np.asarray(row / pade.sum())
+
+
+def state_response(a: Array, b: Array, approximants: Sequence[Approximant], s: complex) -> Array:
+    """(sI − A)⁻¹B, with the true dead times in place of their approximants."""
+    rates, identity = np.c_[a, b], np.eye(len(a), len(a) + b.shape[1])
+    rows = s * identity - rates
+    for approximant in approximants:
+        states, late = list(approximant.states), np.exp(-s * approximant.time * radau_points())
+        rows[states] = identity[states] - np.outer(late, approximant.source(rates))
+    return np.asarray(np.linalg.solve(rows[:, : len(a)], -rows[:, len(a) :]))
 
 
 def split_dead_time(system: Array, approximants: Sequence[Approximant]) -> tuple[Array, float]:
@@ -52,15 +70,10 @@ def split_dead_time(system: Array, approximants: Sequence[Approximant]) -> tuple
 
 def _as_graph(system: Array, approximants: Sequence[Approximant]) -> tuple[Array, Array, int]:
     """The n other states, a node for each delayed value, and the port; and each row's delay."""
-    pade, port = pade_matrix(), len(system) - 1
+    port = len(system) - 1
     cut = {state for approximant in approximants for state in approximant.states}
     own = [state for state in range(port) if state not in cut]
-    sources = []
-    for states, time in approximants:
-        source = system[states[0]] * time
-        source[list(states)] += pade[0]
-        source[states[-1]] *= abs(source[states[-1]]) > _ROUNDING
-        sources.append(source / pade[0].sum())
+    sources = [approximant.source(system) for approximant in approximants]
     columns = [*own, *(approximant.states[-1] for approximant in approximants), port]
     links = np.vstack([system[own], *sources, system[port]])[:, columns]
     return links, np.r_[np.zeros(len(own)), [a.time for a in approximants], 0.0], len(own)

@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from plantwide.analysis.derivatives import Outputs, balance_jacobian, jacobian
-from plantwide.analysis.linear.dead_time import Approximant, split_dead_time, trimmed
+from plantwide.analysis.linear.dead_time import (
+    Approximant,
+    split_dead_time,
+    state_response,
+    trimmed,
+)
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.block import Process
@@ -58,9 +63,8 @@ class LinearModel:
         return float(self.poles.real.max(initial=0.0))
 
     def response(self, s: complex) -> Array:
-        """The transfer matrix from v to y at the complex frequency s."""
-        states = np.linalg.solve(s * np.eye(len(self.A)) - self.A, self.B)
-        return np.asarray(self.D + self.C @ states)
+        """The transfer matrix from v to y at the complex frequency s, with true dead times."""
+        return np.asarray(self.D + self.C @ state_response(self.A, self.B, self.dead_times, s))
 
     def slow_gains(self, time_constant: float) -> Array:
         """The response at 0.5/`time_constant`, which unlike that at 0 is finite for a level."""
