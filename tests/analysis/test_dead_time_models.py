@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from late_plants import PLACES, lag, plant_with
+from samples import lags, pi, scenario, step, trace, tunings
 
 import plantwide as pw
 from plantwide.analysis.linear.model import linear_model, model_of
-from tests.engine.test_dead_time import PLACES, lag, plant_with
-from tests.samples import lags, pi, scenario, step, trace, tunings
 
 WOOD_BERRY = Path(__file__).parents[2] / "examples" / "wood_berry.py"
 GAINS = np.array([[12.8, -18.9, 3.8], [6.6, -19.4, 4.9]])

@@ -4,9 +4,9 @@ import casadi as ca
 import control
 import numpy as np
 import pytest
+from samples import scenario, step, trace
 
 import plantwide as pw
-from tests.samples import scenario, step, trace
 
 
 def finished(m, y):
