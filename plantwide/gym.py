@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 
 from plantwide.errors import InputError
 from plantwide.model.algebra import Array
-from plantwide.study.episodes import Episodes
+from plantwide.study.episodes import Cohort, Episodes, Transition
 from plantwide.study.scenario.reading import Source
 
 __all__ = ["ScenarioEnv", "ScenarioVectorEnv"]
@@ -35,7 +35,7 @@ class _Shared:
         observations = gymnasium.spaces.Box(-most, most, (len(agent.observations),))
         return observations, gymnasium.spaces.Box(-1.0, 1.0, (len(agent.inputs),))
 
-    def _start(self, seed: int | None, count: int) -> Array:
+    def _start(self, seed: int | None, count: int) -> Cohort:
         if seed is None and not self._episodes.seeded:
             seed = int(self.np_random.integers(2**63))
         return self._episodes.start(seed, count)
@@ -45,8 +45,9 @@ class ScenarioEnv(_Shared, gymnasium.Env[Array, Array], EzPickle):
     """One run of a scenario an episode. The reward is minus the loss of each step.
 
     After `reset(seed=s)` the episodes are runs 0, 1, 2, ... of `compare(seed=s)`. An episode is
-    truncated at the duration and never ends early: a run that fails sets `info["failed"]`, and
-    is charged its worst step, or at least the size of the optimal cost, for each step that is left.
+    truncated at the duration. A run that fails goes on with `info["failed"]`, and is charged its
+    worst step, or at least the size of the optimal cost, for each step that is left. A trip
+    terminates it, with the name in `info["trip"]`, and at least twice that charge at once.
 
     Parameters
     ----------
@@ -75,25 +76,32 @@ class ScenarioEnv(_Shared, gymnasium.Env[Array, Array], EzPickle):
         EzPickle.__init__(self, scenario, structure=structure, **keys)
         self._episodes = Episodes(scenario, structure, inputs, observations, period, noise)
         self.observation_space, self.action_space = self._spaces()
+        self._cohort: Cohort | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start the next run."""
         super().reset(seed=seed)
-        return self._start(seed, 1)[0], {}
+        self._cohort = self._start(seed, 1)
+        return self._cohort.observations[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Hold `action` for one period."""
-        after = self._episodes.step(np.asarray(action)[None])
-        info = {"failed": bool(after.failed[0])}
-        return after.observations[0], float(after.rewards[0]), False, self._episodes.over, info
+        if self._cohort is None:
+            raise InputError("the episode is over; call reset()")
+        after = self._cohort.step(_checked(np.asarray(action)[None], 1))
+        trip, truncated = after.trips[0], self._cohort.over and not after.trips[0]
+        if trip or truncated:
+            self._cohort = None
+        info = {"failed": bool(after.failed[0])} | ({"trip": trip} if trip else {})
+        return after.observations[0], float(after.rewards[0]), bool(trip), truncated, info
 
 
 class ScenarioVectorEnv(_Shared, VectorEnv[Array, Array, Array]):
     """`num_envs` of `ScenarioEnv`, with its `options`, in the kernel's SIMD lanes.
 
-    They end together, and the step after that resets them.
+    The step after an episode's end resets that environment. Those that began together share lanes.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
@@ -105,23 +113,45 @@ class ScenarioVectorEnv(_Shared, VectorEnv[Array, Array, Array]):
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+        self._cohorts: list[tuple[Cohort, Array]] = []
+        """With each, the environment of each of its runs, or -1 once that has left it."""
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start the next `num_envs` runs."""
         super().reset(seed=seed)
-        return self._start(seed, self.num_envs), {}
+        cohort = self._start(seed, self.num_envs)
+        self._cohorts = [(cohort, np.arange(self.num_envs))]
+        return cohort.observations, {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Hold `actions`, shape (num_envs, inputs), for one period."""
-        never = np.zeros(self.num_envs, dtype=bool)
-        if self._episodes.over:
-            observations = self._start(None, self.num_envs)
-            return observations, np.zeros(self.num_envs), never, never.copy(), {}
-        after = self._episodes.step(np.asarray(actions))
-        info = {"failed": after.failed, "_failed": ~never}
-        return after.observations, after.rewards, never, never | self._episodes.over, info
+        count, actions = self.num_envs, _checked(np.asarray(actions), self.num_envs)
+        stepped, truncated, failed = np.zeros((3, count), dtype=bool)
+        observations = np.zeros((count, len(self._episodes.agent.observations)), np.float32)
+        after = Transition(observations, np.zeros(count), failed, np.full(count, "", dtype=object))
+        for cohort, envs in self._cohorts:
+            part, own = cohort.step(actions[envs]), envs >= 0
+            for whole, values in zip(after, part, strict=True):
+                whole[envs[own]] = values[own]
+            stepped[envs[own]], truncated[envs[own]] = True, cohort.over
+            envs[(part.trips != "") | cohort.over] = -1
+        self._cohorts = [(cohort, envs) for cohort, envs in self._cohorts if envs.max() >= 0]
+        if (waiting := np.flatnonzero(~stepped)).size:
+            cohort = self._start(None, len(waiting))
+            observations[waiting] = cohort.observations
+            self._cohorts.append((cohort, waiting))
+        terminated = after.trips != ""
+        info = {"failed": failed, "_failed": stepped} if stepped.any() else {}
+        info |= {"trip": after.trips, "_trip": terminated.copy()} if terminated.any() else {}
+        return observations, after.rewards, terminated, truncated & ~terminated, info
+
+
+def _checked(actions: Array, count: int) -> Array:
+    if actions.shape[:-1] != (count,):
+        raise InputError(f"the actions have shape {actions.shape}; give one for each environment")
+    return actions
 
 
 gymnasium.register(

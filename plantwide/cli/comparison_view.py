@@ -36,7 +36,7 @@ def present(result: "pw.Comparison", as_json: bool, format: str = "png") -> None
     if as_json:
         print_json(data)
         for structure in data["structures"]:
-            if structure["failed"]:
+            if structure["failed"] or structure["tripped"]:
                 say(f"{structure['name']}: {structure['reason']}")
     else:
         _print_tunings(data)
@@ -74,6 +74,8 @@ def print_ranking(data: dict[str, Any]) -> None:
         print("± is a 95 % interval. 'behind' is the paired difference from the first.")
     if len(set(ranks)) < len(ranks):
         print("= marks a tie.")
+    if any(s["tripped"] for s in structures):
+        print("A structure that trips has no mean loss, and ranks behind all that run to the end.")
     if any(s["ideal"] for s in structures):
         print("* is an ideal reference: it reads what no real controller can.")
     for s in structures:
@@ -147,8 +149,8 @@ def _name(structure: dict[str, Any]) -> str:
 
 
 def _status(structure: dict[str, Any]) -> str:
-    if structure["failed"]:
-        return f"{structure['failed']} failed"
+    if ended := [f"{structure[key]} {key}" for key in ("tripped", "failed") if structure[key]]:
+        return ", ".join(ended)
     status = "feasible" if structure["feasible"] else "infeasible"
     return f"{status}, {structure['settling']}" if structure["settling"] else status
 

@@ -1,5 +1,7 @@
 """`compare --sweep`: reading the option, and showing the result."""
 
+from typing import Any
+
 import plantwide as pw
 from plantwide.cli.output import cell, print_json, print_table, say, say_notes
 from plantwide.errors import InputError, check_range
@@ -28,14 +30,11 @@ def present_sweep(sweep: "pw.Sweep", as_json: bool, format: str) -> None:
     else:
         names, rows = list(sweep.table["structure"].unique()), []
         for value, ranking in sweep.table.groupby("value"):
-            marked = {
-                row["structure"]: cell(row["loss"], 4) + ("" if row["feasible"] else " !")
-                for row in ranking.to_dict("records")
-            }
+            marked = {row["structure"]: _marked(row) for row in ranking.to_dict("records")}
             rows.append([value, *(marked[name] for name in names)])
         print_table(f"Mean loss on {sweep.about['name']}", [sweep.key, *names], rows)
         if not sweep.table["feasible"].all():
-            print("! is infeasible, or has failed runs.")
+            print("! is infeasible, or has runs that failed or tripped.")
         for after, by, old, new in sweep.flips.to_numpy():
             print(f"Between {after:g} and {by:g}, the lead passes from {old} to {new}.")
         if sweep.flips.empty:
@@ -43,3 +42,8 @@ def present_sweep(sweep: "pw.Sweep", as_json: bool, format: str) -> None:
     say_notes(sweep.notes)
     pw.plot(sweep, sweep.folder, format=format)
     say(f"sweep.csv and its plot are in {sweep.folder}")
+
+
+def _marked(row: dict[Any, Any]) -> str:
+    loss = f"{row['tripped']} tripped" if row["tripped"] else cell(row["loss"], 4)
+    return loss if row["feasible"] else f"{loss} !"

@@ -16,11 +16,14 @@ from plantwide.engine.columns import Table
 from plantwide.engine.loop.dynamics import DIVERGED, Dynamics
 from plantwide.engine.loop.roots import with_finite_jacobian
 from plantwide.engine.loop.totals import Fault
+from plantwide.engine.loop.trips import trip_rounding
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
-from plantwide.model.algebra import Array, Expr, column
+from plantwide.model.algebra import Array, Expr, column, entries
 
-_GRID = (0.25, 0.5, 0.75, 1.0)  # shares of a tick at which peaks and violated time are read
+_POINTS, _POINTS_WITH_TRIPS = 4, 16  # in a tick, at which peaks, violated time and trips are read
+_SHORTEST = 2.0**-24  # of a tick: how closely a trip is located
+_MOST_SOLVES, _STEPS_OF_A_SPAN = 2000, 300  # of a tick with trips; a span that needs more is halved
 _UNDERFLOW = 1e-50  # of a state's size; the solver fails where its norms round to zero
 _NO_MORE_ARGUMENTS = [ca.DM()] * (ca.integrator_n_in() - 3)
 _OPTIONS = {
@@ -87,7 +90,10 @@ def integrate_with_sundials(dynamics: Dynamics) -> None:
 
 
 class _Sundials:
-    """Advances the states and the totals' integrals, all under the solver's error control."""
+    """Advances the states and the totals' integrals, all under the solver's error control.
+
+    A span of the tick in which a trip may lie is halved, and so is one in which the solver fails.
+    """
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, self._local = dynamics, threading.local()
@@ -101,45 +107,74 @@ class _Sundials:
         self._failure = program.positions([totals.failed_at, totals.fault])
         self._time = program.column_number(dynamics.timeline.times)
         self._length = program.column(dynamics.timeline.lengths)
+        self._duration = program.column_number(dynamics.timeline.lengths)
+        self._n_trips, self._rounding = dynamics.n_trips, trip_rounding(dynamics)
+        self._span = program.slots("span", {"start": 0, "share": 1} if self._n_trips else {})
+        self._span_slots = program.positions(self._span)
+        points = _POINTS_WITH_TRIPS if self._n_trips else _POINTS
+        self._grid = [(k + 1) / points for k in range(points)]
 
     def __call__(self, slots: Array, row: Array) -> None:
-        if math.isfinite(slots[self._failure[0]]):
-            return
+        start, share, solves = 0.0, 1.0, 0
+        while start < 1 and math.isinf(slots[self._failure[0]]):
+            if self._n_trips:
+                slots[self._span_slots] = start, share
+            after, suspect, trips = self._solved(slots, row)
+            solves += 1
+            defined = np.isfinite(after).all() and solves < _MOST_SOLVES
+            if self._n_trips and share > _SHORTEST and (suspect or not defined):
+                share /= 2
+                continue
+            time = row[self._time] + start * row[self._duration]
+            if not defined:
+                slots[self._failure] = time, Fault.STEP_TOO_SMALL
+                return
+            slots[self._targets] = after
+            origin, size = slots[self._origin], self._dynamics.size
+            moved = np.abs(after[: len(size)] - origin) / np.maximum(np.abs(origin), size)
+            if (trips > 0).any():
+                slots[self._failure] = time, Fault.TRIPPED - (trips > 0).argmax() % self._n_trips
+            elif moved.sum() > DIVERGED:
+                slots[self._failure] = time, Fault.DIVERGED
+            start += share
+            while share < 1 and start % (2 * share) == 0:
+                share *= 2
+
+    def _solved(self, slots: Array, row: Array) -> tuple[Array, bool, Array]:
+        """The targets after the span, whether a trip may lie in it, and each g at each point."""
         # Two threads in one solver crash the process, so each thread builds its own.
         before, problem, afterwards = self._parts
         if not hasattr(self._local, "solver"):
             kind = "idas" if "z" in problem else "cvodes"
-            self._local.solver = ca.integrator("tick", kind, problem, 0.0, _GRID, _OPTIONS)
+            options = _OPTIONS | ({"max_num_steps": _STEPS_OF_A_SPAN} if self._n_trips else {})
+            self._local.solver = ca.integrator("tick", kind, problem, 0.0, self._grid, options)
         given = ca.DM(slots), ca.DM(row)
         try:
             # Nested in another function, a solver that fails would print all its arguments.
             ys, zs, *_ = self._local.solver.call([*before.call(given), *_NO_MORE_ARGUMENTS])
-            after = np.array(afterwards.call([*given, ys, zs])[0].nonzeros())
+            after, suspect, trips = (v.nonzeros() for v in afterwards.call([*given, ys, zs]))
         except RuntimeError:
-            after = np.array([np.nan])
-        if not np.isfinite(after).all():
-            slots[self._failure] = row[self._time], Fault.STEP_TOO_SMALL
-            return
-        slots[self._targets] = after
-        origin, size = slots[self._origin], self._dynamics.size
-        moved = np.abs(after[: len(size)] - origin) / np.maximum(np.abs(origin), size)
-        if moved.sum() > DIVERGED:
-            slots[self._failure] = row[self._time], Fault.DIVERGED
+            return np.array([np.nan]), False, np.zeros(0)
+        return np.array(after), any(suspect), np.array(trips)
 
     @cached_property
     def _parts(self) -> tuple[ca.Function, dict[str, Expr], ca.Function]:
         """The solver's arguments, its problem in scaled states, and the slots that follow."""
         dynamics, totals, n = self._dynamics, self._dynamics.totals, self._dynamics.n_differential
-        size, n_integrals = dynamics.size, self._integrals.numel()
+        size, n_integrals = dynamics.size, self._integrals.numel() + self._n_trips
+        start, share = entries(self._span) or (0, 1)
+        length = share * self._length
         s, y, z = ca.SX.sym("s"), ca.SX.sym("y", n + n_integrals), ca.SX.sym("z", len(size) - n)
 
         def states(y: Expr, z: Expr) -> Expr:
             return column([y[:n, :], z]) * size
 
-        now = dynamics.at(states(y, z), s)
+        now = dynamics.at(states(y, z), start + share * s)
         excess = totals.excess(now.constraints)
         means = column([now.excess_cost, now.charge(excess), now.constraints, excess])
-        ode, alg = column([self._length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
+        # The solver's own steps see a trip that lies between the points of the grid.
+        means = column([means, ca.fmax(now.trips, 0)])
+        ode, alg = column([length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]
         ode, alg = with_finite_jacobian(ode), with_finite_jacobian(alg)
         own = {symbol.element_hash() for symbol in ca.symvar(column([s, y, z]))}
         p = column(v for v in ca.symvar(column([ode, alg])) if v.element_hash() not in own)
@@ -149,14 +184,25 @@ class _Sundials:
         x0 = column([scaled[:n, :], ca.SX.zeros(n_integrals)])
         before = dynamics.program.function(x0, scaled[n:, :], p)
 
-        ys, zs = (ca.SX.sym("path", vector.numel(), len(_GRID)) for vector in (y, z))
-        path = [dynamics.x, *(states(ys[:, k], zs[:, k]) for k in range(len(_GRID)))]
-        g = [
-            dynamics.at(x, share).constraints for x, share in zip(path, (0.0, *_GRID), strict=True)
-        ]
+        ys, zs = (ca.SX.sym("path", vector.numel(), len(self._grid)) for vector in (y, z))
+        path = [dynamics.x, *(states(ys[:, k], zs[:, k]) for k in range(len(self._grid)))]
+        points = zip(path, (0.0, *self._grid), strict=True)
+        instants = [dynamics.at(x, start + share * part) for x, part in points]
+        g, trips = [at.constraints for at in instants], [at.trips for at in instants]
         violated, peak = 0, totals.peak_with(*g)
-        for start, end in pairwise(g):
-            violated += totals.along_line((start + end) / 2, end - start)[1] / len(_GRID)
-        integrals = self._integrals + self._length * ys[n:, -1]
-        after = column([path[-1], integrals, totals.time_violated + self._length * violated, peak])
-        return before, problem, ca.Function("after", [*before.sx_in(), ys, zs], [after])
+        for first, last in pairwise(g):
+            violated += totals.along_line((first + last) / 2, last - first)[1] / len(self._grid)
+        _, sums, beyond = ca.vertsplit(ys[:, -1], [0, n, y.numel() - self._n_trips, y.numel()])
+        integrals = self._integrals + length * sums
+        after = column([path[-1], integrals, totals.time_violated + length * violated, peak])
+        results = [after, self._suspects(trips, beyond), ca.densify(column(trips))]
+        return before, problem, ca.Function("after", [*before.sx_in(), ys, zs], results)
+
+    def _suspects(self, trips: list[Expr], beyond: Expr) -> Expr:
+        """Signs of a trip, from g at evenly spaced points, and from the mean of max(g, 0)."""
+        signs = [beyond > self._rounding + _OPTIONS["abstol"], *(g > 0 for g in trips)]
+        for first, middle, last in zip(trips, trips[1:], trips[2:], strict=False):
+            bend = ca.fabs(first - 2 * middle + last)
+            near = ca.fmax(ca.fmax(first, last), middle) + bend > 0
+            signs.append(near * (bend > self._rounding))
+        return column(signs)

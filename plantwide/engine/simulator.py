@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal, TypeAlias
@@ -28,6 +28,7 @@ Engine: TypeAlias = Literal["compiled", "reference"]
 _LEG_SECONDS = 0.1  # how long the engine runs before progress is told and Ctrl-C is heard
 _HOST_SECONDS = 1e-4  # a guess at one call of a host block
 _LEG_TICKS = 2**15  # rows of a long table that are laid out at once
+_TRIP_SECONDS = 2e-3  # how long it runs before it looks for runs that have tripped
 _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 
 
@@ -48,7 +49,8 @@ class Outcome:
     """`marked` has shape (runs, marks, slots) and `recorded` (runs, rows, signals).
 
     `beyond_bounds` has a row of `StateBounds.excess` for each run.
-    `failures` is keyed by position in the batch. A run's records are NaN after it has failed.
+    `failures` is keyed by position in the batch, and holds the trips too. A run's records are NaN
+    after it has ended.
     """
 
     marked: Array
@@ -106,7 +108,8 @@ class Simulator:
         recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
-        leg = _LEG_SECONDS / (self.machine.seconds_per_tick * batch.groups)
+        seconds = _TRIP_SECONDS if loop.experiment.plant.trips else _LEG_SECONDS
+        leg = seconds / (self.machine.seconds_per_tick * batch.groups)
         per_tick = len(picks) * batch.groups * self.machine.lanes * len(watch.rows) / len(timeline)
         leg = max(1, int(min(leg, _LEG_TICKS, _LEG_VALUES / max(per_tick, 1))))
         due = (tick for host in hosts for tick in np.flatnonzero(host.due).tolist())
@@ -119,6 +122,11 @@ class Simulator:
             rows = slice(*np.searchsorted(watch.rows, [first, last]))
             recorded[:, rows] = batch.advance(first, last, watch.rows[rows], picks)[: len(recorded)]
             on_progress((last - first) * len(runs))
+            if batch.all_ended():
+                marked[:, np.greater_equal(watch.marks, last)] = batch.read(slots)[:, None]
+                recorded[:, rows.stop :] = np.nan
+                on_progress((len(timeline) - last) * len(runs))
+                break
 
         failed_at = batch.failed_at()
         recorded[timeline.times[watch.rows] > failed_at[: len(recorded), None]] = np.nan
@@ -154,6 +162,7 @@ class Batch:
     def __init__(self, simulator: Simulator, seed: int, runs: Array, own: Mapping[str, Array]):
         self._machine, self._program = simulator.machine, simulator.loop.program
         program, lanes = self._program, self._machine.lanes
+        self._may_trip = bool(simulator.loop.experiment.plant.trips)
         self._count, self.groups = len(runs), -(-len(runs) // lanes)
         self._slots = aligned(self.groups, len(program.defaults), lanes)
         self._slots[:] = np.array(program.defaults)[:, None]
@@ -182,13 +191,23 @@ class Batch:
         return self._by_run(self._slots[:, slots])
 
     def failed_at(self) -> Array:
-        """When each run failed; infinite for those that have not."""
+        """When each run failed or tripped; infinite for those that have not."""
         return self.read([self._program.index["failed_at"]])[:, 0]
+
+    def all_ended(self) -> bool:
+        """Whether no run goes on. Only a plant with trips pays for finding that out."""
+        return self._may_trip and not self._going().any()
 
     def advance(self, first: int, last: int, rows: Array, picks: Array) -> Array:
         """Run the ticks, and return the picked signals at `rows`, shape (runs, rows, picks)."""
         sink = self._sink(first, last, rows, picks)
-        self._machine.run(self._slots, int(first), int(last), sink)
+        if not self._may_trip or (going := self._going()).all():
+            self._machine.run(self._slots, int(first), int(last), sink)
+            return self._by_run(sink.out)
+        sink.out[~going] = np.nan
+        for begin, end in np.flatnonzero(np.diff(np.r_[False, going, False])).reshape(-1, 2):
+            part = replace(sink, out=sink.out[begin:end])
+            self._machine.run(self._slots[begin:end], int(first), int(last), part)
         return self._by_run(sink.out)
 
     def call(self, host: Host, tick: int) -> None:
@@ -210,6 +229,10 @@ class Batch:
         sink = self._sink(tick, tick + 1, nothing, nothing)
         self._machine.run(trial, int(tick), int(tick) + 1, sink, peek=True)
         return self._by_run(trial[:, host.reads])
+
+    def _going(self) -> Array:
+        """For each group, whether any of its runs goes on."""
+        return np.asarray(np.isinf(self._slots[:, self._program.index["failed_at"]]).any(axis=1))
 
     def _sink(self, first: int, last: int, rows: Array, picks: Array) -> Sink:
         positions = np.full(last - first, -1, dtype=np.int64)

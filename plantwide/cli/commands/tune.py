@@ -59,7 +59,8 @@ def command(
             print_frame("Robustness, Ms", tuned.robustness.round(2))
         print_ranking(data)
         gain, low, high = (cell(value, 4) for value in tuned.gain)
-        print(f"On fresh runs, tuning saves {gain} (95 %: {low} to {high}).")
+        if not any(structure["tripped"] for structure in data["structures"]):
+            print(f"On fresh runs, tuning saves {gain} (95 %: {low} to {high}).")
     say_notes(data["notes"])
     write_report(tuned.comparison, format.value)
     say(f"The tuned scenario is {data['folder']}/scenario.toml")

@@ -12,6 +12,7 @@ from plantwide.design.league.methods import METHODS, Regulation, Table
 from plantwide.errors import InputError, PlantwideError, check_list, check_range, located
 from plantwide.study.compare import Progress, compare, part_of
 from plantwide.study.execution.spec import MOST_RUNS
+from plantwide.study.results.ranking import status_of
 from plantwide.study.scenario.reading import Scenario, Source, load_scenario
 from plantwide.study.setup.setup import Setup
 
@@ -19,7 +20,7 @@ _RUNS, _RUNS_IF_LARGE, _LARGE = 3, 2, 20  # states; each run of an NLP method ta
 _COLUMNS = [
     *("plant", "rank", "structure", "kind", "status", "loss", "loss_low", "loss_high"),
     *("behind_low", "behind_high", "unit", "runs", "failed_solves", "seconds_per_step", "reason"),
-    *("settling", "remark"),
+    *("settling", "remark", "tripped"),
 ]
 
 
@@ -28,8 +29,8 @@ class League:
     """The ranking on each plant. `table` has a row for each plant and structure, best first.
 
     `kind` is "own", "feedback", "rival" or "ideal". `status` is "feasible", "infeasible", "failed",
-    "does not apply" or "left out", and `reason` says why. The losses and their 95 % intervals are
-    those of `compare`, in `unit`, and so are `settling` and `remark`.
+    "tripped", "does not apply" or "left out", and `reason` says why. The losses and their 95 %
+    intervals are those of `compare`, in `unit`, and so are `settling`, `remark` and `tripped`.
     """
 
     table: pd.DataFrame
@@ -71,7 +72,8 @@ def league(
         count = runs or (_RUNS_IF_LARGE if len(scenario.plant.states) > _LARGE else _RUNS)
         tell = part_of(progress, done, len(scenarios))
         rows += _division(scenario, thorough, runs=count, seed=seed, threads=threads, progress=tell)
-    return League(pd.DataFrame(rows, columns=_COLUMNS).astype({"rank": "Int64", "runs": "Int64"}))
+    counts = dict.fromkeys(("rank", "runs", "tripped"), "Int64")
+    return League(pd.DataFrame(rows, columns=_COLUMNS).astype(counts))
 
 
 def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[str, Any]]:
@@ -86,8 +88,7 @@ def _division(scenario: Scenario, thorough: bool, **options: Any) -> list[dict[s
     for row in rows:
         name, events = row["structure"], result.about["events"][row["structure"]]
         kind = METHODS[name].kind if name in METHODS else "own"
-        status = "failed" if row["failed"] else "feasible" if row["feasible"] else "infeasible"
-        row |= {"kind": "ideal" if row["ideal"] else kind, "status": status}
+        row |= {"kind": "ideal" if row["ideal"] else kind, "status": status_of(row)}
         row["failed_solves"] = events.get("solve_failed")
         row["seconds_per_step"] = result.about["seconds_per_step"][name]
     too_large = dict.fromkeys(slow, f"slow to set up on {size} states; --thorough runs it")

@@ -59,7 +59,7 @@ class Tour:
             elif what := self._collapse(run, stop, parts[-1][-1, self._x], end):
                 self.collapses[number] = what
         self.rows = np.concatenate(parts)
-        """The inputs, the states and the cost at each sample; NaN from a stop at which it fails."""
+        """The inputs, the states and the cost at each sample; NaN from a stop at which it ends."""
         self.failure = run.failure(0)
 
     def _collapse(self, run: Excursion, stop: Optimum, x: Array, end: int) -> str:

@@ -38,8 +38,8 @@ class Candidate:
 
     @property
     def settles(self) -> bool:
-        """Whether it neither runs away, collapses nor oscillates."""
-        lost = (Trouble.FAILS, Trouble.COLLAPSES, Trouble.OSCILLATES)
+        """Whether it neither runs away, trips, collapses nor oscillates."""
+        lost = (Trouble.FAILS, Trouble.TRIPS, Trouble.COLLAPSES, Trouble.OSCILLATES)
         return self.verdict is not None and self.trouble not in lost
 
     @property

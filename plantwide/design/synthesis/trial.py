@@ -39,6 +39,7 @@ class Trouble(Enum):
 
     NONE = auto()
     FAILS = auto()
+    TRIPS = auto()
     COLLAPSES = auto()
     OSCILLATES = auto()
     CREEPS = auto()
@@ -147,6 +148,9 @@ class Trial:
         broken = _where_any(excess, self._limits)
         if failure := tour.failure:
             stop = int(np.isnan(losses).argmax())
+            if failure.tripped:
+                reason = f"it trips on {failure.signal} on the way to {self._at(stop)}"
+                return Verdict(stay, losses, Trouble.TRIPS, reason, broken)
             reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
             return Verdict(stay, losses, Trouble.FAILS, reason, broken)
         for stop, what in tour.collapses.items():

@@ -7,7 +7,7 @@ import numpy as np
 from plantwide.analysis.linear.simc import ROBUST_PEAK
 from plantwide.design.tuning.parameters import TuningParameter
 from plantwide.design.tuning.robustness import Peaks, with_values
-from plantwide.engine.simulator import Simulator
+from plantwide.engine.simulator import Simulator, Watch
 from plantwide.model.algebra import Array, divisor
 from plantwide.study.execution.settling import settling
 from plantwide.study.setup.setup import Setup
@@ -74,7 +74,18 @@ class Safeguards:
         excess = np.maximum(np.where(restless, 0.0, found.excess), found.peak)
         repeated = np.fmax(excess / tolerances - 1, 0)
         oscillating = 0.0 if self._lenient else (found.oscillating >= 0).mean(axis=1)
-        return np.asarray(oscillating + np.log1p(repeated).sum(axis=(1, 2)) + found.failed)
+        ends = found.failed | (found.trips != "").any(axis=1)
+        return np.asarray(oscillating + np.log1p(repeated).sum(axis=(1, 2)) + ends)
+
+    def trips(self, position: Array, seed: int, runs: int) -> bool:
+        """Whether a candidate, rounded as it would be written, trips in any of so many runs."""
+        if not self._setup.plant.trips:
+            return False
+        numbers = np.arange(runs if self._setup.is_random([self._simulator]) else 1)
+        own = self._setup.own_values(seed, numbers)
+        own |= {k.slot: np.full(len(numbers), v) for k, v in self._values(position).items()}
+        outcome = self._simulator.simulate(seed, numbers, own, Watch())
+        return any(failure.tripped for failure in outcome.failures.values())
 
     def _values(self, position: Array) -> Mapping[TuningParameter, float]:
         return {k: k.rounded_at(at) for k, at in zip(self._parameters, position, strict=True)}

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -55,8 +55,17 @@ class Evolution:
         self.candidates = 0
         """How many have been tried."""
 
-    def best(self, generations: int, threads: int | None, progress: Progress | None) -> Array:
-        """The positions of the best candidate, by differential evolution from the given tunings."""
+    def best(
+        self,
+        generations: int,
+        threads: int | None,
+        progress: Progress | None,
+        trips: Callable[[Array], bool],
+    ) -> Array:
+        """The positions of the best candidate, by differential evolution from the given tunings.
+
+        One that `trips` is passed over: the least loss is often at the very edge of a trip.
+        """
         rng, n = np.random.default_rng(self._seed), len(self._parameters)
         count = max(_CANDIDATES_PER_PARAMETER * n, _FEWEST_CANDIDATES)
         # Most of the box is unstable, so most of the first candidates lie near the given tunings.
@@ -82,14 +91,16 @@ class Evolution:
             )  # fmt: skip
             population = found.population
             self._guards.centre_on(found.x)
-        return self._confirmed(np.vstack([np.outer(_RETREAT, found.x), leaders]), threads)
+        return self._confirmed(np.vstack([np.outer(_RETREAT, found.x), leaders]), threads, trips)
 
-    def _confirmed(self, finalists: Array, threads: int | None) -> Array:
+    def _confirmed(
+        self, finalists: Array, threads: int | None, trips: Callable[[Array], bool]
+    ) -> Array:
         """The best of `finalists` that passes the checks which are too slow for the search."""
         merits = self._merits(finalists, threads, rough=False)
         ranked = finalists[np.argsort(merits, kind="stable")]
         for strictly, position in itertools.product((True, False), ranked):
-            if self._guards.is_robust(position, strictly=strictly):
+            if self._guards.is_robust(position, strictly=strictly) and not trips(position):
                 return np.asarray(position)
         return np.zeros(finalists.shape[1])
 
@@ -136,7 +147,10 @@ class Evolution:
         beyond = scores.outcome.beyond_bounds.reshape(count, -1).max(axis=1, initial=0.0)
         excess += np.log1p(np.maximum(beyond / BOUND_TOLERANCE - _MARGIN, 0))
         failed = (~scores.held).reshape(count, -1).mean(axis=1)
-        return np.where(failed > 0, 1e3 * (1 + failed), excess)
+        # Where all candidates trip, a later trip shows the search the way.
+        lasted = np.nan_to_num(scores.tripped_at / setup.document.duration).reshape(count, -1)
+        credit = lasted.mean(axis=1) / len(self._runs)
+        return np.where(failed > 0, 1e3 * (1 + failed - credit), excess)
 
 
 def _mean_at_most(values: Array) -> Array:

@@ -14,13 +14,14 @@ from plantwide.design.tuning.search import Evolution
 from plantwide.design.tuning.tuned import Tuned, doubts, robustness_table, tunings_table
 from plantwide.engine.simulator import Watch
 from plantwide.errors import check_known, check_list, check_range, located
+from plantwide.model.algebra import Array
 from plantwide.model.block import Block
 from plantwide.model.plant import names
 from plantwide.study.compare import Progress, compare
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.executors import MOST_THREADS, interruptibly
 from plantwide.study.execution.scores import score
-from plantwide.study.execution.spec import StudySpec
+from plantwide.study.execution.spec import DEFAULT_RUNS, StudySpec
 from plantwide.study.results import store
 from plantwide.study.scenario.reading import Scenario, Source, load_scenario
 from plantwide.study.scenario.writing import SCENARIO_FILE, scenario_text
@@ -48,9 +49,9 @@ def tune(
 ) -> Tuned:
     """Search a structure's tunings, setpoints and back-offs for the least loss.
 
-    The structure must stay feasible and settle, and each PI loop must keep its sensitivity peak Ms
-    at 2 or less, or at no more than it began. The best candidate is compared with the original on
-    `runs` runs of the next seed, and stored in `out` with its scenario.toml.
+    The structure must stay feasible, settle and never trip, and each PI loop must keep its
+    sensitivity peak Ms at 2 or less, or at no more than it began. The best candidate is compared
+    with the original on `runs` runs of the next seed, and stored in `out` with its scenario.toml.
 
     Parameters
     ----------
@@ -86,14 +87,20 @@ def tune(
     count = search_runs if setup.is_random([simulator]) else 1
     guards = Safeguards(setup, simulator, moved, runner.seed, lenient=allow_fragile)
     search = Evolution(setup, simulator, moved, limits, runner.seed, count, guards)
-    best = dict(zip(moved, search.best(generations, threads, progress), strict=True))
+    seed = (runner.seed + 1) % 2**64
+
+    def trips(position: Array) -> bool:
+        checked = {runner.seed: count, seed: max(len(runner.runs), DEFAULT_RUNS)}
+        return any(guards.trips(position, *which) for which in checked.items())
+
+    best = dict(zip(moved, search.best(generations, threads, progress, trips), strict=True))
     values = {parameter: parameter.rounded_at(position) for parameter, position in best.items()}
 
     before, tuned_name = simulator.loop.blocks, f"{name}-tuned"
     changed = _with_structure(loaded, tuned_name, before, values)
     if folder is not None:
         changed = replace(changed, origin=str(folder / SCENARIO_FILE), as_filed=True)
-    both, seed = [name, tuned_name], (runner.seed + 1) % 2**64
+    both = [name, tuned_name]
     result = compare(changed, structures=both, runs=runs, seed=seed, noise=noise, threads=threads)
     after = setup.completed(changed.structures[tuned_name])
     tunings, robustness = tunings_table(before, values), robustness_table(setup, before, after)

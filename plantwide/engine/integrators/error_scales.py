@@ -40,10 +40,11 @@ def _leniency(dynamics: Dynamics, implicit: bool) -> Array:
     """How many times the tolerance each state may be off.
 
     In a plant of many states the errors of neighbours are waves that cancel and die out long
-    before they reach the loss. States in the cost or a constraint get only the root of this.
+    before they reach the loss. States in the cost, a constraint or a trip get only its root.
     """
     now = dynamics.at(dynamics.x, 0)
-    judged = ca.which_depends(ca.vertcat(now.excess_cost, now.constraints), dynamics.x, 1, False)
+    results = ca.vertcat(now.excess_cost, now.constraints, now.trips)
+    judged = ca.which_depends(results, dynamics.x, 1, False)
     most = _MOST_LENIENT_IMPLICIT if implicit else _MOST_LENIENT_EXPLICIT
     hidden = np.clip((len(dynamics.size) / _FEW_STATES) ** 2, 1.0, most)
     return np.asarray(np.where(judged, np.sqrt(hidden), hidden))

@@ -1,12 +1,14 @@
 """Advancing a run over one tick inside the kernel, with error control in each lane."""
 
+import math
 from dataclasses import dataclass
 
 import casadi as ca
 
 from plantwide.engine.integrators.choice import Kind, chosen
+from plantwide.engine.integrators.crossing import crossing
 from plantwide.engine.integrators.error_scales import error_weights
-from plantwide.engine.integrators.methods import Span, Trial
+from plantwide.engine.integrators.methods import GAUSS, Span, Trial
 from plantwide.engine.integrators.rosenbrock import Rosenbrock
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.totals import Fault
@@ -14,7 +16,7 @@ from plantwide.model.algebra import Expr, finite
 
 _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
-_GAUSS = 12**-0.5  # from the middle of a unit step
+_BEFORE_THE_END = 1 - 1e-6  # of a step, so that rounding does not put a trip in the next tick
 
 
 @dataclass(frozen=True)
@@ -47,20 +49,28 @@ class Integrator:
         error = ca.sumsqr(trial.error * weights) * trial.error_factor**2
         good = ca.logic_and(error <= 1, finite(integrands))
         next_share = step_size.following(share, error, good, trial.order)
+        trip = crossing(dynamics, trial, span) if dynamics.n_trips else None
+        if trip is not None:
+            next_share = ca.if_else(trip.unclear, ca.fmin(share / 2, next_share), next_share)
+            good = ca.logic_and(good, ca.logic_not(trip.unclear))
         accepted = ca.logic_and(pending, good)
         reached = ca.if_else(accepted, end, s)
-        stuck = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
-        time = program.column(timeline.times) + s * length
+        ends = ca.logic_and(pending, ca.logic_or(next_share < _SMALLEST_SHARE, budget < 1))
+        time, fault = program.column(timeline.times) + s * length, Fault.STEP_TOO_SMALL
+        if trip is not None:
+            trips = ca.logic_and(accepted, trip.part < math.inf)
+            time += ca.if_else(trips, ca.fmin(trip.part, _BEFORE_THE_END) * span.h, 0)
+            ends, fault = ca.logic_or(ends, trips), ca.if_else(trips, trip.fault, fault)
         kept = [(dynamics.x, trial.end), *sums]
         program.assign(
             [
                 *((slots, ca.if_else(accepted, new, slots)) for slots, new in kept),
-                *totals.fail(stuck, time, Fault.STEP_TOO_SMALL),
+                *totals.fail(ends, time, fault),
                 (s, reached),
                 (step_size.wanted, ca.if_else(pending, next_share, step_size.wanted)),
                 *step_size.remembered(ca.logic_and(pending, s == 0), next_share),
                 (budget, budget - pending),
-                (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(stuck)))),
+                (pending, ca.logic_and(pending, ca.logic_and(reached < 1, ca.logic_not(ends)))),
             ],
             timeline.lengths > 0,
             while_slot=pending,
@@ -74,11 +84,11 @@ def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Ex
     """
     totals, h = dynamics.totals, span.h
     early, middle, late = (
-        dynamics.at(trial.line(part), span.at(part)) for part in (0.5 - _GAUSS, 0.5, 0.5 + _GAUSS)
+        dynamics.at(trial.line(part), span.at(part)) for part in (0.5 - GAUSS, 0.5, 0.5 + GAUSS)
     )
     costs = early.excess_cost + late.excess_cost
     g = 0.5 * (early.constraints + late.constraints)
-    excess, violated = totals.along_line(g, (late.constraints - early.constraints) * (0.5 / _GAUSS))
+    excess, violated = totals.along_line(g, (late.constraints - early.constraints) * (0.5 / GAUSS))
     first, last = dynamics.at(dynamics.x, span.s), dynamics.at(trial.end, span.at(1.0))
     peak = totals.peak_with(first.constraints, last.constraints)
     if dynamics.depends_only_on(first.constraints, dynamics.x[: dynamics.n_differential, :]):

@@ -6,6 +6,9 @@ from typing import NamedTuple, TypeAlias
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.model.algebra import Expr
 
+GAUSS = 12**-0.5
+"""How far the two points of Gauss's rule lie from the middle of a unit step."""
+
 
 class Span(NamedTuple):
     """A step begins at the share `s` of the tick, and takes `share` of it, or the time `h`."""

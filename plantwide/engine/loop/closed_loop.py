@@ -10,6 +10,7 @@ from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.loop.process import SimulatedPlant
 from plantwide.engine.loop.totals import RunTotals, StateBounds
+from plantwide.engine.loop.trips import check_trips
 from plantwide.engine.program import Program, Record
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.block import Block
@@ -41,6 +42,8 @@ class ClosedLoop:
         arrivals = self._read_histories(residuals, commanded=False)
         jumps = timeline.is_first | (experiment.profile.jumps & driven)
         solve_algebraic(dynamics, "disturbed", jumps | arrivals)
+        late = bool(process.histories)
+        check_trips(dynamics, experiment.profile.jumps | late, at_start=True)
         now = process.conditions(0)
         self.truth = process.signals()
         optimal = by_name(plant.inputs, entries(now.optimal_inputs))
@@ -49,6 +52,7 @@ class ClosedLoop:
         arrivals = self._read_histories(residuals, commanded=True)
         moves = timeline.is_sample & dynamics.depends_on(residuals, process.commands)
         solve_algebraic(dynamics, "moved", moves | arrivals)
+        check_trips(dynamics, (timeline.is_sample | late) & (timeline.lengths > 0))
         for history in process.histories:
             history.add_opening(process.source(history, 0))
 

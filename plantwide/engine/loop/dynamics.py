@@ -59,6 +59,11 @@ class Dynamics:
         """1 for each differential state and 0 for each algebraic one."""
         return np.where(np.arange(len(self.size)) < self.n_differential, 1.0, 0.0)
 
+    @property
+    def n_trips(self) -> int:
+        """How many trips the plant has."""
+        return int(self.at(self.x, 0).trips.numel())
+
     def typical(self, expression: Expr) -> Array:
         """The value of an expression in the slots and columns at the nominal start."""
         program = self.program

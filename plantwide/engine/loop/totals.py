@@ -1,4 +1,4 @@
-"""What a run adds up on its way: loss and violations, and when and why it failed."""
+"""What a run adds up on its way: loss and violations, and when and why it ended early."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,11 +17,13 @@ _NARROW = 1e6  # of a state's size: its distance from the middle of such bounds 
 
 
 class Fault(IntEnum):
-    """Why a run failed. A code of zero or more numbers a block output that is not finite."""
+    """Why a run ended early. A code of zero or more numbers a block output that is not finite."""
 
     DIVERGED = -1
     STEP_TOO_SMALL = -2
     NO_SOLUTION = -3
+    TRIPPED = -4
+    """By the plant's first trip. The codes of the others count down from here."""
 
 
 class RunTotals:
@@ -66,7 +68,7 @@ class RunTotals:
         return column(excesses), column(shares)
 
     def fail(self, condition: Expr, time: Expr, fault: Expr) -> list[tuple[Expr, Expr]]:
-        """The updates that end a run where `condition` holds. The first failure stands."""
+        """The updates that end a run where `condition` holds. The first failure or trip stands."""
         now = ca.logic_and(self.alive, condition)
         return [
             (self.failed_at, ca.if_else(now, time, self.failed_at)),

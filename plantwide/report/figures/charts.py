@@ -24,12 +24,14 @@ from plantwide.report.figures.sheet import (
 from plantwide.report.figures.style import label, line_style
 from plantwide.report.words import named, number, shortened, width
 from plantwide.study.results.comparison import Comparison
+from plantwide.study.results.ranking import status_of
 
 _WIDE_RANGE = 30  # ratio of losses past which a linear axis hides the small ones
 _MOST_BINS = 30
 _ROW, _NAME_ROOM, _LOSS_HEIGHT, _STRUCTURE_ROW = 1.75, 0.3, 3.0, 0.46
 _LIMIT: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1}
 _OPTIMUM: dict[str, Any] = {"color": "black", "ls": ":", "lw": 1.3}
+_TRIP: dict[str, Any] = {"color": "black", "ls": "", "marker": "X", "ms": 8, "zorder": 3}
 
 
 def charts(result: Comparison) -> dict[str, Figure]:
@@ -46,12 +48,15 @@ class _Series:
         self.about, self.rows = result.about, result.summary.to_dict("records")
         unit, size = readable_unit(self.about["duration"], self.about["time_unit"])
         self.time = Scale.linear([0, self.about["duration"] / size], margin=0, steps=7)
+        self._time_size = size
         self.time_name = named("time", unit)
         values = result.bands[["time", "p5", "p50", "p95"]].to_numpy() / [size, 1, 1, 1]
         places = result.bands.groupby(["structure", "signal"], sort=False).indices
         self.bands: dict[Any, Array] = {key: values[rows].T for key, rows in places.items()}
         self.signals = list(dict.fromkeys(signal for _, signal in self.bands))
         self.legend = [(_caption(row), _line(index)) for index, row in enumerate(self.rows)]
+        if any(row["tripped"] for row in self.rows):
+            self.legend.append(("first trip", _TRIP | {"markevery": [1]}))
         several = any(row["runs"] > 1 for row in self.rows)
         self.shown = "median and 5 to 95 % of the runs" if several else "one run"
 
@@ -67,6 +72,10 @@ class _Series:
             band = self.bands[row["structure"], signal]
             time, low, median, high = band[:, np.isfinite(band).all(axis=0)]
             panel.add_artist(Line2D(time, median, label=row["structure"], **_line(index)))
+            if row["tripped"] and len(time):
+                at = row["tripped_at"] / self._time_size
+                mark: dict[str, Any] = _TRIP | {"color": line_style(index)[0]}
+                panel.add_artist(Line2D([at], [np.interp(at, time, median)], **mark))
             if (high > low).any():
                 outlines.append(np.c_[np.r_[time, time[::-1]], np.r_[low, high[::-1]]])
                 colours.append(line_style(index)[0])
@@ -77,7 +86,8 @@ class _Series:
 def _trajectories(series: _Series) -> Figure:
     about = series.about
     signals = [name for name in series.signals if name not in ("optimal_cost", "total.loss")]
-    optimum = series.bands[series.rows[0]["structure"], "optimal_cost"]
+    optima = (series.bands[row["structure"], "optimal_cost"] for row in series.rows)
+    optimum = max(optima, key=lambda band: band[0, np.isfinite(band[2])].max(initial=0.0))
     marks: dict[str, list[tuple[Any, Any, dict[str, Any]]]] = {name: [] for name in signals}
     marks["cost"].append((optimum[0], optimum[2], _OPTIMUM))
     limits = [limit for limit in about["limits"].values() if limit["signal"] in marks]
@@ -124,6 +134,9 @@ def _losses(result: Comparison) -> Figure:
     rows, unit = result.summary.to_dict("records"), result.about["loss_unit"]
     losses = result.runs.groupby("structure")["loss"]
     runs = [losses.get_group(row["structure"]).dropna().to_numpy() for row in rows]
+    runs = [
+        values[:0] if row["tripped"] else values for row, values in zip(rows, runs, strict=True)
+    ]
     spread = any(map(_varies, runs))
     captions = [shortened(_caption(row), 24) for row in rows]
     height = len(rows) * _STRUCTURE_ROW
@@ -152,7 +165,9 @@ def _mean_with_interval(panel: Axes, place: int, row: dict[Any, Any]) -> None:
     loss, colour = row["loss"], line_style(place)[0]
     if np.isnan(loss):
         rows = panel.get_yaxis_transform()
-        panel.text(0.5, place, "all runs failed", transform=rows, size=9, ha="center", va="center")
+        trips = f"{row['tripped']:,} of {row['runs']:,} runs tripped"
+        text = trips if row["tripped"] else "all runs failed"
+        panel.text(0.5, place, text, transform=rows, size=9, ha="center", va="center")
         return
     face = colour if row["feasible"] else "white"
     panel.add_artist(Line2D([row["loss_low"], row["loss_high"]], [place] * 2, color=colour, lw=2.5))
@@ -199,7 +214,7 @@ def _line(index: int) -> dict[str, Any]:
 
 
 def _caption(row: dict[Any, Any]) -> str:
-    state = "failed" if row["failed"] else "" if row["feasible"] else "infeasible"
+    state = "" if row["feasible"] else status_of(row)
     kind = "ideal" if row["ideal"] and "ideal" not in row["structure"].casefold() else ""
     marks = ", ".join(filter(None, (kind, state)))
     return f"{row['structure']} ({marks})" if marks else str(row["structure"])

@@ -24,8 +24,8 @@ _KINDS = {
 _COLOURS = {kind: line_style(index)[0] for kind, index in zip(_KINDS, (0, 2, 1, 6), strict=True)}
 _LEGEND = (
     "Ranks on each plant, by feasibility and then by loss; structures that tie share one. "
-    "Brackets mark a structure that is infeasible or has failed, and a dash one that does not "
-    "apply or was left out. The general methods have their default settings."
+    "Brackets mark a structure that is infeasible, has failed or trips, and a dash one that does "
+    "not apply or was left out. The general methods have their default settings."
 )
 
 

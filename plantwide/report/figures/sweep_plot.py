@@ -21,6 +21,12 @@ def plot_sweep(sweep: Sweep) -> Figure:
         fill = np.where(rows["feasible"], colour, "white")
         panel.scatter(value, loss, facecolors=list(fill), edgecolors=colour, s=28, zorder=3)
         names.append(label(f"{name} (ideal)" if rows["ideal"].any() else str(name)))
+        # A structure that trips has no loss, so its marks stand along the top.
+        if (tripping := value[rows["tripped"] > 0]).size:
+            top, along = np.full(len(tripping), 0.97 - 0.04 * index), panel.get_xaxis_transform()
+            panel.plot(tripping, top, "X", color=colour, transform=along)
+    if table["tripped"].any():
+        lines, names = [*lines, *panel.plot([], [], "kX")], [*names, "trips"]
     for after, by in sweep.flips[["after", "by"]].to_numpy():
         span = panel.axvspan(after, by, color="0.9", zorder=0)
     if len(sweep.flips):

@@ -14,6 +14,7 @@ from plantwide.report.page.diagram import Diagram
 from plantwide.report.page.verdict import verdict
 from plantwide.report.words import number, span, spans
 from plantwide.study.results.comparison import Comparison
+from plantwide.study.results.ranking import status_of
 
 _MOST_SEGMENTS = 200
 _ROUNDING = 1e-12  # of the largest loss
@@ -58,6 +59,7 @@ def _structures(result: Comparison) -> list[dict[str, Any]]:
                 segment["loss"] = 0.0
         structure |= {
             "index": index + 1,
+            "status": status_of(structure),
             "tied": ranks[structure["rank"]] > 1,
             "colour": colour,
             "stroke": _STROKES[dashes],

@@ -20,8 +20,9 @@ def verdict(result: Comparison) -> str:
         return _alone(result, rows[0])
     feasible = [row for row in rows if row["feasible"]]
     if not feasible:
-        if rows[0]["failed"]:
-            return "No structure can be recommended: each has runs that failed."
+        if rows[0]["failed"] or rows[0]["tripped"]:
+            ways = " or ".join(key for key in ("tripped", "failed") if result.summary[key].any())
+            return f"No structure can be recommended: each has runs that {ways}."
         return (
             "No structure keeps the constraints; of those that ran to the end, "
             f"{_name(rows[0])} loses least, {_loss(result, rows[0])}."
@@ -40,6 +41,10 @@ def verdict(result: Comparison) -> str:
 
 def _alone(result: Comparison, row: Row) -> str:
     name = f"The ideal reference {_name(row)}" if row["ideal"] else _name(row)
+    if row["tripped"]:
+        runs = f" in {row['tripped']:,} of {row['runs']:,} runs, first" if row["runs"] > 1 else ""
+        time = f"{number(row['tripped_at'])} {result.about['time_unit']}"
+        return f"{name} tripped{runs} on {row['trip']} at {time}."
     if row["failed"]:
         runs = f" in {row['failed']:,} of {row['runs']:,} runs" if row["runs"] > 1 else ""
         return f"{name} failed{runs}."

@@ -29,10 +29,10 @@ _MOST_PLOTTED_SENSORS = 8
 
 @dataclass(frozen=True)
 class Tally:
-    """One structure over one chunk. Sums leave out the runs that failed."""
+    """One structure over one chunk. Sums leave out the runs that failed or tripped."""
 
     columns: dict[str, Array]
-    """A number for each run, NaN if it failed."""
+    """A number for each run, NaN if it failed or tripped."""
     failures: dict[int, Failure]
     segment_loss: Array
     """Summed over runs; shape (2, segments), for the loss and the raw loss."""
@@ -41,7 +41,7 @@ class Tally:
     beyond_bounds: Array
     """That of `Outcome`, as the worst of the runs."""
     band: Array
-    """Shape (runs, band rows, band signals), for those of the first runs that held."""
+    """Shape (runs, band rows, band signals), for those of the first runs that did not fail."""
     whole: Array
     """Shape (runs, kept rows, all signals), for the very first runs."""
     seconds: float
@@ -153,7 +153,7 @@ class Runner:
             keep = Watch()
         scores = score(self.setup, simulator, self.seed, np.array(chunk), own, keep, on_progress)
         recorded, held = scores.outcome.recorded, scores.held
-        band = recorded[held[: len(recorded)]]
+        band = recorded[(held | np.isfinite(scores.tripped_at))[: len(recorded)]]
         if keeps_whole:
             picks = [signals.index(name) for name in self.band_signals]
             band = band[:, np.searchsorted(rows, self.band_rows)][..., picks]

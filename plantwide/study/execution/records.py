@@ -1,6 +1,7 @@
 """The tallies of a study's chunks, gathered for each structure."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from plantwide.engine.failure import Failure
 from plantwide.errors import located
 from plantwide.model.algebra import Array
 from plantwide.model.plant import names
@@ -72,12 +74,8 @@ class Records:
     def runs(self) -> pd.DataFrame:
         """A row for each structure and run."""
         runs, structures = self.runner.runs, np.array(list(self.runner.simulators), dtype=object)
-        failed_at = np.full((len(structures), len(runs)), np.nan)
-        signal = np.full(failed_at.shape, "", dtype=object)
-        for index, record in enumerate(self):
-            for run, failure in record.failures.items():
-                failed_at[index, run - runs.start] = failure.time
-                signal[index, run - runs.start] = failure.signal
+        failed_at, signal = self._endings([record.failures for record in self])
+        tripped_at, trip = self._endings([record.trips for record in self])
         columns = {
             "structure": np.repeat(structures, len(runs)),
             "run": np.tile(np.arange(runs.start, runs.stop), len(structures)),
@@ -85,20 +83,39 @@ class Records:
             "failed": np.isfinite(failed_at),
             "failed_at": failed_at,
             "failed_signal": signal,
+            "tripped": np.isfinite(tripped_at),
+            "tripped_at": tripped_at,
+            "trip": trip,
         }
         return pd.DataFrame({key: values.ravel() for key, values in columns.items()}, copy=False)
 
+    def _endings(self, structures: list[dict[int, Failure]]) -> tuple[Array, Array]:
+        """The time and the signal of each, shape (structures, runs)."""
+        runs = self.runner.runs
+        times = np.full((len(structures), len(runs)), np.nan)
+        signals = np.full(times.shape, "", dtype=object)
+        for index, endings in enumerate(structures):
+            for run, ending in endings.items():
+                times[index, run - runs.start] = ending.time
+                signals[index, run - runs.start] = ending.signal
+        return times, signals
+
 
 class Record:
-    """One structure over all its runs."""
+    """One structure over all its runs.
+
+    One that trips has no means, as those of the other runs would leave out its worst.
+    """
 
     def __init__(
         self, name: str, columns: dict[str, Array], tallies: Sequence[Tally], runner: Runner
     ) -> None:
         self.name, self._tallies, self._runner, self._setup = name, tallies, runner, runner.setup
         self.columns, self.seconds = columns, sum(tally.seconds for tally in tallies)
-        self.failures = {run: why for tally in tallies for run, why in tally.failures.items()}
-        self._held = (len(runner.runs) - len(self.failures)) or math.nan
+        ended = {run: why for tally in tallies for run, why in tally.failures.items()}
+        self.failures = {run: why for run, why in ended.items() if not why.tripped}
+        self.trips = {run: why for run, why in ended.items() if why.tripped}
+        self._held = math.nan if self.trips else (len(runner.runs) - len(ended)) or math.nan
         self._moments = np.sum([tally.settled_excess for tally in tallies], axis=0) / self._held
 
     def mean(self, column: str) -> float:
@@ -133,7 +150,10 @@ class Record:
         return pd.DataFrame({"structure": self.name, **spans, "loss": loss, "raw_loss": raw})
 
     def bands(self) -> pd.DataFrame:
-        """A row for each plotted signal and time. If all runs failed, the first one stands in."""
+        """A row for each plotted signal and time. If all runs failed, the first one stands in.
+
+        A run that trips counts until it does.
+        """
         runner, signals = self._runner, self._runner.band_signals
         times = self._setup.experiment.timeline.times[runner.band_rows]
         if parts := [tally.band for tally in self._tallies if tally.band.size]:
@@ -142,7 +162,8 @@ class Record:
         else:
             rows = np.unique(np.searchsorted(runner.kept_rows, runner.band_rows))
             times = self._setup.experiment.timeline.times[runner.kept_rows[rows]]
-            ordered = self.trajectories().iloc[rows][signals].to_numpy().T[..., None]
+            picks = [runner.simulators[self.name].loop.recorded.index(name) for name in signals]
+            ordered = self._tallies[0].whole[0, rows][:, picks].T[..., None]
         columns = {key: _percentile(ordered, share).ravel() for key, share in _PERCENTILES.items()}
         index = {"signal": np.repeat(signals, len(times)), "time": np.tile(times, len(signals))}
         return pd.DataFrame({"structure": self.name, **index, **columns})
@@ -155,7 +176,27 @@ class Record:
         table.insert(0, "time", np.tile(timeline.times[self._runner.kept_rows], len(whole)))
         table.insert(0, "run", np.repeat(self._runner.runs[: len(whole)], whole.shape[1]))
         table.insert(0, "structure", self.name)
-        return table
+        if not self.trips:
+            return table
+        ends = table["run"].map({run: trip.time for run, trip in self.trips.items()})
+        return table[~(table["time"] > ends)]
+
+    @property
+    def first_trip(self) -> int | None:
+        """The run that trips soonest."""
+        return min(self.trips, key=lambda run: self.trips[run].time, default=None)
+
+    def shutdown(self) -> str:
+        """Which trips ended runs, if any did, and when the soonest came."""
+        if (run := self.first_trip) is None:
+            return ""
+        trip, counts = self.trips[run], Counter(trip.signal for trip in self.trips.values())
+        text = (
+            f"{len(self.trips)} of {len(self._runner.runs)} runs tripped; run {run} at "
+            f"{trip.time:.6g} {self._setup.plant.time_unit} on {trip.signal}"
+        )
+        each = ", ".join(f"{count} on {name}" for name, count in counts.most_common())
+        return f"{text} ({each})" if len(counts) > 1 else text
 
     def failure(self) -> str:
         """What happened to the first run that failed, if any did."""
@@ -169,7 +210,7 @@ class Record:
 
     @cached_property
     def verdict(self) -> Verdict:
-        """How the structure ends the script's segments. Nothing is said if all runs failed."""
+        """How the structure ends the script's segments. Nothing is said if it has no means."""
         if math.isnan(self._held):
             return Verdict()
         runner, setup = self._runner, self._setup
@@ -231,6 +272,10 @@ class Record:
 
 def _percentile(ordered: Array, share: float) -> Array:
     """Along the last axis, which is sorted: sorting once is far faster than NumPy's percentiles."""
-    position = share * (ordered.shape[-1] - 1)
-    low, high = ordered[..., math.floor(position)], ordered[..., math.ceil(position)]
-    return np.asarray(low + (high - low) * (position % 1))
+    counts = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)  # NaN sorts last
+    position = share * np.maximum(counts - 1, 0)
+    low, high = (
+        np.take_along_axis(ordered, whole(position).astype(int), axis=-1)
+        for whole in (np.floor, np.ceil)
+    )
+    return np.asarray(low + (high - low) * (position % 1))[..., 0]

@@ -18,17 +18,25 @@ _Totals: TypeAlias = Mapping[str, Array]  # by slot; each has shape (runs, marks
 
 @dataclass(frozen=True)
 class Scores:
-    """The first axis of each array is the run. `held` says which did not fail."""
+    """The first axis of each array is the run. `held` says which neither failed nor tripped."""
 
     outcome: Outcome
     held: Array
     columns: dict[str, Array]
-    """The numbers of runs.csv, NaN where a run failed."""
+    """The numbers of runs.csv, NaN where a run failed or tripped."""
     segment_loss: Array
     """Shape (runs, 2, segments), for the loss and the raw loss."""
     settled_excess: Array
     """Shape (runs, 3, segments, constraints): how far past its limit each constraint ends, the
     mean of g that this comes from, and the square of that mean."""
+
+    @property
+    def tripped_at(self) -> Array:
+        """When a trip ended each run, or NaN."""
+        times = np.full(len(self.held), np.nan)
+        for place, failure in self.outcome.failures.items():
+            times[place] = failure.time if failure.tripped else np.nan
+        return times
 
 
 def score(

@@ -14,7 +14,7 @@ from plantwide.engine.excursion import Excursion
 from plantwide.engine.simulator import Simulator
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array, divisor
-from plantwide.model.plant import excess_of, names, sizes
+from plantwide.model.plant import TRIP, excess_of, names, sizes
 from plantwide.study.setup.setup import Setup
 
 _WINDOWS = (0.5, 1.0, 3.5)  # of a segment; each is run twice, and the second held against the first
@@ -57,7 +57,7 @@ class Settling:
 
     signals: list[str]
     failed: Array
-    """For each run, whether it failed within the script. It holds zeros from there on."""
+    """For each run, whether it failed or tripped within the script. It then holds zeros."""
     offset: Array
     """The excess of the mean of g over the segment's tail."""
     excess: Array
@@ -74,6 +74,8 @@ class Settling:
     period: Array
     cut_short: Array
     """Whether the run failed, or a host block could not go on, when the segment was prolonged."""
+    trips: Array
+    """The name of the trip that ended the prolonged segment, or an empty text."""
 
 
 def settling(
@@ -99,9 +101,14 @@ class _Follower:
         plant, loop, self._timeline = setup.plant, simulator.loop, setup.experiment.timeline
         states = plant.states[:: 1 + len(plant.states) // (_MOST_STATES + 1)]
         self._signals = [*(c.signal for c in plant.constraints), *names(plant.inputs + states)]
-        self._g = slice(len(plant.constraints))
+        self._g, self._trips = slice(len(plant.constraints)), plant.trips
+        self._trip_g = slice(len(self._signals), None)
+        self._signals += [TRIP + name for name in plant.trips]
         self._tolerances = np.array(setup.experiment.tolerances)
         self._least = np.r_[0.1 * self._tolerances, _ROUNDING * sizes(plant.inputs + states)]
+        self._least = np.r_[
+            self._least, np.full(len(plant.trips), np.inf)
+        ]  # the states show a swing
         constraints = names(plant.constraints)
         self._totals = [f"{kind}.{c}" for kind in ("integral", "violation") for c in constraints]
         self._dithers = any(block.dithers() for block in loop.blocks)
@@ -126,6 +133,7 @@ class _Follower:
             swing,
             period,
             np.zeros(shape, dtype=bool),
+            np.full(shape, "", dtype=object),
         )
 
     def follow(self) -> Settling:
@@ -162,7 +170,8 @@ class _Follower:
                 return
         if not segments.restless[index] or self._dithers:
             pending = excusable & self._pending(tail, tail.mean_excess, length)
-            undecided &= pending.any(axis=1) | ~self._calm(before, tail)
+            unsafe = pending.any(axis=1) | self._heads_for_a_trip(tail, length)
+            undecided &= unsafe | ~self._calm(before, tail)
         if not undecided.any():
             return
         try:
@@ -170,6 +179,7 @@ class _Follower:
             for samples in self._window_lengths(length):
                 first, second = self._look(branch, samples), self._look(branch, samples)
                 found.cut_short[undecided & branch.failed, index] = True
+                self._note_trips(index, undecided, branch)
                 undecided &= ~branch.failed
                 found.final[branch.failed, index] = found.excess[branch.failed, index]
                 steady = self._note_oscillation(index, undecided, first, second)
@@ -179,7 +189,8 @@ class _Follower:
                 moving = second.swing[:, self._g] > 0.02 * final
                 found.moving[:, index][updated] = moving[updated]
                 pending = excusable & self._pending(second, final, length)
-                undecided &= ~steady & (pending.any(axis=1) | ~self._calm(first, second))
+                unsafe = pending.any(axis=1) | self._heads_for_a_trip(second, length)
+                undecided &= ~steady & (unsafe | ~self._calm(first, second))
                 if not undecided.any():
                     return
             # A cycle may be slow against every segment, and yet show over the whole script.
@@ -187,9 +198,22 @@ class _Follower:
             if index == last and samples < 2 * whole and not (self._rough or self._costly):
                 samples = 2 * whole
                 first, second = self._look(branch, samples), self._look(branch, samples)
+                self._note_trips(index, undecided, branch)
                 self._note_oscillation(index, undecided & ~branch.failed, first, second)
         except PlantwideError:  # a host block cannot go on, so what the script showed stands
             found.final[:, index], found.cut_short[:, index] = found.excess[:, index], True
+
+    def _note_trips(self, index: int, runs: Array, branch: Excursion) -> None:
+        for run in np.flatnonzero(runs & branch.failed & bool(self._trips)):
+            if (failure := branch.failure(int(run))) and failure.tripped:
+                self._found.trips[run, index] = failure.signal
+
+    def _heads_for_a_trip(self, window: _Window, length: int) -> Array:
+        """For each run, whether the g of a trip would pass zero at this pace."""
+        end, swing = window.end[:, self._trip_g], window.swing[:, self._trip_g]
+        rise = end - window.low[:, self._trip_g]
+        ahead = end + np.maximum(rise * PATIENCE * length / window.samples, swing)
+        return np.asarray((ahead > 0).any(axis=1))
 
     def _window_lengths(self, length: int) -> list[int]:
         shares = _WINDOWS[:1] if self._rough else _WINDOWS

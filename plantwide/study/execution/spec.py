@@ -16,6 +16,7 @@ from plantwide.model.plant import names
 from plantwide.shell import command_line
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.kept_rows import check_fits
+from plantwide.study.execution.trip_notes import trip_notes
 from plantwide.study.execution.versions import versions
 from plantwide.study.results.formats import plain
 from plantwide.study.results.limits import limits_of
@@ -111,7 +112,7 @@ class StudySpec:
             "cost_scale": plant.cost_scale,
             "units": plant.units,
             "limits": {name: limit._asdict() for name, limit in limits_of(plant).items()},
-            "notes": [*runner.setup.notes, *runner.notes],
+            "notes": [*runner.setup.notes, *trip_notes(runner.setup.profile.optima), *runner.notes],
             "versions": dict(versions()),
         }
 

@@ -1,5 +1,6 @@
 """From the records of the structures to the tables of a `Comparison`."""
 
+import numpy as np
 import pandas as pd
 
 from plantwide.model.algebra import Array
@@ -16,15 +17,16 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
     runner, records = gathered.runner, list(gathered)
     exact = not runner.setup.is_random(runner.simulators.values())
     start, timeline = runner.setup.experiment.start, runner.setup.experiment.timeline
-    contenders = {r.name: Contender(r.columns["loss"], r.infeasibility()) for r in records}
+    contenders = {r.name: _contender(r) for r in records}
     floor = _ROUNDING * timeline.duration * start.plant.cost_scale * max(abs(start.cost), 1e-3)
     pairs = paired_differences(contenders, exact, floor)
     rank = ranks(contenders, pairs)
     ranked = sorted(records, key=lambda record: list(rank).index(record.name))
     rows = []
     for record in ranked:
-        losses, infeasible = record.columns["loss"], contenders[record.name].infeasible
-        behind = losses - ranked[0].columns["loss"]
+        losses, infeasible = contenders[record.name].losses, contenders[record.name].infeasible
+        behind = losses - contenders[ranked[0].name].losses
+        trip = None if record.first_trip is None else record.trips[record.first_trip]
         rows.append(
             {
                 "rank": rank[record.name],
@@ -32,13 +34,17 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
                 **_with_interval("loss", losses, exact),
                 "raw_loss": record.mean("raw_loss"),
                 **_with_interval("behind", behind, exact),
-                "feasible": not (infeasible or record.failures),
+                "feasible": not (infeasible or record.failures or record.trips),
                 "ideal": runner.simulators[record.name].loop.structure.ideal,
                 "runs": len(losses),
                 "failed": len(record.failures),
-                "reason": record.failure() or infeasible,
+                "reason": "; ".join(filter(None, [record.shutdown(), record.failure()]))
+                or infeasible,
                 "settling": record.verdict.settling,
                 "remark": "; ".join(record.verdict.remarks),
+                "tripped": len(record.trips),
+                "tripped_at": trip.time if trip else np.nan,
+                "trip": trip.signal if trip else "",
             }
         )
     violations = [row for record in ranked for row in record.violations()]
@@ -64,6 +70,13 @@ def structure_notes(runner: Runner, summary: pd.DataFrame) -> list[str]:
             for index in unread(runner.setup.plant, blocks)
         ]
     return notes
+
+
+def _contender(record: Record) -> Contender:
+    losses, times = record.columns["loss"], [trip.time for trip in record.trips.values()]
+    if times:
+        return Contender(np.full(len(losses), np.nan), "", len(record.failures), times)
+    return Contender(losses, record.infeasibility(), len(record.failures))
 
 
 def _with_interval(name: str, values: Array, exact: bool) -> dict[str, float]:

@@ -109,6 +109,12 @@ def verdict(
                 f"{name} has not yet settled at {segments.times[ahead.argmax() + 1]:g} {unit}: its "
                 f"mean holds, but it would go {ahead.max():.3g} past its limit in a longer segment"
             )
+    for segment, run in np.argwhere(quiet.trips.T != "")[:1]:
+        found.findings.add(NOT_YET_SETTLED)
+        found.remarks.append(
+            f"without noise, it would trip on {quiet.trips[run, segment]} if the segment that "
+            f"ends at {segments.times[segment + 1]:g} {unit} were longer"
+        )
     if (quiet.oscillating >= 0).any():
         found.findings.add(OSCILLATES)
         found.remarks.insert(0, _oscillation(setup, quiet))

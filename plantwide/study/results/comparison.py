@@ -17,12 +17,14 @@ from plantwide.study.results.formats import plain
 class Comparison:
     """Tables about the structures of one scenario. Means leave out the runs that failed.
 
-    Losses are in the cost's unit, and times in the plant's.
+    A structure that trips in any run has no means. Losses are in the cost's unit, and times in the
+    plant's.
     """
 
     summary: pd.DataFrame
     """A row for each structure, best first. `reason` says why one is not `feasible`. `settling` is
-    "oscillates", "settles past the limit", "not yet settled" or empty, and `remark` says more."""
+    "oscillates", "settles past the limit", "not yet settled" or empty, and `remark` says more.
+    `tripped` counts the runs that a trip ended; `trip` and `tripped_at` are of the soonest."""
     runs: pd.DataFrame
     """A row for each structure and run."""
     pairs: pd.DataFrame
@@ -42,6 +44,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         shown = ["rank", "structure", "loss", "feasible", "failed"]
+        shown += ["tripped"] if self.summary["tripped"].any() else []
         return self.summary[shown].to_string(index=False)
 
     def _repr_html_(self) -> str:
@@ -69,6 +72,9 @@ class Comparison:
                     "name": name,
                     **{key: row[key] for key in ("rank", "loss", "raw_loss", "feasible", "ideal")},
                     **{key: row[key] for key in ("runs", "failed", "reason", "behind")},
+                    "tripped": row["tripped"],
+                    "tripped_at": row["tripped_at"],
+                    "trip": row["trip"] or None,
                     # Stored results may be older than these columns.
                     **{key: row.get(key, "") for key in ("settling", "remark")},
                     "loss_ci": _pair(row["loss_low"], row["loss_high"]),

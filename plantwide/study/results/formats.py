@@ -16,6 +16,7 @@ _TEXT_COLUMNS = (
     "signal",
     "reason",
     "failed_signal",
+    "trip",
     "settling",
     "remark",
 )

@@ -1,9 +1,10 @@
 """Ranking structures on their losses, with paired intervals and ties."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,15 @@ _SAME_LOSS = 1e-6  # of the larger loss: a smaller difference is within the inte
 
 @dataclass(frozen=True)
 class Contender:
-    """A structure's loss in each run, NaN where it failed, and why it is infeasible, if it is."""
+    """A structure's loss in each run, NaN where it failed, and why it is infeasible, if it is.
+
+    One that trips has `trip_times`, and no losses at all.
+    """
 
     losses: Array
     infeasible: str
+    failed: int
+    trip_times: Sequence[float] = ()
 
     @property
     def mean(self) -> float:
@@ -27,9 +33,16 @@ class Contender:
         return interval(self.losses, exact=True)[0]
 
     @property
-    def standing(self) -> tuple[int, bool]:
-        """What ranks ahead of the loss: no failed runs first, then feasibility."""
-        return int(np.isnan(self.losses).sum()), bool(self.infeasible)
+    def standing(self) -> tuple[float, ...]:
+        """What ranks ahead of the loss: fewer runs that end early, later trips, and feasibility."""
+        lasted = float(f"{np.mean(self.trip_times):.6g}") if self.trip_times else 0.0
+        return self.failed + len(self.trip_times), self.failed, -lasted, bool(self.infeasible)
+
+
+def status_of(row: Mapping[Any, Any]) -> str:
+    """A structure's row of the summary in a word: tripped, failed, infeasible or feasible."""
+    ended = (word for word in ("tripped", "failed") if row[word])
+    return next(ended, "feasible" if row["feasible"] else "infeasible")
 
 
 def interval(samples: Array, exact: bool) -> tuple[float, float, float]:
@@ -55,12 +68,14 @@ def paired_differences(
     """For each ordered pair, the loss of `structure` less that of `other`, run by run.
 
     They tie if the interval holds zero, or if the difference is within rounding or `floor`.
+    Two that trip have no difference, and tie if they trip as often and as late.
     """
     rows = []
     for (name, one), (other_name, other) in permutations(contenders.items(), 2):
         difference, low, high = interval(one.losses - other.losses, exact)
         scale = max(abs(one.mean), abs(other.mean))
         tie = low <= 0 <= high or abs(difference) <= max(_SAME_LOSS * scale, floor)
+        tie |= bool(one.trip_times) and one.standing == other.standing
         rows.append((name, other_name, difference, low, high, bool(tie)))
     return pd.DataFrame(rows, columns=["structure", "other", "difference", "low", "high", "tie"])
 
@@ -68,7 +83,7 @@ def paired_differences(
 def ranks(contenders: Mapping[str, Contender], pairs: pd.DataFrame) -> dict[str, int]:
     """The rank of each, best first. One that ties with the first of a group shares its rank."""
 
-    def key(name: str) -> tuple[tuple[int, bool], float]:
+    def key(name: str) -> tuple[tuple[float, ...], float]:
         return contenders[name].standing, np.nan_to_num(contenders[name].mean)
 
     ties = {(pair["structure"], pair["other"]) for pair in pairs.to_dict("records") if pair["tie"]}

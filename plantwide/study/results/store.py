@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -37,6 +38,8 @@ _OUTPUTS = (
     *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
     "report.html",
 )
+_LATER_IN_RUNS = {"tripped": False, "tripped_at": math.nan, "trip": ""}
+_LATER_IN_SUMMARY = {"settling": "", "remark": "", **_LATER_IN_RUNS, "tripped": 0}
 _DAMAGED = (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile, RecursionError)
 _WAY_OUT = "choose another --out, or pass --overwrite (in Python, overwrite=True)"
 
@@ -140,7 +143,8 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
         if about["format"] > FORMAT:
             raise InputError(f"its format, {about['format']}, is newer than this plantwide reads")
         if "sweep" in about:
-            return Sweep(about["key"], read_csv(folder / "sweep.csv"), about, folder)
+            table = _filled(read_csv(folder / "sweep.csv"), _LATER_IN_SUMMARY)
+            return Sweep(about["key"], table, about, folder)
         for key, what in _ONLY_IN_MANIFEST.items():
             if key in about:
                 raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
@@ -149,7 +153,11 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
     except _DAMAGED as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
         raise InputError(f"{folder} does not hold whole results: {reason}") from None
-    for column in ("settling", "remark"):
-        if column not in found["summary"]:  # as in the results of an earlier release
-            found["summary"][column] = ""
+    found["summary"] = _filled(found["summary"], _LATER_IN_SUMMARY)
+    found["runs"] = _filled(found["runs"], _LATER_IN_RUNS)
     return Comparison(**found, about=about, folder=folder)
+
+
+def _filled(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """With these values in the columns that an earlier release did not write."""
+    return table.assign(**{name: value for name, value in columns.items() if name not in table})
