@@ -19,7 +19,9 @@ from plantwide.model.plant import equalities
 from plantwide.model.point import Optimum
 
 _HIGHEST_DEGREE = 12
-_MOST_TERMS = 500
+_MOST_TERMS, _MOST_TERMS_A_POINT = 500, 0.7
+_NEIGHBOURS = 4  # for each term of a linear fit
+_IN_REGION = 0.05  # how far a branch may miss all its regions at no penalty
 _CLOSE_ENOUGH = 1e-8  # of each quantity's spread
 _BETWEEN_SAMPLES, _ENDED = 2e-3, 1e6  # how far past its last point a branch counts, and the penalty
 _CLOSE = 0.15  # of the spread of J*
@@ -41,21 +43,23 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
         for local in (optimum, *close):
             branches.get(branch_of(local), []).append(local)
     if sum(map(len, branches.values())) == len(optima):  # no two of them exist side by side
-        return ca.Function("optimum", [symbol], [_by_regions(optima, symbol)])
+        return ca.Function("optimum", [symbol], [_by_regions(optima, symbol)[0]])
     extent = divisor(np.ptp([np.r_[optimum.d, optimum.p] for optimum in optima], axis=0))
     result = score = None
     for members in branches.values():
-        points, own = np.array([np.r_[o.d, o.p] for o in members]), _by_regions(members, symbol)
+        points = np.array([np.r_[o.d, o.p] for o in members])
+        own, miss = _by_regions(members, symbol)
         beyond = ca.fmax(points.min(axis=0) - symbol, symbol - points.max(axis=0)) / extent
         outside = ca.fmax(largest(beyond, 0.0) - _BETWEEN_SAMPLES, 0.0)
-        own_score = own[0] + _ENDED * spread * outside
+        # Within its box, a branch may still be far from all its regions, and seem cheap there.
+        own_score = own[0] + spread * (_ENDED * outside + ca.fmax(miss - _IN_REGION, 0.0))
         result = own if result is None else ca.if_else(own_score < score, own, result)
         score = own_score if score is None else ca.fmin(own_score, score)
     return ca.Function("optimum", [symbol], [result])
 
 
-def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> Expr:
-    """`targets` on one branch, at (d, p) = `symbol`."""
+def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
+    """`targets` on one branch at (d, p) = `symbol`, and how far that is outside its regions."""
     plant = optima[0].plant
     points = np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
     varying = np.flatnonzero(np.ptp(points, axis=0) > 0)
@@ -81,11 +85,17 @@ def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> Expr:
         scaled = (features - centre) / half_width
         inside = (points[rows] - centre) / half_width
         fitted = _polynomials(inside, quantities[rows], np.ptp(quantities, axis=0), scaled)
+        if len(rows) * _MOST_TERMS_A_POINT < 1 + len(centre) and len(members) > 1:
+            # Too few for a slope. But J* has no kink at a border, so the neighbours can give it.
+            distances = np.linalg.norm((points - centre) / np.ptp(points, axis=0), axis=1)
+            near, cost = np.argsort(distances)[: _NEIGHBOURS * (1 + len(centre))], wanted[:, :1]
+            around = (points[near] - centre) / half_width
+            fitted[0] = _polynomials(around, cost[near], np.ptp(cost, axis=0), scaled)
         miss = largest(column([0.0, fitted[n:, :], ca.fabs(scaled) - _OUTSIDE]), 0.0)
         result = fitted[:n] if result is None else ca.if_else(miss < closest, fitted[:n], result)
         closest = miss if closest is None else ca.fmin(miss, closest)
     cost, signed, rest = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
-    return column([cost, ca.fabs(signed), rest])
+    return column([cost, ca.fabs(signed), rest]), closest
 
 
 def targets(optimum: Optimum) -> Array:
@@ -116,7 +126,7 @@ def _polynomials(points: Array, values: Array, spread: Array, features: Expr) ->
     best_error, best = math.inf, (0, values.mean(axis=0, keepdims=True))
     for degree in range(1, _HIGHEST_DEGREE + 1):
         count = math.comb(points.shape[1] + degree, degree)
-        if count > min(_MOST_TERMS, len(points) * 0.7) or not points.shape[1]:
+        if count > min(_MOST_TERMS, len(points) * _MOST_TERMS_A_POINT) or not points.shape[1]:
             break
         basis = np.column_stack(_chebyshev(list(points.T), degree, np.ones(len(points))))
         left, singular, right = np.linalg.svd(basis, full_matrices=False)
