@@ -11,6 +11,7 @@ import casadi as ca
 from plantwide.errors import InputError
 from plantwide.model.algebra import Expr, column, entries, symbolic
 from plantwide.model.block import Block, HostBlock, Signals, State
+from plantwide.model.inlining.expressions import inlined, inlined_signals
 
 
 class _Reads(dict[str, Expr]):
@@ -40,7 +41,7 @@ def checked_initial(block: Block, signals: Signals) -> State:
     if not isinstance(state, Mapping):
         raise InputError('initial must return the state in a dict by name, such as {"x": 0.0}')
     _check_traceable("state", state)
-    return state
+    return dict(inlined_signals(state)[0])
 
 
 def checked_step(block: Block, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
@@ -64,7 +65,7 @@ def traced_step(block: Block, state: State, signals: Signals, dt: float) -> tupl
     if not isinstance(after, Mapping) or set(after) != set(state):
         raise InputError(f"step must return a state with the keys of initial(): {list(state)}")
     _check_traceable("state", after)
-    after, outputs = _dense(after), _dense(outputs)
+    after, outputs = map(_dense, inlined_signals(after, outputs))
     for name, value in after.items():
         if value.shape != state[name].shape:
             raise InputError(f"step changes the shape of state {name!r} to {value.shape}")
@@ -83,6 +84,7 @@ def back_calculated(
     trial.update(zip(free, entries(symbols), strict=True))
     outputs = checked_step(block, state, trial, dt)[1]
     miss = column(value - outputs[name] for name, value in wanted.items())
+    miss = inlined(miss)
     gain, miss = ca.substitute([-ca.jacobian(miss, symbols), miss], [symbols], [now])
     return dict(zip(free, entries(now + least_change(gain, miss)), strict=True))
 

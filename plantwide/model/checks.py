@@ -8,7 +8,7 @@ import casadi as ca
 from plantwide.errors import InputError, shown
 from plantwide.model.algebra import Expr, column, symbolic
 from plantwide.model.plant import RESERVED
-from plantwide.model.symbolic import NAN_ADVICE, holds_nan
+from plantwide.model.symbolic import MX_ADVICE, NAN_ADVICE, holds_nan
 
 _NAME = re.compile(r"\w[\w\-/ \[\]]*(?<! )")
 
@@ -33,6 +33,8 @@ def as_number(field: str, value: float) -> float:
 
 def as_scalar(value: Expr) -> Expr:
     """A number or an expression as one dense SX."""
+    if isinstance(value, ca.MX):
+        raise InputError(MX_ADVICE)
     try:
         expression = symbolic(value)
     except (TypeError, NotImplementedError):

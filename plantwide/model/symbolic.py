@@ -17,7 +17,12 @@ from plantwide.model.algebra import Expr
 
 _FLOAT_ADVICE = "use casadi.exp, casadi.sqrt, casadi.log and so on"
 NAN_ADVICE = f"holds NaN, which is what math.exp or float() make of a symbol; {_FLOAT_ADVICE}"
+MX_ADVICE = (
+    "casadi.MX cannot be mixed with the symbols here, which are SX; compute with those symbols, "
+    "or wrap the MX expression in a casadi.Function and call that on them"
+)
 _PLAINER = {
+    r"(operand type|You have).*('SX' and 'MX'|'MX' and 'SX'|SX, ?MX|MX, ?SX)": MX_ADVICE,
     r"truth value.*SX|SX.*truth value": (
         "`if`, `max`, `min`, `and` and `or` cannot test a symbol; "
         "use casadi.if_else(condition, a, b), casadi.fmax or casadi.fmin"

@@ -141,9 +141,10 @@ def test_a_long_tape_with_more_values_than_registers():
 
 
 def test_a_call_is_refused_by_name():
-    table = ca.interpolant("table", "linear", [[0, 1]], [0, 1])
-    with pytest.raises(pw.InputError, match=r"'table'.*reference engine"):
-        both(lambda x, _: table(x), [0.5])
+    z, p = ca.SX.sym("z"), ca.SX.sym("p")
+    solve = ca.rootfinder("solve", "newton", ca.Function("g", [z, p], [z**3 - p]))
+    with pytest.raises(pw.InputError, match=r"'solve'.*reference engine"):
+        both(lambda x, _: solve(1, x), [0.5])
 
 
 @pytest.mark.parametrize(

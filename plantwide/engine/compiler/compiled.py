@@ -12,6 +12,8 @@ from plantwide.engine.compiler.routine import Routine
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Assign, Program, Record
 from plantwide.model.algebra import Array
+from plantwide.model.inlining.expressions import inlined
+from plantwide.model.inlining.inline import callees
 
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
 # A routine runs at about half the speed of straight code, but compiles far faster, and only once.
@@ -30,7 +32,12 @@ class CompiledMachine:
 
     def __init__(self, program: Program, lanes: int | None = None) -> None:
         computing = {i: s for i, s in enumerate(program.stages) if isinstance(s, Assign | Record)}
-        functions = {i: program.function(stage.values) for i, stage in computing.items()}
+        values = {i: stage.values for i, stage in computing.items()}
+        functions = {i: program.function(own) for i, own in values.items()}
+        # Plants and steps come inlined, but a block's `track` may still call a table.
+        for i in [i for i, function in functions.items() if callees(function)]:
+            values[i] = inlined(values[i])
+            functions[i] = program.function(values[i])
         operations = sum(function.n_instructions() for function in functions.values())
         # Two of the processor's vectors side by side hide each other's waiting.
         self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
@@ -44,7 +51,7 @@ class CompiledMachine:
             for stage in program.stages
         ]
         computed = {
-            i: Routine(program, computing[i].values, self.lanes)
+            i: Routine(program, values[i], self.lanes)
             if _suits_a_routine(function, operations)
             else function
             for i, function in functions.items()

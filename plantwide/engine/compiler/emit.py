@@ -52,11 +52,17 @@ class _VolatileStore(ir.StoreInstr):  # type: ignore[misc]
         text[-1] = text[-1].replace("store", "store volatile", 1)
 
 
-def stored(builder: ir.IRBuilder, numbers: Array, element: ir.Type) -> Any:
-    """The address of a constant table of `numbers`, whose type in IR is `element`."""
-    module, content = builder.module, bytearray(numbers.tobytes())
+def stored(builder: ir.IRBuilder, numbers: Array, element: ir.Type, name: str = "") -> Any:
+    """The address of a constant table of `numbers`, whose type in IR is `element`.
+
+    A module holds a table with a `name` only once.
+    """
+    module = builder.module
+    if name in module.globals:
+        return builder.bitcast(module.globals[name], element.as_pointer())
+    content = bytearray(numbers.tobytes())
     kind = ir.ArrayType(ir.IntType(8), len(content))
-    table = ir.GlobalVariable(module, kind, f"table{len(module.globals)}")
+    table = ir.GlobalVariable(module, kind, name or f"table{len(module.globals)}")
     table.initializer, table.global_constant = ir.Constant(kind, content), True
     table.linkage, table.align = "internal", 8
     return builder.bitcast(table, element.as_pointer())

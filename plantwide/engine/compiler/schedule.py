@@ -9,11 +9,11 @@ import heapq
 from collections import Counter, defaultdict
 from typing import NamedTuple, TypeAlias
 
-from plantwide.engine.compiler.tape import LEAVES, Tape
+from plantwide.engine.compiler.tape import LEAVES, Operation, Tape
 
 _LARGEST_TREE = 6  # operations; larger trees touch memory less, but fewer of them are equal
 
-Shape: TypeAlias = "int | tuple[str, tuple[Shape, ...]]"
+Shape: TypeAlias = "int | tuple[Operation, tuple[Shape, ...]]"
 """The number of an operand, or an operation on shapes."""
 
 

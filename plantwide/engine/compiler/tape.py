@@ -4,17 +4,29 @@ import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 
+from plantwide.engine.compiler.gather import Gather
 from plantwide.errors import InputError
+from plantwide.model.algebra import Array
+from plantwide.model.inlining.gather import is_gather, rows_of
+
+Operation: TypeAlias = str | Gather
 
 _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 LEAVES = ("const", "slot", "column")
-_EXTREMES = {"fmin": "lesser", "fmax": "greater"}  # the short forms, for a second operand not NaN
+# The short forms, for a second operand that is not NaN.
+_EXTREMES: dict[Operation, str] = {"fmin": "lesser", "fmax": "greater"}
 _NEVER_NAN = {*_EXTREMES.values(), "lt", "le", "eq", "ne", "not", "and", "or"}
-_SHOW_SIGN = {"inv": (0,), "div": (1,), "atan2": (0, 1), "copysign": (1,), "pow": (0,)}
+_SHOW_SIGN: dict[Operation, tuple[int, ...]] = {
+    "inv": (0,),
+    "div": (1,),
+    "atan2": (0, 1),
+    "copysign": (1,),
+    "pow": (0,),
+}
 _SHOW_SIGN["constpow"] = _SHOW_SIGN["pow"]
 
 
@@ -30,7 +42,7 @@ class Pace(IntEnum):
 class Node(NamedTuple):
     """An operation on earlier nodes. `detail` is a constant, or the number of a slot or column."""
 
-    operation: str
+    operation: Operation
     arguments: tuple[int, ...] = ()
     detail: float = 0
 
@@ -77,9 +89,9 @@ class Tape:
     def _reset(self) -> None:
         self.nodes: list[Node] = []
         self.paces: list[Pace] = []
-        self._known: dict[tuple[str, tuple[int, ...] | str], int] = {}
+        self._known: dict[tuple[Operation, tuple[int, ...] | str], int] = {}
 
-    def _leaf(self, operation: str, detail: float) -> int:
+    def _leaf(self, operation: Operation, detail: float) -> int:
         key = (operation, repr(detail))  # repr tells 0.0 from -0.0
         if key not in self._known:
             self._known[key] = len(self.nodes)
@@ -92,7 +104,7 @@ class Tape:
                 self.paces.append(Pace.RUN)
         return self._known[key]
 
-    def _add(self, operation: str, operands: Sequence[int]) -> int:
+    def _add(self, operation: Operation, operands: Sequence[int]) -> int:
         arguments = tuple(sorted(operands) if operation in ("add", "mul") else operands)
         index = self._known.setdefault((operation, arguments), len(self.nodes))
         if index == len(self.nodes):
@@ -103,6 +115,7 @@ class Tape:
     def _read(self, function: ca.Function) -> list[int]:
         work: dict[int, int] = {}
         results = [0] * function.nnz_out(0)
+        nodes, tables = None, dict[str, Array]()
         for k in range(function.n_instructions()):
             operation = _OPERATIONS[function.instruction_id(k)]
             inputs, outputs = function.instruction_input(k), function.instruction_output(k)
@@ -113,11 +126,10 @@ class Tape:
             elif operation == "const":
                 work[outputs[0]] = self._leaf("const", function.instruction_constant(k))
             elif operation == "call":
-                name = function.instructions_sx()[k].which_function().name()
-                raise InputError(
-                    f"the compiled engine cannot call the CasADi function {name!r}; write it out "
-                    "(a table can be casadi.pw_lin), or use the reference engine"
-                )
+                nodes = function.instructions_sx() if nodes is None else nodes
+                gathers, number = _gathers(nodes[k].which_function(), tables), work[inputs[0]]
+                for place, gather in zip(outputs, gathers, strict=True):
+                    work[place] = self._add(gather, [number])
             else:
                 work[outputs[0]] = self._add(operation, [work[i] for i in inputs])
         return results
@@ -181,6 +193,19 @@ class Tape:
                 fused = "fma" if operation == "add" else ("fms", "fnma")[side]
                 return self._add(fused, [*(self._new[a] for a in self._old[product][1]), other])
         return self._copied(index)
+
+
+def _gathers(callee: ca.Function, tables: dict[str, Array]) -> list[Gather]:
+    """The operation for each output of a call. `tables` keeps the rows that have been read."""
+    name = callee.name()
+    if not is_gather(callee):
+        raise InputError(
+            f"the compiled engine cannot call the CasADi function {name!r}; write it out, "
+            "derive the block that calls it from pw.HostBlock, or use the reference engine"
+        )
+    if name not in tables:
+        tables[name] = rows_of(callee)
+    return [Gather(name, column, tables[name]) for column in range(callee.nnz_out(0))]
 
 
 def _signed_zeros(nodes: Sequence[Node], used: Collection[int]) -> set[int]:

@@ -7,6 +7,7 @@ from functools import partial
 
 from numpy.polynomial import Chebyshev, Polynomial
 
+from plantwide.engine.compiler.gather import Gather
 from plantwide.engine.compiler.lanes import DOUBLE, FLOAT, INT32, Lanes
 from plantwide.engine.noise import mixed
 from plantwide.errors import InputError
@@ -197,8 +198,10 @@ _ON_TRUTHS: dict[str, Callable[..., Lanes]] = {
 }
 
 
-def apply(operation: str, arguments: Sequence[Lanes]) -> Lanes:
+def apply(operation: str | Gather, arguments: Sequence[Lanes]) -> Lanes:
     """One operation of a tape. Comparisons give truth values, which are converted on demand."""
+    if isinstance(operation, Gather):
+        return operation(arguments[0].number())
     if operation in _ON_TRUTHS:
         return _ON_TRUTHS[operation](*arguments)
     if operation not in _ON_NUMBERS:
