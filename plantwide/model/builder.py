@@ -4,6 +4,7 @@ import math
 from collections import ChainMap
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import casadi as ca
@@ -20,6 +21,8 @@ from plantwide.model.checks import (
     is_comparison,
 )
 from plantwide.model.dead_time import pade_rates
+from plantwide.model.inlining.expressions import inlined_equations
+from plantwide.model.inlining.rootfinders import states_for
 from plantwide.model.plant import (
     TRIP,
     Constraint,
@@ -301,10 +304,18 @@ class Model:
             column(self._symbols[v.name] for v in group)
             for group in (states, inputs, disturbances, parameters)
         ]
-        rates = column(self._equations[v.name] for v in states)
-        others = [column(d.values()) for d in (self._sensors, self._outputs, self._constraints)]
-        results = [rates, *others, cost]
-        check_expressions(self._labelled(cost), column(arguments))
+        labelled = self._labelled(states, cost)
+        check_expressions(labelled, column(arguments))
+        guesses = values(states + inputs + disturbances + parameters)
+        expressions, roots = inlined_equations(labelled, column(arguments), guesses)
+        rest = iter(expressions)
+        groups = (states, self._sensors, self._outputs, self._constraints, [cost])
+        rates, *others = (column(islice(rest, len(group))) for group in groups)
+        hidden = states_for(roots, {*self._taken(), *names(self._constraints)})
+        algebraic, states = algebraic + hidden, states + hidden
+        arguments[0] = column([arguments[0], *(root.symbol for root in roots)])
+        rates = column([rates, *(root.residual for root in roots)])
+        results = [rates, *others]
         check_index(rates, arguments[0], names(algebraic))
         function = ca.Function(
             "plant", arguments, results, list("xudp"), list("fyogJ"), {"cse": True}
@@ -401,10 +412,10 @@ class Model:
         if name in self._taken():
             raise InputError("the name is used twice; give each signal its own")
 
-    def _labelled(self, cost: Expr) -> dict[str, Expr]:
-        """Every expression, under the name that messages give it."""
+    def _labelled(self, states: tuple[Variable, ...], cost: Expr) -> dict[str, Expr]:
+        """Every expression in the plant's order, under the name that messages give it."""
         return {
-            **{f"the equation of {name!r}": e for name, e in self._equations.items()},
+            **{f"the equation of {name!r}": self._equations[name] for name in names(states)},
             **{f"measurement {s.name!r}": e for s, e in self._sensors.items()},
             **{f"output {o.name!r}": e for o, e in self._outputs.items()},
             **{f"constraint {c.name!r}": e for c, e in self._constraints.items()},

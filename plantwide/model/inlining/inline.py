@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.errors import InputError
-from plantwide.model.algebra import Expr, column, entries, numeric
+from plantwide.model.algebra import Array, Expr, column, entries, numeric
 from plantwide.model.inlining.domain import is_mark, with_nan
 from plantwide.model.inlining.gather import cell_finder, is_gather, row_picker
 from plantwide.model.inlining.replay import (
@@ -170,12 +170,12 @@ def _indexed(node: Expr, operands: list[Expr]) -> Expr:
     data, indices = column(flattened(operands[:1])), column(flattened(operands[1:]))
     function, n = _alone(node), indices.numel()
 
-    def places(at: Sequence[float]) -> Expr:
+    def places(at: Array) -> Array:
         inputs = as_inputs(function, [*range(data.numel()), *at])
         return np.array(function(*map(ca.evalf, inputs)).nonzeros())
 
     # Whichever kind of slice the node takes, the places are affine in the indices.
-    first = places([0] * n)
+    first = places(np.zeros(n))
     steps = np.column_stack([places(unit) - first for unit in np.eye(n)])
     entry_at = row_picker(numeric(data) if data.is_constant() else data)
     wanted = entries(first + ca.sparsify(ca.DM(np.nan_to_num(steps))) @ ca.floor(indices))

@@ -1,5 +1,7 @@
 """A call of `casadi.rootfinder` as algebraic states, which the plant's solvers then find."""
 
+from collections.abc import Iterable
+from itertools import chain, count
 from typing import NamedTuple
 
 import casadi as ca
@@ -9,6 +11,7 @@ from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.inlining.domain import undefined_where, with_nan
 from plantwide.model.inlining.fields import Fields
 from plantwide.model.inlining.inline import Inliner
+from plantwide.model.plant import RESERVED, Variable
 
 _MOST_GUARDED = 4  # unknowns; the determinant of more costs too much
 _NEGLIGIBLE = 1e-9  # of the guess; such a root is zero, and would be a bad measure of size
@@ -20,6 +23,17 @@ class Root(NamedTuple):
     symbol: Expr
     guess: float
     residual: Expr
+
+
+def states_for(roots: Iterable[Root], taken: Iterable[str]) -> tuple[Variable, ...]:
+    """An algebraic state for each root. A name that is `taken` gets a number."""
+    used, states = {*taken, *RESERVED}, []
+    for root in roots:
+        own = root.symbol.name()
+        name = next(n for n in chain([own], (f"{own}_{k}" for k in count(2))) if n not in used)
+        used.add(name)
+        states.append(Variable(name, root.guess))
+    return tuple(states)
 
 
 class Roots:

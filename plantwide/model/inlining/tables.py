@@ -46,8 +46,8 @@ class Table:
         else:
             given = numeric(values) if isinstance(values, ca.SX) else values
             terms = self._coefficients(given.reshape(-1, 1)).reshape(len(corners), -1)
-            gaps = ~(np.abs(terms) <= LARGEST).all(axis=1)
-            rows = np.c_[corners, gaps, np.where(gaps[:, None], 0.0, terms)]
+            gaps = ~(np.abs(terms).max(axis=1, keepdims=True) <= LARGEST)
+            rows = np.c_[corners, gaps, np.where(gaps, 0.0, terms)]
         self._has_gaps = isinstance(rows, np.ndarray) and bool(rows[:, len(axes)].any())
         self._row_at = row_picker(rows)
 
@@ -130,18 +130,26 @@ def _linear_axis(grid: Array) -> _Axis:
 
 
 def _spline_axis(knots: Array, degree: int) -> _Axis:
-    from scipy.interpolate import BSpline  # slow to import, and seldom needed
-
     breaks = np.unique(knots[degree : len(knots) - degree])
+    edges = breaks[:-1]
+    first = np.searchsorted(knots, edges, side="right") - 1 - degree
 
     def powers(values: Array) -> Array:
-        spline = BSpline(knots, values, degree)
-        terms = [spline(breaks[:-1], k) / math.factorial(k) for k in range(degree + 1)]
-        return np.stack(terms, axis=1)
+        """De Boor's algorithm on polynomials in x − edge. SciPy's would take a second to import."""
+        points = np.zeros((degree + 1, len(edges), degree + 1, values[0].size))
+        for j in range(degree + 1):
+            points[j, :, 0] = values[first + j].reshape(len(edges), -1)
+        for level in range(degree):
+            for j in range(degree, level, -1):
+                low, high = knots[first + j], knots[first + j + degree - level]
+                slope = (points[j] - points[j - 1]) / (high - low)[:, None, None]
+                points[j] = points[j - 1] + (edges - low)[:, None, None] * slope
+                points[j, :, 1:] += slope[:, :-1]
+        return np.reshape(points[degree], (len(edges), degree + 1, *values.shape[1:]))
 
     margin = _MARGIN * (breaks[-1] - breaks[0])
     domain = (breaks[0] - margin, breaks[-1] + margin)
-    return _Axis(len(knots) - degree - 1, breaks[:-1], powers, domain)
+    return _Axis(len(knots) - degree - 1, edges, powers, domain)
 
 
 def _horner(coefficients: Sequence[Expr], x: Expr) -> Expr:
