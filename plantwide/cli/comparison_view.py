@@ -41,6 +41,7 @@ def present(result: "pw.Comparison", as_json: bool, format: str = "png") -> None
     else:
         _print_tunings(data)
         _print_segments(data)
+        _print_performance(data)
         _print_violations(data)
         _print_local_losses(result)
         print_ranking(data)
@@ -65,10 +66,12 @@ def print_ranking(data: dict[str, Any]) -> None:
         rank = f"{s['rank']}{'=' if ranks.count(s['rank']) > 1 else ''}"
         behind = [None, ""] if s is structures[0] else _estimate(s["behind"], s["behind_ci"])
         loss, time = _estimate(s["loss"], s["loss_ci"]), rounded(1e6 * seconds[s["name"]], 2)
-        rows.append([rank, _name(s), *loss, *behind, rounded(s["raw_loss"]), time, _status(s)])
+        means = [math.nan if s[key] is None else s[key] for key in ("raw_loss", "mean_cost")]
+        rows.append([rank, _name(s), *loss, *behind, rounded(means[0]), means[1], time, _status(s)])
     unit, runs = f" [{data['loss_unit']}]" if data["loss_unit"] else "", structures[0]["runs"]
     title = f"Economic loss{unit} on {data['name']}, {runs:,} run{'s' if runs > 1 else ''}"
-    headings = ["rank", "structure", "loss", "±", "behind", "±", "raw loss", "µs/step", "status"]
+    headings = ["rank", "structure", "loss", "±", "behind", "±", "raw loss"]
+    headings += [f"mean cost [{data['cost_unit']}]", "µs/step", "status"]
     print_table(title, headings, rows)
     if runs > 1:
         print("± is a 95 % interval. 'behind' is the paired difference from the first.")
@@ -98,6 +101,26 @@ def _print_local_losses(result: "pw.Comparison") -> None:
     if rows:
         title = f"Loss rate [{about['units']['cost']}]"
         print_table(title, ["structure", "local estimate", "simulated mean"], rows)
+
+
+def _print_performance(data: dict[str, Any]) -> None:
+    """A line for each structure; iae.csv and movement.csv have more digits."""
+
+    def moved(name: str, u: dict[str, float]) -> str:
+        share = f" ({cell(100 * u['share_at_limit'], 3)} %)" if u["share_at_limit"] else ""
+        return f"{name} {cell(u['movement'], 3)}{share}"
+
+    rows = []
+    for s in data["structures"]:
+        loops = [f"{n} {cell(v['iae'], 3)}" for n, v in s["loops"].items() if v["iae"] is not None]
+        inputs = [
+            moved(n, u) for n, u in s["inputs"].items() if u["movement"] or u["share_at_limit"]
+        ]
+        if loops or inputs:
+            rows.append([_name(s), ", ".join(loops), ", ".join(inputs)])
+    if rows:
+        headings = ["structure", f"IAE [× {data['time_unit']}]", "movement (time at a limit)"]
+        print_table("Loops and inputs", headings, rows)
 
 
 def _print_violations(data: dict[str, Any]) -> None:

@@ -98,8 +98,9 @@ class _Sundials:
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, self._local = dynamics, threading.local()
         program, totals = dynamics.program, dynamics.totals
+        optimal = [dynamics.optimal_cost.slot] if dynamics.optimal_cost else []
         self._integrals = column(
-            [totals.raw_loss, totals.charge, totals.integral, totals.violation]
+            [totals.raw_loss, totals.charge, totals.integral, totals.violation, *optimal]
         )
         targets = column([dynamics.x, self._integrals, totals.time_violated, totals.peak])
         self._targets = program.positions(targets)
@@ -172,6 +173,8 @@ class _Sundials:
         now = dynamics.at(states(y, z), start + share * s)
         excess = totals.excess(now.constraints)
         means = column([now.excess_cost, now.charge(excess), now.constraints, excess])
+        if dynamics.optimal_cost:
+            means = column([means, dynamics.optimal_cost.at(start + share * s)])
         # The solver's own steps see a trip that lies between the points of the grid.
         means = column([means, ca.fmax(now.trips, 0)])
         ode, alg = column([length * now.rates[:n, :] / size[:n], means]), now.rates[n:, :]

@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal, TypeAlias
@@ -42,6 +42,8 @@ class Watch:
     signals: Sequence[str] = ()
     recorded_runs: int | None = None
     """How many of the batch's runs keep their signals, if not all."""
+    measured_runs: int = 0
+    """How many of them add up the performance of their loops and inputs."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Outcome:
     recorded: Array
     beyond_bounds: Array
     failures: dict[int, Failure]
+    performance: Array
+    """For each of the measured runs, the values of `Performance.slots`."""
 
 
 class Simulator:
@@ -104,7 +108,11 @@ class Simulator:
         slots = [loop.program.index[name] for name in watch.slots]
         hosts = self._hosts()
         if not set(loop.control.unread).isdisjoint(watch.signals):
-            batch = batch.on(self._whole_table)
+            batch.switch_on(self._whole_table, len(runs))
+        elif watch.measured_runs:
+            assert isinstance(self.machine.table, Table)
+            table = loop.control.performance.switched_on(self.machine.table)
+            batch.switch_on(table, watch.measured_runs)
         recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
@@ -134,7 +142,8 @@ class Simulator:
         final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
         failures = {int(i): self.examiner.failure(final[i]) for i in failed}
         beyond_bounds = loop.bounds.excess(batch.read(loop.bounds.slots))
-        return Outcome(marked, recorded, beyond_bounds, failures)
+        performance = batch.read(loop.control.performance.slots)[: watch.measured_runs]
+        return Outcome(marked, recorded, beyond_bounds, failures, performance)
 
     @property
     def noise_levels(self) -> dict[str, float]:
@@ -162,6 +171,7 @@ class Batch:
     def __init__(self, simulator: Simulator, seed: int, runs: Array, own: Mapping[str, Array]):
         self._machine, self._program = simulator.machine, simulator.loop.program
         program, lanes = self._program, self._machine.lanes
+        self._detailed, self._detailed_groups = self._machine, 0
         self._may_trip = bool(simulator.loop.experiment.plant.trips)
         self._count, self.groups = len(runs), -(-len(runs) // lanes)
         self._slots = aligned(self.groups, len(program.defaults), lanes)
@@ -182,6 +192,11 @@ class Batch:
         other._slots[:] = self._slots
         return other
 
+    def switch_on(self, table: Table, runs: int) -> None:
+        """Let so many runs, from the first, follow a table with optional stages."""
+        self._detailed = with_table(self._machine, table)
+        self._detailed_groups = min(-(-runs // self._machine.lanes), self.groups)
+
     def write(self, slot: int, values: Array) -> None:
         """Set one slot, to a value for each run."""
         self._slots[:, slot] = values[self._run_in_lane]
@@ -201,13 +216,16 @@ class Batch:
     def advance(self, first: int, last: int, rows: Array, picks: Array) -> Array:
         """Run the ticks, and return the picked signals at `rows`, shape (runs, rows, picks)."""
         sink = self._sink(first, last, rows, picks)
-        if not self._may_trip or (going := self._going()).all():
-            self._machine.run(self._slots, int(first), int(last), sink)
-            return self._by_run(sink.out)
-        sink.out[~going] = np.nan
-        for begin, end in np.flatnonzero(np.diff(np.r_[False, going, False])).reshape(-1, 2):
-            part = replace(sink, out=sink.out[begin:end])
-            self._machine.run(self._slots[begin:end], int(first), int(last), part)
+        spans = [[0, self.groups]]
+        if self._may_trip and not (going := self._going()).all():
+            sink.out[~going] = np.nan
+            spans = np.flatnonzero(np.diff(np.r_[False, going, False])).reshape(-1, 2).tolist()
+        for begin, end in spans:
+            middle = min(max(self._detailed_groups, begin), end)
+            for machine, a, b in ((self._detailed, begin, middle), (self._machine, middle, end)):
+                if a < b:
+                    part = Sink(sink.positions, sink.picks, sink.out[a:b])
+                    machine.run(self._slots[a:b], int(first), int(last), part)
         return self._by_run(sink.out)
 
     def call(self, host: Host, tick: int) -> None:

@@ -96,7 +96,12 @@ def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Ex
         at_start = [(totals.peak, totals.peak_with(first.constraints))]
         dynamics.program.assign(at_start, dynamics.timeline.is_first)
         peak = totals.peak_with(last.constraints)
+    optimal = []
+    if (optimum := dynamics.optimal_cost) is not None:
+        both = optimum.at(span.at(0.5 - GAUSS)) + optimum.at(span.at(0.5 + GAUSS))
+        optimal = [(optimum.slot, optimum.slot + (0.5 * h) * both)]
     return [
+        *optimal,
         (totals.raw_loss, totals.raw_loss + (0.5 * h) * costs),
         (totals.charge, totals.charge + h * middle.charge(excess)),
         (totals.integral, totals.integral + h * g),

@@ -1,6 +1,7 @@
 """The closed loop as one program: disturbances, sensors, controllers, actuators, plant and loss."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from plantwide.engine.loop.algebraic import solve_algebraic
 from plantwide.engine.loop.control import Control
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.experiment import Experiment
+from plantwide.engine.loop.optimal_cost import OptimalCost
 from plantwide.engine.loop.process import SimulatedPlant
 from plantwide.engine.loop.totals import RunTotals, StateBounds
 from plantwide.engine.loop.trips import check_trips
@@ -56,6 +58,7 @@ class ClosedLoop:
         for history in process.histories:
             history.add_opening(process.source(history, 0))
 
+        self.control.add_performance()
         self.bounds = StateBounds(program, plant.states, process.x)
         loss = plant.cost_scale * (totals.raw_loss + experiment.kappa * totals.charge)
         recorded = {**self.truth, "optimal_cost": now.optimal_cost}
@@ -63,7 +66,10 @@ class ClosedLoop:
         self._places, hidden = {name: i for i, name in enumerate(recorded)}, hidden_signals(plant)
         self.recorded = [name for name in recorded if name not in hidden]
         program.stages.append(Record(column(recorded.values())))
-        integrate(dynamics)
+        self.optimal_cost = optimum = OptimalCost(
+            program, timeline, lambda s: process.conditions(s).optimal_cost
+        )
+        integrate(dynamics if optimum.slot is None else replace(dynamics, optimal_cost=optimum))
         program.assign(pair for h in process.histories for pair in h.closing(process.source(h, 1)))
 
     def picks(self, signals: Sequence[str]) -> Array:

@@ -7,6 +7,7 @@ import casadi as ca
 
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.loop.instruments import Instruments
+from plantwide.engine.loop.performance import Performance
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program, Role
 from plantwide.model.algebra import Expr, finite
@@ -49,7 +50,11 @@ class Control:
         def accept(name: str, command: Expr) -> Expr:
             return instruments.accept(name, command, memory[APPLIED + name])
 
+        # A loop is judged on what a sensor would read without its errors.
+        self._judged = outside | {name: truth[name] for name in self.structure.sensors}
+        self._judged |= {name: slot for name, slot in memory.items() if name.startswith(APPLIED)}
         outside |= self._readings(truth)
+        self.performance = Performance(program, timeline, self.structure.plant.inputs, inputs)
         after, signals, written = self.structure.step(
             memory, outside, given, timeline.sample_time, accept
         )
@@ -62,6 +67,12 @@ class Control:
             delivered = instruments.deliver(name, after[APPLIED + name])
             self._updates.append((slot, ca.if_else(sound, delivered, slot)))
         program.assign([*self._updates, *instruments.updates], timeline.is_sample)
+
+    def add_performance(self) -> None:
+        """Add the stage of `performance`, once the plant's signals have followed the inputs."""
+        applied = {name: self._judged[APPLIED + name] for name in self.structure.inputs}
+        signals = {**applied, **self.shown, **self._judged}
+        self.performance.add_stage(self.structure.blocks, signals, applied)
 
     def _lifted(self, index: int, block: Block) -> Block:
         lifted = copy.copy(block)

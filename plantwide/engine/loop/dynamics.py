@@ -7,6 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.loop.optimal_cost import OptimalCost
 from plantwide.engine.loop.timeline import Timeline
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program
@@ -53,6 +54,8 @@ class Dynamics:
     lower: Array
     upper: Array
     at: Callable[[Expr, Expr], Instant]
+    optimal_cost: OptimalCost | None = None
+    """Given if J* has to be integrated along with the loss."""
 
     @property
     def mass(self) -> Array:

@@ -13,6 +13,7 @@ from plantwide.report.figures.style import line_style
 from plantwide.report.page.diagram import Diagram
 from plantwide.report.page.verdict import verdict
 from plantwide.report.words import number, span, spans
+from plantwide.study.execution.chunks import BAND_RUNS
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.ranking import status_of
 
@@ -39,6 +40,18 @@ def page(result: Comparison, pictures: Mapping[str, bytes], brief: bool = False)
             for name, row in structure["violation"].items()
             if row["share"]
         ],
+        loops=[
+            (s, row) for s in structures for row in s["loops"].values() if row["iae"] is not None
+        ],
+        inputs=[
+            (structure, name, row)
+            for structure in structures
+            for name, row in structure["inputs"].items()
+            if row["movement"] or row["share_at_limit"]
+        ],
+        first_runs=f"These are means over the first {BAND_RUNS} runs."
+        if structures[0]["runs"] > BAND_RUNS
+        else "",
         segments=spans(structures[0]["segments"][:_MOST_SEGMENTS], about["time_unit"]),
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
     )

@@ -23,7 +23,7 @@ _MARKS = "code.json"
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile)
 _T = TypeVar("_T")
 _GRACE_SECONDS = 1.0  # a study that is over by then is quicker redone than stored
-_ARRAYS = ("segment_loss", "settled_excess", "beyond_bounds", "band", "whole")
+_ARRAYS = ("segment_loss", "settled_excess", "beyond_bounds", "band", "whole", "performance")
 
 
 class Checkpoints:

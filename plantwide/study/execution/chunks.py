@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from plantwide.study.setup.setup import Setup
 WHOLE_RUNS = 3
 """Runs whose whole trajectories are kept."""
 BAND_RUNS, BAND_ROWS = 200, 400
-"""The percentile bands come from this many runs, at this many times."""
+"""The percentile bands come from this many runs, at this many times. The IAE and the inputs'
+movement come from the same runs."""
 
 _CHUNK_SECONDS = 0.5
 _FEWEST_CHUNKS = 8
@@ -44,6 +45,8 @@ class Tally:
     """Shape (runs, band rows, band signals), for those of the first runs that did not fail."""
     whole: Array
     """Shape (runs, kept rows, all signals), for the very first runs."""
+    performance: Array
+    """That of `Outcome`, for those of the first runs that held."""
     seconds: float
     """Processor time."""
 
@@ -151,6 +154,7 @@ class Runner:
             keep = Watch(rows=self.band_rows, signals=self.band_signals, recorded_runs=banded)
         else:
             keep = Watch()
+        keep = replace(keep, measured_runs=max(banded, 0))
         scores = score(self.setup, simulator, self.seed, np.array(chunk), own, keep, on_progress)
         recorded, held = scores.outcome.recorded, scores.held
         band = recorded[(held | np.isfinite(scores.tripped_at))[: len(recorded)]]
@@ -167,5 +171,6 @@ class Runner:
             beyond_bounds=scores.outcome.beyond_bounds[held].max(axis=0, initial=0.0),
             band=band,
             whole=recorded if keeps_whole else np.zeros(0),
+            performance=scores.outcome.performance[held[: keep.measured_runs]],
             seconds=time.thread_time() - started,
         )

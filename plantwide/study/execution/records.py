@@ -142,6 +142,26 @@ class Record:
             for index, name in enumerate(names(self._setup.plant.constraints))
         ]
 
+    def iae(self) -> list[tuple[str, str, str, str, float]]:
+        """The rows of `Comparison.iae`."""
+        loops = self._runner.simulators[self.name].loop.control.performance.loops
+        pairs = zip(loops, self._performance, strict=False)
+        return [(self.name, loop.name, loop.cv, loop.mv, iae) for loop, iae in pairs]
+
+    def movement(self) -> list[tuple[str, str, float, float]]:
+        """The rows of `Comparison.movement`."""
+        inputs, duration = names(self._setup.plant.inputs), self._setup.document.duration
+        moved, at_limit = self._performance[len(self.iae()) :].reshape(2, len(inputs))
+        rows = zip(inputs, moved, np.minimum(at_limit / duration, 1.0), strict=True)
+        return [(self.name, *row) for row in rows]
+
+    @cached_property
+    def _performance(self) -> Array:
+        runs = np.concatenate([tally.performance for tally in self._tallies])
+        if self.trips or not len(runs):
+            return np.full(runs.shape[1], np.nan)
+        return np.asarray(runs.mean(axis=0))
+
     def segments(self) -> pd.DataFrame:
         """A row for each segment of the script."""
         loss, raw = np.sum([tally.segment_loss for tally in self._tallies], axis=0) / self._held

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from plantwide.engine.loop.optimal_cost import OPTIMAL_COST
 from plantwide.engine.simulator import Outcome, Simulator, Watch
 from plantwide.model.algebra import Array
 from plantwide.model.plant import names
@@ -52,7 +53,8 @@ def score(
     plant, experiment, segments = setup.plant, setup.experiment, setup.segments
     constraints = names(plant.constraints)
     events = [name for name in simulator.loop.program.index if name.startswith(EVENT)]
-    slots = ["raw_loss", "charge", *events]
+    optimum = simulator.loop.optimal_cost
+    slots = ["raw_loss", "charge", *events, *([] if optimum.slot is None else [OPTIMAL_COST])]
     slots += [f"{total}.{name}" for total in _TOTALS for name in constraints]
     # The last tick is empty, so its start is the end of the run.
     watch = replace(keep or Watch(), marks=[*segments.edges, *segments.tails], slots=slots)
@@ -70,6 +72,8 @@ def score(
     raw = plant.cost_scale * at_edges["raw_loss"]
     loss = raw + plant.cost_scale * experiment.kappa * at_edges["charge"]
     columns = {"loss": loss[:, -1], "raw_loss": raw[:, -1]}
+    optimal = optimum.fixed if optimum.slot is None else final[OPTIMAL_COST]
+    columns["mean_cost"] = (final["raw_loss"] + optimal) / experiment.timeline.duration
     for name in constraints:
         columns[f"violation.{name}"] = final[f"violation.{name}"]
         columns[f"peak.{name}"] = final[f"peak.{name}"]

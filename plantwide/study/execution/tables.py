@@ -7,6 +7,7 @@ from plantwide.model.algebra import Array
 from plantwide.model.wiring import label, unread
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.records import Record, Records, Violation
+from plantwide.study.results.comparison import IAE, MOVEMENT
 from plantwide.study.results.ranking import Contender, interval, paired_differences, ranks
 
 _ROUNDING = 1e-11  # of the accumulated cost: losses closer than this are equal
@@ -45,6 +46,7 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
                 "tripped": len(record.trips),
                 "tripped_at": trip.time if trip else np.nan,
                 "trip": trip.signal if trip else "",
+                "mean_cost": record.mean("mean_cost"),
             }
         )
     violations = [row for record in ranked for row in record.violations()]
@@ -54,6 +56,8 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
         "pairs": pairs,
         "violations": pd.DataFrame(violations, columns=Violation._fields),
         "segments": pd.concat(map(Record.segments, ranked), ignore_index=True),
+        "iae": pd.DataFrame([row for r in ranked for row in r.iae()], columns=IAE),
+        "movement": pd.DataFrame([row for r in ranked for row in r.movement()], columns=MOVEMENT),
         "bands": pd.concat(map(Record.bands, ranked), ignore_index=True),
         "trajectories": pd.concat(map(Record.trajectories, ranked), ignore_index=True),
     }

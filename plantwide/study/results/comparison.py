@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,9 @@ import pandas as pd
 import plantwide
 from plantwide.errors import unknown
 from plantwide.study.results.formats import plain
+
+IAE = ("structure", "loop", "cv", "mv", "iae")
+MOVEMENT = ("structure", "input", "movement", "share_at_limit")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +27,8 @@ class Comparison:
     summary: pd.DataFrame
     """A row for each structure, best first. `reason` says why one is not `feasible`. `settling` is
     "oscillates", "settles past the limit", "not yet settled" or empty, and `remark` says more.
-    `tripped` counts the runs that a trip ended; `trip` and `tripped_at` are of the soonest."""
+    `tripped` counts the runs that a trip ended; `trip` and `tripped_at` are of the soonest.
+    `mean_cost` is the time average of the cost, with no charge for violations."""
     runs: pd.DataFrame
     """A row for each structure and run."""
     pairs: pd.DataFrame
@@ -41,6 +45,11 @@ class Comparison:
     """The scenario, the options, the tunings used, units, notes, timing and library versions."""
     folder: Path | None = None
     """Where it is stored, if it is."""
+    iae: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=IAE))
+    """For each structure and loop, ∫ |setpoint − cv| dt, as the mean over the first 200 runs."""
+    movement: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=MOVEMENT))
+    """For each structure and input, its total variation and its share of the time at a limit, as
+    the means over the first 200 runs."""
 
     def __repr__(self) -> str:
         shown = ["rank", "structure", "loss", "feasible", "failed"]
@@ -65,6 +74,7 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """The ranking as plain data for JSON, with None for what has no value."""
         structures, violations, segments = [], _rows_of(self.violations), _rows_of(self.segments)
+        loops, inputs = _rows_of(self.iae), _rows_of(self.movement)
         for row in self.summary.to_dict("records"):
             name = row["structure"]
             structures.append(
@@ -72,14 +82,15 @@ class Comparison:
                     "name": name,
                     **{key: row[key] for key in ("rank", "loss", "raw_loss", "feasible", "ideal")},
                     **{key: row[key] for key in ("runs", "failed", "reason", "behind")},
-                    "tripped": row["tripped"],
-                    "tripped_at": row["tripped_at"],
+                    **{key: row[key] for key in ("mean_cost", "tripped", "tripped_at")},
                     "trip": row["trip"] or None,
                     # Stored results may be older than these columns.
                     **{key: row.get(key, "") for key in ("settling", "remark")},
                     "loss_ci": _pair(row["loss_low"], row["loss_high"]),
                     "behind_ci": _pair(row["behind_low"], row["behind_high"]),
                     "violation": {v.pop("constraint"): v for v in violations[name]},
+                    "loops": {loop.pop("loop"): loop for loop in loops[name]},
+                    "inputs": {u.pop("input"): u for u in inputs[name]},
                     "segments": segments[name],
                     "events": self.about["events"][name],
                     "tunings": self.about["tunings"][name],
@@ -87,6 +98,7 @@ class Comparison:
             )
         shared = ("name", "seed", "engine", "noise", "loss_unit", "time_unit", "notes", "timing")
         result = {"structures": structures, **{key: self.about[key] for key in shared}}
+        result["cost_unit"] = self.about["units"]["cost"]
         result["timing"] = {**result["timing"], "seconds_per_step": self.about["seconds_per_step"]}
         return dict(plain({**result, "folder": self.folder}))
 

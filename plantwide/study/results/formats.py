@@ -17,6 +17,10 @@ _TEXT_COLUMNS = (
     "reason",
     "failed_signal",
     "trip",
+    "loop",
+    "cv",
+    "mv",
+    "input",
     "settling",
     "remark",
 )

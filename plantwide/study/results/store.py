@@ -23,6 +23,7 @@ from plantwide.study.results.sweep_result import Sweep
 FORMAT = 1
 _MANIFEST = "result.json"
 _CSV_TABLES = ("summary", "runs", "pairs", "violations", "segments")
+_LATER_TABLES = ("iae", "movement")  # which an earlier release did not write
 _ARRAY_TABLES = ("bands", "trajectories")
 _FIGURES = ("trajectories", "accumulated-loss", "losses", "sweep", "step-test", "regions", "loss")
 _MAP_TABLES = ("regions", "points", "boundaries")
@@ -30,7 +31,7 @@ _SELECTION_TABLES = ("subsets", "H", "nonlinear")
 _OTHER_TABLES = ("trajectory", "sweep", *_MAP_TABLES, *_SELECTION_TABLES)
 _ONLY_IN_MANIFEST = {"fit": "a step test", "map": "a map of regions", "selection": "a selection"}
 _TABLES = (
-    *(f"{table}.csv" for table in (*_CSV_TABLES, *_OTHER_TABLES)),
+    *(f"{table}.csv" for table in (*_CSV_TABLES, *_LATER_TABLES, *_OTHER_TABLES)),
     *(f"{table}.npz" for table in _ARRAY_TABLES),
 )
 _OUTPUTS = (
@@ -38,7 +39,7 @@ _OUTPUTS = (
     *(f"{figure}.{format}" for figure in _FIGURES for format in ("png", "pdf", "svg")),
     "report.html",
 )
-_LATER_IN_RUNS = {"tripped": False, "tripped_at": math.nan, "trip": ""}
+_LATER_IN_RUNS = {"tripped": False, "tripped_at": math.nan, "trip": "", "mean_cost": math.nan}
 _LATER_IN_SUMMARY = {"settling": "", "remark": "", **_LATER_IN_RUNS, "tripped": 0}
 _DAMAGED = (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile, RecursionError)
 _WAY_OUT = "choose another --out, or pass --overwrite (in Python, overwrite=True)"
@@ -110,7 +111,9 @@ def write_files(folder: Path, files: Mapping[str, bytes | None], overwrite: bool
 
 def save(result: Comparison, folder: Path, **more: pd.DataFrame) -> None:
     """Write a comparison, and `more` tables beside it."""
-    tables = {name: getattr(result, name) for name in (*_CSV_TABLES, *_ARRAY_TABLES)}
+    tables = {
+        name: getattr(result, name) for name in (*_CSV_TABLES, *_LATER_TABLES, *_ARRAY_TABLES)
+    }
     if len(result.runs) == 1:
         tables["trajectory"] = result.trajectory()
     save_tables(folder, tables | more, result.about)
@@ -149,6 +152,8 @@ def load_results(folder: str | Path) -> Comparison | Sweep:
             if key in about:
                 raise InputError(f"it holds {what}, which is all in {_MANIFEST}")
         found = {name: read_csv(folder / f"{name}.csv") for name in _CSV_TABLES}
+        if "mean_cost" in found["summary"]:
+            found |= {name: read_csv(folder / f"{name}.csv") for name in _LATER_TABLES}
         found |= {name: read_npz(folder / f"{name}.npz") for name in _ARRAY_TABLES}
     except _DAMAGED as error:
         reason = "it was not written to the end" if isinstance(error, KeyError) else error
