@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from samples import TANK_FILE, TANK_SCENARIO, pi, scenario, step, write_tank
 
 import plantwide as pw
+from plantwide.design.synthesis.operating_window import OperatingWindow
+from plantwide.design.synthesis.trial import Trial, Trouble
 from plantwide.engine.reference import ReferenceMachine
 from plantwide.engine.simulator import Simulator, Watch
 from plantwide.gym import ScenarioEnv, ScenarioVectorEnv
@@ -169,14 +171,31 @@ def test_tune_stops_short_of_a_trip_that_the_least_loss_lies_beyond():
     assert not tuned.comparison.summary["tripped"].any() and tuned.gain[1] > 0
 
 
+def test_design_rejects_a_candidate_that_trips():
+    m = pw.Model("lag")
+    x, u = m.state("x", 0.0), m.input("u", 0.0, lower=-5, upper=5)
+    m.derivative(x, u + m.disturbance("d", 0.0, lower=-1, upper=1) - x)
+    m.trip("high", x - 0.8)
+    m.measure("y", x)
+    m.minimize(x**2)
+    verdict = Trial(OperatingWindow(m.build()), {"plant": m.build()}, "compiled", False).verdict(
+        [], 1
+    )
+    assert (
+        verdict.trouble is Trouble.TRIPS and "trips on high on the way to d = 1" in verdict.reason
+    )
+
+
 def test_the_command_line_and_the_page_name_the_trip(cli, tmp_path):
     plant = TANK_FILE.replace("    m.minimize", '    m.trip("flood", h - 2.4)\n    m.minimize')
     file = write_tank(tmp_path, plant, TANK_SCENARIO)
-    done = cli("compare", file, "--runs", 4, "--out", "out")
-    assert done.code == 0 and "4 tripped" in done.out and "min on flood" in done.out
+    done = cli("compare", file, "--structure", "hold", "--out", "out")
+    assert done.code == 0 and "1 tripped" in done.out and "min on flood" in done.out
     assert "min on flood" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    swept = cli("compare", file, "--runs", 4, "--sweep", "disturbances.f.1.step_to=0.6,0.8")
-    assert swept.code == 0 and swept.out.count("4 tripped") == 1
+    swept = cli(
+        "compare", file, "--structure", "hold", "--sweep", "disturbances.f.1.step_to=0.6,0.8"
+    )
+    assert swept.code == 0 and swept.out.count("1 tripped") == 1
 
 
 def test_an_agent_gains_nothing_by_a_trip():

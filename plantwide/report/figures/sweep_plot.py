@@ -26,7 +26,7 @@ def plot_sweep(sweep: Sweep) -> Figure:
             top, along = np.full(len(tripping), 0.97 - 0.04 * index), panel.get_xaxis_transform()
             panel.plot(tripping, top, "X", color=colour, transform=along)
     if table["tripped"].any():
-        lines, names = [*lines, *panel.plot([], [], "kX")], [*names, "trips"]
+        lines, names = [*lines, *panel.plot([], [], "kX")], [*names, "trips, so has no loss"]
     for after, by in sweep.flips[["after", "by"]].to_numpy():
         span = panel.axvspan(after, by, color="0.9", zorder=0)
     if len(sweep.flips):
