@@ -82,3 +82,15 @@ def test_without_ranges_it_says_how_to_add_them():
     m.minimize((m.input("u", 1.0) - m.disturbance("feed", 5.0)) ** 2)
     with pytest.raises(pw.InputError, match=r'm.disturbance\("feed", 5, lower=4, upper=6\)'):
         regions(m.build())
+
+
+def test_many_disturbances_are_scanned_one_at_a_time():
+    m = pw.Model("wide")
+    u = m.input("u", 0.0, lower=-5.0, upper=0.5)
+    d = [m.disturbance(f"d{i}", 0.0, lower=-1.0, upper=1.0) for i in range(10)]
+    m.minimize((u - d[0] - 0.01 * sum(d[1:])) ** 2)
+    found = pw.regions(m.build())
+    (boundary,) = found.boundaries.to_dict("records")
+    assert [boundary["d0"], boundary["d1"]] == pytest.approx([0.5, 0], abs=0.004)
+    assert list(found.table["share"]) == pytest.approx([0.75, 0.25], abs=0.04)
+    assert "16 of the 1,024 corners" in found.notes[0]

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import plantwide as pw
-from plantwide.analysis.steady.least_violation import SoftOptimizer
+from plantwide.analysis.steady.least_violation import LeastViolation, SoftOptimizer
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.model.plant import Variable, function_like, names, values
 from plantwide.plants.tennessee_eastman import base_case, properties
@@ -180,6 +180,20 @@ def test_orders_by_volume_favour_the_warm_separator(optimum, by_mass):
     assert optimum.cost == pytest.approx(by_mass.others[0].cost, abs=0.005)
     assert "XMV5.lower" in optimum.active and cold.inputs["XMV5"] > 50
     assert cold.signals["product_mass_flow"] > 1.01 * optimum.signals["product_mass_flow"]
+
+
+def test_without_the_a_feed_a_constraint_gives_way_and_no_balance(plant, optimizer, optimum):
+    d = values(plant.with_values({"avail_A": 0}).disturbances)
+    found = optimizer.solve(d, optimum.p, optimum)
+    assert isinstance(found, LeastViolation) and found.violation.any()
+    assert np.abs(plant.equations(found.x, found.u, d).rates.full()).max() < 1e-4
+
+
+def test_the_best_three_measurements_include_larssons(optimum):
+    """He holds the reactor's temperature, C in the purge, and the recycle that the work sets."""
+    found = pw.select(optimum, size=3, check=False)
+    assert list(found.subsets["measurements"][0]) == xmeas(9, 20, 31)
+    assert "XMEAS12 = 50 %, XMEAS15 = 50 %, XMV12 = 50 %" in found.notes[0]
 
 
 RICKER = {

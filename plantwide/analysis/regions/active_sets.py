@@ -1,6 +1,7 @@
 """Which constraints are active at the optimum, over the declared ranges of the disturbances."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeAlias
@@ -8,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwide.analysis.regions.disturbance_box import Box
+from plantwide.analysis.regions.disturbance_box import MANY_DISTURBANCES, Box
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.analysis.steady.scaled_problem import Infeasible
 from plantwide.errors import SolveError
@@ -40,7 +41,8 @@ class ActiveSets:
 
     `samples` holds all that was solved, `even` those that are evenly spread, and `crossings`
     pairs of samples that lie close together on either side of a boundary. `start` is the nominal
-    optimum, if that is known.
+    optimum, if that is known. With many disturbances, the crossings are those on the way from the
+    nominal point to each end of each range.
     """
 
     def __init__(self, plant: Plant, count: int, start: Optimum | None = None) -> None:
@@ -51,31 +53,40 @@ class ActiveSets:
         self.crossings: list[tuple[Sample, Sample]] = []
         self._solved = list(self.samples)
         self._real: set[Label] = set()
+        self._many = len(self.box) > MANY_DISTURBANCES
         corners = self.box.corners(min(_MOST_CORNERS, max(count // 4, 2)))
         explored = (self.box.disturbances(position) for position in (self.box.nominal, *corners))
         self.optimizer.explore(np.array([np.r_[d, self._p] for d in explored]))
         self.nominal = self.at(self.box.nominal)
+        ends = self._outwards(self.box.axis_ends()) if self._many else []
         self.even = self._outwards(self.box.spread(count))
         self.corners = self._outwards(corners)
         self.coarse = list(self.samples)
-        for one, other in self._unlike_neighbours(count // _POINTS_PER_CROSSING + 2):
+        if self._many:
+            pairs = [(self.nominal, end) for end in ends if end.label != self.nominal.label]
+        else:
+            pairs = self._unlike_neighbours(count // _POINTS_PER_CROSSING + 2)
+        for one, other in pairs:
             halvings = _HALVINGS if one.optimum and other.optimum else _HALVINGS_WITHOUT_OPTIMUM
             self._bisect(one, other, _HALVINGS_ON_A_LINE if len(self.box) == 1 else halvings)
 
-    def at(self, position: Array) -> Sample:
-        """The outcome at a position, continued from the nearest optimum so far."""
+    def at(self, position: Array, between: Sequence[Sample] = ()) -> Sample:
+        """The outcome at a position, continued from the nearest optimum so far.
+
+        `between` are samples close to it on either side, if there are any.
+        """
         near = None
         if self._solved:
             distances = _distances([position], [sample.position for sample in self._solved])[0]
             near = self._solved[int(distances.argmin())]
             if distances.min() == 0:
                 return near
-        sample = self._solve(position, near)
+        sample = self._solve(position, near, between)
         if sample.optimum and sample.label not in self._real:
             # Exactly on a boundary, a set can be active that has no region of its own.
             step = _NUDGE * np.sqrt(np.arange(1, len(self.box) + 1) / len(self.box))
             step *= np.where(position > 0.5, -1, 1)
-            beside = [self._solve(position + side * step, sample) for side in (1, -1)]
+            beside = [self._solve(position + side * step, sample, [sample]) for side in (1, -1)]
             inside = [s for s in beside if s.optimum and np.all(np.abs(s.position - 0.5) <= 0.5)]
             if inside and all(other.label != sample.label for other in inside):
                 sample = inside[0]
@@ -110,10 +121,13 @@ class ActiveSets:
             off_centre[clearance < 0.4 * clearance.max()] = np.inf
         return own[int(off_centre.round(9).argmin())]
 
-    def _solve(self, position: Array, near: Sample | None) -> Sample:
-        d = self.box.disturbances(position)
+    def _solve(self, position: Array, near: Sample | None, between: Sequence[Sample]) -> Sample:
+        d, neighbours = self.box.disturbances(position), [s.optimum for s in between if s.optimum]
         try:
-            optimum = self.optimizer.solve(d, self._p, near.optimum if near else None)
+            if self._many and neighbours:  # the way from a corner of such a box is long
+                optimum = self.optimizer.between(d, self._p, neighbours)
+            else:
+                optimum = self.optimizer.solve(d, self._p, near.optimum if near else None)
         except SolveError as error:
             label = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             return Sample(position, label, None, str(error))
@@ -145,7 +159,7 @@ class ActiveSets:
         if not halvings:
             self.crossings.append((one, other))
             return
-        middle = self.at((one.position + other.position) / 2)
+        middle = self.at((one.position + other.position) / 2, [one, other])
         for end in (one, other):
             if end.label != middle.label:
                 self._bisect(end, middle, halvings - 1)
@@ -157,5 +171,6 @@ def _distances(some: ArrayLike, others: ArrayLike) -> Array:
 
 def default_count(plant: Plant) -> int:
     """How many even samples a plant of this size can afford."""
-    wanted = 61 if len(Box(plant)) == 1 else 441
+    dimensions = len(Box(plant))
+    wanted = 61 if dimensions == 1 else 441 if dimensions <= MANY_DISTURBANCES else 50
     return max(min(wanted, 15_000 // max(len(plant.states), 1)), 25)

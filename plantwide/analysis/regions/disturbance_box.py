@@ -9,6 +9,9 @@ from plantwide.errors import InputError
 from plantwide.model.algebra import Array, low_discrepancy
 from plantwide.model.plant import Plant, values
 
+MANY_DISTURBANCES = 8
+"""With more, no sample fills the box, so boundaries are sought one disturbance at a time."""
+
 
 def ranged(plant: Plant) -> list[int]:
     """The positions of the disturbances that have a range."""
@@ -66,11 +69,24 @@ class Box:
         columns = sorted(range(1, size), key=lambda k: (k.bit_count() % 2 == 0, k.bit_count()))
         return np.asarray((1.0 - hadamard(size)[:, columns[: len(self)]]) / 2)
 
+    def axis_ends(self) -> Array:
+        """The nominal position with one disturbance at an end of its range, for each such end."""
+        axes = np.eye(len(self), dtype=bool)
+        ends = np.array([np.where(axis, end, self.nominal) for axis in axes for end in (0.0, 1.0)])
+        return np.asarray(ends[(ends != self.nominal).any(axis=1)])
+
     def spread(self, count: int) -> Array:
-        """About `count` even positions: a grid in one or two dimensions, else a lattice."""
+        """About `count` even positions: a grid in one or two dimensions, else a lattice.
+
+        With many disturbances they are a Latin hypercube.
+        """
         if len(self) <= 2:
             axis = np.linspace(0, 1, max(2, round(count ** (1 / len(self)))))
             return np.array(list(itertools.product(axis, repeat=len(self))))
+        if len(self) > MANY_DISTURBANCES:
+            # In so many dimensions a short lattice moves the disturbances in step, so shuffle.
+            levels = np.tile((np.arange(count)[:, None] + 0.5) / count, len(self))
+            return np.random.default_rng(0).permuted(levels, axis=0)
         return low_discrepancy(count, len(self))
 
 

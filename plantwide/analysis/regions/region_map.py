@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from plantwide.analysis.regions.active_sets import ActiveSets, Label, Sample, default_count
+from plantwide.analysis.regions.disturbance_box import MANY_DISTURBANCES
+from plantwide.analysis.steady.flat_directions import flat_notes
 from plantwide.errors import InputError, located
 from plantwide.model.plant import Plant, names
 from plantwide.model.point import Optimum
@@ -16,6 +18,7 @@ from plantwide.model.signals import MULTIPLIER
 from plantwide.registry import load_plant
 
 _FEWEST_POINTS, _MOST_POINTS = 3, 20_000
+_ON_AXIS = 1e-4  # of a range; a point on a boundary is moved off it by less
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,6 +88,8 @@ def regions(
     `values` sets parameters, and fixes the disturbances that it names. The optimum is solved at
     about `points` evenly spread points, by default up to 441, and at the corners. Boundaries are
     then found by bisection between neighbours, which also finds the thin regions between others.
+    With more than eight disturbances, the default is 50 points, and boundaries are sought from the
+    nominal point along one disturbance at a time.
     """
     loaded = load_plant(plant).with_values(values or {})
     if points is not None and not _FEWEST_POINTS <= points <= _MOST_POINTS:
@@ -98,6 +103,28 @@ def regions(
     loaded = replace(loaded, disturbances=pinned)
     with located(loaded.name if isinstance(plant, Plant) else plant):
         return _tabulated(ActiveSets(loaded, points or default_count(loaded)))
+
+
+def always_active(found: Regions) -> list[str]:
+    """The constraints that are active in every region with an optimum."""
+    sets = list(found.table["active"][found.table["status"] == "optimal"])
+    return [name for name in (sets[0] if sets else ()) if all(name in other for other in sets)]
+
+
+def along_axes(found: Regions) -> dict[str, list[tuple[int, float, float]]]:
+    """For each disturbance, with the others nominal: (region, from, to), in rising order."""
+    variables = [v for v in found.plant.disturbances if v.name in found.disturbances]
+    nominal, spans = np.array([(v.value, v.upper - v.lower) for v in variables]).T
+    moved = np.abs(found.points[list(found.disturbances)].to_numpy() - nominal) > _ON_AXIS * spans
+    stretches = {}
+    for index, name in enumerate(found.disturbances):
+        line = found.points[~np.delete(moved, index, axis=1).any(axis=1)].sort_values(name)
+        places, numbers = line[name].to_numpy(), line["region"].to_numpy()
+        changes = np.flatnonzero(np.diff(numbers))
+        edges = np.r_[places[0], (places[changes] + places[changes + 1]) / 2, places[-1]].tolist()
+        crossed = numbers[np.r_[changes, -1]].tolist()
+        stretches[name] = list(zip(crossed, edges[:-1], edges[1:], strict=True))
+    return stretches
 
 
 def _tabulated(sets: ActiveSets) -> Regions:
@@ -139,7 +166,7 @@ def _tabulated(sets: ActiveSets) -> Regions:
         pd.DataFrame(sorted(boundaries), columns=["region", "other", *varying]),
         sets.plant,
         tuple(varying),
-        (*sets.box.notes, *_reasons(sets, numbers), *_several_optima(sets)),
+        (*sets.box.notes, *_assumed(sets), *_reasons(sets, numbers), *_several_optima(sets)),
         pd.DataFrame(others),
     )
 
@@ -152,6 +179,17 @@ def _outcome(optimum: Optimum | None, active: list[str]) -> dict[Any, float]:
     return {"cost": optimum.cost, **dict(inputs)} | {
         MULTIPLIER + name: multipliers.get(name, 0.0) for name in active
     }
+
+
+def _assumed(sets: ActiveSets) -> list[str]:
+    notes = flat_notes(sets.nominal.optimum) if sets.nominal.optimum else []
+    if len(sets.box) > MANY_DISTURBANCES:
+        notes.append(
+            f"with {len(sets.box)} disturbances, the shares are estimates from {len(sets.even)} "
+            f"points, {len(sets.corners)} of the {2 ** len(sets.box):,} corners are solved, and "
+            "boundaries are sought one disturbance at a time; set some disturbances for a full map"
+        )
+    return notes
 
 
 def _reasons(sets: ActiveSets, numbers: Mapping[Label, int]) -> list[str]:

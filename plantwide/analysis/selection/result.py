@@ -11,8 +11,10 @@ import scipy.linalg
 from plantwide.analysis.selection.methods import Choice, Method
 from plantwide.analysis.selection.nonlinear import FEASIBLE, CaseLoss, Check
 from plantwide.analysis.selection.problem import Problem
+from plantwide.analysis.steady.flat_directions import flat_notes
 from plantwide.analysis.steady.local import LocalModel
 from plantwide.model.algebra import Array
+from plantwide.model.point import Optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,8 @@ class Selection:
     of the nonlinear check) and `nonlinear_loss` (the mean over its feasible samples).
 
     `H[i]` belongs to row i. `nonlinear` has a row for each subset and case of the nonlinear check,
-    and `warnings` puts its failures into words. `local` is the model that was searched.
+    and `warnings` puts its failures into words. `local` is the model that was searched, and
+    `notes` say what it assumes.
     """
 
     subsets: pd.DataFrame
@@ -35,9 +38,11 @@ class Selection:
     unit: str = ""
     nonlinear: pd.DataFrame = field(default_factory=pd.DataFrame)
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        return "\n".join([repr(self.subsets), *(f"warning: {text}" for text in self.warnings)])
+        warnings = (f"warning: {text}" for text in self.warnings)
+        return "\n".join([repr(self.subsets), *warnings, *(f"note: {n}" for n in self.notes)])
 
 
 class Found(NamedTuple):
@@ -79,7 +84,19 @@ def tabulated(
             }
             rows.append({name: value for name, value in row.items() if value is not None})
             tables.append(H)
-    return Selection(pd.DataFrame(rows), tuple(tables), local, problem.unit)
+    notes = _assumed(problem.optimum) if problem.optimum else []
+    return Selection(pd.DataFrame(rows), tuple(tables), local, problem.unit, notes=tuple(notes))
+
+
+def _assumed(optimum: Optimum) -> list[str]:
+    notes = flat_notes(optimum)
+    if optimum.others:
+        notes.append(
+            f"the local model is that of the best optimum, which costs {optimum.cost:.6g}; "
+            f"another costs {optimum.others[0].cost:.6g}, and the nonlinear check measures each "
+            "loss from whichever is cheaper in that case"
+        )
+    return notes
 
 
 def _readable(H: pd.DataFrame, local: LocalModel, full: bool) -> pd.DataFrame:

@@ -32,11 +32,11 @@ class FeasibleStarts:
         data = ca.vertcat(nlp["p"], targets, pulls, priced)
         self._ipopt = ImpatientSolver(nlp | {"p": data, "f": cost})
 
-    def nearest(self, start: Array, known: KKTPoint) -> Array:
-        """The feasible w whose inputs are nearest to those of `start`; that, if IPOPT fails."""
+    def nearest(self, start: Array, given: Array, known: Array) -> Array | None:
+        """The feasible w with inputs nearest to those of `start`, sought from w = `known`."""
         targets = start[self._problem.n_x :]
-        found = self._pulled(known, targets, np.ones(len(targets)), priced=False)
-        return found.x if found.success else start
+        found = self._pulled(known, given, targets, np.ones(len(targets)), priced=False)
+        return found.x if found.success else None
 
     def on_bound(self, row: int, known: KKTPoint) -> Array | None:
         """The cheapest w with an input at that row of `bounds`, if the cost falls towards it.
@@ -48,16 +48,18 @@ class FeasibleStarts:
         if abs(known.w[index] - bound) < close:
             return None
         pulled = np.arange(n_x, len(known.w)) == index
-        found = self._pulled(known, bound * pulled, _PULL * pulled, priced=True)
+        found = self._pulled(known.w, known.given, bound * pulled, _PULL * pulled, priced=True)
         return found.x if found.success and abs(found.x[index] - bound) < close else None
 
-    def _pulled(self, known: KKTPoint, targets: Array, pulls: Array, *, priced: bool) -> Solution:
+    def _pulled(
+        self, known: Array, given: Array, targets: Array, pulls: Array, *, priced: bool
+    ) -> Solution:
         problem = self._problem
         return self._ipopt.solve(
-            Solution(known.w),
-            p=np.r_[known.given, targets, pulls, priced],
-            lbx=np.where(problem.idle, known.w, problem.lower),
-            ubx=np.where(problem.idle, known.w, problem.upper),
+            Solution(known),
+            p=np.r_[given, targets, pulls, priced],
+            lbx=np.where(problem.idle, known, problem.lower),
+            ubx=np.where(problem.idle, known, problem.upper),
             lbg=np.where(problem.equality, 0.0, -np.inf),
             ubg=0.0,
         )

@@ -55,6 +55,7 @@ class KKT:
         self._n, self._size = n, residual.numel()
         self._places = tuple(map(np.array, matrix.sparsity().get_triplet()))
         rows_at, columns_at = self._places
+        self._compressed = rows_at.astype(np.int32), np.array(matrix.sparsity().colind(), np.int32)
         self._damped = (rows_at == columns_at) & (rows_at < n)
         self._cuts = np.cumsum([matrix.nnz(), residual.numel()])
         self._evaluate = ca.Function(
@@ -108,7 +109,8 @@ class KKT:
         if len(right) > _DENSE:
             from scipy.sparse import csc_array, linalg  # late, so that a small plant starts sooner
 
-            return np.asarray(linalg.splu(csc_array((nonzeros, self._places), shape)).solve(right))
+            matrix = csc_array((nonzeros, *self._compressed), shape)
+            return np.asarray(linalg.splu(matrix).solve(right))
         dense = np.zeros(shape)
         dense[self._places] = nonzeros
         return np.asarray(np.linalg.solve(dense, right))

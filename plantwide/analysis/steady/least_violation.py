@@ -61,7 +61,7 @@ class SoftOptimizer(Optimizer):
     def _least(self, d: Array, p: Array, near: LeastViolation | None) -> LeastViolation:
         plant, scales, n_g = self.plant, self._problem.scales, len(self.plant.constraints)
         tight, relaxed = self._elastic.get(near, (None, None)) if near else (None, None)
-        tight = self._elastic_optimizer.solve(d, np.r_[p, np.zeros(n_g)], tight)
+        tight = self._tight(d, np.r_[p, np.zeros(n_g)], tight)
         x, u = tight.x, tight.u[: len(plant.inputs)]
         at = plant.equations(x, u, d, p)
         rows = np.r_[at.rates.full().ravel(), at.constraints.full().ravel()]
@@ -81,6 +81,16 @@ class SoftOptimizer(Optimizer):
         self._elastic[found] = tight, relaxed
         return found
 
+    def _tight(self, d: Array, p: Array, near: Optimum | None) -> Optimum:
+        """The least violation. A balance gives way only if that of the constraints is not enough."""
+        if self.plant.constraints and (
+            near is None or near.plant is self._balanced_optimizer.plant
+        ):
+            with contextlib.suppress(SolveError):
+                return self._balanced_optimizer.solve(d, p, near)
+            near = None
+        return self._elastic_optimizer.solve(d, p, near)
+
     def _relaxed(
         self, tight: Optimum, p: Array, near: Optimum | None, *, balanced: bool
     ) -> Optimum:
@@ -93,15 +103,20 @@ class SoftOptimizer(Optimizer):
                 near = Optimum(optimizer.plant, tight.x, u, tight.d, p, zeros, np.zeros(count))
             with contextlib.suppress(SolveError):
                 return optimizer.solve(tight.d, p, near)
-        return self._elastic_optimizer.solve(tight.d, p, tight)
+        return self._tight(tight.d, p, tight)
 
     @cached_property
     def _relaxed_optimizer(self) -> Optimizer:
         return Optimizer(_with_movable_limits(self.plant), spread=False)
 
     @cached_property
+    def _balanced_optimizer(self) -> Optimizer:
+        first = len(self.plant.states)
+        return Optimizer(_with_slacks(self._relaxed_optimizer.plant, self._problem.scales, first))
+
+    @cached_property
     def _elastic_optimizer(self) -> Optimizer:
-        return Optimizer(_with_slacks(self._relaxed_optimizer.plant, self._problem.scales))
+        return Optimizer(_with_slacks(self._relaxed_optimizer.plant, self._problem.scales, 0))
 
 
 def _with_movable_limits(plant: Plant) -> Plant:
@@ -114,13 +129,14 @@ def _with_movable_limits(plant: Plant) -> Plant:
     return replace(plant, parameters=(*plant.parameters, *added), function=function)
 
 
-def _with_slacks(plant: Plant, scales: Array) -> Plant:
-    """The plant with two slack inputs on each balance and constraint, at a high cost."""
+def _with_slacks(plant: Plant, scales: Array, first: int) -> Plant:
+    """The plant with two costly slack inputs on each balance and constraint, from row `first`."""
     (x, u, d, p), n_x = plant.symbols(), len(plant.states)
-    at, count = plant.equations(x, u, d, p), len(scales) - 1
+    at, count = plant.equations(x, u, d, p), len(scales) - 1 - first
     over, under = ca.SX.sym("over", count), ca.SX.sym("under", count)
-    rows = column([at.rates, at.constraints]) - (over - under) * scales[:-1]
-    penalties = np.where(np.arange(count) < n_x, _BALANCE_PENALTY, _PENALTY) * scales[-1]
+    rows = column([at.rates, at.constraints])
+    rows[first:] -= (over - under) * scales[first:-1]
+    penalties = np.where(first + np.arange(count) < n_x, _BALANCE_PENALTY, _PENALTY) * scales[-1]
     cost = at.cost + ca.dot(ca.DM(penalties), over + under)
     results = at._replace(rates=rows[:n_x, :], constraints=rows[n_x:, :], cost=cost)
     added = (Variable(f"slack.{i}", 0.0, lower=0.0) for i in range(2 * count))

@@ -93,10 +93,16 @@ class Optimizer:
                 raise self._failed[given.tobytes()]
             if not known and not (found and found[0].number == seeds[0].number):
                 found = self._searched(given, found, seeds[:1])
-            best, *others = map(self._optimum, _distinct(found))
-            optimum = replace(best, others=tuple(others))
-            self._branches[optimum] = self._branches[best]
-            return optimum
+            return self._best(found)
+
+    def between(self, d: Array, p: Array, neighbours: Sequence[Optimum]) -> Optimum:
+        """As `solve`, for a point so close to its `neighbours` that only their branches count."""
+        with self._lock:
+            seeds: dict[int, _Branch] = {}
+            for branch in (self._branch(o) for near in neighbours for o in (near, *near.others)):
+                seeds.setdefault(branch.number, branch)
+            found = self._continued(list(seeds.values()), np.r_[d, p])
+            return self._best(found) if found else self.solve(d, p, neighbours[0])
 
     def branch_of(self, optimum: Optimum) -> int:
         """A number that optima share if one was continued from the other."""
@@ -179,7 +185,7 @@ class Optimizer:
         for index in self._fruitful.at(given) if len(self._starts) else ():
             seen = [*guessed, *(branch.point for branch in found)]
             start = self._settled(self._starts[index], given, [*seen, *known])
-            points = self._minima(start, given, [*seen, *known])
+            points = [] if start is None else self._minima(start, given, [*seen, *known])
             if new := [b for b in self._new_branches(points) if not any(map(b.point.same, seen))]:
                 found += new
                 fruitful.append(index)
@@ -200,11 +206,13 @@ class Optimizer:
         record.keep(best.given, fruitful)
         return found
 
-    def _settled(self, start: Array, given: Array, feasible: Sequence[KKTPoint]) -> Array:
-        """A steady state with the inputs of `start`, or with inputs near them, if there is one."""
+    def _settled(self, start: Array, given: Array, feasible: Sequence[KKTPoint]) -> Array | None:
+        """`start`, moved to a steady state if there is one. None if it is not worth a search."""
         problem = self._problem
-        if feasible and self._feasible:
-            return self._feasible.nearest(start, feasible[0])
+        if self._feasible:
+            return self._feasible.nearest(
+                start, given, feasible[0].w if feasible else problem.guess
+            )
         point = problem.steady_state(start, given)
         x = self._steady.approach(point.x, point.u, point.d, point.p)
         return np.asarray(np.r_[x, point.u] / problem.size)
@@ -252,6 +260,12 @@ class Optimizer:
         if optimum not in self._branches:
             self._branches[optimum] = _Branch(next(self._numbers), self._local.point_of(optimum))
         return self._branches[optimum]
+
+    def _best(self, found: Iterable[_Branch]) -> Optimum:
+        best, *others = map(self._optimum, _distinct(found))
+        optimum = replace(best, others=tuple(others))
+        self._branches[optimum] = self._branches[best]
+        return optimum
 
     def _optimum(self, branch: _Branch) -> Optimum:
         point = branch.point

@@ -4,7 +4,7 @@ from typing import Any
 
 import plantwide as pw
 from plantwide.cli import options
-from plantwide.cli.output import cell, print_json, print_table
+from plantwide.cli.output import cell, print_json, print_table, say_notes
 from plantwide.errors import located
 
 
@@ -12,6 +12,8 @@ def command(
     plant: options.Plant, settings: options.Settings = None, as_json: options.Json = False
 ) -> None:
     """Find a plant's steady-state optimum, with its active constraints."""
+    from plantwide.analysis.steady.flat_directions import flat_notes
+
     loaded = options.plant_with(plant, settings)
     with located(plant):
         optimum = pw.optimize(loaded)
@@ -20,12 +22,11 @@ def command(
         "states": optimum.states.to_dict(),
         "inputs": optimum.inputs.to_dict(),
     }
-    multipliers = optimum.multipliers.to_dict()
+    multipliers, notes = optimum.multipliers.to_dict(), flat_notes(optimum)
     if as_json:
         data = {"cost": optimum.cost, **groups, "active": optimum.active}
-        print_json(
-            data | {"multipliers": multipliers, "other_optima": list(map(_brief, optimum.others))}
-        )
+        data |= {"multipliers": multipliers, "other_optima": list(map(_brief, optimum.others))}
+        print_json(data | {"notes": notes})
         return
     for title, group in groups.items():
         if group:
@@ -38,6 +39,7 @@ def command(
         rows = ([o.cost, ", ".join(o.active) or "none", *o.u] for o in optimum.others)
         print_table("Other local optima", ["cost", "active", *groups["inputs"]], rows)
     print(f"The least cost of {loaded.name} is {cell(optimum.cost)} {loaded.units['cost']}.")
+    say_notes(notes)
 
 
 def _brief(optimum: "pw.Optimum") -> dict[str, Any]:

@@ -20,6 +20,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Map the active constraint sets over the ranges of the disturbances."""
+    from plantwide.analysis.regions.disturbance_box import MANY_DISTURBANCES
     from plantwide.study.results.store import save_data
 
     found = pw.regions(plant, options.parse_settings(settings), points=points)
@@ -28,6 +29,8 @@ def command(
     pw.plot(found, folder, overwrite=True)
     if as_json:
         print_json({**data, "folder": str(folder)})
+    elif len(found.disturbances) > MANY_DISTURBANCES:
+        _print_by_disturbance(found)
     else:
         _print(data)
     say_notes(found.notes)
@@ -56,6 +59,37 @@ def _print(data: dict[str, Any]) -> None:
     ]
     if rows:
         print_table("Boundaries", ["between", "at"], rows)
+    print("* holds the nominal disturbances.")
+
+
+def _print_by_disturbance(found: "pw.Regions") -> None:
+    """With many disturbances, the few points of a region say little about its extent."""
+    from plantwide.analysis.regions.region_map import along_axes, always_active
+
+    common, rows = always_active(found), []
+    for row in found.table.to_dict("records"):
+        active = ", ".join(name for name in row["active"] if name not in common) or "none"
+        number = f"{row['region']}{' *' if row['nominal'] else ''}"
+        what = active if row["status"] == "optimal" else row["status"]
+        rows.append([number, what, round(100 * row["share"], 1)])
+    heading = "also active" if common else "active"
+    print_table(
+        f"Active constraints of {found.plant.name}", ["region", heading, "% of range"], rows
+    )
+    rows = [
+        [name, number, cell(start, 4), cell(end, 4)]
+        for name, stretches in along_axes(found).items()
+        for number, start, end in stretches
+        if len(stretches) > 1
+    ]
+    if rows:
+        print_table(
+            "Where one disturbance alone changes the region",
+            ["disturbance", "region", "from", "to"],
+            rows,
+        )
+    if common:
+        print(f"Active in every region: {', '.join(common)}.")
     print("* holds the nominal disturbances.")
 
 

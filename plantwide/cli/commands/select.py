@@ -7,11 +7,20 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.options import parse_pairs, valued
-from plantwide.cli.output import cell, print_frame, print_json, print_table, progress_bar, say
+from plantwide.cli.output import (
+    cell,
+    print_frame,
+    print_json,
+    print_table,
+    progress_bar,
+    say,
+    say_notes,
+)
 from plantwide.errors import InputError, check_range
 
 _LONGEST_RUN = 100_000
 _MOST_SHOWN = 4  # structures whose H is printed
+_MOST_WARNINGS = 12  # beyond that, subsets that fail alike share a line
 
 
 def command(
@@ -80,12 +89,30 @@ def command(
         print_json(_as_data(selection))
     else:
         _show(selection)
-    for warning in selection.warnings:
+    for warning in _warnings(selection):
         say(f"warning: {warning}")
+    say_notes(selection.notes)
     if out is not None:
         say(f"The tables and the plot are in {folder}")
     elif len(selection.H) > _MOST_SHOWN and not as_json:
         say("Add --out DIR for each H and the plot of loss against size.")
+
+
+def _warnings(selection: "pw.Selection") -> list[str]:
+    from plantwide.analysis.selection.nonlinear import FEASIBLE
+
+    if len(selection.warnings) <= _MOST_WARNINGS:
+        return list(selection.warnings)
+    failed = selection.nonlinear[selection.nonlinear["status"] != FEASIBLE]
+    failed = failed.assign(case=failed["case"].mask(failed["sampled"], "some samples"))
+    lines = []
+    for _, rows in failed.groupby(["case", "status"], sort=False):
+        first = rows.iloc[0]
+        lines.append(
+            f"{rows['subset'].nunique()} of {len(selection.H)} subsets: {first['status']} at "
+            f"{first['case']}; as {', '.join(selection.H[first['subset']])}: {first['detail']}"
+        )
+    return lines
 
 
 def _with_settings(source: str, settings: list[str] | None) -> "str | pw.Plant":
@@ -124,7 +151,8 @@ def _as_data(selection: "pw.Selection") -> dict[str, Any]:
     ]
     for case in selection.nonlinear.to_dict("records"):
         subsets[case.pop("subset")].setdefault("nonlinear", []).append(case)
-    return {"subsets": plain(subsets), "unit": selection.unit, "warnings": selection.warnings}
+    remarks = {"warnings": selection.warnings, "notes": selection.notes}
+    return {"subsets": plain(subsets), "unit": selection.unit, **remarks}
 
 
 def _show(selection: "pw.Selection") -> None:

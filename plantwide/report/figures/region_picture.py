@@ -2,6 +2,7 @@
 
 import itertools
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 import plantwide as pw
+from plantwide.analysis.regions.disturbance_box import MANY_DISTURBANCES
+from plantwide.analysis.regions.region_map import along_axes, always_active
 from plantwide.model.signals import MULTIPLIER
 from plantwide.report.figures.style import label, line_style, panels
 from plantwide.study.results.formats import as_csv
@@ -17,6 +20,7 @@ from plantwide.study.results.formats import as_csv
 _MOST_MULTIPLIERS, _MOST_AXES = 5, 3
 _TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
 _NUMBER: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
+_ROOM_FOR_NUMBER = 0.02  # of a bar
 _GRID = np.linspace(0, 1, 300)
 
 
@@ -30,8 +34,11 @@ def files(found: "pw.Regions") -> dict[str, bytes]:
 def plot_regions(found: "pw.Regions") -> Figure:
     """The regions and the multipliers over the disturbances.
 
-    With more than two disturbances, the points are projected on those that matter most.
+    With more than two disturbances, the points are projected on those that matter most. With
+    many, each has a bar that shows the regions along it, with the others nominal.
     """
+    if len(found.disturbances) > MANY_DISTURBANCES:
+        return _by_disturbance(found)
     multipliers = [str(name) for name in found.points if str(name).startswith(MULTIPLIER)]
     draw = {1: _on_a_line, 2: _on_a_plane}.get(len(found.disturbances), _projected)
     figure = draw(found, multipliers[:_MOST_MULTIPLIERS])
@@ -113,6 +120,45 @@ def _projected(found: "pw.Regions", multipliers: list[str]) -> Figure:
     return figure
 
 
+def _by_disturbance(found: "pw.Regions") -> Figure:
+    stretches, common = along_axes(found), always_active(found)
+    figure, (panel,) = panels(1, size=(8.0, 0.3 * len(stretches) + 1.0))
+    met = sorted({number for line in stretches.values() for number, _, _ in line})
+    colours = {number: line_style(index)[0] for index, number in enumerate(met)}
+    colours |= {
+        n: colour for n, colour in _colours(found).items() if colour in _NO_OPTIMUM.values()
+    }
+    nominal = {variable.name: variable.value for variable in found.plant.disturbances}
+    for row, (name, line) in enumerate(stretches.items()):
+        low, high = line[0][1], line[-1][2]
+        for number, start, end in line:
+            left, width = (start - low) / (high - low), (end - start) / (high - low)
+            panel.barh(row, width, 0.7, left, color=colours[number], alpha=_TINT, linewidth=0)
+            if width > _ROOM_FOR_NUMBER:
+                panel.text(left + min(width, 0.06) / 2, row, str(number), size=8, **_NUMBER)
+        panel.plot((nominal[name] - low) / (high - low), row, "k|", markersize=11)
+        panel.text(-0.01, row, f"{low:.4g}", ha="right", va="center", size=8)
+        panel.text(1.01, row, f"{high:.4g}", ha="left", va="center", size=8)
+    panel.set_yticks(range(len(stretches)), [_quantity(found, name) for name in stretches])
+    panel.set(xlim=(-0.09, 1.09), ylim=(len(stretches) - 0.4, -0.6), xticks=[])
+    panel.set_xlabel(
+        "each disturbance over its range, with the others at their nominal values ( | )"
+    )
+    panel.grid(visible=False)
+    panel.spines[["left", "bottom"]].set_visible(False)
+    handles = [
+        Patch(color=colours[n], alpha=_TINT, linewidth=0, label=_caption(found, n, common))
+        for n in met
+    ]
+    title = label(f"Beside {', '.join(common)}") if common else None
+    figure.legend(
+        handles=handles, title=title, loc="outside lower center", frameon=False, ncols=2, fontsize=9
+    )
+    figure.suptitle(label(f"Active constraints of {found.plant.name}"))
+    figure.set_figheight(figure.get_figheight() + 0.12 * len(handles))
+    return figure
+
+
 def _name_axes(panel: Axes, found: "pw.Regions", across: str, up: str) -> None:
     panel.set(xlabel=_quantity(found, across), ylabel=_quantity(found, up))
 
@@ -128,7 +174,8 @@ def _colours(found: "pw.Regions") -> dict[int, str]:
     return {number: _NO_OPTIMUM.get(status, line_style(number - 1)[0]) for number, status in rows}
 
 
-def _caption(found: "pw.Regions", number: int) -> str:
+def _caption(found: "pw.Regions", number: int, left_out: Sequence[str] = ()) -> str:
     row = found.table.iloc[number - 1]
-    what = (", ".join(row["active"]) or "none") if row["status"] == "optimal" else row["status"]
+    active = [name for name in row["active"] if name not in left_out]
+    what = (", ".join(active) or "none") if row["status"] == "optimal" else row["status"]
     return textwrap.fill(label(f"{number}: {what} ({row['share']:.0%})"), 50)
