@@ -82,7 +82,7 @@ class SoftOptimizer(Optimizer):
         return found
 
     def _tight(self, d: Array, p: Array, near: Optimum | None) -> Optimum:
-        """The least violation. A balance gives way only if that of the constraints is not enough."""
+        """The least violation. A balance gives way only if the constraints cannot."""
         if self.plant.constraints and (
             near is None or near.plant is self._balanced_optimizer.plant
         ):
