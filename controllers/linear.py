@@ -27,7 +27,7 @@ class Linear(pw.Block):
     sampled by Tustin's rule; or it is in z, if it has a period `dt` of one or more samples.
 
     `cv` and `mv` are names or lists of names; by default a system's own labels. Each `setpoint` is
-    a number or another block's output; by default the value of its `cv` at the model's optimum.
+    a number, a list of events or a block's output; by default its `cv` at the model's optimum.
     A first error that K integrates does not move `mv` at once; any other moves it by K's
     steady-state gain. With `bumpless = false`, K starts from a zero state instead.
 
@@ -157,7 +157,9 @@ class Linear(pw.Block):
 
     @property
     def _setpoints(self) -> tuple[float | str, ...]:
-        return () if self.setpoint is None else _several(self.setpoint)
+        items = () if self.setpoint is None else _several(self.setpoint)
+        # A list of events is one setpoint, which the scenario turns into a signal.
+        return items[:1] if all(isinstance(item, dict) for item in items) else items
 
     @property
     def _correction(self) -> ca.DM:

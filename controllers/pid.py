@@ -23,7 +23,8 @@ class PI(pw.Block):
     applied value while a limit or a selector overrides it.
 
     `setpoint` is a number, or another block's output (a cascade); by default it is the value of
-    `cv` at the model's optimum. A `gain` or an `integral_time` that is left out comes from the
+    `cv` at the model's optimum. It may also be a list of events, as a disturbance is, which start
+    from that default. A `gain` or an `integral_time` that is left out comes from the
     SIMC rule for the closed-loop time constant `tau_c`. With `integral = false` it is a
     P controller: b is the starting input, so that a first error moves `mv` at once. With
     `bumpless = false`, b starts there with integral action too.

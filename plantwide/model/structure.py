@@ -22,7 +22,7 @@ class Structure(Wiring):
     """Wired blocks that start and step as one.
 
     `start` and `step` take the signals that come from outside: sensors, `time`, `fresh.*`,
-    `true.*` and `optimal.*`. The outputs of the blocks that are not `running` are `given`.
+    `true.*`, `optimal.*` and `schedules`. Outputs of blocks that are not `running` are `given`.
     """
 
     def steady_values(self, outside: Signals, inputs: Signals, dt: float) -> Signals:

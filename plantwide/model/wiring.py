@@ -11,6 +11,7 @@ from plantwide.errors import InputError, located, suggestion, unknown
 from plantwide.model.block import Block, HostBlock
 from plantwide.model.calls import check_declarations, source_of
 from plantwide.model.plant import RESERVED, Plant, names
+from plantwide.model.schedule import schedules_of
 from plantwide.model.signals import APPLIED, DELAYED, FRESH, IDEAL, OPTIMAL, PREVIOUS, TRUE
 from plantwide.model.symbolic import users_code
 
@@ -39,6 +40,7 @@ class Wiring:
         self.running = [i for i in self.order if i not in held and i not in self.hosts]
         self.reads = list(dict.fromkeys(name for block in blocks for name in block.reads()))
         self.writers = {name: i for i, block in enumerate(blocks) for name in block.writes()}
+        self.schedules = {str(each): each for block in blocks for each in schedules_of(block)}
         self.inputs = names(plant.inputs)
         self._sensors = set(names(plant.sensors))
         self.relayed = self._find_relays()
@@ -137,7 +139,12 @@ def execution_order(plant: Plant, blocks: Sequence[Block]) -> list[int]:
 
 def _check_reads(plant: Plant, blocks: Sequence[Block], writers: Collection[str]) -> None:
     sensors, inputs = names(plant.sensors), names(plant.inputs)
-    plain = [*sensors, *writers, *inputs, "time"]
+    scheduled = [str(name) for block in blocks for name in schedules_of(block)]
+    for name in (name for name in scheduled if name in writers):
+        raise InputError(
+            f"a block writes {name!r}, which is the name of a scheduled setpoint; keep one of them"
+        )
+    plain = [*sensors, *writers, *inputs, *scheduled, "time"]
     readable = [
         *plain,
         *(PREVIOUS + name for name in plain),

@@ -22,7 +22,7 @@ class Control:
 
     def __init__(self, experiment: Experiment, program: Program, blocks: Sequence[Block]) -> None:
         self._program, self._timeline, plant = program, experiment.timeline, experiment.plant
-        self._instruments = Instruments(experiment, program)
+        self._instruments, self._setpoints = Instruments(experiment, program), experiment.setpoints
         self.structure = Structure(plant, [self._lifted(*pair) for pair in enumerate(blocks)])
         self._hosts = [blocks[index] for index in self.structure.hosts]
         self._updates: list[tuple[Expr, Expr]] = []
@@ -42,6 +42,9 @@ class Control:
         outside = {"time": program.column(timeline.times, Role.LEVEL)}
         outside |= {TRUE + name: value for name, value in truth.items()}
         outside |= {OPTIMAL + name: value for name, value in optimal.items()}
+        schedules = self.structure.schedules.items()
+        setpoints = {name: self._setpoints.attach(program, each) for name, each in schedules}
+        outside |= setpoints
         given = {
             name: program.slot(f"host.{name}") for host in self._hosts for name in host.writes()
         }
@@ -62,6 +65,7 @@ class Control:
         for name in dict.fromkeys(name for host in self._hosts for name in host.reads()):
             self._updates.append((program.slot(f"seen.{name}"), signals[name]))
         self._keep({name: value for name, value in written.items() if name not in inputs}, given)
+        self._keep(setpoints, given)
         sound = self._check(written, totals, outside["time"])
         for name, slot in inputs.items():
             delivered = instruments.deliver(name, after[APPLIED + name])

@@ -13,6 +13,7 @@ from plantwide.engine.program import Program
 from plantwide.model.algebra import Array, Expr
 from plantwide.model.plant import Plant, names
 from plantwide.model.point import SteadyState
+from plantwide.model.schedule import Schedule
 
 
 class Conditions(NamedTuple):
@@ -37,6 +38,16 @@ class DisturbanceProfile(Protocol):
         """Add what is needed to `program`, and give the conditions along a tick."""
 
 
+class Setpoints(Protocol):
+    """What drives the scheduled setpoints."""
+
+    def completed(self, schedule: Schedule, default: float) -> Schedule:
+        """A schedule whose events start from `default`."""
+
+    def attach(self, program: Program, schedule: Schedule) -> Expr:
+        """Add what is needed to `program`, and give the setpoint at the start of a tick."""
+
+
 @dataclass(frozen=True)
 class Actuator:
     """An input moves at most `rate` per time unit, and follows with the time constant `lag`.
@@ -58,6 +69,7 @@ class Experiment:
     start: SteadyState
     timeline: Timeline
     profile: DisturbanceProfile
+    setpoints: Setpoints
     actuators: Mapping[str, Actuator]
     sticking: Mapping[str, Sticking]
     tolerances: list[float]

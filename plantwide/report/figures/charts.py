@@ -1,6 +1,7 @@
 """The figures of a comparison."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from plantwide.model.algebra import Array
+from plantwide.model.signals import SETPOINT
 from plantwide.model.times import readable_unit
 from plantwide.report.figures.sheet import (
     EM,
@@ -31,6 +33,7 @@ _MOST_BINS = 30
 _ROW, _NAME_ROOM, _LOSS_HEIGHT, _STRUCTURE_ROW = 1.75, 0.3, 3.0, 0.46
 _LIMIT: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1}
 _OPTIMUM: dict[str, Any] = {"color": "black", "ls": ":", "lw": 1.3}
+_SETPOINT: dict[str, Any] = {"color": "0.4", "ls": "-.", "lw": 1, "label": "setpoint"}
 _TRIP: dict[str, Any] = {"color": "black", "ls": "", "marker": "X", "ms": 8, "zorder": 3}
 
 
@@ -57,6 +60,7 @@ class _Series:
         self.legend = [(_caption(row), _line(index)) for index, row in enumerate(self.rows)]
         if any(row["tripped"] for row in self.rows):
             self.legend.append(("first trip", _TRIP | {"markevery": [1]}))
+        self.setpoints = list(_setpoints(result, self.signals, size))
         several = any(row["runs"] > 1 for row in self.rows)
         self.shown = "median and 5 to 95 % of the runs" if several else "one run"
 
@@ -83,6 +87,21 @@ class _Series:
         panel.add_collection(bands, autolim=False)
 
 
+def _setpoints(
+    result: Comparison, panels: list[str], time_size: float
+) -> Iterator[tuple[str, Array, Array]]:
+    """The panel, the times and the values of each scheduled setpoint, in the first run."""
+    for structure, blocks in result.about["wiring"].items():
+        read, written = ({n for b in blocks for n in b[key]} for key in ("reads", "writes"))
+        for name in sorted(name for name in read - written if name.startswith(SETPOINT)):
+            rows = result.trajectories[result.trajectories["structure"] == structure]
+            rows, cv = rows[rows["run"] == rows["run"].min()], name.removeprefix(SETPOINT)
+            cv = cv if cv in rows else cv.rpartition(".")[0]  # without a second schedule's number
+            # A sensor on a variable has that variable's panel.
+            for panel in (panel for panel in panels if cv in rows and rows[panel].equals(rows[cv])):
+                yield panel, rows["time"].to_numpy() / time_size, rows[name].to_numpy()
+
+
 def _trajectories(series: _Series) -> Figure:
     about = series.about
     signals = [name for name in series.signals if name not in ("optimal_cost", "total.loss")]
@@ -93,6 +112,9 @@ def _trajectories(series: _Series) -> Figure:
     limits = [limit for limit in about["limits"].values() if limit["signal"] in marks]
     for limit in limits:
         marks[limit["signal"]].append(([0, series.time.high], [limit["value"]] * 2, _LIMIT))
+    for name, time, setpoint in series.setpoints:
+        marks[name].append((time, setpoint, _SETPOINT))
+    legend = [*series.legend, *([("setpoint", _SETPOINT)] if series.setpoints else [])]
     scales = [
         Scale.linear(np.concatenate([series.values(name), *(y for _, y, _ in marks[name])]))
         for name in signals
@@ -102,7 +124,7 @@ def _trajectories(series: _Series) -> Figure:
     sheet = Sheet(
         f"{about['name']}: {series.shown}",
         math.ceil(len(signals) / columns) * _ROW + X_AXIS_HEIGHT,
-        [*series.legend, *([("limit", _LIMIT)] if limits else []), ("optimum", _OPTIMUM)],
+        [*legend, *([("limit", _LIMIT)] if limits else []), ("optimum", _OPTIMUM)],
     )
     pitch = (WIDTH - MARGIN) / columns
     for index, (signal, scale) in enumerate(zip(signals, scales, strict=True)):

@@ -6,20 +6,27 @@ from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from functools import cache
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from plantwide import registry
 from plantwide.errors import InputError, located
 from plantwide.model.block import Block, marked_fields
+from plantwide.model.schedule import Schedule
 from plantwide.model.symbolic import users_code
 from plantwide.model.times import parse_span, parse_time
+from plantwide.study.scenario.schedules import scheduled
 from plantwide.study.scenario.schema import with_known_keys
 
 
-def make_block(table: object, time_unit: str, folder: Path) -> Block:
-    """The block that a table describes. A `Block` made in Python has its fields checked alike."""
+def make_block(
+    table: object, time_unit: str, folder: Path, schedules: dict[str, Schedule] | None = None
+) -> Block:
+    """The block that a table describes. A `Block` made in Python has its fields checked alike.
+
+    `schedules` collects those of the block's structure, so that each gets a name of its own.
+    """
     if hasattr(table, "input_labels"):  # a python-control system
         table = {"block": "linear", "system": table}
     if isinstance(table, Block):
@@ -37,9 +44,19 @@ def make_block(table: object, time_unit: str, folder: Path) -> Block:
     for field in fields(kind):
         if field.name not in given and field.default is MISSING is field.default_factory:
             raise InputError(f"the key {field.name!r} is missing; add it")
+    if "setpoint" in given and takes_schedule(kind):
+        given["setpoint"] = scheduled(given, time_unit, {} if schedules is None else schedules)
     checked = {name: _checked(kind, name, value, time_unit) for name, value in given.items()}
     with users_code(None):
         return kind(**checked)
+
+
+def takes_schedule(kind: type[Block]) -> bool:
+    """Whether a block's `setpoint` may be the name of a signal, and so a list of events too."""
+    marked_fields(kind, "time")  # reports types that cannot be read
+    return any(field.name == "setpoint" for field in fields(kind)) and str in get_args(
+        get_type_hints(kind)["setpoint"]
+    )
 
 
 def keys_of(kind: type[Block]) -> list[str]:
@@ -51,7 +68,7 @@ def keys_of(kind: type[Block]) -> list[str]:
 
 
 def _checked(kind: type[Block], name: str, value: Any, time_unit: str) -> Any:
-    if name.startswith("_"):
+    if name.startswith("_") or isinstance(value, Schedule):
         return value
     with located(name):
         if value is not None and name in marked_fields(kind, "time"):
@@ -67,6 +84,9 @@ def _checked(kind: type[Block], name: str, value: Any, time_unit: str) -> Any:
             raise InputError(f"got {value!r}; give {wanted.replace('valid ', '')}") from None
         if isinstance(result, float) and (math.isnan(result) or isinstance(value, bool)):
             raise InputError(f"got {value!r}; give a number")
+        if isinstance(value, tuple) and any(isinstance(item, Schedule) for item in value):
+            pairs = zip(value, result, strict=True)  # The check has made plain text of them.
+            return tuple(old if isinstance(old, Schedule) else new for old, new in pairs)
         return result
 
 

@@ -9,7 +9,7 @@ from pydantic import PydanticUserError, TypeAdapter
 
 from plantwide import registry
 from plantwide.model.block import Block, marked_fields
-from plantwide.study.scenario.blocks import keys_of
+from plantwide.study.scenario.blocks import keys_of, takes_schedule
 from plantwide.study.scenario.schema import Document
 
 Schema = dict[str, Any]
@@ -18,6 +18,10 @@ _TIME = {
     "type": ["number", "string"],
     "description": 'A number in the plant\'s time unit, or text such as "5 min".',
 }
+_EVENTS = [
+    {"type": "array", "items": {"$ref": "#/$defs/Event"}},
+    *({"$ref": f"#/$defs/{name}"} for name in ("Event", "Random", "LogFile")),
+]
 _OWN_BLOCK = {
     "type": "object",
     "description": "A block of your own, as FILE.py:CLASS.",
@@ -63,6 +67,10 @@ def _key(kind: type[Block], key: "Field[Any]") -> Schema:
     except PydanticUserError:  # A type that only Python can give.
         return {}
     schema = dict(_inlined(schema, schema.pop("$defs", {})))
+    if key.name == "setpoint" and takes_schedule(kind):
+        for several in (choice for choice in schema["anyOf"] if "items" in choice):
+            several["items"] = {"anyOf": [several["items"], *_EVENTS]}
+        schema["anyOf"] += _EVENTS
     return schema | ({"default": key.default} if isinstance(key.default, int | float | str) else {})
 
 

@@ -15,7 +15,9 @@ from plantwide.imports import imported
 from plantwide.model.block import Block
 from plantwide.model.dead_time import with_delayed_inputs
 from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable, names, outputs_named
+from plantwide.model.schedule import Schedule, schedules_of
 from plantwide.study.scenario.blocks import make_block
+from plantwide.study.scenario.schedules import as_given
 from plantwide.study.scenario.schema import FORMAT, Document, Random, validated, with_known_keys
 from plantwide.study.scenario.script import Script
 from plantwide.study.scenario.toml_file import check_sizes, read_toml
@@ -90,6 +92,8 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
         if isinstance(changes.get("plant"), Plant):  # The arguments built the one it replaces.
             keys = {key: value for key, value in keys.items() if key != "arguments"}
         keys = keys | changes
+        if "structures" in keys:
+            keys["structures"] = as_given(keys["structures"])
         plant = _plant(keys, folder)
         document = validated({**keys, "plant": plant.name}, plant.time_unit)
         _check_names(document, plant)
@@ -99,7 +103,7 @@ def load_scenario(source: Source, /, **changes: Any) -> Scenario:
             plant = plant.with_values(document.parameters)
         plant = _fitted(plant, document)
         script = Script(plant, document, folder)
-        structures = _structures(document, plant, folder)
+        structures = _structures(document, plant, folder, script)
     as_filed = not changes and isinstance(source, str | Path)
     return Scenario(name, plant, structures, keys, origin, folder, document, script, as_filed)
 
@@ -192,14 +196,18 @@ def _limited(variable: Variable, document: Document) -> Variable:
     return replace(variable, value=min(max(variable.value, lower), upper), lower=lower, upper=upper)
 
 
-def _structures(document: Document, plant: Plant, folder: Path) -> dict[str, tuple[Block, ...]]:
+def _structures(
+    document: Document, plant: Plant, folder: Path, script: Script
+) -> dict[str, tuple[Block, ...]]:
     structures = {}
     for name, tables in document.structures.items():
         if not name.strip() or any(category(letter) == "Cc" for letter in name):
             raise InputError(f"structures: {name!r} cannot be a name; give one line of text")
-        blocks = []
+        blocks, schedules = [], dict[str, Schedule]()
         for number, table in enumerate(tables, start=1):
             with located(f"structures.{name}, block {number}"):
-                blocks.append(make_block(table, plant.time_unit, folder))
+                blocks.append(make_block(table, plant.time_unit, folder, schedules))
+                for schedule in schedules_of(blocks[-1]):
+                    script.setpoint(schedule)
         structures[name] = tuple(blocks)
     return structures

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from difflib import get_close_matches
+from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 from pydantic import (
@@ -12,6 +13,7 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
+    TypeAdapter,
     ValidationError,
     ValidationInfo,
     model_validator,
@@ -103,7 +105,7 @@ Amount: TypeAlias = Annotated[
 
 
 class Event(Table):
-    """One change of a disturbance. Steps and ramps set its level; the others add to it."""
+    """A change of a disturbance or setpoint. Steps and ramps set its level; others add to it."""
 
     at: Instant = 0.0
     step_to: Amount | None = None
@@ -274,11 +276,24 @@ def validated(data: Mapping[str, Any], time_unit: str) -> Document:
         raise InputError(_first_problem(error)) from None
 
 
-def _first_problem(error: ValidationError) -> str:
+def validated_events(value: Any, time_unit: str, field: str) -> Disturbance:
+    """The `field` of a block that takes what a disturbance does."""
+    try:
+        return _events_adapter().validate_python(value, context=time_unit)
+    except ValidationError as error:
+        raise InputError(_first_problem(error, field)) from None
+
+
+@cache
+def _events_adapter() -> TypeAdapter[Disturbance]:
+    return TypeAdapter(Disturbance)
+
+
+def _first_problem(error: ValidationError, field: str = "") -> str:
     """Pydantic's first complaint, as "field: what is wrong"."""
     problem = error.errors()[0]
     parts = [part for part in problem["loc"] if not str(part).startswith("(")]
-    field = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parts)
+    field += "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parts)
     if problem["type"] == "missing":
         what = "missing; add it"
     elif problem["type"] == "value_error":

@@ -1,7 +1,7 @@
-"""What a scenario does to the plant: each disturbance over time, and what is drawn per run."""
+"""What a scenario does: disturbances and setpoints over time, and what is drawn per run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +11,16 @@ from plantwide.engine.loop.timeline import Ticks
 from plantwide.errors import InputError, located
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant, Variable
+from plantwide.model.schedule import Schedule
+from plantwide.model.signals import SETPOINT
 from plantwide.study.scenario.random_waves import RandomWave
-from plantwide.study.scenario.schema import Document, Event, LogFile, Random
+from plantwide.study.scenario.schema import Disturbance, Document, Event, LogFile, Random
 
 # Within a tick a signal is a parabola, and the loss is summed by a two-point rule.
 _TICKS_PER_SINE, _TICKS_PER_RAMP, _TICKS_PER_WAVE = 64, 16, 8
 _MOST_SINE_TICKS = 2_000_000
 _FINEST = 1e-12  # of a sample
+_UNKNOWN = 1.234e100  # stands for a setpoint's default, and equals no level that is stated
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class Draw:
         low, high = table.uniform or (0.0, 0.0)
         return cls(name, (low + high) / 2, (high - low) / 2, normal=False)
 
+    @property
+    def slot(self) -> str:
+        """Where a run holds its deviation. Structures may scale one setpoint's draw differently."""
+        return f"{self.name}.{self.spread}.{self.normal}"
+
     def deviations(self, seed: int, runs: Array) -> Array:
         """Each run's distance from the mean."""
         key = noise.keys(seed, runs, self.name)
@@ -47,7 +55,7 @@ class Draw:
 
 
 class Signal:
-    """One disturbance: straight lines between knots, plus sines, drifts and random waves.
+    """A disturbance or a setpoint: lines between knots, plus sines, drifts and random waves.
 
     A knot's level is a vector: the mean, then the weight of each of `draws`.
     """
@@ -61,7 +69,7 @@ class Signal:
             for number, event in enumerate(e for e in events if e.wander or e.pulses)
         ]
         self.draws: list[Draw] = []
-        self._duration = duration
+        self._duration, self.logged = duration, False
         moves = [e for e in self.events if e.step_to is not None or e.ramp_to is not None]
         width = 1 + sum(isinstance(e.step_to or e.ramp_to, Random) for e in moves)
         self.times, self.levels = np.zeros(1), variable.value * np.eye(1, width)
@@ -71,6 +79,12 @@ class Signal:
     def follow(self, times: Array, values: Array) -> None:
         """Take the knots from a log."""
         self.times, self.levels = times, values[:, None]
+        self.logged = True
+
+    def starting_from(self, value: float) -> "Signal":
+        """The same events from another nominal value."""
+        variable = replace(self.variable, value=value)
+        return self if self.logged else Signal(variable, self.events, self._duration)
 
     @property
     def random(self) -> bool:
@@ -92,8 +106,9 @@ class Signal:
             step = sample_time / math.ceil(sample_time / max(longest, _FINEST * sample_time))
             first, last = math.ceil(start / step), math.floor(min(end, self._duration) / step)
             if last - first > _MOST_SINE_TICKS and step < sample_time:
+                table = "" if self.variable.name.startswith(SETPOINT) else "disturbances."
                 raise InputError(
-                    f"disturbances.{self.variable.name}: "
+                    f"{table}{self.variable.name}: "
                     "the period is far too short for the duration; lengthen it"
                 )
             parts.append(np.arange(first, last + 1) * step)
@@ -142,12 +157,16 @@ class Signal:
 
 
 class Script:
-    """The `signals` of all disturbances, and the true plant's parameters."""
+    """The disturbances' `signals`, the scheduled setpoints, and the true plant's parameters."""
 
     def __init__(self, plant: Plant, document: Document, folder: Path) -> None:
         self.notes: list[str] = []
         self._document, self._folder, self._time_unit = document, folder, plant.time_unit
-        self.signals = [self._signal(variable) for variable in plant.disturbances]
+        self.signals = [
+            self._signal(v, document.disturbances.get(v.name, []), f"disturbances.{v.name}")
+            for v in plant.disturbances
+        ]
+        self._setpoints: dict[tuple[str, str], Signal] = {}
         self.parameter_draws = {
             name: Draw.of(f"draw.{name}", amount)
             for name, amount in document.mismatch.items()
@@ -159,35 +178,52 @@ class Script:
         }
 
     @property
-    def random(self) -> bool:
+    def random_optimum(self) -> bool:
         """Whether the optimum differs between runs."""
         return bool(self.parameter_draws) or any(signal.random for signal in self.signals)
 
+    @property
+    def random(self) -> bool:
+        """Whether it differs between runs."""
+        return self.random_optimum or any(signal.random for signal in self._setpoints.values())
+
+    @property
+    def all_signals(self) -> list[Signal]:
+        """The disturbances, then the scheduled setpoints of all structures."""
+        return [*self.signals, *self._setpoints.values()]
+
+    def setpoint(self, schedule: Schedule) -> Signal:
+        """The signal of a schedule, as yet without its default."""
+        key = str(schedule), repr(schedule.events)
+        if key not in self._setpoints:
+            variable = Variable(str(schedule), _UNKNOWN)
+            self._setpoints[key] = self._signal(variable, schedule.events, "setpoint")
+        return self._setpoints[key]
+
     def segment_starts(self) -> list[float]:
         """The times at which something new begins."""
-        starts = {event.at for signal in self.signals for event in signal.events}
+        starts = {event.at for signal in self.all_signals for event in signal.events}
         return sorted(time for time in starts | {0.0} if time < self._document.duration)
 
     def restless(self, time: float) -> bool:
-        """Whether a log, a sine, a drift or a random wave is moving a disturbance at `time`."""
-        logged = any(isinstance(given, LogFile) for given in self._document.disturbances.values())
-        events = (event for signal in self.signals for event in signal.events)
+        """Whether a log, a sine, a drift or a random wave is moving a signal at `time`."""
+        logged = any(signal.logged for signal in self.all_signals)
+        events = (event for signal in self.all_signals for event in signal.events)
         lasting = (e for e in events if e.sine or e.drift or e.wander or e.pulses)
         return logged or any(event.at < time < event.until for event in lasting)
 
     def ramping(self, time: float) -> bool:
-        """Whether a disturbance is between two knots of different levels at `time`."""
+        """Whether a signal is between two knots of different levels at `time`."""
         return any(
             np.any(signal.levels[after] != signal.levels[after - 1])
-            for signal in self.signals
+            for signal in self.all_signals
             if 0 < (after := np.searchsorted(signal.times, time)) < len(signal.times)
         )
 
-    def _signal(self, variable: Variable) -> Signal:
-        given = self._document.disturbances.get(variable.name, [])
+    def _signal(self, variable: Variable, given: Disturbance, field: str) -> Signal:
         duration = self._document.duration
         if isinstance(given, LogFile):
-            with located(f"disturbances.{variable.name}"):
+            with located(field):
                 return self._logged(variable, given)
         if isinstance(given, float | Random):
             given = Event.model_construct(step_to=given)

@@ -6,6 +6,7 @@ from plantwide.engine.loop.experiment import Experiment
 from plantwide.errors import InputError
 from plantwide.model.block import Block
 from plantwide.model.point import Optimum
+from plantwide.model.schedule import Schedule, with_schedules
 from plantwide.model.structure import Structure
 from plantwide.model.wiring import blamed, check_all_used
 from plantwide.study.setup.linear_loops import LinearLoops
@@ -32,6 +33,13 @@ def complete(
     if all_used:
         check_all_used(structure)
     waiting = [index for index, block in enumerate(done) if block.needs_tuning()]
+    if structure.schedules:
+        value = LinearLoops(Structure(optimum.plant, done, held=waiting), optimum, experiment).value
+
+        def from_default(schedule: Schedule) -> Schedule:
+            return experiment.setpoints.completed(schedule, value(schedule.cv))
+
+        done = [with_schedules(block, from_default) for block in done]
     while waiting:
         loops = LinearLoops(Structure(optimum.plant, done, held=waiting), optimum, experiment)
         innermost = [i for i in waiting if not loops.relaying(done[i].writes()) & {*waiting}]

@@ -1,7 +1,6 @@
 """The disturbances of a study tick by tick, and the optimum that the loss is measured from."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import compress
 
 import casadi as ca
@@ -20,6 +19,7 @@ from plantwide.study.scenario.script import Draw, Script, Signal
 from plantwide.study.setup import surrogate
 from plantwide.study.setup.optimum_notes import optimum_notes
 from plantwide.study.setup.stretches import Stretches
+from plantwide.study.setup.traced_signals import computed_levels, traced
 
 _SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are interpolated
 _INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
@@ -114,43 +114,16 @@ class FittedProfile:
         return conditions
 
     def _traced(self, program: Program, signal: Signal) -> Callable[[Expr], Expr]:
-        timeline, name = self._timeline, signal.variable.name
-        profiles = self._levels(program, signal)
-        factors = [1.0, *(program.slot(draw.name) for draw in signal.draws)]
-        offset = 0.0
-        for number, event in enumerate(signal.drifts):
-            # An Ornstein-Uhlenbeck process, exact at the samples and held in between.
-            memory = np.exp(-timeline.sample_time / (event.time_constant or 1.0))
-            stream = f"drift.{name}.{number}"
-            during = (timeline.times > event.at) & (timeline.times <= event.until)
-            moving = timeline.is_sample & during
-            kick = program.normal(stream, timeline.sample_number, moving)
-            kept = program.slot(f"{stream}.kept", memory)
-            added = program.slot(f"{stream}.added", (event.drift or 0.0) * np.sqrt(1 - memory**2))
-            drift = program.slot(stream)
-            program.assign([(drift, kept * drift + added * kick)], moving)
-            offset += drift
-        waves = [wave.attach(program, timeline) for wave in signal.waves]
+        value = traced(program, self._timeline, signal, self._levels(program, signal))
         lower, upper = self.stretches.limits(signal)
-
-        def value(s: Expr) -> Expr:
-            terms = (factor * profile(s) for factor, profile in zip(factors, profiles, strict=True))
-            level = offset + sum(terms) + sum(wave(s) for wave in waves)
-            return clip(level, lower, upper) if signal.random else level
-
-        return value
+        return (lambda s: clip(value(s), lower, upper)) if signal.random else value
 
     def _levels(self, program: Program, signal: Signal) -> list[Profile]:
         """The signal's mean, and the weight of each of its draws."""
-        if not too_long_to_hold(self.stretches, self._plant):
-            levels = signal.on(self.stretches.ticks)
-            return [program.profile(level, self.stretches.repeats) for level in levels]
-
-        def level(number: int, ticks: Array) -> Array:
-            return np.asarray(signal.on(self._timeline.ticks(ticks))[number])
-
-        numbers = range(1 + len(signal.draws))
-        return [program.computed_profile(partial(level, number)) for number in numbers]
+        if too_long_to_hold(self.stretches, self._plant):
+            return computed_levels(program, self._timeline, signal)
+        levels = signal.on(self.stretches.ticks)
+        return [program.profile(level, self.stretches.repeats) for level in levels]
 
     def _likely_points(self) -> tuple[Array, Array]:
         """Points (d, p) such as the runs will meet, and which of them are far out in a tail.

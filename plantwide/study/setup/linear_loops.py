@@ -37,6 +37,7 @@ class LinearLoops:
         self._outside = {name: signals[source] for name, source in self._sources.items()}
         self._outside |= {OPTIMAL + name: value for name, value in self._inputs.items()}
         self._outside |= {FRESH + name: 1.0 for name in structure.sensors} | {"time": 0.0}
+        self._outside |= {name: schedule.first for name, schedule in structure.schedules.items()}
         self._steady_values = structure.steady_values(self._outside, self._inputs, self._dt)
         self._held = [i for i in structure.order if i not in structure.running]
         outputs = (name for i in self._held for name in structure.blocks[i].writes())

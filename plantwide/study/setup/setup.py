@@ -33,6 +33,7 @@ from plantwide.study.setup.disturbance_profile import (
 )
 from plantwide.study.setup.start import Starts
 from plantwide.study.setup.stretches import Stretches
+from plantwide.study.setup.traced_signals import ScriptedSetpoints
 
 _QUICK_TO_COMPILE = 100  # states; past this, a second kernel costs more time than it saves
 
@@ -49,7 +50,7 @@ class Setup:
         means = mean_disturbances(self._script, timeline.ticks(slice(1)))
 
         stretches = Stretches(self._script, timeline)
-        self.fitted = self._script.random or too_long_to_hold(stretches, scenario.plant)
+        self.fitted = self._script.random_optimum or too_long_to_hold(stretches, scenario.plant)
         """Whether the optimum behind the loss is a fit, which a study then has to check."""
         kind = FittedProfile if self.fitted else FixedProfile
         self.optimizer = SoftOptimizer(true_plant)
@@ -117,14 +118,14 @@ class Setup:
         plant, script = self.plant, self._script
         biases = {f"bias.{sensor.name}": sensor.bias for sensor in plant.sensors if sensor.bias}
         own = {n: bias * noise.normal(noise.keys(seed, runs, n)) for n, bias in biases.items()}
-        for signal in script.signals:
-            own |= {draw.name: draw.deviations(seed, runs) for draw in signal.draws}
+        for signal in script.all_signals:
+            own |= {draw.slot: draw.deviations(seed, runs) for draw in signal.draws}
             for wave in signal.waves:
                 own |= wave.seeds(seed, runs)
         d = np.tile(self._first_d, (len(runs), 1))
         for index, (weights, limits) in self._drawn_at_start.items():
             draws = zip(weights, script.signals[index].draws, strict=True)
-            drawn = sum(weight * own[draw.name] for weight, draw in draws)
+            drawn = sum(weight * own[draw.slot] for weight, draw in draws)
             d[:, index] = np.clip(d[:, index] + drawn, *limits)
         p = self.parameters(seed, runs)
         if script.parameter_draws or np.any(d != self._first_d):
@@ -167,6 +168,7 @@ class Setup:
             start=self._start(self._typical),
             timeline=timeline,
             profile=self.profile,
+            setpoints=ScriptedSetpoints(self._script, timeline),
             actuators=self._actuators(scale),
             sticking={n: Sticking(t.stuck_at, t.stuck_until, t.deadband) for n, t in sensors},
             tolerances=[document.loss.tolerance.get(name, t) for name, t in defaults.items()],
@@ -177,7 +179,7 @@ class Setup:
 
     def _timeline(self, plant: Plant) -> tuple[Timeline, list[DelayLine], list[str]]:
         """The ticks, the delay lines that they serve, and notes."""
-        document, signals = self.document, self._script.signals
+        document, signals = self.document, self._script.all_signals
         duration, dt = document.duration, document.sample_time
         events = np.concatenate(
             [[], *(s.instants() for s in signals), *(s.fine_instants(dt) for s in signals)]
