@@ -18,19 +18,3 @@ def test_a_region_of_two_points_takes_its_slope_from_its_neighbours():
     fitted = fit(follow(optimizer, np.linspace(0, 1, 41)[:, None]), optimizer.branch_of)
     exact = 5 * between + np.maximum(between - 0.96, 0) ** 2
     assert fitted(between[None]).full()[0] == pytest.approx(exact, abs=1e-3)
-
-
-def test_a_branch_that_was_found_under_several_numbers_is_fitted_as_one():
-    m = pw.Model("two wells")
-    x, u, d = m.state("x", 1.0), m.input("u", 1.0, lower=-2, upper=2), m.disturbance("d", 0.1)
-    m.derivative(x, u - x)
-    m.minimize((x**2 - 1) ** 2 + 0.01 * d * x + 5 * d**3)
-    optimizer, points = Optimizer(m.build()), np.linspace(-1, 1, 60)[:, None]
-    optima = follow(optimizer, points)
-
-    def in_pieces(optimum):
-        return int(optimum.x[0] > 0) + 2 * (round(29.5 * (optimum.d[0] + 1)) % 20)
-
-    grid = np.linspace(-1.1, 1.1, 200_001)
-    exact = [((grid**2 - 1) ** 2 + 0.01 * d * grid).min() + 5 * d**3 for d in points[:, 0]]
-    assert fit(optima, in_pieces)(points.T).full()[0] == pytest.approx(exact, abs=1e-6)

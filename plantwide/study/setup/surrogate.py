@@ -17,7 +17,6 @@ from plantwide.engine.loop.dynamics import largest
 from plantwide.model.algebra import Array, Expr, column, divisor, entries
 from plantwide.model.plant import equalities
 from plantwide.model.point import Optimum
-from plantwide.study.setup.branches import joined_branches
 
 _HIGHEST_DEGREE = 12
 _MOST_TERMS, _MOST_TERMS_A_POINT = 500, 0.7
@@ -36,7 +35,6 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
     cheapest one counts.
     """
     symbol = ca.SX.sym("q", len(optima[0].d) + len(optima[0].p))
-    branch_of = joined_branches(optima, branch_of)
     branches: dict[int, list[Optimum]] = {branch_of(optimum): [] for optimum in optima}
     spread = float(np.ptp([optimum.cost for optimum in optima])) or 1.0
     for optimum in optima:
