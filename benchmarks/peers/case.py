@@ -1,6 +1,8 @@
 """A built-in closed loop, stripped to what a peer needs in order to find its loss."""
 
 import time
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -11,7 +13,7 @@ from plantwide.engine import noise
 from plantwide.engine.program import Program
 from plantwide.engine.simulator import Watch
 from plantwide.model.algebra import column, entries
-from plantwide.model.plant import names
+from plantwide.model.plant import equalities, names, sizes
 from plantwide.model.signals import APPLIED, FRESH
 from plantwide.model.structure import Structure
 from plantwide.study.execution.scores import score
@@ -23,7 +25,10 @@ CASES = {
     "cstr-economou": "primal-dual",
     "column-a": "best-2",
     "kaibel": "mid-sections",
+    "tennessee-eastman": "ricker",
 }
+_ANALYSER = ("taken", "shown")
+_LONG = 50_000  # samples; the reference engine would take many minutes
 
 
 class Case:
@@ -33,7 +38,8 @@ class Case:
         rhs(y, u, row, s) -> dy/dt                           at the share s of the sample
 
     y holds the states and then the loss; the residuals stand in for dy/dt of algebraic states.
-    The sensors' biases lead the memory. `rows` has the script's numbers for each sample.
+    The sensors' biases lead the memory. `rows` has the script's numbers for each sample. An analyser
+    delivers, once a period, what it took one period before.
     """
 
     def __init__(self, name):
@@ -44,6 +50,9 @@ class Case:
         plant, program = experiment.plant, Program(len(experiment.timeline))
         self.plant, self.dt = plant, experiment.timeline.sample_time
         self.conditions = experiment.profile.attach(program, experiment.start.p)
+        periods = {sensor.period for sensor in plant.sensors if sensor.period}
+        numbers = experiment.timeline.sample_number
+        self._due = {t: program.column(numbers % round(t / self.dt) == 0) for t in sorted(periods)}
         self.rows = np.ascontiguousarray(program.table()[:-1])
         self.y0 = np.r_[experiment.start.x, 0.0]
         self.algebraic = np.arange(plant.n_differential, len(plant.states))
@@ -86,13 +95,21 @@ class Case:
 
     @cached_property
     def reference(self):
-        """Run 0 on the reference engine, against which all errors are measured."""
-        return self.on(self.runner.setup.simulator(self.structure, "reference"))
+        """Run 0 on the reference engine, against which all errors are measured.
+
+        A very long run is made on the compiled engine instead, at the same tolerance.
+        """
+        setup = copy(self.runner.setup)
+        if len(self.rows) < _LONG:
+            return self.on(setup.simulator(self.structure, "reference"))
+        setup.integrator = replace(setup.integrator, tolerance=1e-9)
+        return self.on(setup.simulator(self.structure, alone=True))
 
     def error(self, loss, inputs=None):
         """The relative error of run 0's loss, or that of an input in its range if it is worse."""
         exact_loss, exact, _ = self.reference
-        misses = [] if inputs is None else np.abs(inputs - exact).max(0) / np.ptp(exact, axis=0)
+        ranges = np.maximum(np.ptp(exact, axis=0), 1e-6 * sizes(self.plant.inputs))
+        misses = [] if inputs is None else np.abs(inputs - exact).max(0) / ranges
         return np.max([abs(loss / exact_loss - 1), *misses])
 
     def _control(self):
@@ -111,6 +128,9 @@ class Case:
         initial = structure.start(
             exact, dict(zip(names(plant.inputs), map(ca.SX, start.u), strict=True)), {}, self.dt
         )
+        analysers = [sensor for sensor in sensors if sensor.period]
+        assert all(sensor.delay == sensor.period for sensor in analysers)
+        initial |= {f"{kept}.{s.name}": exact[s.name] for s in analysers for kept in _ANALYSER}
         at_start = ca.Function("start", [y, self.row], [column(map(ca.vec, initial.values()))])
         self._memory0 = at_start(self.y0, self.rows[0]).full()
         memory = {name: ca.SX.sym("m", *value.shape) for name, value in initial.items()}
@@ -118,12 +138,19 @@ class Case:
             s.name: exact[s.name] + s.noise * white.get(s.name, 0) + s.bias * steady.get(s.name, 0)
             for s in sensors
         }
+        analysed = {}
+        for sensor in analysers:
+            name, due = sensor.name, self._due[sensor.period]
+            taken, shown = (memory[f"{kept}.{name}"] for kept in _ANALYSER)
+            readings[name] = ca.if_else(due, taken + sensor.noise * white.get(name, 0), shown)
+            analysed[f"taken.{name}"] = ca.if_else(due, exact[name], taken)
+            analysed[f"shown.{name}"] = readings[name]
         limits = {v.name: (v.lower, v.upper) for v in plant.inputs}
 
         def actuate(name, command):
             return ca.fmin(ca.fmax(command, limits[name][0]), limits[name][1])
 
-        after = structure.step(memory, readings, {}, self.dt, actuate)[0]
+        after = structure.step(memory, readings, {}, self.dt, actuate)[0] | analysed
         u = column(after[APPLIED + name] for name in limits)
         old, new = (
             column([biases, *(ca.vec(m[name]) for name in memory)]) for m in (memory, after)
@@ -136,7 +163,9 @@ class Case:
         y, u = ca.SX.sym("y", len(self.y0)), ca.SX.sym("u", len(plant.inputs))
         now = self.conditions(s)
         equations = plant.equations(y[:-1], u, now.d, experiment.start.p)
-        charge = ca.dot(now.multipliers, ca.fmax(equations.constraints, 0))
+        g = equations.constraints
+        excess = ca.if_else(ca.DM(1.0 * equalities(plant)), ca.fabs(g), ca.fmax(g, 0))
+        charge = ca.dot(now.multipliers, excess)
         loss = plant.cost_scale * (equations.cost - now.optimal_cost + experiment.kappa * charge)
         derivatives = ca.densify(column([equations.rates, loss]))
         return ca.Function("rhs", [y, u, self.row, s], [derivatives], {"cse": True})

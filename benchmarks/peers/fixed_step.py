@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.peers.case import ACCURACY, Case
 
-_SHORT = 5000  # operations; up to here a whole sample is written out, and equal terms are shared
+_SHORT = 8000  # operations; up to here a whole sample is written out, and equal terms are shared
 
 
 def euler(rhs, y, h):
