@@ -38,8 +38,8 @@ class Case:
         rhs(y, u, row, s) -> dy/dt                           at the share s of the sample
 
     y holds the states and then the loss; the residuals stand in for dy/dt of algebraic states.
-    The sensors' biases lead the memory. `rows` has the script's numbers for each sample. An analyser
-    delivers, once a period, what it took one period before.
+    The sensors' biases lead the memory. `rows` has the script's numbers for each sample. An
+    analyser delivers, once a period, what it took one period before.
     """
 
     def __init__(self, name):
@@ -55,6 +55,7 @@ class Case:
         self._due = {t: program.column(numbers % round(t / self.dt) == 0) for t in sorted(periods)}
         self.rows = np.ascontiguousarray(program.table()[:-1])
         self.y0 = np.r_[experiment.start.x, 0.0]
+        self.y0[np.abs(self.y0) < 1e-12] = 0.0  # A closed valve would decay into subnormal numbers.
         self.algebraic = np.arange(plant.n_differential, len(plant.states))
         self.row = program.function(ca.SX(0)).sx_in(1)
         self.control, self.rhs = self._control(), self._rhs()
@@ -78,12 +79,16 @@ class Case:
     def first_run(self):
         """As `draw`, but plantwide's own numbers for run 0."""
 
-        def normal(stream, counter=0):
-            return noise.normal(noise.keys(self.runner.seed, np.zeros(1), stream), counter)
+        def keys(kind, sensors):
+            streams = [f"{kind}.{name}" for name in sensors]
+            return noise.keys_of_all(self.runner.seed, np.zeros(1), streams)
 
-        biases = np.reshape([normal(f"bias.{name}") for name in self._biased], (-1, 1))
-        normals = [[normal(f"noise.{n}", k) for n in self._noisy] for k in range(len(self.rows))]
-        return self.memories(biases), np.array(normals, dtype=np.float32)
+        # Each pair of samples moves a key on by one step.
+        steps = np.arange((len(self.rows) + 1) // 2, dtype=np.uint64) * np.uint64(noise.GOLDEN)
+        moved = keys("noise", self._noisy) + steps[:, None, None]
+        pairs = np.stack([noise.normal(moved, 0), noise.normal(moved, 1)], axis=1)
+        normals = pairs.reshape(-1, len(self._noisy), 1)[: len(self.rows)].astype(np.float32)
+        return self.memories(noise.normal(keys("bias", self._biased))), normals
 
     def on(self, simulator):
         """Run 0 in plantwide: its loss, its inputs, shape (samples, inputs), and processor time."""

@@ -47,6 +47,11 @@ class Column:
         edges = [first, *self.starts[low:high].tolist(), last]
         return np.repeat(self.cells[low - 1 : high], np.diff(edges))
 
+    def compact(self, first: int, last: int) -> Array:
+        """As `between`, but only one number if it does not change there."""
+        low, high = self.starts.searchsorted([first + 1, last])
+        return self.cells[low - 1 : low] if 0 < low >= high else self.between(first, last)
+
     def at(self, ticks: Array) -> Array:
         """Its numbers at some ticks."""
         places = np.searchsorted(self.starts, ticks, "right") - 1 if len(self.starts) else ticks
@@ -73,6 +78,8 @@ class ComputedColumn:
     def between(self, first: int, last: int) -> Array:
         """Its numbers from tick `first` to `last`, exclusive."""
         return self.at(np.arange(first, last))
+
+    compact = between
 
 
 class Table:
@@ -102,7 +109,11 @@ class Table:
         return np.asarray(self._columns[number].between(0, self.shape[0]), dtype=float)
 
     def _rows(self, first: int, last: int) -> Array:
-        rows = np.empty((last - first, len(self._columns)))
-        for number, column in enumerate(self._columns):
-            rows[:, number] = column.between(first, last)
+        parts = [column.compact(first, last) for column in self._columns]
+        rows = np.empty((last - first, len(parts)))
+        # Most columns stand still, and whole rows are filled far faster than single columns.
+        rows[:] = [part[0] if len(part) else 0.0 for part in parts]
+        for number, part in enumerate(parts):
+            if len(part) > 1:
+                rows[:, number] = part
         return rows

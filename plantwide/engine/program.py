@@ -25,13 +25,15 @@ class Assign:
     """Sets the `targets` slots to `values`, all at once, in ticks whose column `when` is not zero.
 
     With `while_slot`, it does so again until that slot is zero. A run that is done must then be
-    left unchanged, because its neighbours in the SIMD lanes may need more rounds.
+    left unchanged, because its neighbours in the SIMD lanes may need more rounds. A stage that is
+    `seldom` needed is skipped if that slot is zero from the start.
     """
 
     targets: list[int]
     values: Expr
     when: int
     while_slot: int | None = None
+    seldom: bool = False
 
 
 @dataclass(frozen=True)
@@ -211,6 +213,8 @@ class Program:
         updates: Iterable[tuple[Expr, Expr]],
         when: Array | float = 1.0,
         while_slot: Expr | None = None,
+        *,
+        seldom: bool = False,
     ) -> None:
         """Add an `Assign` of (slots, values) pairs."""
         pairs = [pair for s, v in updates for pair in zip(entries(s), entries(v), strict=True)]
@@ -218,7 +222,7 @@ class Program:
             targets, values = zip(*pairs, strict=True)
             flag = None if while_slot is None else self.position(while_slot)
             due = self.column_number(when, self._when_role)
-            self.stages.append(Assign(self.positions(targets), column(values), due, flag))
+            self.stages.append(Assign(self.positions(targets), column(values), due, flag, seldom))
 
     def delay(self, name: str, value: Expr, write: Array, read: Array) -> Expr:
         """`value` as it was when written to the place of a ring buffer that is now being read.

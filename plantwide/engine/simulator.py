@@ -75,8 +75,10 @@ class Simulator:
         lanes: int | None = None,
     ) -> None:
         compiled, started = engine == "compiled", time.perf_counter()
-        integrate = integrator if compiled else integrate_with_sundials
-        self.loop = ClosedLoop(experiment, blocks, integrate)
+        if compiled:
+            self.loop = ClosedLoop(experiment, blocks, integrator, integrator.wants_opening)
+        else:
+            self.loop = ClosedLoop(experiment, blocks, integrate_with_sundials)
         program = self.loop.program
         self.machine: Machine = (
             CompiledMachine(program, lanes) if compiled else ReferenceMachine(program)

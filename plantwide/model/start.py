@@ -87,6 +87,8 @@ class StartValues(Mapping[str, Expr]):
             if isinstance(block, HostBlock):
                 signals = {key: numeric(self[key]).item() for key in block.reads()}
             elif writer in wiring.running:
+                if writer in wiring.solved_for:  # a limit in it may depend on its own output
+                    block = block.following(wiring.solved_for[writer][0])
                 if (follows := block.follows()) is not None:
                     self._known[name] = self[follows]
                 signals = {key: self[key] for key in block.reads()}

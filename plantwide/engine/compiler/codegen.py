@@ -146,10 +146,14 @@ class _Writer:
         if stage.while_slot is None:
             self._deliver(frame, plan, Pace.TICK, frame.slots, stage.targets)
             return
-        if isinstance(plan, _Plan):
-            self._compute(frame, plan, Pace.TICK)
         builder = frame.builder
         again, after = builder.append_basic_block(), builder.append_basic_block()
+        if stage.seldom:
+            needed = builder.append_basic_block()
+            builder.cbranch(self._slot(frame, stage.while_slot).truth().any(), needed, after)
+            builder.position_at_end(needed)
+        if isinstance(plan, _Plan):
+            self._compute(frame, plan, Pace.TICK)
         builder.branch(again)
         builder.position_at_end(again)
         self._deliver(frame, plan, Pace.ROUND, frame.slots, stage.targets)

@@ -38,7 +38,8 @@ class CompiledMachine:
         for i in [i for i, function in functions.items() if callees(function)]:
             values[i] = inlined(values[i])
             functions[i] = program.function(values[i])
-        operations = sum(function.n_instructions() for function in functions.values())
+        seldom = {i for i, stage in computing.items() if isinstance(stage, Assign) and stage.seldom}
+        operations = sum(f.n_instructions() for i, f in functions.items() if i not in seldom)
         # Two of the processor's vectors side by side hide each other's waiting.
         self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
@@ -52,7 +53,7 @@ class CompiledMachine:
         ]
         computed = {
             i: Routine(program, values[i], self.lanes)
-            if _suits_a_routine(function, operations)
+            if i in seldom or _suits_a_routine(function, operations)
             else function
             for i, function in functions.items()
         }

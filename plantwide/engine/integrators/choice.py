@@ -19,6 +19,9 @@ _LOOSE = 1e-2  # from this tolerance up, one step of a cheaper method usually sp
 # Of the fastest rate × the sample time. Past the last two, the implicit method is the cheaper one.
 _MILD, _STIFF_IF_LOOSE, _STIFF = 1.0, 8.0, 20.0
 _MANY_STATES = 50
+_COSTLY = 1000  # operations in the rates
+_SINGLE_STEP = 1.5  # of the fastest rate × the sample time
+_DENSE = 0.01  # of the tolerance, for the square of the slowest rate × the sample time
 
 
 def chosen(dynamics: Dynamics, kind: Kind, tolerance: float) -> tuple[Method, StepSizeController]:
@@ -28,6 +31,22 @@ def chosen(dynamics: Dynamics, kind: Kind, tolerance: float) -> tuple[Method, St
     costly = isinstance(method, Rosenbrock) or len(dynamics.size) > _MANY_STATES
     widest = _widest_share(poles, timeline.sample_time, timeline.duration, tolerance)
     return method, (Proportioning if costly else Halving)(dynamics.program, widest)
+
+
+def suits_single_steps(dynamics: Dynamics, kind: Kind, tolerance: float) -> bool:
+    """Whether the plant is so costly and so densely sampled that `single_step` is worth trying."""
+    if kind == "implicit" or not 0 < dynamics.n_differential == len(dynamics.size):
+        return False
+    rates = dynamics.at(dynamics.x, 0).rates
+    if dynamics.program.function(rates).n_instructions() < _COSTLY:
+        return False
+    poles, dt = _poles(dynamics), dynamics.timeline.sample_time
+    moving = np.abs(poles[np.abs(poles) * dynamics.timeline.duration > 1])
+    dense = not moving.size or (moving.min() * dt) ** 2 <= _DENSE * tolerance
+    # The midpoint method lets an oscillation's phase slip, which no single step shows.
+    swinging = _oscillating(poles)
+    slip = (np.abs(swinging) * dt) ** 2 / 6 * _radians(swinging, dynamics.timeline.duration)
+    return bool(dense and np.abs(poles).max() * dt <= _SINGLE_STEP and np.all(slip <= tolerance))
 
 
 def _method(dynamics: Dynamics, kind: Kind, poles: Array, loose: bool) -> Method:
@@ -57,9 +76,13 @@ def _oscillating(poles: Array) -> Array:
     return np.asarray(poles[np.abs(poles.imag) > 3 * np.abs(poles.real)])
 
 
+def _radians(poles: Array, duration: float) -> Array:
+    """How far each mode turns before it dies out, or the run ends."""
+    return np.asarray(np.abs(poles) / np.maximum(np.abs(poles.real), 1 / duration))
+
+
 def _widest_share(poles: Array, dt: float, duration: float, tolerance: float) -> float:
     """The longest step for a lightly damped mode, whose small errors add up over many periods."""
     oscillating = _oscillating(poles)
-    radians = np.abs(oscillating) / np.maximum(np.abs(oscillating.real), 1 / duration)
-    steps = np.abs(oscillating) * dt * (radians / (120 * tolerance)) ** 0.25
+    steps = np.abs(oscillating) * dt * (_radians(oscillating, duration) / (120 * tolerance)) ** 0.25
     return float(2.0 ** -np.ceil(np.log2(steps.max(initial=1.0))))

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from plantwide.engine.integrators.choice import Kind, chosen
+from plantwide.engine.integrators.choice import Kind, chosen, suits_single_steps
 from plantwide.engine.integrators.crossing import crossing
 from plantwide.engine.integrators.error_scales import error_weights
 from plantwide.engine.integrators.methods import GAUSS, Span, Trial
 from plantwide.engine.integrators.rosenbrock import Rosenbrock
+from plantwide.engine.integrators.single_step import add_single_step
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.totals import Fault
 from plantwide.model.algebra import Expr, finite
@@ -29,6 +30,10 @@ class Integrator:
     method: Kind = "auto"
     tolerance: float = 1e-4
 
+    def wants_opening(self, dynamics: Dynamics) -> bool:
+        """Whether it tries a single step first, and so has a use for `Dynamics.opening`."""
+        return suits_single_steps(dynamics, self.method, self.tolerance)
+
     def __call__(self, dynamics: Dynamics) -> None:
         """Add the stages that integrate over each tick.
 
@@ -41,6 +46,8 @@ class Integrator:
         tolerance = program.slot("tolerance", self.tolerance)
         weights = error_weights(dynamics, tolerance, isinstance(method, Rosenbrock))
         program.assign([(s, 0), (pending, totals.alive), (budget, budget + _STEPS_PER_TICK)])
+        if dynamics.opening is not None:
+            add_single_step(dynamics, dynamics.opening, weights, pending)
 
         (share, end), length = step_size.step(s), program.column(timeline.lengths)
         span = Span(s, share, share * length)
@@ -74,6 +81,7 @@ class Integrator:
             ],
             timeline.lengths > 0,
             while_slot=pending,
+            seldom=dynamics.opening is not None,
         )
 
 

@@ -27,7 +27,11 @@ class ClosedLoop:
     """
 
     def __init__(
-        self, experiment: Experiment, blocks: Sequence[Block], integrate: Callable[[Dynamics], None]
+        self,
+        experiment: Experiment,
+        blocks: Sequence[Block],
+        integrate: Callable[[Dynamics], None],
+        wants_opening: Callable[[Dynamics], bool] = lambda dynamics: False,
     ):
         self.experiment, self.blocks = experiment, tuple(blocks)
         plant, timeline = experiment.plant, experiment.timeline
@@ -47,10 +51,14 @@ class ClosedLoop:
         late = bool(process.histories)
         check_trips(dynamics, experiment.profile.jumps | late, at_start=True)
         now = process.conditions(0)
-        self.truth = process.signals()
+        self.truth = sensed = process.signals()
+        if wants_opening(dynamics):
+            read = {name: self.truth[name] for name in self.structure.sensors}
+            opening, shared = process.evaluate_once(read)
+            dynamics, sensed = replace(dynamics, opening=opening), {**self.truth, **shared}
         optimal = by_name(plant.inputs, entries(now.optimal_inputs))
         commands = by_name(plant.inputs, entries(process.commands))
-        self.control.add_stages(self.truth, optimal, commands, totals)
+        self.control.add_stages(sensed, optimal, commands, totals)
         arrivals = self._read_histories(residuals, commanded=True)
         moves = timeline.is_sample & dynamics.depends_on(residuals, process.commands)
         solve_algebraic(dynamics, "moved", moves | arrivals)

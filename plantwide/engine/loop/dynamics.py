@@ -56,6 +56,8 @@ class Dynamics:
     at: Callable[[Expr, Expr], Instant]
     optimal_cost: OptimalCost | None = None
     """Given if J* has to be integrated along with the loss."""
+    opening: Instant | None = None
+    """The equations at the start of the tick, from the evaluation that the sensors share."""
 
     @property
     def mass(self) -> Array:

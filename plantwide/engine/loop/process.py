@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from plantwide.engine.loop.dynamics import Dynamics, Instant
@@ -12,6 +13,7 @@ from plantwide.engine.loop.history import History
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program
 from plantwide.model.algebra import Expr, column, entries
+from plantwide.model.block import Signals
 from plantwide.model.dead_time import pade_rates
 from plantwide.model.plant import TRIP, Equations, Variable, by_name, names, outputs_named, sizes
 from plantwide.model.signals import TRUE
@@ -67,6 +69,25 @@ class SimulatedPlant:
                 truth[delay.input] = truth[delay.states[-1]]
         shadows = (name for h in self._shadowed for name in h.line.dead_time.states)
         return truth | {name: self._extras[name].slot for name in shadows}
+
+    def evaluate_once(self, signals: Signals) -> tuple[Instant, Signals]:
+        """Add a stage that puts the equations at the start of the tick, and `signals`, in slots.
+
+        What depends on this sample's commands stays an expression.
+        """
+        program, dynamics, updates = self._program, self.dynamics, []
+        late = column([self.commands, *(h.level for h in self.histories if h.line.commanded)])
+
+        def kept(value: Expr) -> Expr:
+            if value.is_leaf() or ca.depends_on(value, late):
+                return value
+            updates.append((program.slot(f"opening.{len(updates)}"), value))
+            return updates[-1][0]
+
+        opening = Instant(*(column(map(kept, entries(part))) for part in self._at(dynamics.x, 0)))
+        shared = {name: kept(value) for name, value in signals.items()}
+        program.assign(updates)
+        return opening, shared
 
     def source(self, history: History, s: Expr) -> Expr:
         """What enters a dead time, at the present states and the share s of the tick."""

@@ -1,0 +1,90 @@
+"""One cheap step across a whole tick, which is tried before the steps of the chosen method.
+
+Where samples are dense against the plant's dynamics, the midpoint method is accurate enough. Its
+two evaluations of the plant then also serve the sensors, the loss, the constraints and the trips.
+"""
+
+import math
+from itertools import count
+
+import casadi as ca
+import numpy as np
+
+from plantwide.engine.loop.dynamics import Dynamics, Instant, largest
+from plantwide.model.algebra import Expr, column, finite
+
+_TERMS = 7  # of the series for a lag; at 1.5 time constants a step, they leave 1e-4 of its move
+_NOTHING = 1e-200
+_TRIP_MARGIN = 2.0  # ticks for which a trip must be out of reach
+
+
+def add_single_step(dynamics: Dynamics, first: Instant, weights: Expr, pending: Expr) -> None:
+    """Add the stage that tries it from `first`, and sets the slot `pending` where it will not do.
+
+    For a mode that is no faster than the step, a third of the distance from Euler's method bounds
+    the error that all steps add up to. A lag on an input is exact, as noise keeps it moving.
+    """
+    program, timeline, totals, x = dynamics.program, dynamics.timeline, dynamics.totals, dynamics.x
+    h, poles = program.column(timeline.lengths), _lag_poles(dynamics)
+    lags, others = list(poles), [i for i in range(x.numel()) if i not in poles]
+    ahead = ca.SX(x.shape[0], 1)
+    for i, pole in poles.items():
+        ahead[i] = h * _phi2(h * pole) * first.rates[i]
+    # The other states meet each lag at its mean. Its gains at the start serve to predict that.
+    k1 = first.rates[others, :] + ca.mtimes(_gains(dynamics, others, lags), ahead[lags, :])
+    ahead[others, :] = (0.5 * h) * k1
+    middle = dynamics.at(x + ahead, 0.5)
+    end = x + h * middle.rates
+    # A closed valve would decay into subnormal numbers, on which some processors are very slow.
+    end[lags, :] = ca.if_else(ca.fabs(end[lags, :]) < _NOTHING, 0, end[lags, :])
+    error = (middle.rates[others, :] - k1) * weights[others, :]
+    accurate = ca.sumsqr(error) * (h * (1 / 3)) ** 2 <= 1
+
+    g, rise = middle.constraints, 2 * (middle.constraints - first.constraints)
+    reach = first.trips + (2 * _TRIP_MARGIN) * (middle.trips - first.trips)
+    clear = ca.logic_not(largest(column([first.trips, reach]), -1) >= 0)
+    sound = finite(middle.excess_cost, g)
+    accepted = ca.logic_and(ca.logic_and(totals.alive, accurate), ca.logic_and(clear, sound))
+    excess, violated = totals.along_line(g, rise)
+    kept = [
+        (x, end),
+        (totals.raw_loss, totals.raw_loss + h * middle.excess_cost),
+        (totals.charge, totals.charge + h * middle.charge(excess)),
+        (totals.integral, totals.integral + h * g),
+        (totals.violation, totals.violation + h * excess),
+        (totals.time_violated, totals.time_violated + h * violated),
+        (totals.peak, totals.peak_with(first.constraints, first.constraints + rise)),
+    ]
+    updates = [(slots, ca.if_else(accepted, new, slots)) for slots, new in kept]
+    updates.append((pending, ca.logic_and(totals.alive, ca.logic_not(accepted))))
+    program.assign(updates, timeline.lengths > 0)
+
+
+def _lag_poles(dynamics: Dynamics) -> dict[int, Expr]:
+    """The pole of each state that is a linear lag on what is constant in a tick, by number."""
+    s = ca.SX.sym("s")
+    rates, moving = dynamics.at(dynamics.x, s).rates, column([dynamics.x, s])
+    links = ca.DM(ca.jacobian_sparsity(rates, moving), 1).full()
+    poles = {}
+    for i in np.flatnonzero((links.sum(axis=1) == 1) & (np.diag(links) == 1)).tolist():
+        if not ca.depends_on(pole := ca.jacobian(rates[i], dynamics.x[i]), moving):
+            poles[i] = pole
+    return poles
+
+
+def _gains(dynamics: Dynamics, rows: list[int], columns: list[int]) -> Expr:
+    """A part of the Jacobian at the start, as slots."""
+    jacobian = ca.jacobian(dynamics.at(dynamics.x, 0).rates[rows, :], dynamics.x[columns, :])
+    typical = np.nan_to_num(dynamics.typical(column(jacobian.nonzeros())), posinf=0, neginf=0)
+    slots = dynamics.program.slots(
+        "lag_gain", dict(zip(map(str, count()), typical.ravel(), strict=False))
+    )
+    return ca.SX(jacobian.sparsity(), slots)
+
+
+def _phi2(z: Expr) -> Expr:
+    """(exp(z) − 1 − z)/z²: a lag's mean move over a step, in units of Euler's whole move."""
+    total = 0.0
+    for power in reversed(range(_TERMS)):
+        total = total * z + 1 / math.factorial(power + 2)
+    return total
