@@ -25,7 +25,6 @@ CASES = {
     "cstr-economou": "primal-dual",
     "column-a": "best-2",
     "kaibel": "mid-sections",
-    "tennessee-eastman": "ricker",
 }
 _ANALYSER = ("taken", "shown")
 _LONG = 50_000  # samples; the reference engine would take many minutes
@@ -42,8 +41,8 @@ class Case:
     analyser delivers, once a period, what it took one period before.
     """
 
-    def __init__(self, name):
-        self.name, self.structure = name, CASES[name]
+    def __init__(self, name, structure=None):
+        self.name, self.structure = name, structure or CASES[name]
         self.runner = StudySpec(pw.load_scenario(name), [self.structure]).prepare()
         self.simulator = self.runner.simulators[self.structure]
         experiment = self._experiment = self.runner.setup.experiment

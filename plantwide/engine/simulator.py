@@ -28,7 +28,7 @@ Engine: TypeAlias = Literal["compiled", "reference"]
 _LEG_SECONDS = 0.1  # how long the engine runs before progress is told and Ctrl-C is heard
 _HOST_SECONDS = 1e-4  # a guess at one call of a host block
 _LEG_TICKS = 2**15  # rows of a long table that are laid out at once
-_TRIP_SECONDS = 2e-3  # how long it runs before it looks for runs that have tripped
+_TRIP_SECONDS = 0.03  # how long it runs before it looks for runs that have tripped
 _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 
 

@@ -55,6 +55,8 @@ def add_single_step(dynamics: Dynamics, first: Instant, weights: Expr, pending: 
         (totals.time_violated, totals.time_violated + h * violated),
         (totals.peak, totals.peak_with(first.constraints, first.constraints + rise)),
     ]
+    if (optimum := dynamics.optimal_cost) is not None:
+        kept.append((optimum.slot, optimum.slot + h * optimum.at(0.5)))
     updates = [(slots, ca.if_else(accepted, new, slots)) for slots, new in kept]
     updates.append((pending, ca.logic_and(totals.alive, ca.logic_not(accepted))))
     program.assign(updates, timeline.lengths > 0)
