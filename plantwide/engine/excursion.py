@@ -101,7 +101,6 @@ class Excursion:
 
 class _Ring(NamedTuple):
     columns: list[int]
-    first_place: float
     depth: float
     writes_a_lap: int
 
@@ -112,7 +111,8 @@ class _Replay:
     def __init__(self, loop: ClosedLoop, table: Table, ticks: Array, sample: int) -> None:
         self._program, self._table, self._ticks = loop.program, table, ticks
         self._first, self._last = _typical_stretch(loop, ticks, sample)
-        self._rings = [self._ring(s) for s in loop.program.stages if isinstance(s, Delay)]
+        places = {(s.write, s.read) for s in loop.program.stages if isinstance(s, Delay)}
+        self._rings = [self._ring(*columns) for columns in places]
         self.levels = table[:1][0]
 
     def table(self, sample: int, count: int) -> tuple[Array, Array]:
@@ -126,18 +126,16 @@ class _Replay:
         table[:, levels] = self.levels[levels]
         table[:, self._program.columns_of(Role.SLOPE)] = 0.0
         # Each lap goes on round a ring buffer from where the last one left it.
-        for ring in self._rings:
-            places = table[:, ring.columns] - ring.first_place
+        for ring, places in [(ring, table[:, ring.columns]) for ring in self._rings]:
             turned = (places + np.repeat(laps, lengths)[:, None] * ring.writes_a_lap) % ring.depth
-            table[:, ring.columns] = ring.first_place + np.where(places < 0, places, turned)
+            table[:, ring.columns] = np.where(places < 0, places, turned)
         # A tick numbered 0 would start the host blocks anew.
         return np.vstack([table[:1], table]), begins + 1
 
-    def _ring(self, stage: Delay) -> _Ring:
-        writes, first_place = self._table.column(stage.write), self._table.column(stage.read).min()
-        in_a_lap = writes[self._ticks[self._first] : self._ticks[self._last]] >= first_place
-        depth = max(writes.max() - first_place + 1, 1)
-        return _Ring([stage.write, stage.read], first_place, depth, in_a_lap.sum())
+    def _ring(self, write: int, read: int) -> _Ring:
+        writes, reads = self._table.column(write), self._table.column(read)
+        in_a_lap = writes[self._ticks[self._first] : self._ticks[self._last]] >= 0
+        return _Ring([write, read], max(writes.max(), reads.max()) + 1, in_a_lap.sum())
 
 
 def _typical_stretch(loop: ClosedLoop, ticks: Array, sample: int) -> tuple[int, int]:

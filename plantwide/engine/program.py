@@ -4,7 +4,7 @@ A run owns *slots*, one number each. Time advances in *ticks*, and all runs shar
 *columns* a tick. Each tick executes the *stages* in order.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -51,10 +51,14 @@ class Draw:
 
 @dataclass(frozen=True)
 class Delay:
-    """Copies slot `source` to the slot that column `write` names, then slot `read` to `target`."""
+    """Copies slot `source` to a place of a ring buffer, and then another place to slot `target`.
+
+    The columns `write` and `read` give the places, which count from the slot `first`.
+    """
 
     source: int
     target: int
+    first: int
     write: int
     read: int
 
@@ -85,10 +89,15 @@ class Role(Enum):
     """Of something that comes from outside, at the start of the tick."""
     SLOPE = auto()
     """How a level changes within the tick."""
-    OPTIONAL = auto()
-    """When a stage runs that serves only the record."""
+    PLACE = auto()
+    """In a ring buffer."""
+    RECORD = auto()
+    """When an optional stage runs that serves only the record."""
+    PERFORMANCE = auto()
+    """When an optional stage runs that measures the loops."""
 
 
+OPTIONAL = (Role.RECORD, Role.PERFORMANCE)
 _PARABOLA_ROLES = Role.LEVEL, Role.SLOPE, Role.SLOPE
 
 
@@ -138,15 +147,15 @@ class Program:
         return slots
 
     @contextmanager
-    def optional(self) -> Iterator[None]:
-        """The stages added inside serve only the record, and are skipped where none is kept."""
-        self._when_role, first = Role.OPTIONAL, len(self.stages)
+    def optional(self, role: Role) -> Iterator[None]:
+        """The stages added inside run only on a `table` that has their `role` switched on."""
+        self._when_role, first = role, len(self.stages)
         try:
             yield
         finally:
             self._when_role = Role.PLAIN
         for number in range(first, len(self.stages)):
-            self.switches[number] = self.column_number(1.0, Role.OPTIONAL)
+            self.switches[number] = self.column_number(1.0, role)
 
     @property
     def n_columns(self) -> int:
@@ -231,11 +240,11 @@ class Program:
         """
         source, target = self.slot(f"into.{name}"), self.slot(f"out_of.{name}")
         first = self.position(self.slot(f"ring.{name}.spare")) + 1
-        for place in range(int(write.max()) + 1):
+        for place in range(int(max(write.max(), read.max())) + 1):
             self.slot(f"ring.{name}.{place}")
         self.assign([(source, value)], write >= 0)
-        columns = (self.column_number(first + places) for places in (write, read))
-        self.stages.append(Delay(self.position(source), self.position(target), *columns))
+        columns = (self.column_number(places, Role.PLACE) for places in (write, read))
+        self.stages.append(Delay(self.position(source), self.position(target), first, *columns))
         return target
 
     def function(self, *values: Expr) -> ca.Function:
@@ -262,13 +271,10 @@ class Program:
         """The columns at the first tick."""
         return np.array([cells.between(0, 1)[0] for _, cells in self._columns], dtype=float)
 
-    def table(self, *, optional: bool = True) -> Table:
-        """The columns, shape (ticks, columns), with or without the `optional` stages."""
-        columns = [cells for _, cells in self._columns]
-        if not optional:
-            for number in self.columns_of(Role.OPTIONAL):
-                columns[number] = Column.of(0.0, self._n_ticks)
-        return Table(columns, self._n_ticks)
+    def table(self, switched_on: Collection[Role] = OPTIONAL) -> Table:
+        """The columns, shape (ticks, columns), with the optional stages of some roles."""
+        off, zero = set(OPTIONAL).difference(switched_on), Column.of(0.0, self._n_ticks)
+        return Table([zero if role in off else c for role, c in self._columns], self._n_ticks)
 
 
 def _parabola(samples: Array) -> tuple[Array, Array, Array]:

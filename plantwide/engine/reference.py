@@ -42,7 +42,7 @@ class ReferenceMachine:
     seconds_per_tick = 1e-3
 
     def __init__(self, program: Program) -> None:
-        self.table: Table | Array = program.table(optional=False)
+        self.table: Table | Array = program.table(())
         self._stages = [
             (stage, program.function(stage.values) if isinstance(stage, Assign | Record) else None)
             for stage in program.stages
@@ -64,8 +64,8 @@ class ReferenceMachine:
 
 def _execute(stage: Assign | Draw | Delay | Call, values: Expr, slots: Array, row: Array) -> None:
     if isinstance(stage, Delay):
-        slots[int(row[stage.write])] = slots[stage.source]
-        slots[stage.target] = slots[int(row[stage.read])]
+        slots[stage.first + int(row[stage.write])] = slots[stage.source]
+        slots[stage.target] = slots[stage.first + int(row[stage.read])]
     elif not row[stage.when]:
         return
     elif isinstance(stage, Call):

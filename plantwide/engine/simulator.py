@@ -19,6 +19,7 @@ from plantwide.engine.integrators.integrate import Integrator
 from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.machine import Machine, Sink, aligned, with_table
+from plantwide.engine.program import Role
 from plantwide.engine.reference import ReferenceMachine, integrate_with_sundials
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block
@@ -112,9 +113,7 @@ class Simulator:
         if not set(loop.control.unread).isdisjoint(watch.signals):
             batch.switch_on(self._whole_table, len(runs))
         elif watch.measured_runs:
-            assert isinstance(self.machine.table, Table)
-            table = loop.control.performance.switched_on(self.machine.table)
-            batch.switch_on(table, watch.measured_runs)
+            batch.switch_on(self._measuring_table, watch.measured_runs)
         recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
@@ -160,6 +159,10 @@ class Simulator:
     @cached_property
     def _whole_table(self) -> Table:
         return self.loop.program.table()
+
+    @cached_property
+    def _measuring_table(self) -> Table:
+        return self.loop.program.table([Role.PERFORMANCE])
 
     @cached_property
     def examiner(self) -> Examiner:

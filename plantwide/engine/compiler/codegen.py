@@ -130,7 +130,8 @@ class _Writer:
 
     def _delay(self, frame: _Frame, stage: Delay) -> None:
         builder = frame.builder
-        write, read = (self._integer(frame, number) for number in (stage.write, stage.read))
+        places = (self._integer(frame, number) for number in (stage.write, stage.read))
+        write, read = (builder.add(place, INT64(stage.first)) for place in places)
         builder.store(self._slot(frame, stage.source).value, builder.gep(frame.slots, [write]))
         delayed = builder.load(builder.gep(frame.slots, [read]))
         self._store(frame, frame.slots, [stage.target], [Lanes(builder, delayed)])

@@ -40,10 +40,9 @@ class CompiledMachine:
             functions[i] = program.function(values[i])
         seldom = {i for i, stage in computing.items() if isinstance(stage, Assign) and stage.seldom}
         operations = sum(f.n_instructions() for i, f in functions.items() if i not in seldom)
-        # Two of the processor's vectors side by side hide each other's waiting.
-        self.lanes = lanes or (16 if operations < _SHORT_TAPE and has_feature("avx512f") else 8)
+        self.lanes = lanes or _lanes(operations, single_steps=bool(seldom))
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
-        self.table: Table | Array = program.table(optional=False)
+        self.table: Table | Array = program.table(())
         layout = [
             (
                 type(stage).__name__,
@@ -84,6 +83,17 @@ class CompiledMachine:
             *(sink.positions.ctypes.data, sink.picks.ctypes.data, len(sink.picks)),
             *(sink.out.ctypes.data, sink.out.shape[1] * sink.out.shape[2], peek),
         )
+
+
+def _lanes(operations: int, *, single_steps: bool) -> int:
+    """Two of the processor's vectors side by side hide each other's waiting.
+
+    The long, straight code of a single step gains nothing by that, and compiles twice as long.
+    """
+    wide = has_feature("avx512f")
+    if single_steps and not wide:
+        return 4
+    return 16 if operations < _SHORT_TAPE and wide else 8
 
 
 def _suits_a_routine(stage: ca.Function, all_operations: int) -> bool:

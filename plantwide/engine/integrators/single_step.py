@@ -40,20 +40,20 @@ def add_single_step(dynamics: Dynamics, first: Instant, weights: Expr, pending: 
     error = (middle.rates[others, :] - k1) * weights[others, :]
     accurate = ca.sumsqr(error) * (h * (1 / 3)) ** 2 <= 1
 
-    g, rise = middle.constraints, 2 * (middle.constraints - first.constraints)
+    g = middle.constraints
     reach = first.trips + (2 * _TRIP_MARGIN) * (middle.trips - first.trips)
     clear = ca.logic_not(largest(column([first.trips, reach]), -1) >= 0)
     sound = finite(middle.excess_cost, g)
     accepted = ca.logic_and(ca.logic_and(totals.alive, accurate), ca.logic_and(clear, sound))
-    excess, violated = totals.along_line(g, rise)
+    excess = totals.excess(g)
     kept = [
         (x, end),
         (totals.raw_loss, totals.raw_loss + h * middle.excess_cost),
         (totals.charge, totals.charge + h * middle.charge(excess)),
         (totals.integral, totals.integral + h * g),
         (totals.violation, totals.violation + h * excess),
-        (totals.time_violated, totals.time_violated + h * violated),
-        (totals.peak, totals.peak_with(first.constraints, first.constraints + rise)),
+        (totals.time_violated, totals.time_violated + h * totals.violated(g)),
+        (totals.peak, totals.peak_with(first.constraints, 2 * g - first.constraints)),
     ]
     if (optimum := dynamics.optimal_cost) is not None:
         kept.append((optimum.slot, optimum.slot + h * optimum.at(0.5)))

@@ -110,9 +110,9 @@ class Control:
                 self._updates.append((standing, readings[name]))
                 continue
             self.unread.append(MEASURED + name)
-            with program.optional():
+            with program.optional(Role.RECORD):
                 recorded.append((standing, sense(sensor, truth[name], standing)[0]))
-        with program.optional():
+        with program.optional(Role.RECORD):
             program.assign(recorded, self._timeline.is_sample)
         return readings
 

@@ -81,9 +81,7 @@ class History:
         complete = np.r_[False, self._opens[:-1] if line.constant else self._opens[1:]]
         newest = np.r_[self._entering[0], self._entering[:-1]]
         depth = int((newest - self._leaving).max()) + 1
-        # The first piece takes the last place, so that even a short run lays out the whole ring.
-        write, read = ((piece - newest[0] - 1) % depth for piece in (newest, self._leaving))
-        write = np.where(complete, write, -1)
+        write, read = np.where(complete, newest % depth, -1), self._leaving % depth
         # The ring holds deviations from the start, so a place that was never written is right.
         first, *others = (
             program.delay(f"{self._name}.{part}", slot - self._start, write, read)

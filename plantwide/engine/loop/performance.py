@@ -1,14 +1,12 @@
 """How well the loops hold their setpoints, and what that asks of the inputs."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import casadi as ca
-import numpy as np
 
-from plantwide.engine.columns import Column, Table
 from plantwide.engine.loop.timeline import Timeline
 from plantwide.engine.program import Program, Role
 from plantwide.model.algebra import Array, Expr
@@ -41,7 +39,6 @@ class Performance:
         self._before = {name: program.slot(f"before.{name}") for name in commands}
         self.loops: list[ControlLoop] = []
         self.slots: list[int] = []
-        self._switches: dict[int, Column] = {}
         self._assign([(self._before[name], commands[name]) for name in commands], timeline.is_first)
 
     def add_stage(self, blocks: Sequence[Block], signals: Signals, applied: Signals) -> None:
@@ -64,37 +61,15 @@ class Performance:
         self._assign(updates, timeline.is_sample)
         self.slots = [program.position(total) for total in sums]
 
-    def switched_on(self, table: Table) -> Table:
-        """A table without optional stages, with these and no others switched on."""
-        return _Overlaid(table, self._switches)
-
     def _assign(self, updates: list[tuple[Expr, Expr]], when: Array) -> None:
-        """Equal columns are shared, so a 2 keeps these apart from those of the unread sensors."""
-        own = 2 * when.astype(np.uint8)
-        with self._program.optional():
-            self._program.assign(updates, own)
-        for values in (own, 1.0):
-            number = self._program.column_number(values, Role.OPTIONAL)
-            self._switches[number] = Column.of(values, len(self._timeline))
+        with self._program.optional(Role.PERFORMANCE):
+            self._program.assign(updates, when)
 
     def _at_limit(self, u: Variable, value: Expr) -> Expr:
         margin = _AT_LIMIT * min(u.size, u.upper - u.lower)
         low = self._program.slot(f"low.{u.name}", u.lower + margin)
         high = self._program.slot(f"high.{u.name}", u.upper - margin)
         return ca.logic_or(value <= low, value >= high)
-
-
-class _Overlaid(Table):
-    """The rows of another table, with some of its columns replaced."""
-
-    def __init__(self, table: Table, columns: Mapping[int, Column]) -> None:
-        self._table, self._replaced, self.shape = table, columns, table.shape
-
-    def __getitem__(self, ticks: slice) -> Array:
-        rows = self._table[ticks].copy()
-        for number, column in self._replaced.items():
-            rows[:, number] = column.between(*ticks.indices(self.shape[0])[:2])
-        return rows
 
 
 def _loops(blocks: Sequence[Block]) -> Iterator[ControlLoop]:

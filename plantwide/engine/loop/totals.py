@@ -47,6 +47,10 @@ class RunTotals:
         """How far each constraint is broken: max(g, 0), or |g| for an equality."""
         return ca.fmax(self._signed_excess(g), 0)
 
+    def violated(self, g: Expr) -> Expr:
+        """1 for each constraint that is broken by more than rounding, and else 0."""
+        return self._signed_excess(g) > self._rounding
+
     def peak_with(self, *gs: Expr) -> Expr:
         """The peaks, once the constraints have also had these values."""
         return reduce(ca.fmax, map(self._signed_excess, gs), self.peak)
