@@ -43,14 +43,9 @@ class Column:
         """Its numbers from tick `first` to `last`, exclusive."""
         if not len(self.starts):
             return self.cells[first:last]
-        low, high = np.searchsorted(self.starts, [first + 1, last])
-        edges = [first, *self.starts[low:high].tolist(), last]
-        return np.repeat(self.cells[low - 1 : high], np.diff(edges))
-
-    def compact(self, first: int, last: int) -> Array:
-        """As `between`, but only one number if it does not change there."""
         low, high = self.starts.searchsorted([first + 1, last])
-        return self.cells[low - 1 : low] if 0 < low >= high else self.between(first, last)
+        edges = np.concatenate([[first], self.starts[low:high], [last]])
+        return self.cells[low - 1 : high].repeat(edges[1:] - edges[:-1])
 
     def at(self, ticks: Array) -> Array:
         """Its numbers at some ticks."""
@@ -79,8 +74,6 @@ class ComputedColumn:
         """Its numbers from tick `first` to `last`, exclusive."""
         return self.at(np.arange(first, last))
 
-    compact = between
-
 
 class Table:
     """Columns side by side. It is sliced as an array is, but a long one is never laid out whole."""
@@ -88,12 +81,22 @@ class Table:
     def __init__(self, columns: Sequence[Column | ComputedColumn], n_ticks: int) -> None:
         self._columns, self.shape = columns, (n_ticks, len(columns))
         self._whole: Array | None = None
+        still = [isinstance(c, Column) and len(c.starts) == 1 for c in columns]
+        self._standing = [
+            c.at(np.zeros(1, int))[0] if s else 0.0 for c, s in zip(columns, still, strict=True)
+        ]
+        self._moving = np.flatnonzero(np.logical_not(still)).tolist()
+
+    @property
+    def is_long(self) -> bool:
+        """Whether its rows are laid out anew whenever they are run."""
+        return self.shape[0] * self.shape[1] > _WHOLE_VALUES
 
     def __getitem__(self, ticks: slice) -> Array:
         """Consecutive rows, as a contiguous array of doubles."""
-        n_ticks, n_columns = self.shape
+        n_ticks = self.shape[0]
         if self._whole is None:
-            if n_ticks * n_columns > _WHOLE_VALUES:
+            if self.is_long:
                 return self._rows(*ticks.indices(n_ticks)[:2])
             self._whole = self._rows(0, n_ticks)
         return self._whole[ticks]
@@ -109,11 +112,9 @@ class Table:
         return np.asarray(self._columns[number].between(0, self.shape[0]), dtype=float)
 
     def _rows(self, first: int, last: int) -> Array:
-        parts = [column.compact(first, last) for column in self._columns]
-        rows = np.empty((last - first, len(parts)))
+        rows = np.empty((last - first, len(self._columns)))
         # Most columns stand still, and whole rows are filled far faster than single columns.
-        rows[:] = [part[0] if len(part) else 0.0 for part in parts]
-        for number, part in enumerate(parts):
-            if len(part) > 1:
-                rows[:, number] = part
+        rows[:] = self._standing
+        for number in self._moving:
+            rows[:, number] = self._columns[number].between(first, last)
         return rows

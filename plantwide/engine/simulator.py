@@ -29,7 +29,7 @@ Engine: TypeAlias = Literal["compiled", "reference"]
 _LEG_SECONDS = 0.1  # how long the engine runs before progress is told and Ctrl-C is heard
 _HOST_SECONDS = 1e-4  # a guess at one call of a host block
 _LEG_TICKS = 2**15  # rows of a long table that are laid out at once
-_TRIP_SECONDS = 0.03  # how long it runs before it looks for runs that have tripped
+_TRIP_LEGS, _FEWEST_TICKS = 32, 500  # between which it looks whether all runs have tripped
 _LEG_VALUES = 2**21  # recorded numbers that one leg may hold
 
 
@@ -117,8 +117,9 @@ class Simulator:
         recorded = np.empty((len(runs[: watch.recorded_runs]), len(watch.rows), len(picks)))
         marked = np.empty((len(runs), len(watch.marks), len(slots)))
 
-        seconds = _TRIP_SECONDS if loop.experiment.plant.trips else _LEG_SECONDS
-        leg = seconds / (self.machine.seconds_per_tick * batch.groups)
+        leg = _LEG_SECONDS / (self.machine.seconds_per_tick * batch.groups)
+        if loop.experiment.plant.trips:
+            leg = min(leg, max(len(timeline) / _TRIP_LEGS, _FEWEST_TICKS))
         per_tick = len(picks) * batch.groups * self.machine.lanes * len(watch.rows) / len(timeline)
         leg = max(1, int(min(leg, _LEG_TICKS, _LEG_VALUES / max(per_tick, 1))))
         due = (tick for host in hosts for tick in np.flatnonzero(host.due).tolist())

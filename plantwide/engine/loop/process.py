@@ -75,7 +75,7 @@ class SimulatedPlant:
 
         What depends on this sample's commands stays an expression.
         """
-        program, dynamics, updates = self._program, self.dynamics, []
+        program, dynamics, updates = self._program, self.dynamics, list[tuple[Expr, Expr]]()
         late = column([self.commands, *(h.level for h in self.histories if h.line.commanded)])
 
         def kept(value: Expr) -> Expr:

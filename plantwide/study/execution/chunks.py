@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from plantwide.engine.columns import Table
 from plantwide.engine.failure import Failure
 from plantwide.engine.simulator import Simulator, Watch
 from plantwide.errors import located
@@ -25,6 +26,7 @@ movement come from the same runs."""
 
 _CHUNK_SECONDS = 0.5
 _FEWEST_CHUNKS = 8
+_SHARING_RUNS = 16  # that share the work of laying out a long table
 _MOST_PLOTTED_SENSORS = 8
 
 
@@ -124,7 +126,11 @@ class Runner:
         """They do not depend on the threads or workers, and so neither does any sum."""
         lanes = max(simulator.machine.lanes for simulator in self.simulators.values())
         seconds = sum(simulator.seconds_per_run for simulator in self.simulators.values())
-        wanted = min(_CHUNK_SECONDS / seconds, len(self.runs) / _FEWEST_CHUNKS)
+        wanted = _CHUNK_SECONDS / seconds
+        tables = (simulator.machine.table for simulator in self.simulators.values())
+        if lanes > 1 and any(isinstance(table, Table) and table.is_long for table in tables):
+            wanted = max(wanted, _SHARING_RUNS)
+        wanted = min(wanted, len(self.runs) / _FEWEST_CHUNKS)
         size = lanes * math.ceil(wanted / lanes)
         first, runs = min(WHOLE_RUNS, size), self.runs
         return [runs[:first], *(runs[at : at + size] for at in range(first, len(runs), size))]

@@ -76,7 +76,7 @@ def delay_lines(
         short |= needs.varies & (times < _SHORTEST * dt)
     counts, steep = _pieces_a_sample(plant, document, lags)
     counts = np.where(needs.varies, np.maximum(counts, np.ceil(dt / times - 1e-9)), 1)
-    kept = np.flatnonzero(~short)
+    kept: list[int] = np.flatnonzero(~short).tolist()
     for time, count in zip(times[kept], counts[kept], strict=True):
         if time / dt * count > _MOST_IN_TRANSIT:
             raise InputError(
@@ -86,7 +86,7 @@ def delay_lines(
     # Edges before the start follow the same pattern, so that every stretch of ticks is alike.
     first, last = -math.ceil(times[kept].sum() / dt) - 1, math.ceil(document.duration / dt) + 1
     edges: dict[int, Array] = {}
-    for i in kept.tolist():
+    for i in kept:
         grid = np.arange(first * counts[i], last * counts[i] + 1) / counts[i] * dt
         edges[i] = _distinct(grid, events[events < last * dt] if needs.varies[i] else [], dt)
     edges = _with_arrivals(edges, times, needs, dt)
