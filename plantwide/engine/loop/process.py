@@ -71,7 +71,7 @@ class SimulatedPlant:
         return truth | {name: self._extras[name].slot for name in shadows}
 
     def evaluate_once(self, signals: Signals) -> tuple[Instant, Signals]:
-        """Add a stage that puts the equations at the start of the tick, and `signals`, in slots.
+        """Add a stage that puts `signals`, and the tick's first rates and g, in slots.
 
         What depends on this sample's commands stays an expression.
         """
@@ -84,7 +84,9 @@ class SimulatedPlant:
             updates.append((program.slot(f"opening.{len(updates)}"), value))
             return updates[-1][0]
 
-        opening = Instant(*(column(map(kept, entries(part))) for part in self._at(dynamics.x, 0)))
+        now = self._at(dynamics.x, 0)
+        parts = {"rates": now.rates, "constraints": now.constraints, "trips": now.trips}
+        opening = now._replace(**{key: column(map(kept, entries(v))) for key, v in parts.items()})
         shared = {name: kept(value) for name, value in signals.items()}
         program.assign(updates)
         return opening, shared

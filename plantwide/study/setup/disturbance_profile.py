@@ -25,6 +25,7 @@ _SOLVED_OUTRIGHT = 300  # distinct points of a script; past this, they are inter
 _INTERPOLATION_ERROR = 1e-6  # of each quantity's spread
 _MOST_HELD = 3_000_000  # values, each of which takes some 50 bytes
 _POINTS_PER_VARIABLE = 250
+_POINTS_IF_LARGE, _LARGE = 80, 40  # states, past which solving takes longer than the runs
 _RARE = 3.0  # standard deviations past which a fit can do without an optimum
 _WIDEST = 4.5  # standard deviations that a fit covers
 
@@ -132,7 +133,8 @@ class FittedProfile:
         """
         script, timeline, rng = self._script, self._timeline, np.random.default_rng(0)
         moved = sum(bool(signal.events) or len(signal.times) > 1 for signal in script.signals)
-        count = _POINTS_PER_VARIABLE * (1 + len(script.parameter_draws) + moved)
+        each = _POINTS_IF_LARGE if len(self._plant.states) > _LARGE else _POINTS_PER_VARIABLE
+        count = each * (1 + len(script.parameter_draws) + moved)
         ticks = self._random_ticks(rng, count)
         rare = np.zeros(count, dtype=bool)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from plantwide.analysis.steady.least_violation import LeastViolation
 from plantwide.engine.loop.dynamics import largest
-from plantwide.model.algebra import Array, Expr, column, divisor, entries
+from plantwide.model.algebra import Array, Expr, clip, column, divisor, entries
 from plantwide.model.plant import equalities
 from plantwide.model.point import Optimum
 
@@ -25,6 +25,7 @@ _IN_REGION = 0.05  # how far a branch may miss all its regions at no penalty
 _CLOSE_ENOUGH = 1e-8  # of each quantity's spread
 _BETWEEN_SAMPLES, _ENDED = 2e-3, 1e6  # how far past its last point a branch counts, and the penalty
 _CLOSE = 0.15  # of the spread of J*
+_DOUBTFUL = 10.0  # a miss, for each spread of J* by which a fit may have run away
 _OUTSIDE = 1.3  # of a region's half-width: how far its polynomials are trusted
 
 
@@ -45,6 +46,7 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
     if sum(map(len, branches.values())) == len(optima):  # no two of them exist side by side
         return ca.Function("optimum", [symbol], [_by_regions(optima, symbol)[0]])
     extent = divisor(np.ptp([np.r_[optimum.d, optimum.p] for optimum in optima], axis=0))
+    lowest, highest = _band(optima, symbol)
     result = score = None
     for members in branches.values():
         points = np.array([np.r_[o.d, o.p] for o in members])
@@ -53,9 +55,25 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
         outside = ca.fmax(largest(beyond, 0.0) - _BETWEEN_SAMPLES, 0.0)
         # Within its box, a branch may still be far from all its regions, and seem cheap there.
         own_score = own[0] + spread * (_ENDED * outside + ca.fmax(miss - _IN_REGION, 0.0))
+        own_score += _DOUBTFUL * ca.fmax(lowest - own[0], 0.0)
         result = own if result is None else ca.if_else(own_score < score, own, result)
         score = own_score if score is None else ca.fmin(own_score, score)
+    result[0] = clip(result[0], lowest, highest)
     return ca.Function("optimum", [symbol], [result])
+
+
+def _band(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
+    """Bounds on J*: one smooth fit across all regions and branches, and its largest errors."""
+    points = np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
+    costs, varying = np.array([o.cost for o in optima]), np.flatnonzero(np.ptp(points, axis=0) > 0)
+    low, high = points[:, varying].min(axis=0), points[:, varying].max(axis=0)
+    centre, half_width, spread = (low + high) / 2, (high - low) / 2, np.ptp(costs, keepdims=True)
+    inside = (points[:, varying] - centre) / half_width
+    scaled = (symbol[varying.tolist()] - centre) / half_width
+    fitted, doubt = _polynomials(inside, costs[:, None], spread, scaled)
+    at_points = ca.Function("smooth", [symbol], [fitted]).map(len(points))(points.T).full().ravel()
+    margin = 1.5 * np.abs(at_points - costs).max() + 2 * doubt * spread.item()
+    return fitted - margin, fitted + margin
 
 
 def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
@@ -84,14 +102,15 @@ def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
         half_width = np.maximum((high - low) / 2, 0.02 * np.ptp(points, axis=0))
         scaled = (features - centre) / half_width
         inside = (points[rows] - centre) / half_width
-        fitted = _polynomials(inside, quantities[rows], np.ptp(quantities, axis=0), scaled)
+        fitted, doubt = _polynomials(inside, quantities[rows], np.ptp(quantities, axis=0), scaled)
         if len(rows) * _MOST_TERMS_A_POINT < 1 + len(centre) and len(members) > 1:
             # Too few for a slope. But J* has no kink at a border, so the neighbours can give it.
             distances = np.linalg.norm((points - centre) / np.ptp(points, axis=0), axis=1)
             near, cost = np.argsort(distances)[: _NEIGHBOURS * (1 + len(centre))], wanted[:, :1]
             around = (points[near] - centre) / half_width
-            fitted[0] = _polynomials(around, cost[near], np.ptp(cost, axis=0), scaled)
+            fitted[0], doubt = _polynomials(around, cost[near], np.ptp(cost, axis=0), scaled)
         miss = largest(column([0.0, fitted[n:, :], ca.fabs(scaled) - _OUTSIDE]), 0.0)
+        miss += _DOUBTFUL * doubt
         result = fitted[:n] if result is None else ca.if_else(miss < closest, fitted[:n], result)
         closest = miss if closest is None else ca.fmin(miss, closest)
     cost, signed, rest = ca.vertsplit(result, [0, 1, 1 + len(plant.constraints), n])
@@ -121,25 +140,36 @@ def _inequalities(optimum: Optimum) -> tuple[Array, Array]:
     return np.maximum(np.r_[multipliers, violation.sum()], 0.0), np.r_[slacks, 1.0]
 
 
-def _polynomials(points: Array, values: Array, spread: Array, features: Expr) -> Expr:
-    """The least-squares fit whose degree predicts best each point when that is left out."""
-    best_error, best = math.inf, (0, values.mean(axis=0, keepdims=True))
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        count = math.comb(points.shape[1] + degree, degree)
+def _polynomials(points: Array, values: Array, spread: Array, features: Expr) -> tuple[Expr, Expr]:
+    """The least-squares fit whose degree predicts best each point when that is left out.
+
+    Away from the points, a polynomial runs away. The second result shows that: by how many spreads
+    the first value differs from its fit of half the degree, beyond what it does at the points.
+    """
+    best_error, degree, fits = math.inf, 0, [values.mean(axis=0, keepdims=True)]
+    for trial in range(1, _HIGHEST_DEGREE + 1):
+        count = math.comb(points.shape[1] + trial, trial)
         if count > min(_MOST_TERMS, len(points) * _MOST_TERMS_A_POINT) or not points.shape[1]:
             break
-        basis = np.column_stack(_chebyshev(list(points.T), degree, np.ones(len(points))))
-        left, singular, right = np.linalg.svd(basis, full_matrices=False)
+        left, singular, right = np.linalg.svd(_basis(points, trial), full_matrices=False)
         rank = int((singular > 1e-9 * singular[0]).sum())
         left, projected = left[:, :rank], left[:, :rank].T @ values
+        fits.append(right[:rank].T @ (projected / singular[:rank, None]))
         leverage = np.minimum((left**2).sum(axis=1, keepdims=True), 1 - 1e-9)
         missed = (values - left @ projected) / (1 - leverage) / np.where(spread > 0, spread, np.inf)
         if (error := float(np.sqrt((missed**2).mean()))) < best_error:
-            best_error, best = error, (degree, right[:rank].T @ (projected / singular[:rank, None]))
+            best_error, degree = error, trial
         if error < _CLOSE_ENOUGH:
             break
-    degree, coefficients = best
-    return ca.mtimes(ca.DM(coefficients.T), column(_chebyshev(entries(features), degree, 1.0)))
+    terms, coarse = column(_chebyshev(entries(features), degree, 1.0)), fits[(degree + 1) // 2]
+    difference = fits[degree][:, 0] - np.pad(coarse[:, 0], (0, terms.numel() - len(coarse)))
+    usual = np.abs(_basis(points, degree) @ difference).max()
+    doubt = ca.fmax(ca.fabs(ca.dot(ca.DM(difference), terms)) - usual, 0) / (spread[0] or np.inf)
+    return ca.mtimes(ca.DM(fits[degree].T), terms), doubt
+
+
+def _basis(points: Array, degree: int) -> Array:
+    return np.column_stack(_chebyshev(list(points.T), degree, np.ones(len(points))))
 
 
 def _chebyshev(variables: list[Expr], degree: int, one: Expr) -> list[Expr]:
