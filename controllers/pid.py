@@ -31,6 +31,8 @@ class PI(pw.Block):
 
     `lower` and `upper` limit `mv`, and what they cut off is passed back to the blocks upstream.
     With a `period`, a multiple of the sample time, it acts that often and holds `mv` in between.
+    With `external_reset = false`, b follows only its own limited output, and so winds up against
+    anything further on, as many published structures do.
     """
 
     cv: str
@@ -45,6 +47,7 @@ class PI(pw.Block):
     lower: pw.Tunable | None = field(default=None, kw_only=True, metadata=_FIXED)
     upper: pw.Tunable | None = field(default=None, kw_only=True, metadata=_FIXED)
     period: pw.Time | None = field(default=None, kw_only=True, metadata=_FIXED)
+    external_reset: bool = field(default=True, kw_only=True)
     _hold_lag: float = field(default=0.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -91,13 +94,7 @@ class PI(pw.Block):
             acting = {**self._act(state, signals, self.period), "wait": self.period / dt - 1}
             waiting = {**state, "wait": state["wait"] - 1}
             after = {n: ca.if_else(state["wait"] < 0.5, acting[n], waiting[n]) for n in state}
-        output = after["bias"] + after["push"]
-        # Unlike fmin and fmax, this passes NaN on, and has a slope of 1 right at a limit.
-        if self.lower is not None:
-            output = ca.if_else(output < self.lower, self.lower, output)
-        if self.upper is not None:
-            output = ca.if_else(output > self.upper, self.upper, output)
-        return after, {self.mv: output}
+        return after, {self.mv: self._output(after)}
 
     def averaged(self) -> pw.Block:
         if self.period is None:
@@ -127,7 +124,7 @@ class PI(pw.Block):
         return signals[self.cv]
 
     def settings(self) -> dict[str, Any]:
-        usual = {name for name in ("integral", "bumpless") if getattr(self, name)}
+        usual = {name for name in ("integral", "bumpless", "external_reset") if getattr(self, name)}
         return {k: v for k, v in super().settings().items() if k not in usual} | self._simc
 
     def _act(self, state: pw.State, signals: pw.Signals, dt: pw.Expr) -> dict[str, pw.Expr]:
@@ -138,13 +135,23 @@ class PI(pw.Block):
             push = push + late * (state["push"] - push)
         share = 0.0
         if self.integral_time is not None:
-            share, behind = dt / self.integral_time, signals[tk.APPLIED + self.mv] - bias
+            applied = signals[tk.APPLIED + self.mv] if self.external_reset else self._output(state)
+            share, behind = dt / self.integral_time, applied - bias
             # Following by more than the whole distance would swing, so the rest is integrated.
             bias = bias + state["started"] * ca.fmin(share, 1) * behind
             bias = bias + ca.fmax(share - 1, 0) * state["push"]
         after = {"bias": bias, "push": push, "started": 1.0}
         # How far a lasting error takes the output past its limit, per unit of that error.
         return after | ({"step_gain": self.gain * ca.fmax(share, 1)} if self._limited() else {})
+
+    def _output(self, state: pw.State) -> pw.Expr:
+        output = state["bias"] + state["push"]
+        # Unlike fmin and fmax, this passes NaN on, and has a slope of 1 right at a limit.
+        if self.lower is not None:
+            output = ca.if_else(output < self.lower, self.lower, output)
+        if self.upper is not None:
+            output = ca.if_else(output > self.upper, self.upper, output)
+        return output
 
     def _limited(self) -> bool:
         return self.lower is not None or self.upper is not None

@@ -180,7 +180,13 @@ def commands():
 
 def seeded(scenario):
     """Run 0 of a built-in scenario."""
-    return pw.compare(scenario, runs=1)
+    return pw.compare(shortened(scenario), runs=1)
+
+
+def shortened(scenario):
+    """Tennessee Eastman's 96,000 samples would take the reference engine a quarter of an hour."""
+    changes = {"duration": "0.25 h"} if scenario == "tennessee-eastman" else {}
+    return pw.load_scenario(scenario, **changes)
 
 
 def signals(scenario, result):

@@ -45,7 +45,8 @@ def test_a_seeded_run_keeps_its_signals_and_its_loss_and_the_engines_agree(name,
     assert dict(compiled["loss"][list(pins)]) == pytest.approx(pins, **within)
 
     monkeypatch.setattr(records, "settling", compiled_settling)
-    reference = pw.compare(name, runs=1, engine="reference").summary.set_index("structure")
+    reference = pw.compare(surface.shortened(name), runs=1, engine="reference")
+    reference = reference.summary.set_index("structure")
     assert not compiled["failed"].any()
     floor = 1e-3 * reference["loss"].abs().max()
     for structure, loss in reference["loss"].items():

@@ -34,3 +34,16 @@ def test_it_rests_at_the_cheapest_such_steady_state(signals, feeds):
 def test_refusals(signals, message):
     with pytest.raises(pw.PlantwideError, match=f"start.signals: .*{message}"):
         trace(two_feeds(), start={"signals": signals})
+
+
+def test_the_controllers_start_there_too_and_meet_the_script_as_a_step():
+    m = pw.Model("blend")
+    x, u, feed = m.state("x", 0.0), m.input("u", 2.0, lower=0, upper=9), m.disturbance("feed", 1.0)
+    m.derivative(x, u - 2 * feed - x)
+    m.measure("feed", feed)
+    m.minimize(x**2)
+    limiter = {"block": "rate-limiter", "input": "feed", "output": "slow", "rate": 0.5}
+    blocks = [limiter, {"block": "formula", "output": "watched", "value": "slow"}]
+    start = {"signals": {"x": 0.0}, "disturbances": {"feed": 1.0}}
+    run = trace(m.build(), blocks, start=start, disturbances={"feed": 3.0}, duration=2)
+    assert run["slow"].tolist() == pytest.approx([1.25, 1.5, 1.75, 2.0, 2.25])

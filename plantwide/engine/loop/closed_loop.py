@@ -58,7 +58,8 @@ class ClosedLoop:
             dynamics, sensed = replace(dynamics, opening=opening), {**self.truth, **shared}
         optimal = by_name(plant.inputs, entries(now.optimal_inputs))
         commands = by_name(plant.inputs, entries(process.commands))
-        self.control.add_stages(sensed, optimal, commands, totals)
+        resting = process.signals(experiment.resting) if experiment.resting else sensed
+        self.control.add_stages(sensed, resting, optimal, commands, totals)
         arrivals = self._read_histories(residuals, commanded=True)
         moves = timeline.is_sample & dynamics.depends_on(residuals, process.commands)
         solve_algebraic(dynamics, "moved", moves | arrivals)

@@ -35,9 +35,12 @@ class Control:
         """The outputs that fail a run if they are not finite."""
 
     def add_stages(
-        self, truth: Signals, optimal: Signals, inputs: Signals, totals: RunTotals
+        self, truth: Signals, resting: Signals, optimal: Signals, inputs: Signals, totals: RunTotals
     ) -> None:
-        """Drive the slots `inputs`, from the plant's true signals and its optimal inputs."""
+        """Drive the slots `inputs`, from the plant's true signals and its optimal inputs.
+
+        The blocks start from the true signals `resting`.
+        """
         program, timeline, instruments = self._program, self._timeline, self._instruments
         outside = {"time": program.column(timeline.times, Role.LEVEL)}
         outside |= {TRUE + name: value for name, value in truth.items()}
@@ -48,7 +51,7 @@ class Control:
         given = {
             name: program.slot(f"host.{name}") for host in self._hosts for name in host.writes()
         }
-        memory = self._start(outside, truth, inputs, given)
+        memory = self._start(outside, resting, inputs, given)
 
         def accept(name: str, command: Expr) -> Expr:
             return instruments.accept(name, command, memory[APPLIED + name])
@@ -90,6 +93,7 @@ class Control:
         """The slots of the structure's memory, set in the first tick from noise-free signals."""
         program, timeline, sensors = self._program, self._timeline, self.structure.sensors
         exact = {name: truth[name] for name in sensors} | {FRESH + name: 1.0 for name in sensors}
+        exact |= {TRUE + name: value for name, value in truth.items()}
         first = self.structure.start({**outside, **exact}, inputs, given, timeline.sample_time)
         memory = {}
         for name, value in first.items():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -78,6 +78,8 @@ class Experiment:
     """Whether the plant reaches steady state within each sample."""
     delay_lines: Sequence[DelayLine] = ()
     """A dead time that has none runs as its Padé approximant."""
+    resting: Mapping[str, float] = field(default_factory=dict)
+    """Disturbances as the controllers find them when they start, if not as the script begins."""
 
     @property
     def plant(self) -> Plant:

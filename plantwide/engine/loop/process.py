@@ -1,6 +1,6 @@
 """The plant inside a program, with the lags of its actuators and its true dead times."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -60,10 +60,12 @@ class SimulatedPlant:
         self._own = [i for i, state in enumerate(plant.states) if state.name not in self._delayed]
         self.dynamics = self._dynamics(totals)
 
-    def signals(self) -> dict[str, Expr]:
-        """The plant's true signals at the start of the tick."""
-        plant, x = self._plant, self.dynamics.x
-        truth = plant.signals(*self._arguments(x, 0))
+    def signals(self, held: Mapping[str, float] | None = None) -> dict[str, Expr]:
+        """The plant's true signals at the start of the tick, or with some disturbances `held`."""
+        plant, (x, u, d, p) = self._plant, self._arguments(self.dynamics.x, 0)
+        scripted = by_name(plant.disturbances, entries(d))
+        scripted |= {n: self._program.slot(f"resting.{n}", v) for n, v in (held or {}).items()}
+        truth = plant.signals(x, u, column(scripted.values()), p)
         for delay in plant.dead_times:
             if delay.input:
                 truth[delay.input] = truth[delay.states[-1]]

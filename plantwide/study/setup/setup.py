@@ -175,6 +175,7 @@ class Setup:
             kappa=document.loss.kappa,
             settles=document.settles,
             delay_lines=lines,
+            resting=document.start.disturbances if document.start.signals else {},
         )
 
     def _timeline(self, plant: Plant) -> tuple[Timeline, list[DelayLine], list[str]]:
