@@ -123,9 +123,12 @@ class ActiveSets:
 
     def _solve(self, position: Array, near: Sample | None, between: Sequence[Sample]) -> Sample:
         d, neighbours = self.box.disturbances(position), [s.optimum for s in between if s.optimum]
+        first = self._solved[0].optimum if self._solved else None
         try:
             if self._many and neighbours:  # the way from a corner of such a box is long
                 optimum = self.optimizer.between(d, self._p, neighbours)
+            elif self._many and first and np.count_nonzero(position != self.box.nominal) > 1:
+                optimum = self.optimizer.far_from(d, self._p, first)
             else:
                 optimum = self.optimizer.solve(d, self._p, near.optimum if near else None)
         except SolveError as error:

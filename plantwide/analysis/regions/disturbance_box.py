@@ -51,9 +51,12 @@ class Box:
         return np.asarray((d[self.indices] - self._lower) / self.spans)
 
     def describe(self, d: Array) -> str:
-        """The values of the varying disturbances, as text."""
+        """The values of the varying disturbances, as text. Of many, those that are not nominal."""
         pairs = zip(self.variables, d[self.indices], strict=True)
-        return ", ".join(f"{variable.name} = {value:.4g}" for variable, value in pairs)
+        texts = [f"{variable.name} = {value:.4g}" for variable, value in pairs]
+        if len(self) > MANY_DISTURBANCES:
+            texts = list(itertools.compress(texts, (d != self._nominal)[self.indices]))
+        return ", ".join(texts) or "the nominal point"
 
     def corners(self, most: int) -> Array:
         """All corners if there are no more than `most`, else an orthogonal sample of them.

@@ -12,7 +12,7 @@ from plantwide.analysis.regions.active_sets import ActiveSets, Label, Sample, de
 from plantwide.analysis.regions.disturbance_box import MANY_DISTURBANCES
 from plantwide.analysis.steady.flat_directions import flat_notes
 from plantwide.errors import InputError, located
-from plantwide.model.plant import Plant, names
+from plantwide.model.plant import Plant, described, names, values
 from plantwide.model.point import Optimum
 from plantwide.model.signals import MULTIPLIER
 from plantwide.registry import load_plant
@@ -193,11 +193,15 @@ def _assumed(sets: ActiveSets) -> list[str]:
 
 
 def _reasons(sets: ActiveSets, numbers: Mapping[Label, int]) -> list[str]:
-    return [
-        f"region {number}: {sets.typical(label).reason}"
-        for label, number in numbers.items()
-        if isinstance(label, str)
-    ]
+    notes = []
+    for label in (label for label in numbers if isinstance(label, str)):
+        sample = sets.typical(label)
+        reason, d = sample.reason, sets.box.disturbances(sample.position)
+        if len(sets.box) > MANY_DISTURBANCES:
+            point = described(sets.plant, d, values(sets.plant.parameters))
+            reason = reason.replace(point, "its point in regions.csv")
+        notes.append(f"region {numbers[label]}: {reason}")
+    return notes
 
 
 def _several_optima(sets: ActiveSets) -> list[str]:

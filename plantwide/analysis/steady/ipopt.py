@@ -90,3 +90,11 @@ class ImpatientSolver(NLPSolver):
     def __init__(self, problem: Mapping[str, Expr]) -> None:
         super().__init__(problem)
         self._attempts = {"impatient": _PRECISE | {"tol": 1e-8, "max_iter": 70}}
+
+
+class InfeasibilitySolver(NLPSolver):
+    """A precise solver that turns early to the restoration phase, which detects infeasibility."""
+
+    def __init__(self, problem: Mapping[str, Expr]) -> None:
+        super().__init__(problem)
+        self._attempts = {"wary": _PRECISE | {"expect_infeasible_problem": "yes", "max_iter": 150}}

@@ -11,7 +11,7 @@ from plantwide.model.algebra import Array, Expr
 _REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
 _DAMPING = 1e-5  # keeps rounding from moving a point along a direction in which the cost is flat
 _ROUNDING = 1e-6
-_DENSE = 100  # unknowns, up to which a dense solver is the faster
+_DENSE = 200  # unknowns, up to which a dense solver is the faster
 
 
 class NewtonStep(NamedTuple):
@@ -28,7 +28,8 @@ class KKT:
     """The conditions of `problem`, which has the keys x, p, f and g of `casadi.nlpsol`.
 
     A point is x, the multipliers of g, and those of the bounds on x. What is `fixed` is p, then 1
-    for each active row, 1 for each active bound, and the value of each such bound.
+    for each active row, 1 for each active bound, and the value of each such bound. Threads must
+    take turns.
     """
 
     def __init__(self, problem: Mapping[str, Expr]) -> None:
@@ -57,8 +58,7 @@ class KKT:
         rows_at, columns_at = self._places
         self._compressed = rows_at.astype(np.int32), np.array(matrix.sparsity().colind(), np.int32)
         self._damped = (rows_at == columns_at) & (rows_at < n)
-        self._cuts = np.cumsum([matrix.nnz(), residual.numel()])
-        self._evaluate = ca.Function(
+        self._function = ca.Function(
             "kkt",
             [
                 ca.vertcat(w, multipliers, bounds),
@@ -66,14 +66,21 @@ class KKT:
             ],
             [ca.densify(ca.vertcat(ca.vec(matrix.nz[:]), residual, rows))],
         )
+        # Through a buffer, since converting the numbers would take longer than computing them.
+        self._buffer, self._evaluate = self._function.buffer()
 
     def step(self, point: Array, fixed: Array, *, damped: bool = False) -> NewtonStep | None:
         """None if the conditions are not finite at `point`, or their matrix is singular."""
         damping = _DAMPING if damped else _REGULARISATION
-        numbers = np.array(self._evaluate(point, np.append(fixed, damping)).nonzeros())
+        data, numbers = np.append(fixed, damping), np.empty(self._function.nnz_out(0))
+        self._buffer.set_arg(0, point.data)
+        self._buffer.set_arg(1, data.data)
+        self._buffer.set_res(0, numbers.data)
+        self._evaluate()
         if not np.isfinite(numbers).all():
             return None
-        nonzeros, residual, rows = np.split(numbers, self._cuts)
+        nonzeros, rest = numbers[: len(self._damped)], numbers[len(self._damped) :]
+        residual, rows = rest[: self._size], rest[self._size :]
         try:
             step = self._solve(nonzeros, -residual)
         except (RuntimeError, np.linalg.LinAlgError):
@@ -81,6 +88,17 @@ class KKT:
         if not np.isfinite(step).all():
             return None
         return NewtonStep(point + step, rows, np.abs(residual).max(), nonzeros, damping)
+
+    def first_released(self, at: NewtonStep, entering: Array, active: Array) -> int | None:
+        """The ratio test: which multiplier reaches zero first, as those `entering` rise from it.
+
+        Both have an entry for each multiplier: its sign where it is meant, and else zero. `active`
+        are the inequalities and bounds of the step `at`.
+        """
+        rates = self._solve(at.nonzeros, np.r_[np.zeros(self._n), entering])[self._n :]
+        falling = np.flatnonzero(active * rates < -_ROUNDING)
+        ratios = -at.point[self._n :][falling] / rates[falling]
+        return int(falling[ratios.argmin()]) if falling.size else None
 
     def least_curvature(self, at: NewtonStep, among: Array) -> tuple[float, Array]:
         """The least eigenvalue of the reduced Hessian in the unknowns `among`, and its direction.

@@ -160,12 +160,23 @@ class LocalOptimizer:
         held = np.ones(problem.offsets.numel(), bool)
         if near.strict:
             held = problem.at_guesses(near.w, near.given)
+        before: tuple[NewtonStep, Array] | None = None
+        tried = set[bytes]()
         for _ in range(_ACTIVE_SET_CHANGES + 2 * len(held)):
             limit = np.select([side > 0, (side < 0) | fixed], [upper, lower], near.w)
             pinned = (side != 0) | fixed | problem.holdups
             data = np.concatenate([given, held, active, pinned, limit])
-            if (solved := self._newton(point, data, flat)) is None:
+            if data.tobytes() in tried:
                 return None
+            tried.add(data.tobytes())
+            solved, signs = self._newton(point, data, flat), np.r_[active & ~problem.equality, side]
+            if solved is None:
+                if before is None or (released := self._released(*before, signs)) is None:
+                    return None
+                signs[released], before = 0.0, None
+                active, side = problem.equality | (signs[: len(active)] > 0), signs[len(active) :]
+                continue
+            before = solved, signs
             found, rows = solved.point, solved.rows
             w, multipliers, bounds = np.split(found, [len(side), len(side) + len(active)])
             now_active = problem.equality | (np.where(active, multipliers, rows) > _TOLERANCE)
@@ -183,6 +194,16 @@ class LocalOptimizer:
                 return None  # most likely a root that is not physical
             active, side = now_active, now_side
         return None
+
+    def _released(self, solved: NewtonStep, signs: Array, now: Array) -> int | None:
+        """The limit that must give way to those that are active `now`, and were not when `solved`.
+
+        At a vertex no input is free, so one limit can only become active in exchange for another.
+        """
+        entering, kept = np.where(signs == 0, now, 0.0), np.where(signs == now, now, 0.0)
+        if not entering.any() or np.count_nonzero(now) <= self.problem.freedom:
+            return None
+        return self._kkt.first_released(solved, entering, kept)
 
     def _newton(self, point: Array, data: Array, flat: bool) -> NewtonStep | None:
         """The step that ends at the KKT point, or None if the steps do not shrink."""

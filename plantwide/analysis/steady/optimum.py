@@ -14,9 +14,9 @@ import numpy as np
 
 from plantwide.analysis.steady.feasible_starts import FeasibleStarts
 from plantwide.analysis.steady.fruitful_starts import FruitfulStarts
-from plantwide.analysis.steady.ipopt import Solution
+from plantwide.analysis.steady.ipopt import InfeasibilitySolver, NLPSolver, Solution
 from plantwide.analysis.steady.local_optimum import KKTPoint, LocalOptimizer
-from plantwide.analysis.steady.scaled_problem import ScaledProblem
+from plantwide.analysis.steady.scaled_problem import Infeasible, ScaledProblem
 from plantwide.analysis.steady.starts import reachable, spread_starts
 from plantwide.analysis.steady.state import SteadyStateSolver
 from plantwide.errors import SolveError
@@ -104,6 +104,28 @@ class Optimizer:
             found = self._continued(list(seeds.values()), np.r_[d, p])
             return self._best(found) if found else self.solve(d, p, neighbours[0])
 
+    def far_from(self, d: Array, p: Array, near: Optimum) -> Optimum:
+        """As `solve`, for a point so far from all others that IPOPT is quicker than continuation.
+
+        It starts from each branch of `near`, and from the nearest other one if that makes only one.
+        What it finds counts as new branches, since it may have left those.
+        """
+        given = np.r_[d, p]
+        with self._lock:
+            found, failures = list(self._explored.get(given.tobytes(), [])), list[Solution]()
+            nearby = list(map(self._branch, (near, *near.others)))
+            for seed in self._seeds(given, nearby)[: max(len(nearby), 2)]:
+                known = [branch.point for branch in found]
+                results = self._minima(seed.point.w, given, known, self._wary)
+                found += self._new_branches(results)
+                failures += [result for result in results if isinstance(result, Solution)]
+            if found:
+                return self._best(found)
+            for failure in failures:
+                if isinstance(error := self._error(failure, given), Infeasible):
+                    raise error
+            return self.solve(d, p, near)
+
     def branch_of(self, optimum: Optimum) -> int:
         """A number that optima share if one was continued from the other."""
         return self._branch(optimum).number
@@ -173,9 +195,17 @@ class Optimizer:
         if not found:
             assert failure is not None
             found = self._new_branches(self._local.at_singular_bounds(failure.x, given))
+            if not found and failure.status == "Maximum_Iterations_Exceeded":
+                # Just beyond what is feasible, IPOPT can creep on without ever saying so.
+                results = self._minima(self._problem.guess, given, [], self._wary)
+                found = self._new_branches(results)
+                failure = next((r for r in results if isinstance(r, Solution)), failure)
             if not found:
-                raise self._problem.failure(failure.status, failure.x, np.array(failure.g), given)
+                raise self._error(failure, given)
         return _distinct(found)
+
+    def _error(self, failure: Solution, given: Array) -> SolveError:
+        return self._problem.failure(failure.status, failure.x, np.array(failure.g), given)
 
     def _from_spread_starts(
         self, given: Array, guessed: Sequence[KKTPoint], known: Sequence[KKTPoint]
@@ -233,14 +263,14 @@ class Optimizer:
         yield problem.guess
 
     def _minima(
-        self, start: Array, given: Array, known: Sequence[KKTPoint]
+        self, start: Array, given: Array, known: Sequence[KKTPoint], solver: NLPSolver | None = None
     ) -> list[KKTPoint | Solution]:
         """The minimum that IPOPT reaches from w = `start`, those beside a saddle, or a failure."""
         local, idle = self._local, self._problem.idle
         start = np.where(idle, self._problem.guess, start)
-        found = local.search(start, given, idle)
+        found = local.search(start, given, idle, solver)
         if isinstance(found, Solution) and idle.any():
-            found = local.search(start, given, np.zeros_like(idle))
+            found = local.search(start, given, np.zeros_like(idle), solver)
         if isinstance(found, Solution):
             return [found]
         if twin := next((point for point in known if point.same(found)), None):
@@ -278,6 +308,10 @@ class Optimizer:
     @cached_property
     def _steady(self) -> SteadyStateSolver:
         return SteadyStateSolver(self.plant)
+
+    @cached_property
+    def _wary(self) -> InfeasibilitySolver:
+        return InfeasibilitySolver(self._problem.nlp)
 
     @cached_property
     def _feasible(self) -> FeasibleStarts | None:

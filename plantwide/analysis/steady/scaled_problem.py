@@ -35,6 +35,7 @@ class ScaledProblem:
     `nlp` is the problem for `casadi.nlpsol`, with (d, p) as its parameters. `idle` marks the states
     that no steady state fixes, and `holdups` those of them that still appear in the balances.
     `offsets` are the scaled distances of the `flat_signals` from their values at the guesses.
+    `freedom` is the number of limits that are active at a vertex.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -78,6 +79,8 @@ class ScaledProblem:
         if small and not totals:
             self.idle |= np.r_[pooled_states(point, self.idle[: self.n_x]), no_inputs]
         self.integrates = self.idle.any() or any(s.name not in names(plant.inputs) for s in flat)
+        fixed = np.count_nonzero(self.lower == self.upper)
+        self.freedom = len(variables) - self.equality.sum() - self.idle.sum() - len(flat) - fixed
         self.large = self.n_x > _MANY_STATES
 
     @cached_property

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -20,7 +22,11 @@ from plantwide.study.results.formats import as_csv
 _MOST_MULTIPLIERS, _MOST_AXES = 5, 3
 _TINT, _NO_OPTIMUM = 0.35, {"infeasible": "black", "unsolved": "0.6"}
 _NUMBER: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
+_BAR_TINT = 0.65  # a stretch too narrow for its number is known by its colour alone
 _ROOM_FOR_NUMBER = 0.02  # of a bar
+# Beyond the colours of the lines, which would repeat: five hues in each of four shades.
+_MORE = [to_hex(colormaps["tab20b"](4 * hue + shade)) for shade in range(4) for hue in (2, 1, 4, 3, 0)]
+_PALETTE = [*dict.fromkeys(line_style(index)[0] for index in range(len(_MORE))), *_MORE]
 _GRID = np.linspace(0, 1, 300)
 
 
@@ -124,7 +130,7 @@ def _by_disturbance(found: "pw.Regions") -> Figure:
     stretches, common = along_axes(found), always_active(found)
     figure, (panel,) = panels(1, size=(8.0, 0.3 * len(stretches) + 1.0))
     met = sorted({number for line in stretches.values() for number, _, _ in line})
-    colours = {number: line_style(index)[0] for index, number in enumerate(met)}
+    colours = dict(zip(met, itertools.cycle(_PALETTE)))
     colours |= {
         n: colour for n, colour in _colours(found).items() if colour in _NO_OPTIMUM.values()
     }
@@ -133,7 +139,7 @@ def _by_disturbance(found: "pw.Regions") -> Figure:
         low, high = line[0][1], line[-1][2]
         for number, start, end in line:
             left, width = (start - low) / (high - low), (end - start) / (high - low)
-            panel.barh(row, width, 0.7, left, color=colours[number], alpha=_TINT, linewidth=0)
+            panel.barh(row, width, 0.7, left, color=colours[number], alpha=_BAR_TINT, linewidth=0)
             if width > _ROOM_FOR_NUMBER:
                 panel.text(left + min(width, 0.06) / 2, row, str(number), size=8, **_NUMBER)
         panel.plot((nominal[name] - low) / (high - low), row, "k|", markersize=11)
@@ -147,10 +153,10 @@ def _by_disturbance(found: "pw.Regions") -> Figure:
     panel.grid(visible=False)
     panel.spines[["left", "bottom"]].set_visible(False)
     handles = [
-        Patch(color=colours[n], alpha=_TINT, linewidth=0, label=_caption(found, n, common))
+        Patch(color=colours[n], alpha=_BAR_TINT, linewidth=0, label=_caption(found, n, common))
         for n in met
     ]
-    title = label(f"Beside {', '.join(common)}") if common else None
+    title = label(f"Active in every region: {', '.join(common)}") if common else None
     figure.legend(
         handles=handles, title=title, loc="outside lower center", frameon=False, ncols=2, fontsize=9
     )
@@ -171,11 +177,12 @@ def _quantity(found: "pw.Regions", column: str) -> str:
 
 def _colours(found: "pw.Regions") -> dict[int, str]:
     rows = zip(found.table["region"], found.table["status"], strict=True)
-    return {number: _NO_OPTIMUM.get(status, line_style(number - 1)[0]) for number, status in rows}
+    return {n: _NO_OPTIMUM.get(status, _PALETTE[(n - 1) % len(_PALETTE)]) for n, status in rows}
 
 
 def _caption(found: "pw.Regions", number: int, left_out: Sequence[str] = ()) -> str:
     row = found.table.iloc[number - 1]
     active = [name for name in row["active"] if name not in left_out]
     what = (", ".join(active) or "none") if row["status"] == "optimal" else row["status"]
-    return textwrap.fill(label(f"{number}: {what} ({row['share']:.0%})"), 50)
+    share = f"{row['share']:.0%}" if row["share"] > 0.005 else "<1%"
+    return textwrap.fill(label(f"{number}: {what} ({share})"), 50)
