@@ -19,6 +19,7 @@ from plantwide.model.plant import by_name, names, sizes
 from plantwide.model.point import Optimum
 
 _RATIONAL = {"add", "sub", "mul", "div", "neg", "sq", "inv", "twice"}
+_PIECEWISE = {"fmin", "fmax", "floor", "lt", "le", "if_else_zero", "call"}  # what a table turns into
 _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
@@ -113,8 +114,11 @@ def _tape(label: str, expression: Expr, variables: Expr) -> list[Any]:
         elif operation in _RATIONAL:
             step = [operation, [latest[slot] for slot in operands]]
         else:
+            used = operation.removeprefix("const")
+            if operation in _PIECEWISE:
+                used = f"a look-up table, a limit or a switch ({used})"
             raise InputError(
-                f"{label} uses {operation.removeprefix('const')}, and elimination needs polynomial "
+                f"{label} uses {used}, and elimination needs polynomial "
                 "or rational equations; linear invariants work for any plant"
             )
         latest[function.instruction_output(k)[0]] = len(steps)

@@ -19,6 +19,7 @@ Indices: TypeAlias = NDArray[np.intp]
 
 _LEAST_ERROR = 1e-7  # of a sensor's signal: what a sensor without error is searched with
 _ZERO = 1e-5
+_CHUNK = 200  # subsets, whose matrices stay in the processor's cache
 
 
 class Information:
@@ -45,14 +46,16 @@ class Information:
 
     def factors(self, subsets: Indices, base: Array | None = None) -> Array:
         """The triangular R with Rᵀ R = M of each subset, added to the factor `base` if given."""
-        base = self.prior if base is None else base
-        bases = np.broadcast_to(base, (*subsets.shape[:-1], *base.shape))
-        stacked = np.concatenate([self.rows[subsets], bases], axis=-2)
-        return np.asarray(np.linalg.qr(stacked, mode="r"))
+        return np.asarray(np.linalg.qr(self._stacked(subsets, base), mode="r"))
 
     def losses(self, subsets: Indices, base: Array | None = None) -> Array:
         """The least average loss of each subset: huge or infinite if it is not `admissible`."""
-        corner = self.factors(subsets, base)[:, self.n_d :, self.n_d :]
+        corner = np.empty((len(subsets), self.n_u, self.n_u))
+        inputs = slice(self.n_d, self.n_d + self.n_u)
+        for first in range(0, len(subsets), _CHUNK):
+            # The raw factor is transposed, and what lies below its diagonal is never read.
+            raw = np.linalg.qr(self._stacked(subsets[first : first + _CHUNK], base), mode="raw")[0]
+            corner[first : first + _CHUNK] = raw[:, inputs, inputs].swapaxes(1, 2)
         inverse = np.zeros_like(corner)
         with np.errstate(all="ignore"):
             for i in reversed(range(self.n_u)):
@@ -80,3 +83,8 @@ class Information:
         basis, factor = np.linalg.qr(np.vstack([self.rows[subset], self.prior]))
         corner, weights = factor[self.n_d :, self.n_d :], basis[: len(subset), self.n_d :]
         return np.asarray(scipy.linalg.solve_triangular(corner, weights.T) / self.errors[subset])
+
+    def _stacked(self, subsets: Indices, base: Array | None) -> Array:
+        base = self.prior if base is None else base
+        bases = np.broadcast_to(base, (*subsets.shape[:-1], *base.shape))
+        return np.concatenate([self.rows[subsets], bases], axis=-2)

@@ -48,6 +48,7 @@ class Method:
     polish: bool = False
     best: int = 1
     seed: int = 0
+    most_work: float = math.inf
 
     def __post_init__(self) -> None:
         if self.name not in _METHODS:
@@ -66,7 +67,7 @@ class Method:
         if self.pattern is not None:
             return self._best_polished(local, allowed, sizes, deadline)
         information = Information(local)
-        entries, bound = best_subsets(information, allowed, sizes, self.best, deadline)
+        entries, bound = best_subsets(information, allowed, sizes, self.best, deadline, self.most_work)
         gaps = {subset: _gap(loss, bound) for loss, subset in entries}
         return [
             Choice(np.array(subset), information.combination(np.array(subset)), not gap, gap)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
+from plantwide.analysis.steady.buffered import Buffered
 from plantwide.analysis.steady.local import LocalModel, held_signals
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
@@ -26,13 +27,17 @@ _BEYOND = 1e-6
 
 
 class Case(NamedTuple):
-    """Disturbances d, measurement errors n, and the least cost at d, or NaN if none was found."""
+    """Disturbances d, measurement errors n, and the least cost at d, or NaN if none was found.
+
+    `active` is the active set of that optimum.
+    """
 
     name: str
     sampled: bool
     d: Array
     n: Array
     least_cost: float
+    active: tuple[str, ...] | None = None
 
 
 class CaseLoss(NamedTuple):
@@ -63,8 +68,8 @@ class Check:
         rows = column([plant.equations(x, u, d, optimum.p).rates, *specified])
         jacobian = ca.jacobian(rows, w)
         self._entries = tuple(map(np.array, jacobian.sparsity().get_triplet()))
-        self._rows = ca.Function("rows", [w, d], [ca.densify(rows), jacobian.nz[:]])
-        self._nominal = self._rows(self._start, optimum.d)[0].full().ravel()
+        self._rows = Buffered([w, d], [ca.densify(rows), jacobian])
+        self._nominal = self._rows(self._start, optimum.d)[0]
         self._cases = list(self._drawn(samples, seed))
 
     def run(self, H: pd.DataFrame) -> Iterator[CaseLoss]:
@@ -72,8 +77,9 @@ class Check:
         local, plant = self._local, self._optimum.plant
         weights = H.reindex(columns=local.measurements, fill_value=0.0).to_numpy(float)
         effect, F = np.linalg.solve(weights @ local.scaled_gains, weights), local.F
+        side = self._newton_step(weights, self._start, self._cases[0], 0.0)[1] if self._cases else 0
         for case in self._cases:
-            w, reached = self._walk(weights, case)
+            w, reached = self._walk(weights, case, side)
             status, loss = "no steady state", math.nan
             detail = f"its steady state ends {reached:.0%} of the way there"
             if reached == 1:
@@ -88,14 +94,20 @@ class Check:
             offset = effect @ (F @ (case.d - self._optimum.d) + case.n)
             yield CaseLoss(case.name, case.sampled, status, loss, offset @ offset / 2, detail)
 
+    def in_other_regions(self) -> list[str]:
+        """The ends of the ranges at which the optimum has another active set than the nominal."""
+        same = (None, self._optimum.active)
+        return [case.name for case in self._cases if not case.sampled and case.active not in same]
+
     def _drawn(self, samples: int, seed: int) -> Iterator[Case]:
         optimum, local, optimizer = self._optimum, self._local, Optimizer(self._optimum.plant)
 
         def case(name: str, sampled: bool, d: Array, n: Array) -> Case:
             try:
-                return Case(name, sampled, d, n, optimizer.solve(d, optimum.p, optimum).cost)
+                best = optimizer.solve(d, optimum.p, optimum)
             except SolveError:
                 return Case(name, sampled, d, n, math.nan)
+            return Case(name, sampled, d, n, best.cost, best.active)
 
         for index, variable in enumerate(optimum.plant.disturbances):
             for end in dict.fromkeys([variable.lower, variable.upper]):
@@ -106,10 +118,9 @@ class Check:
             d, n = generator.normal(optimum.d, local.Wd), generator.normal(0.0, local.Wn)
             yield case(f"sample {number}", True, d, n)
 
-    def _walk(self, H: Array, case: Case) -> tuple[Array, float]:
+    def _walk(self, H: Array, case: Case, side: float) -> tuple[Array, float]:
         """Follow the nominal branch toward a case: the last (x, u), and the share of the way."""
         w, reached, step, heading = self._start, 0.0, _FIRST_STEP, 0 * self._start
-        side = self._newton_step(H, w, case, 0.0)[1]
         while reached < 1 and step > _LEAST_STEP:
             goal = min(reached + step, 1.0)
             found = self._newton(H, w + heading * (goal - reached), case, goal, side)
@@ -134,7 +145,7 @@ class Check:
     def _newton_step(self, H: Array, w: Array, case: Case, share: float) -> tuple[Array, float]:
         """The scaled step, and the sign of the Jacobian's determinant."""
         d, n_y = self._optimum.d + share * (case.d - self._optimum.d), len(case.n)
-        rows, entries = (np.array(value.nonzeros()) for value in self._rows(w, d))
+        rows, entries = self._rows(w, d)
         rows, full = rows - self._nominal, np.zeros((len(rows), len(w)))
         full[self._entries] = entries
         with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """`Selection`: what `select` returns."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -85,7 +86,25 @@ def tabulated(
             rows.append({name: value for name, value in row.items() if value is not None})
             tables.append(H)
     notes = _assumed(problem.optimum) if problem.optimum else []
+    if how.most_work < math.inf and how.name == "exact" and how.pattern is None:
+        notes += _cut_short([row["size"] for row in rows if not row["proven"]])
     return Selection(pd.DataFrame(rows), tuple(tables), local, problem.unit, notes=tuple(notes))
+
+
+def _cut_short(sizes: Sequence[int]) -> list[str]:
+    if not sizes:
+        return []
+    return [
+        f"the search was cut short at size {as_runs(sizes)}: those subsets are the best found, and "
+        "`gap` says how much less another could lose; give a time limit to search for longer"
+    ]
+
+
+def as_runs(numbers: Iterable[int]) -> str:
+    """Whole numbers as text, such as "3, 6 to 9"."""
+    ordered = np.unique(list(numbers))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def _assumed(optimum: Optimum) -> list[str]:
@@ -131,7 +150,13 @@ def with_check(selection: Selection, check: Check) -> Selection:
         for index, H in enumerate(selection.H)
         for problem in _problems(cases[cases["subset"] == index])
     ]
-    return replace(selection, subsets=subsets, nonlinear=cases, warnings=tuple(warnings))
+    notes = tuple(selection.notes)
+    if elsewhere := check.in_other_regions():
+        notes += (
+            f"the optimum has other active constraints at {', '.join(elsewhere)}; the local loss "
+            "does not hold there, and a structure may need an override: see `plantwide regions`",
+        )
+    return replace(selection, subsets=subsets, nonlinear=cases, warnings=tuple(warnings), notes=notes)
 
 
 def _problems(cases: pd.DataFrame) -> Iterator[str]:

@@ -48,14 +48,16 @@ def best_subsets(
     sizes: tuple[int, int],
     best: int = 1,
     deadline: float = math.inf,
+    most_work: float = math.inf,
 ) -> Ranking:
     """The `best` allowed subsets from the least to the most of `sizes`.
 
     Past the `deadline`, on the clock of `time.monotonic`, it stops as soon as it has a subset.
+    So it does past `most_work`, which counts the subsets scored, and a bound as several of them.
     """
     search = _Search(information, allowed.sized(*sizes), sizes, best, deadline)
     while search.open and search.open[0].bound < search.cutoff:
-        if search.podium.entries and time.monotonic() > deadline:
+        if search.podium.entries and (search.work > most_work or time.monotonic() > deadline):
             return Ranking(search.podium.entries, search.open[0].bound)
         search.visit(heapq.heappop(search.open))
     return Ranking(search.podium.entries, math.inf)
@@ -74,6 +76,7 @@ class _Search:
         self._deadline, self._order, self._started = deadline, count(), False
         self.podium = Podium(best, information.admissible)
         self.open: list[_Node] = []
+        self.work = 0
         n_y = allowed.n_y
         self._add(0.0, np.zeros(n_y, bool), np.ones(n_y, bool), np.full(n_y, sizes[0] / n_y))
 
@@ -99,6 +102,7 @@ class _Search:
                 self._add(node.bound, node.chosen, left, node.weights, fresh=False)
                 return
 
+        self.work += _FEW
         guess = 0.8 * node.weights[free] + 0.2 * (least + 0.5) / (len(free) + 1)
         with np.errstate(all="ignore"):
             rows, limits = information.rows[free], self._limits(node)
@@ -159,6 +163,7 @@ class _Search:
 
     def _score(self, chosen: Mask, additions: Indices, base: Array) -> None:
         additions = additions[self._allowed.allow(additions, chosen)]
+        self.work += len(additions)
         common = np.tile(np.flatnonzero(chosen), (len(additions), 1))
         self.podium.offer(np.hstack([common, additions]), self._information.losses(additions, base))
 

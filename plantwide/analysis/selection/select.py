@@ -27,6 +27,7 @@ from plantwide.analysis.steady.local import LocalModel
 from plantwide.errors import InputError, located, shown
 
 _RETRY = 1.5  # a search starts afresh only with this many times the seconds that it had
+_WORK_PER_SIZE = 200_000  # in subsets scored, when all sizes are searched without a time limit
 
 
 def select(
@@ -72,7 +73,8 @@ def select(
     prices, budget
         By names, the price of each measurement; and the most that a subset may cost.
     time_limit
-        Seconds after which the search returns what it has, unproven, with the gap.
+        Seconds after which the search returns what it has, unproven, with the gap. With neither
+        this nor a `size`, each size gets a fixed amount of work, the same on every machine.
     method, rows, polish
         "exact", "null-space" or "singular-value". `rows` gives the measurements that each row of H
         may use; "convex-1" to "convex-3" are then the thesis's methods, `polish` minimises the
@@ -115,7 +117,8 @@ def select(
     if method == "singular-value" and spans != [(n_u, n_u)]:
         raise InputError(f"the singular value rule takes single measurements; give {n_u}")
 
-    how = Method(method, pattern, polish, best, seed)
+    survey = size is None and time_limit is None and len(spans) > 1
+    how = Method(method, pattern, polish, best, seed, best * _WORK_PER_SIZE if survey else math.inf)
     tasks = [(count, span) for count in counts for span in spans]
     found = _search(problem.local, how, allowed, tasks, held, seconds)
     subset = None if only is None else [known[i] for i in pool]

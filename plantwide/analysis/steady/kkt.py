@@ -6,6 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from plantwide.analysis.steady.buffered import Buffered
 from plantwide.model.algebra import Array, Expr
 
 _REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
@@ -58,29 +59,20 @@ class KKT:
         rows_at, columns_at = self._places
         self._compressed = rows_at.astype(np.int32), np.array(matrix.sparsity().colind(), np.int32)
         self._damped = (rows_at == columns_at) & (rows_at < n)
-        self._function = ca.Function(
-            "kkt",
+        self._evaluate = Buffered(
             [
                 ca.vertcat(w, multipliers, bounds),
                 ca.vertcat(problem["p"], active, bounded, limit, damping),
             ],
-            [ca.densify(ca.vertcat(ca.vec(matrix.nz[:]), residual, rows))],
+            [matrix, ca.densify(residual), ca.densify(rows)],
         )
-        # Through a buffer, since converting the numbers would take longer than computing them.
-        self._buffer, self._evaluate = self._function.buffer()
 
     def step(self, point: Array, fixed: Array, *, damped: bool = False) -> NewtonStep | None:
         """None if the conditions are not finite at `point`, or their matrix is singular."""
         damping = _DAMPING if damped else _REGULARISATION
-        data, numbers = np.append(fixed, damping), np.empty(self._function.nnz_out(0))
-        self._buffer.set_arg(0, point.data)
-        self._buffer.set_arg(1, data.data)
-        self._buffer.set_res(0, numbers.data)
-        self._evaluate()
-        if not np.isfinite(numbers).all():
+        nonzeros, residual, rows = numbers = self._evaluate(point, np.append(fixed, damping))
+        if not all(np.isfinite(part).all() for part in numbers):
             return None
-        nonzeros, rest = numbers[: len(self._damped)], numbers[len(self._damped) :]
-        residual, rows = rest[: self._size], rest[self._size :]
         try:
             step = self._solve(nonzeros, -residual)
         except (RuntimeError, np.linalg.LinAlgError):

@@ -13,6 +13,7 @@ def command(
 ) -> None:
     """Find a plant's steady-state optimum, with its active constraints."""
     from plantwide.analysis.steady.flat_directions import flat_notes
+    from plantwide.study.execution.trip_notes import trip_notes
 
     loaded = options.plant_with(plant, settings)
     with located(plant):
@@ -22,7 +23,7 @@ def command(
         "states": optimum.states.to_dict(),
         "inputs": optimum.inputs.to_dict(),
     }
-    multipliers, notes = optimum.multipliers.to_dict(), flat_notes(optimum)
+    multipliers, notes = optimum.multipliers.to_dict(), [*flat_notes(optimum), *trip_notes([optimum])]
     if as_json:
         data = {"cost": optimum.cost, **groups, "active": optimum.active}
         data |= {"multipliers": multipliers, "other_optima": list(map(_brief, optimum.others))}

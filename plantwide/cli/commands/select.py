@@ -110,7 +110,7 @@ def _warnings(selection: "pw.Selection") -> list[str]:
         first = rows.iloc[0]
         lines.append(
             f"{rows['subset'].nunique()} of {len(selection.H)} subsets: {first['status']} at "
-            f"{first['case']}; as {', '.join(selection.H[first['subset']])}: {first['detail']}"
+            f"{first['case']}; with {', '.join(selection.H[first['subset']])}, {first['detail']}"
         )
     return lines
 
