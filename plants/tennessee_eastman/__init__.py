@@ -66,13 +66,16 @@ _DISTURBANCES = {
 _HIGHEST_FLOOR = 10.0
 
 
-def plant(orders: str = "volume", mode: int = 1, valve_floor: float = 0.0) -> pw.Plant:
+def plant(
+    orders: str = "volume", mode: int = 1, valve_floor: float = 0.0, agitator: float = 50.0
+) -> pw.Plant:
     """Time is in h, pressures are gauge, and the cost is in $/h.
 
     `orders` says what the product must meet. With "volume", `rate_order` and `G_order` are
     setpoints for XMEAS17 and XMEAS40. With "mass", `production` is the kg/h of G and H, and
     `G_share` the mass fraction of G in that. `mode`, from 1 to 6, gives their nominal values.
-    `valve_floor` is the lower limit of every input in %; Ricker's optima have 1.
+    `valve_floor` is the lower limit of every input in %; Ricker's optima have 1. `agitator` is
+    the guess of XMV12 in %, at which an optimum leaves it; he has 100.
     """
     if orders not in ("volume", "mass"):
         raise pw.InputError(f'orders is {orders!r}; give "volume" or "mass"')
@@ -80,13 +83,15 @@ def plant(orders: str = "volume", mode: int = 1, valve_floor: float = 0.0) -> pw
         raise pw.InputError(f"mode is {mode!r}; give a whole number from 1 to 6")
     if not (isinstance(valve_floor, int | float) and 0 <= valve_floor <= _HIGHEST_FLOOR):
         raise pw.InputError(f"valve_floor is {valve_floor!r}; give 0 to {_HIGHEST_FLOOR:g}, in %")
+    if not (isinstance(agitator, int | float) and valve_floor <= agitator <= 100):
+        raise pw.InputError(f"agitator is {agitator!r}; give {valve_floor:g} to 100, in %")
 
     m = pw.Model("tennessee-eastman", time_unit="h", description=__doc__)
     d = {
         name: m.disturbance(name, nominal, lower=lower, upper=upper, unit=unit)
         for name, (nominal, lower, upper, unit) in _DISTURBANCES.items()
     }
-    flowsheet = add_flowsheet(m, d, valve_floor)
+    flowsheet = add_flowsheet(m, d, valve_floor, agitator)
     xmeas = add_sensors(m, flowsheet)
     add_trips(m, flowsheet)
     add_orders(m, xmeas, flowsheet.streams[11], MODES[mode], by_mass=orders == "mass")

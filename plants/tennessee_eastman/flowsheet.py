@@ -24,11 +24,13 @@ class Flowsheet(NamedTuple):
     steam_heat: pw.Expr
 
 
-def add_flowsheet(m: pw.Model, d: Mapping[str, pw.Expr], valve_floor: float) -> Flowsheet:
+def add_flowsheet(
+    m: pw.Model, d: Mapping[str, pw.Expr], valve_floor: float, agitator: float
+) -> Flowsheet:
     """Declare the 50 states with their balances, and the 12 inputs. `d` are the disturbances."""
     holdups = {vessel: _add_holdup(m, vessel) for vessel in "rscm"}
     twr, tws = (m.state(n, t, unit="°C") for n, t in base_case.COOLANT_TEMPERATURES.items())
-    valve = _add_valves(m, valve_floor)
+    valve = _add_valves(m, valve_floor, agitator)
 
     mixer = units.mixing_volume(holdups["m"])
     reactor_liquid, reactor_gas = units.two_phase_vessel(holdups["r"], volume=1300.0)
@@ -87,10 +89,11 @@ def _add_holdup(m: pw.Model, vessel: str) -> Holdup:
     return Holdup(amounts, energy, base_case.TEMPERATURES[vessel])
 
 
-def _add_valves(m: pw.Model, floor: float) -> dict[str, pw.Expr]:
+def _add_valves(m: pw.Model, floor: float, agitator: float) -> dict[str, pw.Expr]:
     """Each input, and the position that follows it with a lag, by what it moves."""
     positions = {}
-    for k, (name, (guess, seconds)) in enumerate(base_case.VALVES.items(), start=1):
+    for k, (name, (base, seconds)) in enumerate(base_case.VALVES.items(), start=1):
+        guess = agitator if name == "agitator" else base
         command = m.input(f"XMV{k}", guess, lower=floor, upper=100.0, unit="%")
         positions[name] = m.state(f"v{k}", guess, unit="%")
         m.derivative(positions[name], 3600 / seconds * (command - positions[name]))

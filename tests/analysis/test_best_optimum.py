@@ -267,3 +267,29 @@ def test_the_levels_of_connected_tanks_stay_at_their_guesses():
     m.constrain("full", first - 3)
     m.minimize(outflow**2)
     assert pw.optimize(m.build()).x == pytest.approx([1.5, 1.0])
+
+
+def test_a_branch_goes_on_through_a_vertex_where_two_limits_change_places():
+    plant = pw.load_plant(Path(__file__).parents[2] / "examples" / "compressor.py")
+    optimizer, p = Optimizer(plant, spread=False), np.zeros(0)
+    low = optimizer.solve(np.array([3.5]), p)
+    high = optimizer.solve(np.array([5.5]), p, low)
+    back = optimizer.solve(np.array([3.6]), p, high)
+    assert low.active == back.active == ("delivery", "surge")
+    assert high.active == ("delivery", "recycle.lower")
+    assert optimizer.branch_of(low) == optimizer.branch_of(high) == optimizer.branch_of(back)
+
+
+def test_the_command_notes_an_optimum_beyond_a_trip(cli, tmp_path):
+    source = tmp_path / "hot.py"
+    source.write_text(
+        "import plantwide as pw\n"
+        "def plant():\n"
+        "    m = pw.Model('hot')\n"
+        "    u, x = m.input('u', 1.0), m.state('x', 1.0)\n"
+        "    m.derivative(x, u - x)\n"
+        "    m.trip('too_hot', x - 2)\n"
+        "    m.minimize((x - 3) ** 2)\n"
+        "    return m.build()\n"
+    )
+    assert "lies 1 beyond the trip too_hot" in cli("optimize", source).stderr

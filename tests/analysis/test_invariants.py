@@ -146,3 +146,24 @@ def test_the_time_limit_stops_an_elimination_that_would_never_end():
     optimum = pw.optimize(m.build())
     with pytest.raises(pw.SolveError, match="did not end within 1 s"):
         pw.invariants(optimum, time_limit=1)
+
+
+def lag_behind(path):
+    m = pw.Model("lag")
+    x, u, d = m.state("x", 1.0), m.input("u", 1.0), m.disturbance("d", 1.0, lower=0.5, upper=1.5)
+    m.derivative(x, path(m, u) + d - x)
+    m.measure("x", x, noise=0.01)
+    m.minimize((x - 3) ** 2 + u**2)
+    return pw.optimize(m.build())
+
+
+def test_a_dead_time_changes_no_invariant_and_no_selection():
+    late, prompt = lag_behind(lambda m, u: m.delay(u, 2.0)), lag_behind(lambda m, u: u)
+    assert repr(pw.invariants(late)) == repr(pw.invariants(prompt))
+    assert list(pw.select(late).subsets["loss"]) == pytest.approx([0.1252])
+
+
+def test_a_table_is_named_as_the_obstacle():
+    table = ca.interpolant("valve", "linear", [[0.0, 2.0, 5.0]], [0.0, 2.0, 4.0])
+    with pytest.raises(pw.InputError, match="'x' uses a look-up table"):
+        pw.invariants(lag_behind(lambda m, u: table(u)))

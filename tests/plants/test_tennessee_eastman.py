@@ -189,6 +189,31 @@ def test_without_the_a_feed_a_constraint_gives_way_and_no_balance(plant, optimiz
     assert np.abs(plant.equations(found.x, found.u, d).rates.full()).max() < 1e-4
 
 
+def test_far_points_get_the_better_optimum_or_are_shown_infeasible(plant, optimizer, optimum):
+    high = {
+        "xB4",
+        "T_D",
+        "T_C",
+        "Tw_reactor",
+        "kinetics1",
+        "ua_reactor",
+        "cv_reactor",
+        "rate_order",
+    }
+    corner = np.array([v.upper if v.name in high else v.lower for v in plant.disturbances])
+    with pytest.raises(pw.SolveError, match="is infeasible"):
+        optimizer.far_from(corner, optimum.p, optimum)
+    d = values(plant.with_values({"xB4": 0.01, "T_C": 55}).disturbances)
+    found = optimizer.far_from(d, optimum.p, optimum)
+    assert "XMV11.upper" in found.active
+    assert found.cost == pytest.approx(optimizer.solve(d, optimum.p, optimum).cost)
+
+
+def test_a_level_of_a_mixture_is_named_where_it_needs_a_loop(optimum):
+    with pytest.raises(pw.PlantwideError, match="'XMEAS15' integrates"):
+        pw.steady_gains(optimum, ["cost"], held={"XMEAS12": "XMV7"})
+
+
 def test_the_best_three_measurements_include_larssons(optimum):
     """He holds the reactor's temperature, C in the purge, and the recycle that the work sets."""
     found = pw.select(optimum, size=3, check=False)
@@ -276,6 +301,18 @@ def test_rickers_mode_4_is_just_short_of_the_optimum(rickers_optima):
     assert dict(found.signals[list(printed)]) == pytest.approx(printed, rel=0.011)
 
 
+def test_mode_4_at_his_rate_and_his_agitator_is_rickers():
+    plant = pw.load_plant("tennessee-eastman", orders="mass", mode=4, valve_floor=1, agitator=100)
+    found = Optimizer(plant, spread=False).solve(
+        *map(values, (plant.disturbances, plant.parameters))
+    )
+    printed = {name: row[3] for name, row in RICKER.items() if name.startswith("XMV")}
+    assert found.cost == pytest.approx(RICKER["cost"][3], abs=0.005)
+    # Half a kg/h, to which the rate is rounded, moves the purge valve by 0.1.
+    assert dict(found.inputs[list(printed)]) == pytest.approx(printed, abs=0.1)
+    assert found.inputs["XMV12"] == pytest.approx(100)
+
+
 @pytest.mark.parametrize("mode", range(1, 7))
 def test_each_mode_orders_what_ricker_makes(mode):
     for orders, printed in {"volume": xmeas(17, 40), "mass": ["production", "G_share"]}.items():
@@ -294,6 +331,7 @@ def test_the_unstable_poles_in_mode_1(rickers_optima):
     ("arguments", "message"),
     [
         ({"orders": "moles"}, 'give "volume" or "mass"'),
+        ({"agitator": 120}, "give 0 to 100"),
         ({"mode": 7}, "from 1 to 6"),
         ({"valve_floor": "1 %"}, "give 0 to 10"),
     ],

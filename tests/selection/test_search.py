@@ -1,5 +1,6 @@
 """The search against enumeration with the textbook formula, on random cases."""
 
+import sys
 import time
 from itertools import combinations, count
 
@@ -150,3 +151,17 @@ def test_exchange_takes_over_from_enumeration_and_proves_nothing():
     assert not found.subsets["proven"].item()
     used = found.local.only(list(found.H[0]))
     assert found.H[0].to_numpy() @ used.F == pytest.approx(0, abs=1e-9)
+
+
+def test_without_size_or_time_limit_the_work_is_fixed_and_what_is_left_is_named(monkeypatch):
+    random = np.random.default_rng(0)
+    case = {"Gy": random.normal(size=(18, 2)), "Gyd": random.normal(size=(18, 8)), "Wd": np.ones(8)}
+    case |= {"Juu": np.eye(2), "Jud": random.normal(size=(2, 8)), "Wn": np.full(18, 1e-3)}
+    whole = pw.select(case)
+    assert whole.subsets["proven"].all() and not whole.notes
+    monkeypatch.setattr(sys.modules["plantwide.analysis.selection.select"], "_WORK_PER_SIZE", 1)
+    short, least = pw.select(case), whole.subsets["loss"]
+    left = short.subsets[~short.subsets["proven"]]
+    assert f"cut short at size {left['size'].min()}" in short.notes[0]
+    assert (short.subsets["loss"] * (1 - short.subsets["gap"]) <= least * (1 + 1e-6)).all()
+    assert pw.select(case, left["size"].min()).subsets["proven"].all()

@@ -19,7 +19,15 @@ from plantwide.model.plant import by_name, names, sizes
 from plantwide.model.point import Optimum
 
 _RATIONAL = {"add", "sub", "mul", "div", "neg", "sq", "inv", "twice"}
-_PIECEWISE = {"fmin", "fmax", "floor", "lt", "le", "if_else_zero", "call"}  # what a table turns into
+_PIECEWISE = {
+    "fmin",
+    "fmax",
+    "floor",
+    "lt",
+    "le",
+    "if_else_zero",
+    "call",
+}  # what a table turns into
 _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
@@ -116,7 +124,7 @@ def _tape(label: str, expression: Expr, variables: Expr) -> list[Any]:
         else:
             used = operation.removeprefix("const")
             if operation in _PIECEWISE:
-                used = f"a look-up table, a limit or a switch ({used})"
+                used = "a look-up table or another piecewise function, such as fmax or if_else"
             raise InputError(
                 f"{label} uses {used}, and elimination needs polynomial "
                 "or rational equations; linear invariants work for any plant"

@@ -67,7 +67,9 @@ class Method:
         if self.pattern is not None:
             return self._best_polished(local, allowed, sizes, deadline)
         information = Information(local)
-        entries, bound = best_subsets(information, allowed, sizes, self.best, deadline, self.most_work)
+        entries, bound = best_subsets(
+            information, allowed, sizes, self.best, deadline, self.most_work
+        )
         gaps = {subset: _gap(loss, bound) for loss, subset in entries}
         return [
             Choice(np.array(subset), information.combination(np.array(subset)), not gap, gap)

@@ -156,7 +156,9 @@ def with_check(selection: Selection, check: Check) -> Selection:
             f"the optimum has other active constraints at {', '.join(elsewhere)}; the local loss "
             "does not hold there, and a structure may need an override: see `plantwide regions`",
         )
-    return replace(selection, subsets=subsets, nonlinear=cases, warnings=tuple(warnings), notes=notes)
+    return replace(
+        selection, subsets=subsets, nonlinear=cases, warnings=tuple(warnings), notes=notes
+    )
 
 
 def _problems(cases: pd.DataFrame) -> Iterator[str]:

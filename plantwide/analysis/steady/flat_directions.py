@@ -1,10 +1,8 @@
 """Directions in which a steady state can move at no cost, and a signal to hold in each.
 
-A level that is made of several states is one, and so are two inputs that do the same job for
-free. `inventories` has the simpler case of a state, or a sum of states, that integrates.
+Each of the `composite_levels` is one, and so are two inputs that do the same job for free.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,18 +12,18 @@ import numpy as np
 from plantwide.analysis.derivatives import balance_jacobian, jacobian
 from plantwide.analysis.steady.inventories import (
     MOST_STATES_FOR_SUMS,
+    SEEN,
     absent_states,
+    composite_levels,
+    generic_point,
     holdups,
-    inventory_weights,
+    most_moved,
     null_space,
-    pivots,
 )
-from plantwide.model.algebra import Array, column, divisor, scaled_rows
-from plantwide.model.plant import Plant, names, sizes, values
+from plantwide.model.algebra import Array, column, scaled_rows
+from plantwide.model.plant import Plant, sizes, values
 from plantwide.model.point import SteadyState
 
-_NEARBY = 1e-3  # of each variable's size
-_SEEN = 1e-3  # of a signal's gradient: how much a direction must move it for it to serve
 _AT_GUESS = 1e-4  # of a signal's size
 
 
@@ -45,11 +43,11 @@ def flat_signals(plant: Plant) -> tuple[FlatSignal, ...]:
     """
     if len(plant.states) > MOST_STATES_FOR_SUMS:
         return ()
-    point = _generic_point(plant)
+    point = generic_point(plant)
     size = sizes(plant.states + plant.inputs)
     balances = np.nan_to_num(balance_jacobian(point, "xu")) * size
     idle = absent_states(plant) | holdups(plant, np.r_[point.x, point.u])
-    found = [*_levels(point, balances, idle), *_spare_inputs(plant, balances, idle)]
+    found = [*composite_levels(plant), *_spare_inputs(plant, balances, idle)]
     if not found:
         return ()
     guesses = map(values, (plant.states, plant.inputs, plant.disturbances))
@@ -79,34 +77,6 @@ def flat_notes(point: SteadyState) -> list[str]:
     return [f"held as at the guesses, since other values cost the same: {', '.join(settings)}"]
 
 
-def _generic_point(plant: Plant) -> SteadyState:
-    """A point beside the guesses, at which no term vanishes because a number happens to be zero."""
-    generator, vectors = np.random.default_rng(0), []
-    for group in (plant.states, plant.inputs, plant.disturbances, plant.parameters):
-        move = _NEARBY * sizes(group) * generator.uniform(0.1, 1, len(group))
-        room = values(group) + move <= [variable.upper for variable in group]
-        vectors.append(values(group) + np.where(room, move, -move))
-    return SteadyState(plant, *vectors)
-
-
-def _levels(point: SteadyState, balances: Array, idle: Array) -> list[str]:
-    """A signal for each way to move the states alone that changes no rate and not the cost."""
-    plant, columns = point.plant, np.flatnonzero(~idle)
-    size = sizes(plant.states)[columns]
-    fixed = ["cost", *(c.signal for c in plant.constraints if c.equality)]
-    others = np.nan_to_num(jacobian(point, fixed, "x"))[:, columns] * size
-    directions = null_space(scaled_rows(np.vstack([balances[:, columns], others])))
-    if not directions.size or inventory_weights(point).shape[1] > idle.sum():
-        return []
-    states = [plant.states[i].name for i in columns]
-    for candidates in (names(plant.sensors), states):
-        gradients = np.nan_to_num(jacobian(point, candidates, "x"))[:, columns] * size
-        moves = gradients @ directions / divisor(np.linalg.norm(gradients, axis=1))[:, None]
-        if len(moves) and np.linalg.matrix_rank(moves, tol=_SEEN) == directions.shape[1]:
-            break
-    return _most_moved(candidates, moves)
-
-
 def _spare_inputs(plant: Plant, balances: Array, idle: Array) -> list[str]:
     """An input for each way to move only variables that neither cost nor constraints contain."""
     symbols, n_x = plant.symbols(), len(plant.states)
@@ -123,8 +93,4 @@ def _spare_inputs(plant: Plant, balances: Array, idle: Array) -> list[str]:
         return []
     basis, strengths, _ = np.linalg.svd(moves, full_matrices=False)
     inputs = [v.name for v, unpriced in zip(plant.inputs, free[n_x:], strict=True) if unpriced]
-    return _most_moved(inputs, basis[:, strengths > _SEEN])
-
-
-def _most_moved(signals: Sequence[str], moves: Array) -> list[str]:
-    return [signals[i] for i in sorted(pivots(moves))]
+    return most_moved(inputs, basis[:, strengths > SEEN])

@@ -1,25 +1,36 @@
-"""Which states integrate, as a level does: no steady state fixes them, so some loop must."""
+"""Levels, and other inventories that integrate: no steady state fixes them, so some loop must."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
+from itertools import compress
 
 import casadi as ca
 import numpy as np
 
 from plantwide.analysis.derivatives import balance_jacobian, jacobian
-from plantwide.model.algebra import Array, row_sizes, scaled_rows
-from plantwide.model.plant import Plant, sizes, values
+from plantwide.model.algebra import Array, divisor, row_sizes, scaled_rows
+from plantwide.model.plant import Plant, names, sizes, values
 from plantwide.model.point import SteadyState
 
 _SINGULAR = 1e-11  # a singular value of scaled equations
 NEGLIGIBLE = 1e-8  # of the largest term in an equation
+_NEARBY = 1e-3  # of each variable's size
+SEEN = 1e-3  # of a signal's gradient: how much a direction must move it for it to serve
 MOST_STATES_FOR_SUMS = 200  # beyond that, an optimum is not worth a dense decomposition
+
+
+def levels_to_hold(point: SteadyState, held: Sequence[str] = ()) -> list[str]:
+    """The signals that still integrate while those `held` are constant: states, or sensors."""
+    states = compress(names(point.plant.states), integrating_states(point, held))
+    return [*states, *(name for name in composite_levels(point.plant) if name not in held)]
 
 
 def integrating_states(point: SteadyState, unless_in: Sequence[str] = ()) -> Array:
     """A mask of the states that change no balance at `point`, and none of the signals named.
 
     Where a sum of states does that, as the levels of two connected tanks do, it marks one of them.
+    It marks none for a level of a mixture, since moving one amount alone changes the composition.
     """
     plant = point.plant
     rows = np.vstack([balance_jacobian(point, "xu"), jacobian(point, unless_in, "xu")])
@@ -29,6 +40,33 @@ def integrating_states(point: SteadyState, unless_in: Sequence[str] = ()) -> Arr
     if inventory_weights(point).shape[1] > marked.sum():
         marked[_one_of_each_sum(terms, ~marked)] = True
     return np.asarray(marked)
+
+
+@lru_cache(maxsize=8)
+def composite_levels(plant: Plant) -> tuple[str, ...]:
+    """A signal for each level that is no state or fixed sum of states: a sensor, if one sees it.
+
+    The level of a mixture is one: its amounts and its energy can move together, in proportions
+    that depend on the state, and change no rate and not the cost.
+    """
+    if len(plant.states) > MOST_STATES_FOR_SUMS:
+        return ()
+    point = generic_point(plant)
+    idle = absent_states(plant) | holdups(plant, np.r_[point.x, point.u])
+    columns = np.flatnonzero(~idle)
+    size = sizes(plant.states)[columns]
+    fixed = ["cost", *(c.signal for c in plant.constraints if c.equality)]
+    rows = np.vstack([balance_jacobian(point, "x"), jacobian(point, fixed, "x")])
+    directions = null_space(scaled_rows(np.nan_to_num(rows)[:, columns] * size))
+    if not directions.size or inventory_weights(point).shape[1] > idle.sum():
+        return ()
+    states = [plant.states[i].name for i in columns]
+    for candidates in (names(plant.sensors), states):
+        gradients = np.nan_to_num(jacobian(point, candidates, "x"))[:, columns] * size
+        moves = gradients @ directions / divisor(np.linalg.norm(gradients, axis=1))[:, None]
+        if len(moves) and np.linalg.matrix_rank(moves, tol=SEEN) == directions.shape[1]:
+            break
+    return tuple(most_moved(candidates, moves))
 
 
 def inventory_weights(point: SteadyState, of: str = "x") -> Array:
@@ -95,6 +133,21 @@ def holdups(plant: Plant, near: Array) -> Array:
     integrates = (np.arange(n_x) < n) & (np.diag(terms) == 0)
     costless = jacobian(point, ["cost"], "x")[0] * x == 0
     return np.asarray(integrates & divides.all(axis=0) & terms.any(axis=0) & costless)
+
+
+def generic_point(plant: Plant) -> SteadyState:
+    """A point beside the guesses, at which no term vanishes because a number happens to be zero."""
+    generator, vectors = np.random.default_rng(0), []
+    for group in (plant.states, plant.inputs, plant.disturbances, plant.parameters):
+        move = _NEARBY * sizes(group) * generator.uniform(0.1, 1, len(group))
+        room = values(group) + move <= [variable.upper for variable in group]
+        vectors.append(values(group) + np.where(room, move, -move))
+    return SteadyState(plant, *vectors)
+
+
+def most_moved(signals: Sequence[str], moves: Array) -> list[str]:
+    """For each column of `moves`, which has a row for each signal, the one that stands for it."""
+    return [signals[i] for i in sorted(pivots(moves))]
 
 
 def _one_of_each_sum(terms: Array, among: Array) -> Array:

@@ -7,13 +7,12 @@ solves [∂f/∂w; ∂s/∂w] dw = [0; ds]. `ReducedModel` has it in numbers, at
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import compress
 
 import casadi as ca
 import numpy as np
 
 from plantwide.analysis.derivatives import balance_jacobian, jacobian, lagrangian_hessian
-from plantwide.analysis.steady.inventories import NEGLIGIBLE, integrating_states
+from plantwide.analysis.steady.inventories import NEGLIGIBLE, levels_to_hold
 from plantwide.errors import InputError, SolveError, check_known
 from plantwide.model.algebra import Array, Expr, column, row_sizes
 from plantwide.model.plant import names, sizes
@@ -174,16 +173,16 @@ def _check_count(point: SteadyState, free: Sequence[str], held: Sequence[str]) -
 
 
 def _not_fixed(point: SteadyState, specified: Sequence[str]) -> SolveError:
-    levels = ", ".join(compress(names(point.plant.states), integrating_states(point, specified)))
+    levels = ", ".join(levels_to_hold(point, specified))
     advice = f"hold {levels}, which integrates" if levels else "choose others"
     return SolveError(f"{', '.join(specified)} do not fix the steady state; {advice}")
 
 
 def _why_no_gains(point: SteadyState, held: Mapping[str, str]) -> str:
-    levels = np.flatnonzero(integrating_states(point, list(held)))
-    if held and not levels.size:
+    levels = levels_to_hold(point, list(held))
+    if held and not levels:
         return f"{', '.join(held.values())} cannot hold {', '.join(held)} constant; choose others"
-    state = repr(point.plant.states[levels[0]].name) if levels.size else "a state"
+    state = repr(levels[0]) if levels else "a state"
     return (
         f"the plant has no steady-state gains, because {state} integrates; "
         "name the input that holds it in `held`, or close that loop in the plant"

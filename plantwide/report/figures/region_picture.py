@@ -25,7 +25,9 @@ _NUMBER: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
 _BAR_TINT = 0.65  # a stretch too narrow for its number is known by its colour alone
 _ROOM_FOR_NUMBER = 0.02  # of a bar
 # Beyond the colours of the lines, which would repeat: five hues in each of four shades.
-_MORE = [to_hex(colormaps["tab20b"](4 * hue + shade)) for shade in range(4) for hue in (2, 1, 4, 3, 0)]
+_MORE = [
+    to_hex(colormaps["tab20b"](4 * hue + shade)) for shade in range(4) for hue in (2, 1, 4, 3, 0)
+]
 _PALETTE = [*dict.fromkeys(line_style(index)[0] for index in range(len(_MORE))), *_MORE]
 _GRID = np.linspace(0, 1, 300)
 
