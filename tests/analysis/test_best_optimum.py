@@ -292,4 +292,4 @@ def test_the_command_notes_an_optimum_beyond_a_trip(cli, tmp_path):
         "    m.minimize((x - 3) ** 2)\n"
         "    return m.build()\n"
     )
-    assert "lies 1 beyond the trip too_hot" in cli("optimize", source).stderr
+    assert "lies 1 beyond the trip too_hot" in cli("optimize", source).err

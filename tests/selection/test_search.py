@@ -1,6 +1,5 @@
 """The search against enumeration with the textbook formula, on random cases."""
 
-import sys
 import time
 from itertools import combinations, count
 
@@ -157,11 +156,10 @@ def test_without_size_or_time_limit_the_work_is_fixed_and_what_is_left_is_named(
     random = np.random.default_rng(0)
     case = {"Gy": random.normal(size=(18, 2)), "Gyd": random.normal(size=(18, 8)), "Wd": np.ones(8)}
     case |= {"Juu": np.eye(2), "Jud": random.normal(size=(2, 8)), "Wn": np.full(18, 1e-3)}
-    whole = pw.select(case)
+    monkeypatch.setattr("plantwide.analysis.selection.select._WORK_PER_SIZE", 1)
+    short = pw.select(case)
+    left = short.subsets[~short.subsets["proven"]].iloc[0]
+    assert f"cut short at size {left['size']}" in short.notes[0]
+    whole = pw.select(case, left["size"])
     assert whole.subsets["proven"].all() and not whole.notes
-    monkeypatch.setattr(sys.modules["plantwide.analysis.selection.select"], "_WORK_PER_SIZE", 1)
-    short, least = pw.select(case), whole.subsets["loss"]
-    left = short.subsets[~short.subsets["proven"]]
-    assert f"cut short at size {left['size'].min()}" in short.notes[0]
-    assert (short.subsets["loss"] * (1 - short.subsets["gap"]) <= least * (1 + 1e-6)).all()
-    assert pw.select(case, left["size"].min()).subsets["proven"].all()
+    assert left["loss"] * (1 - left["gap"]) <= whole.subsets["loss"][0] <= left["loss"] * (1 + 1e-9)

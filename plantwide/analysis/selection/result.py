@@ -87,7 +87,9 @@ def tabulated(
             tables.append(H)
     notes = _assumed(problem.optimum) if problem.optimum else []
     if how.most_work < math.inf and how.name == "exact" and how.pattern is None:
-        notes += _cut_short([row["size"] for row in rows if not row["proven"]])
+        notes += _cut_short(
+            [len(c.subset) for entry in found for c in entry.choices if not c.proven]
+        )
     return Selection(pd.DataFrame(rows), tuple(tables), local, problem.unit, notes=tuple(notes))
 
 
@@ -95,12 +97,12 @@ def _cut_short(sizes: Sequence[int]) -> list[str]:
     if not sizes:
         return []
     return [
-        f"the search was cut short at size {as_runs(sizes)}: those subsets are the best found, and "
+        f"the search was cut short at size {_as_runs(sizes)}: those subsets are the best found, and "
         "`gap` says how much less another could lose; give a time limit to search for longer"
     ]
 
 
-def as_runs(numbers: Iterable[int]) -> str:
+def _as_runs(numbers: Iterable[int]) -> str:
     """Whole numbers as text, such as "3, 6 to 9"."""
     ordered = np.unique(list(numbers))
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
