@@ -97,8 +97,8 @@ def _cut_short(sizes: Sequence[int]) -> list[str]:
     if not sizes:
         return []
     return [
-        f"the search was cut short at size {_as_runs(sizes)}: those subsets are the best found, and "
-        "`gap` says how much less another could lose; give a time limit to search for longer"
+        f"the search was cut short at size {_as_runs(sizes)}: those are the best subsets found; "
+        "`gap` says how much less another could lose. Give a time limit to search for longer"
     ]
 
 
