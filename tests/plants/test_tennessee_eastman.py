@@ -209,6 +209,12 @@ def test_far_points_get_the_better_optimum_or_are_shown_infeasible(plant, optimi
     assert found.cost == pytest.approx(optimizer.solve(d, optimum.p, optimum).cost)
 
 
+def test_the_dearer_optimum_is_not_lost_where_it_becomes_the_cheaper(plant, optimum):
+    d = values(plant.with_values({"G_order": 63.8}).disturbances)
+    found = Optimizer(plant, spread=False).solve(d, optimum.p, optimum)
+    assert "XMV11.upper" in found.active and "XMV5.lower" in found.others[0].active
+
+
 def test_a_level_of_a_mixture_is_named_where_it_needs_a_loop(optimum):
     with pytest.raises(pw.PlantwideError, match="'XMEAS15' integrates"):
         pw.steady_gains(optimum, ["cost"], held={"XMEAS12": "XMV7"})

@@ -93,6 +93,12 @@ class Optimizer:
                 raise self._failed[given.tobytes()]
             if not known and not (found and found[0].number == seeds[0].number):
                 found = self._searched(given, found, seeds[:1])
+            elif not known:
+                # A dearer branch may have ended only where it folds into a cheaper one.
+                numbers = {branch.number for branch in found}
+                found = self._beyond_ends(
+                    given, found, [b for b in nearby if b.number not in numbers]
+                )
             return self._best(found)
 
     def between(self, d: Array, p: Array, neighbours: Sequence[Optimum]) -> Optimum:
@@ -173,14 +179,21 @@ class Optimizer:
         points = ((seed.number, self._local.continued(seed.point, given)) for seed in seeds)
         return [_Branch(number, p) for number, p in points if p and self._reachable(p)]
 
+    def _beyond_ends(
+        self, given: Array, known: Sequence[_Branch], ended: Sequence[_Branch]
+    ) -> list[_Branch]:
+        """`known`, and what IPOPT reaches from each branch that has `ended`."""
+        found = list(known)
+        for branch in ended:
+            points = self._minima(branch.point.w, given, [b.point for b in found])
+            found += self._new_branches(points)
+        return found
+
     def _searched(
         self, given: Array, known: Sequence[_Branch], ended: Sequence[_Branch] = ()
     ) -> list[_Branch]:
         """`known`, and what IPOPT adds from a branch that has `ended`, and from all starts."""
-        found, failure = list(known), None
-        for branch in ended:
-            points = self._minima(branch.point.w, given, [b.point for b in found])
-            found += self._new_branches(points)
+        found, failure = self._beyond_ends(given, known, ended), None
         if len(self._starts) or not found:
             for start in self._guesses(given):
                 points = self._minima(start, given, [b.point for b in found])
