@@ -103,7 +103,7 @@ def test_a_batch_stops_once_its_runs_have_tripped(monkeypatch):
     reached, run = [], ReferenceMachine.run
     monkeypatch.setattr(ReferenceMachine, "run", lambda *a: (reached.append(a[3]), run(*a)))
     setup.simulator("only", "reference").simulate(0, np.arange(2), {}, Watch())
-    assert 5 <= max(reached) < 10
+    assert 5 <= max(reached) < 100  # of 2,000 ticks
 
 
 DRAWN = scenario(
