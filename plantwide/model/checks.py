@@ -1,12 +1,13 @@
 """What `Model` refuses: bad names and numbers, and expressions that are no index-1 model."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import casadi as ca
+import numpy as np
 
 from plantwide.errors import InputError, shown
-from plantwide.model.algebra import Expr, column, symbolic
+from plantwide.model.algebra import Expr, column, entries, symbolic
 from plantwide.model.plant import RESERVED
 from plantwide.model.symbolic import MX_ADVICE, NAN_ADVICE, holds_nan
 
@@ -42,6 +43,29 @@ def as_scalar(value: Expr) -> Expr:
     if expression.shape != (1, 1):
         raise InputError(f"the expression has shape {expression.shape}; give a scalar")
     return ca.densify(expression)
+
+
+def as_scalars(value: Expr) -> list[Expr]:
+    """The entries of a vector or a list. Anything else is one entry."""
+    if isinstance(value, ca.SX | ca.DM):
+        return entries(value)
+    if isinstance(value, np.ndarray | list | tuple):
+        return [entry for item in value for entry in as_scalars(item)]
+    return [value]
+
+
+def as_numbers(field: str, given: float | Iterable[float], count: int | None = None) -> list[float]:
+    """The numbers of an argument. With `count`, one number stands for so many."""
+    if isinstance(given, ca.DM):
+        given = given.elements()
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        if count is None:
+            raise InputError(f"{field} is {given!r}; give a list, with a number for each state")
+        return [as_number(field, given)] * count
+    numbers = [as_number(field, number) for number in given]
+    if not numbers or len(numbers) != (count or len(numbers)):
+        raise InputError(f"{field} has {len(numbers)} numbers; give one for each state")
+    return numbers
 
 
 def is_comparison(value: Expr) -> bool:

@@ -53,6 +53,19 @@ def test_a_linear_part_responds_as_python_control_says(name):
         assert found(s) == pytest.approx(expected[np.ix_([0, -1], [0, -1])], abs=1e-9)
 
 
+@pytest.mark.parametrize("size", [1e-7, 1e9])
+def test_a_linear_part_runs_in_any_units(size):
+    m = pw.Model("units")
+    u, d = m.input("u", size, lower=0, upper=9 * size), m.disturbance("d", 0.3 * size)
+    system = control.tf(1, [7, 11, 3.3, 0.7])
+    y = m.linear(system, u + d)
+    m.measure("y", y)
+    m.minimize((y / size - 2) ** 2)
+    run = trace(m.build(), disturbances=step(to=1.3 * size, at=1.0))[1.0:]
+    expected = 2 + control.step_response(system, run.index.to_numpy() - 1).outputs
+    assert run["y"].to_numpy() / size == pytest.approx(expected, abs=1e-4)
+
+
 def test_integrators_in_one_row_are_one_level():
     m, u, d = begun()
     level = m.linear(control.tf([[[-1], [2]]], [[[1, 0], [3, 1, 0]]]), ca.vertcat(u, d))

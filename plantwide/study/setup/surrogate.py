@@ -58,8 +58,8 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
         own_score += _DOUBTFUL * ca.fmax(lowest - own[0], 0.0)
         result = own if result is None else ca.if_else(own_score < score, own, result)
         score = own_score if score is None else ca.fmin(own_score, score)
-    result[0] = clip(result[0], lowest, highest)
-    return ca.Function("optimum", [symbol], [result])
+    cost, *rest = entries(result)
+    return ca.Function("optimum", [symbol], [column([clip(cost, lowest, highest), *rest])])
 
 
 def _band(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
