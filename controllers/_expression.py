@@ -59,6 +59,8 @@ _OPERATORS: dict[str, Callable[..., pw.Expr]] = {
     **_OF_ONE,
     **_SELECTORS,
 }
+_PARTIAL = {"Div", "Pow", "sqrt", "log", "log10"}
+_HIDING = {*_SELECTORS, "Lt", "LtE", "Gt", "GtE", "Eq", "NotEq"}
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,11 @@ def value_of(tree: Tree, signals: pw.Signals, *, checked: bool = False) -> pw.Ex
         return ca.SX(signals[tree] if isinstance(tree, str) else tree)
     operands = [value_of(operand, signals, checked=checked) for operand in tree.operands]
     value = _OPERATORS[tree.name](*operands)
+    # NaN must reach the output, where it fails the run. A condition may guard its two choices.
+    tested = operands[:1] if tree.name == "IfExp" else operands if tree.name in _HIDING else []
+    for operand, result in zip(tree.operands, tested, strict=False):
+        if _may_be_nan(operand):
+            value = ca.if_else(ca.fabs(result) <= math.inf, value, result)
     if checked and value.is_constant() and not value.is_regular():
         raise pw.InputError(
             "a part of it is infinite or not a number; look for a huge power, a division by zero, "
@@ -129,6 +136,13 @@ def passing(tree: Tree, signal: str) -> Tree:
         if len(having) == 1:
             return passing(having[0], signal)
     return Operation(tree.name, tuple(passing(operand, signal) for operand in tree.operands))
+
+
+def _may_be_nan(tree: Tree) -> bool:
+    """Whether finite signals can make it NaN."""
+    if not isinstance(tree, Operation):
+        return False
+    return tree.name in _PARTIAL or any(map(_may_be_nan, tree.operands))
 
 
 def _bare(token: re.Match[str], leaves: list[str | float]) -> str:

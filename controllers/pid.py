@@ -71,6 +71,13 @@ class PI(pw.Block):
             raise pw.InputError(
                 f"period is {self.period:g}; give a multiple of the sample time, {dt:g}"
             )
+        for u in (u for u in optimum.plant.inputs if u.name == self.mv):
+            above = self.lower is not None and self.lower > u.upper
+            if above or (self.upper is not None and self.upper < u.lower):
+                raise pw.InputError(
+                    f"lower and upper leave {u.name} nothing; give limits that overlap its own, "
+                    f"{u.lower:g} to {u.upper:g}"
+                )
         return self
 
     def reads(self) -> Sequence[str]:

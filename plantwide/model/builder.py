@@ -138,7 +138,8 @@ class Model:
         an expression in the parameters.
         """
         if len(scalars := as_scalars(value)) > 1:
-            return column(self.delay(each, time) for each in scalars)
+            delayed = column(self.delay(each, time) for each in scalars)
+            return delayed.reshape(value.shape) if isinstance(value, ca.SX) else delayed
         with located("delay"):
             value, length = as_scalar(value), self._length_of_delay(time)
             if length.is_zero() or value.is_constant():
@@ -146,9 +147,8 @@ class Model:
             (guess,), (size,) = self._declared.at_guesses(value)
         delay = DeadTime(f"delay{len(self._declared.dead_times) + 1}")
         self._declared.dead_times.append(delay)
-        # A guess also gives a state its size, which a deviation variable's zero would not.
-        guess = guess if abs(guess) > 0.01 * size else 0.01 * size
-        states = column(self._declared.add("state", Variable(name, guess)) for name in delay.states)
+        variables = (Variable(name, guess, least_size=0.01 * size) for name in delay.states)
+        states = column(self._declared.add("state", variable) for variable in variables)
         self.derivative(states, pade_rates(states, value, length))
         self._declared.outputs |= dict(
             zip(map(Output, delay.outputs), (value, length), strict=True)
@@ -166,9 +166,13 @@ class Model:
             v = column(map(as_scalar, as_scalars(inputs)))
             if v.numel() != b.shape[1]:
                 raise InputError(f"got {v.numel()} input(s); the system takes {b.shape[1]}")
-            guesses = state_guesses(a, b, *self._declared.at_guesses(v))
+            guesses, sizes = state_guesses(a, b, *self._declared.at_guesses(v))
         self._n_systems += 1
-        x = self.states(f"linear{self._n_systems}_x", guesses) if len(a) else column([])
+        variables = (
+            Variable(f"linear{self._n_systems}_x{k + 1}", guesses[k], least_size=float(sizes[k]))
+            for k in range(len(a))
+        )
+        x = column(self._declared.declare("state", variable) for variable in variables)
         both = ca.mtimes(ca.sparsify(ca.DM(np.block([[a, b], [c, d]]))), column([x, v]))
         if len(a):
             self.derivative(x, both[: len(a)])
@@ -277,7 +281,7 @@ class Model:
 
     def _length_of_delay(self, time: Expr) -> Expr:
         if not isinstance(time, ca.SX):
-            number = time.item() if isinstance(time, np.generic) else time
+            number = float(time) if isinstance(time, np.generic | ca.DM) else time
             time = parse_time(number, self._time_unit)
         length = as_scalar(time)
         for symbol in ca.symvar(length):

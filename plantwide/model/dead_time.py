@@ -48,7 +48,9 @@ def with_delayed_inputs(plant: Plant, times: Mapping[str, float]) -> Plant:
     for number, delay in enumerate(delays):
         index = names(plant.inputs).index(delay.input)
         variable, time = plant.inputs[index], times[delay.input]
-        states += [Variable(name, variable.value or 0.01 * variable.size) for name in delay.states]
+        states += [
+            Variable(name, variable.value, least_size=variable.size) for name in delay.states
+        ]
         rates.append(pade_rates(q[:, number], u[index], time))
         outputs += [u[index], time]
         received[index] = q[-1, number]

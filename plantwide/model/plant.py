@@ -30,12 +30,14 @@ class Variable:
     upper: float = math.inf
     unit: str = ""
     note: str = ""
+    least_size: float = 0.0
+    """For a state whose guess no user gives, and which may be zero in any units."""
 
     @property
     def size(self) -> float:
         """A typical magnitude, against which errors and steps are judged."""
         span = self.upper - self.lower
-        return abs(self.value) or (span if 0 < span < math.inf else 1.0)
+        return max(abs(self.value), self.least_size) or (span if 0 < span < math.inf else 1.0)
 
 
 @dataclass(frozen=True)

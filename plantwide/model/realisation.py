@@ -29,19 +29,16 @@ def matrices(system: Any) -> tuple[Array, Array, Array, Array]:
     return found
 
 
-def state_guesses(a: Array, b: Array, inputs: Array, sizes: Array) -> Array:
-    """The steady state at the `inputs`, whose typical `sizes` are given too.
-
-    A guess is also a state's size. So one that is zero at steady state gets a hundredth of what
-    the inputs could make of it, unless it is the starting level of an integrator.
-    """
-    steady = np.linalg.lstsq(a, -b @ inputs)[0]
-    if not a.size or np.linalg.matrix_rank(a) < len(a):
-        return np.where(np.abs(steady) > 1e-9 * np.abs(steady).max(initial=0.0), steady, 0.0)
-    frequencies = np.abs(np.linalg.eigvals(a)) * np.exp(1.2j)  # beside the axis, for resonances
+def state_guesses(a: Array, b: Array, inputs: Array, sizes: Array) -> tuple[Array, Array]:
+    """The steady state at the `inputs`, and the states' least sizes, given those of the inputs."""
+    poles = np.abs(np.linalg.eigvals(a))
+    rates = poles[poles > 1e-7 * poles.max(initial=0.0)]
+    # Beside the imaginary axis, so that neither an integrator nor a resonance is infinite.
+    frequencies = (rates if rates.size else np.ones(1)) * np.exp(1.2j)
     responses = [np.linalg.solve(s * np.eye(len(a)) - a, b) for s in frequencies]
     least = 0.01 * np.abs(responses).max(axis=0) @ np.maximum(sizes, np.abs(inputs))
-    return np.asarray(np.where(np.abs(steady) > least, steady, least))
+    steady = np.linalg.lstsq(a, -b @ inputs)[0]
+    return np.where(np.abs(steady) > 1e-9 * least, steady, 0.0), least
 
 
 def _of_transfer_matrix(system: Any) -> tuple[Array, Array, Array, Array]:

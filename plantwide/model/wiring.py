@@ -163,6 +163,8 @@ def _check_reads(plant: Plant, blocks: Sequence[Block], writers: Collection[str]
                         f"{name!r} is not measured; read a sensor ({', '.join(sensors[:8])}), add "
                         f"m.measure to the plant, or read 'true.{name}' for an ideal reference"
                     )
+                if (whole := name.partition(".")[0]) in [*sensors, *inputs]:
+                    raise InputError(f"{name!r}: a signal has no attributes; write {whole}")
                 misspelt = get_close_matches(name, readable, cutoff=0.9)
                 if "." in name and not name.startswith(_PREFIXES) and not misspelt:
                     raise InputError(

@@ -75,7 +75,11 @@ def _plant(plant: "Plant") -> Description:
     tables = {}
     for title, (items, headings) in groups.items():
         if shown := [row for row in map(vars, items) if row["name"] not in hidden]:
-            table = pd.DataFrame(shown).rename(columns=headings)
+            table = (
+                pd.DataFrame(shown)
+                .drop(columns="least_size", errors="ignore")
+                .rename(columns=headings)
+            )
             empty = table.isna() | table.isin(["", float("inf"), -float("inf")])
             tables[title] = table.loc[:, ~empty.all()]
     units = f"Time is in {plant.time_unit}, and the cost in {plant.units['cost']}."

@@ -47,7 +47,7 @@ def test_names_of_all_kinds():
     [
         ("2 * levl", "unknown signal 'levl'; did you mean 'level'"),
         ("aplied.q", "did you mean 'applied.q'"),
-        ("level.__class__", "no block writes 'level.__class__'"),
+        ("level.__class__", "a signal has no attributes"),
         ("(level).real", "'.' cannot be at character 8"),
         ("open(level)", "unknown function 'open'; use one of min, max"),
         ("(level)(1)", "cannot read"),
@@ -193,3 +193,9 @@ def test_the_text_stays_text_in_a_page_and_in_a_tuned_file(tmp_path):
     again = pw.load_scenario(tmp_path / "out" / "scenario.toml").structures
     assert again["own-tuned"][1] == again["own"][1]
     assert "<b>v" not in pw.to_html(tuned.comparison)
+
+
+@pytest.mark.parametrize("value", ["max(sqrt(-1 - y), 1)", "1 if sqrt(-1 - y) > 0 else 2"])
+def test_nan_is_not_hidden(value):
+    blocks = [{"block": "formula", "output": "u", "value": value}]
+    assert "not finite" in pw.run(scenario(lags(2.0), blocks)).summary["reason"].item()

@@ -38,14 +38,14 @@ def setup():
     return Setup(pw.load_scenario(study(costly(), LOOP)))
 
 
-def test_it_takes_nearly_every_tick_and_a_run_does_not_depend_on_its_neighbours(setup):
+def test_it_takes_most_ticks_and_a_run_does_not_depend_on_its_neighbours(setup):
     watch, found = Watch(marks=[1500], slots=["raw_loss", "step_budget"]), []
     for lanes in (1, 4):
         simulator = Simulator(setup.experiment, setup.blocks("only"), setup.integrator, lanes=lanes)
         found.append(simulator.simulate(0, np.arange(4), {}, watch).marked[:, 0])
     assert np.array_equal(*found)
     other_steps = 100_000 + 300 * 1500 - found[0][:, 1]
-    assert 0 < other_steps.min() <= other_steps.max() < 150
+    assert 0 < other_steps.min() <= other_steps.max() < 750
 
 
 def test_it_agrees_with_sundials():
@@ -79,3 +79,18 @@ def test_a_tight_tolerance_goes_without_it():
     assert not any(
         name.startswith("opening.") for name in tight.simulator("only").loop.program.index
     )
+
+
+@pytest.mark.parametrize("flow", [1.0, 8.0])
+def test_a_quick_state_in_a_quadratic_cost_has_its_closed_form(flow):
+    m = pw.Model("mixer")
+    q, d = m.input("q", 1.0, lower=0.1, upper=30), m.disturbance("d", 1.0)
+    c, slow = m.state("c", 1.0), m.state("slow", 0.0)
+    m.derivative(c, q * (d - c))
+    m.derivative(slow, -sum(ca.sin(slow / k) / k**2 for k in range(1, 260)) / 3000)
+    m.minimize((c - d) ** 2 + 1e-12 * (q - 1) ** 2)
+    flows = [{"block": "formula", "output": "q", "value": str(flow)}]
+    keys = {"duration": 3000, "sample_time": 1, "disturbances": step(to=2.0, at=10)}
+    setup = Setup(pw.load_scenario(study(m.build(), flows, **keys)))
+    assert "opening.0" in setup.simulator("only").loop.program.index
+    assert pw.compare(setup.scenario).summary["loss"].item() == pytest.approx(0.5 / flow, rel=1e-3)

@@ -53,12 +53,13 @@ def test_a_linear_part_responds_as_python_control_says(name):
         assert found(s) == pytest.approx(expected[np.ix_([0, -1], [0, -1])], abs=1e-9)
 
 
+@pytest.mark.parametrize("offset", [0.0, 2.0])
 @pytest.mark.parametrize("size", [1e-7, 1e9])
-def test_a_linear_part_runs_in_any_units(size):
+def test_a_linear_part_runs_in_any_units(size, offset):
     m = pw.Model("units")
     u, d = m.input("u", size, lower=0, upper=9 * size), m.disturbance("d", 0.3 * size)
     system = control.tf(1, [7, 11, 3.3, 0.7])
-    y = m.linear(system, u + d)
+    y = m.linear(system, u + d - 0.65 * offset * size) + offset * size
     m.measure("y", y)
     m.minimize((y / size - 2) ** 2)
     run = trace(m.build(), disturbances=step(to=1.3 * size, at=1.0))[1.0:]

@@ -221,3 +221,14 @@ def test_each_environment_of_a_vector_starts_anew_after_its_own_trip():
     assert [s[2].tolist() for s in steps] == [[True, False]] + [[False, False]] * 4
     assert np.argwhere([s[3] for s in steps]).tolist() == [[2, 1], [4, 0]]
     assert [s[1][0] for s in steps[1:]] == [0.0, *(s[1][1] for s in steps[:3])]
+
+
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+def test_a_trip_that_is_not_a_number_fails_the_run(engine):
+    m = pw.Model("blind")
+    x, u, d = m.state("x", 0.0), m.input("u", 0.0, lower=-1, upper=1), m.disturbance("d", 0.0)
+    m.derivative(x, u + d - x)
+    m.trip("high", (0.5 - x) ** 0.5 - 9)
+    m.minimize(x**2)
+    (row,) = pw.run(scenario(m.build(), disturbances=step()), engine=engine).summary.itertuples()
+    assert row.failed == 1 and "trip.high" in row.reason

@@ -7,6 +7,7 @@ import numpy as np
 
 from plantwide.engine.integrators.methods import Method, midpoint, runge_kutta
 from plantwide.engine.integrators.rosenbrock import RODAS, VELDHUIZEN, Rosenbrock
+from plantwide.engine.integrators.single_step import FASTEST
 from plantwide.engine.integrators.step_size import Halving, Proportioning, StepSizeController
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.errors import InputError
@@ -20,7 +21,6 @@ _LOOSE = 1e-2  # from this tolerance up, one step of a cheaper method usually sp
 _MILD, _STIFF_IF_LOOSE, _STIFF = 1.0, 8.0, 20.0
 _MANY_STATES = 50
 _COSTLY = 1000  # operations in the rates
-_SINGLE_STEP = 1.5  # of the fastest rate × the sample time
 _DENSE = 0.01  # of the tolerance, for the square of the slowest rate × the sample time
 
 
@@ -46,7 +46,7 @@ def suits_single_steps(dynamics: Dynamics, kind: Kind, tolerance: float) -> bool
     # The midpoint method lets an oscillation's phase slip, which no single step shows.
     swinging = _oscillating(poles)
     slip = (np.abs(swinging) * dt) ** 2 / 6 * _radians(swinging, dynamics.timeline.duration)
-    return bool(dense and np.abs(poles).max() * dt <= _SINGLE_STEP and np.all(slip <= tolerance))
+    return bool(dense and np.abs(poles).max() * dt <= FASTEST and np.all(slip <= tolerance))
 
 
 def _method(dynamics: Dynamics, kind: Kind, poles: Array, loose: bool) -> Method:

@@ -28,7 +28,7 @@ def error_weights(dynamics: Dynamics, tolerance: Expr, implicit: bool) -> Expr:
     program.assign(
         [
             (farthest, moved),
-            (weights, 1 / (tolerance * _leniency(dynamics, implicit)) / moved),
+            (weights, 1 / (tolerance * leniency(dynamics, implicit)) / moved),
             *dynamics.totals.fail(diverged, program.column(timeline.times), Fault.DIVERGED),
         ],
         (np.arange(len(timeline)) % period == 0) | (timeline.lengths == 0),
@@ -36,7 +36,7 @@ def error_weights(dynamics: Dynamics, tolerance: Expr, implicit: bool) -> Expr:
     return weights
 
 
-def _leniency(dynamics: Dynamics, implicit: bool) -> Array:
+def leniency(dynamics: Dynamics, implicit: bool) -> Array:
     """How many times the tolerance each state may be off.
 
     In a plant of many states the errors of neighbours are waves that cancel and die out long

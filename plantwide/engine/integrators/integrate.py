@@ -47,7 +47,7 @@ class Integrator:
         weights = error_weights(dynamics, tolerance, isinstance(method, Rosenbrock))
         program.assign([(s, 0), (pending, totals.alive), (budget, budget + _STEPS_PER_TICK)])
         if dynamics.opening is not None:
-            add_single_step(dynamics, dynamics.opening, weights, pending)
+            add_single_step(dynamics, dynamics.opening, weights, tolerance, pending)
 
         (share, end), length = step_size.step(s), program.column(timeline.lengths)
         span = Span(s, share, share * length)
@@ -116,4 +116,4 @@ def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Ex
         (totals.violation, totals.violation + h * excess),
         (totals.time_violated, totals.time_violated + h * violated),
         (totals.peak, peak),
-    ], costs + ca.sum1(g)
+    ], costs + ca.sum1(g) + ca.sum1(last.trips)

@@ -5,20 +5,26 @@ two evaluations of the plant then also serve the sensors, the loss, the constrai
 """
 
 import math
-from itertools import count
+from itertools import compress, count
 
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.integrators.error_scales import leniency
 from plantwide.engine.loop.dynamics import Dynamics, Instant, largest
 from plantwide.model.algebra import Expr, column, finite
 
-_TERMS = 7  # of the series for a lag; at 1.5 time constants a step, they leave 1e-4 of its move
+FASTEST = 1.5
+"""The most time constants of any mode in one step."""
+
+_TERMS = 7  # of the series for a lag; at `FASTEST`, they leave 1e-4 of its move
 _NOTHING = 1e-200
 _TRIP_MARGIN = 2.0  # ticks for which a trip must be out of reach
 
 
-def add_single_step(dynamics: Dynamics, first: Instant, weights: Expr, pending: Expr) -> None:
+def add_single_step(
+    dynamics: Dynamics, first: Instant, weights: Expr, tolerance: Expr, pending: Expr
+) -> None:
     """Add the stage that tries it from `first`, and sets the slot `pending` where it will not do.
 
     For a mode that is no faster than the step, a third of the distance from Euler's method bounds
@@ -38,12 +44,19 @@ def add_single_step(dynamics: Dynamics, first: Instant, weights: Expr, pending: 
     # A closed valve would decay into subnormal numbers, on which some processors are very slow.
     end[lags, :] = ca.if_else(ca.fabs(end[lags, :]) < _NOTHING, 0, end[lags, :])
     error = (middle.rates[others, :] - k1) * weights[others, :]
-    accurate = ca.sumsqr(error) * (h * (1 / 3)) ** 2 <= 1
+    # The totals are taken at one point, which misses a twelfth of the square of a state's move.
+    curved = [*_curved(dynamics, lags), *_curved(dynamics, others)]
+    strict = weights * leniency(dynamics, implicit=False)
+    moved = ca.sumsqr((middle.rates * strict)[curved, :]) * (tolerance * (9 / 12))
+    fastest = largest(ca.fabs(column(poles.values())), 0)
+    accurate = ca.logic_and(
+        (ca.sumsqr(error) + moved) * (h * (1 / 3)) ** 2 <= 1, h * fastest <= FASTEST
+    )
 
     g = middle.constraints
     reach = first.trips + (2 * _TRIP_MARGIN) * (middle.trips - first.trips)
     clear = ca.logic_not(largest(column([first.trips, reach]), -1) >= 0)
-    sound = finite(middle.excess_cost, g)
+    sound = finite(middle.excess_cost, g, middle.trips)
     accepted = ca.logic_and(ca.logic_and(totals.alive, accurate), ca.logic_and(clear, sound))
     excess = totals.excess(g)
     kept = [
@@ -69,9 +82,19 @@ def _lag_poles(dynamics: Dynamics) -> dict[int, Expr]:
     links = ca.DM(ca.jacobian_sparsity(rates, moving), 1).full()
     poles = {}
     for i in np.flatnonzero((links.sum(axis=1) == 1) & (np.diag(links) == 1)).tolist():
-        if not ca.depends_on(pole := ca.jacobian(rates[i], dynamics.x[i]), moving):
+        pole = ca.jacobian(rates[i], dynamics.x[i])
+        if not ca.depends_on(pole, moving):
             poles[i] = pole
     return poles
+
+
+def _curved(dynamics: Dynamics, states: list[int]) -> list[int]:
+    """Those of `states` in which, together, the cost or a constraint is not linear."""
+    if not states:
+        return []
+    now = dynamics.at(dynamics.x, 0)
+    judged = column([now.excess_cost, now.constraints])
+    return list(compress(states, ca.which_depends(judged, dynamics.x[states, :], 2, False)))
 
 
 def _gains(dynamics: Dynamics, rows: list[int], columns: list[int]) -> Expr:

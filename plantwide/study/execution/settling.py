@@ -14,7 +14,7 @@ from plantwide.engine.excursion import Excursion
 from plantwide.engine.simulator import Simulator
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array, divisor
-from plantwide.model.plant import TRIP, excess_of, names, sizes
+from plantwide.model.plant import TRIP, excess_of, hidden_signals, names, sizes
 from plantwide.study.setup.setup import Setup
 
 _WINDOWS = (0.5, 1.0, 3.5)  # of a segment; each is run twice, and the second held against the first
@@ -99,7 +99,9 @@ class _Follower:
     def __init__(self, setup: Setup, simulator: Simulator, runs: Excursion, rough: bool) -> None:
         self._setup, self._runs, self._rough = setup, runs, rough
         plant, loop, self._timeline = setup.plant, simulator.loop, setup.experiment.timeline
-        states = plant.states[:: 1 + len(plant.states) // (_MOST_STATES + 1)]
+        hidden = hidden_signals(plant)
+        own = tuple(state for state in plant.states if state.name not in hidden)
+        states = own[:: 1 + len(own) // (_MOST_STATES + 1)]
         self._signals = [*(c.signal for c in plant.constraints), *names(plant.inputs + states)]
         self._g, self._trips = slice(len(plant.constraints)), plant.trips
         self._trip_g = slice(len(self._signals), None)
@@ -113,7 +115,7 @@ class _Follower:
         self._totals = [f"{kind}.{c}" for kind in ("integral", "violation") for c in constraints]
         self._dithers = any(block.dithers() for block in loop.blocks)
         self._timed = "time" in loop.structure.reads
-        self._costly = bool(loop.structure.hosts) or len(plant.states) > _MOST_STATES
+        self._costly = bool(loop.structure.hosts) or len(own) > _MOST_STATES
         self._low = np.full((runs.count, len(self._signals)), np.inf)
         self._high = -self._low
 

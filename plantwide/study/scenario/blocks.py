@@ -81,6 +81,8 @@ def _checked(kind: type[Block], name: str, value: Any, time_unit: str) -> Any:
         except ValidationError as error:
             kinds = dict.fromkeys(problem["msg"].split(",")[0] for problem in error.errors())
             wanted = " or ".join(text.removeprefix("Input should be ") for text in kinds)
+            if name == "setpoint" and takes_schedule(kind):
+                wanted += ", or events such as [{ at = 5, step_to = 2 }]"
             raise InputError(f"got {value!r}; give {wanted.replace('valid ', '')}") from None
         if isinstance(result, float) and (math.isnan(result) or isinstance(value, bool)):
             raise InputError(f"got {value!r}; give a number")

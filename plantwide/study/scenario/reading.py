@@ -14,7 +14,16 @@ from plantwide.errors import InputError, check_known, located, unknown
 from plantwide.imports import imported
 from plantwide.model.block import Block
 from plantwide.model.dead_time import with_delayed_inputs
-from plantwide.model.plant import Constraint, Output, Plant, Sensor, Variable, names, outputs_named
+from plantwide.model.plant import (
+    Constraint,
+    Output,
+    Plant,
+    Sensor,
+    Variable,
+    hidden_signals,
+    names,
+    outputs_named,
+)
 from plantwide.model.schedule import Schedule, schedules_of
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.scenario.schedules import as_given
@@ -121,7 +130,10 @@ def _plant(keys: Mapping[str, Any], folder: Path) -> Plant:
 
 
 def _check_names(document: Document, plant: Plant) -> None:
-    signals = plant.states + plant.inputs + plant.sensors + plant.outputs
+    hidden = hidden_signals(plant)
+    variables = plant.states + plant.inputs + plant.sensors + plant.outputs
+    signals = [variable for variable in variables if variable.name not in hidden]
+    differential = [s for s in plant.states[: plant.n_differential] if s.name not in hidden]
     tables: dict[str, tuple[Iterable[str], str, Iterable[_Named]]] = {
         "parameters": (document.parameters, "parameter", plant.parameters),
         "mismatch": (document.mismatch, "parameter", plant.parameters),
@@ -132,7 +144,7 @@ def _check_names(document: Document, plant: Plant) -> None:
         "start.disturbances": (document.start.disturbances, "disturbance", plant.disturbances),
         "start.signals": (document.start.signals, "signal", signals),
         "start.inputs": (document.start.inputs, "input", plant.inputs),
-        "start.states": (document.start.states, "state", plant.states[: plant.n_differential]),
+        "start.states": (document.start.states, "state", differential),
         "loss.tolerance": (document.loss.tolerance, "constraint", plant.constraints),
         "loss.peak": (document.loss.peak, "constraint", plant.constraints),
     }

@@ -225,6 +225,12 @@ class Start(Table):
     states: dict[str, Number] = {}
     optimum_of: Literal["plant", "model"] = "plant"
 
+    @model_validator(mode="after")
+    def _one_steady_state(self) -> Self:
+        if self.signals and (self.inputs or self.optimum_of == "model"):
+            raise InputError("signals sets all inputs; give any that you want to fix in signals")
+        return self
+
 
 class Loss(Table):
     """How violations are charged, and when they make a structure infeasible."""

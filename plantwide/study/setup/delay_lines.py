@@ -77,12 +77,13 @@ def delay_lines(
     counts, steep = _pieces_a_sample(plant, document, lags)
     counts = np.where(needs.varies, np.maximum(counts, np.ceil(dt / times - 1e-9)), 1)
     kept: list[int] = np.flatnonzero(~short).tolist()
-    for time, count in zip(times[kept], counts[kept], strict=True):
-        if time / dt * count > _MOST_IN_TRANSIT:
-            raise InputError(
-                f"sample_time: the dead time of {time:g} {plant.time_unit} spans {time / dt:.0f} "
-                "samples, which is too many to keep; lengthen sample_time"
-            )
+    for i in (i for i in kept if times[i] / dt * counts[i] > _MOST_IN_TRANSIT):
+        valve = plant.dead_times[i].input
+        raise InputError(
+            f"{f'actuators.{valve}.delay' if valve else 'sample_time'}: the dead time of "
+            f"{times[i]:g} {plant.time_unit} spans {times[i] / dt:.0f} samples, which is too many "
+            "to keep; shorten it, or lengthen sample_time"
+        )
     # Edges before the start follow the same pattern, so that every stretch of ticks is alike.
     first, last = -math.ceil(times[kept].sum() / dt) - 1, math.ceil(document.duration / dt) + 1
     edges: dict[int, Array] = {}
