@@ -20,6 +20,7 @@ def costly(trip_at=50.0):
     m.derivative(x, (valve + d - outflow) / 60)
     m.measure("y", x, noise=1e-4)
     m.constrain("high", x - 0.02)
+    m.constrain("open", -valve - 0.5)
     m.trip("flood", x - trip_at)
     m.minimize(x**2)
     return m.build()
@@ -56,8 +57,8 @@ def test_it_agrees_with_sundials():
         reference.summary["loss"].item(), rel=1e-4
     )
     for column in ("integral", "peak"):
-        expected = reference.violations[column].item()
-        assert compiled.violations[column].item() == pytest.approx(expected, rel=1e-3)
+        expected = reference.violations[column].tolist()
+        assert compiled.violations[column].tolist() == pytest.approx(expected, rel=1e-3)
     ours, theirs = (result.trajectory()[["x", "valve"]] for result in (compiled, reference))
     assert ((ours - theirs).abs().max() < 1e-4 * theirs.abs().max()).all()
 
@@ -94,3 +95,12 @@ def test_a_quick_state_in_a_quadratic_cost_has_its_closed_form(flow):
     setup = Setup(pw.load_scenario(study(m.build(), flows, **keys)))
     assert "opening.0" in setup.simulator("only").loop.program.index
     assert pw.compare(setup.scenario).summary["loss"].item() == pytest.approx(0.5 / flow, rel=1e-3)
+
+
+def test_a_noisy_valve_that_swings_across_its_limit_is_charged_in_full():
+    keys = study(costly(), LOOP, actuators={"u": {"noise": 0.3}})
+    loose, tight = (
+        pw.run(keys | {"integrator": {"tolerance": tolerance}}).violations.set_index("constraint")
+        for tolerance in (1e-3, 1e-7)
+    )
+    assert loose["integral"]["open"] == pytest.approx(tight["integral"]["open"], rel=3e-3)

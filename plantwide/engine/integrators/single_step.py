@@ -58,21 +58,41 @@ def add_single_step(
     clear = ca.logic_not(largest(column([first.trips, reach]), -1) >= 0)
     sound = finite(middle.excess_cost, g, middle.trips)
     accepted = ca.logic_and(ca.logic_and(totals.alive, accurate), ca.logic_and(clear, sound))
-    excess = totals.excess(g)
+    excess, violated, last = _violations(dynamics, poles, h, first.constraints, g)
     kept = [
         (x, end),
         (totals.raw_loss, totals.raw_loss + h * middle.excess_cost),
         (totals.charge, totals.charge + h * middle.charge(excess)),
         (totals.integral, totals.integral + h * g),
         (totals.violation, totals.violation + h * excess),
-        (totals.time_violated, totals.time_violated + h * totals.violated(g)),
-        (totals.peak, totals.peak_with(first.constraints, 2 * g - first.constraints)),
+        (totals.time_violated, totals.time_violated + h * violated),
+        (totals.peak, totals.peak_with(first.constraints, last)),
     ]
     if (optimum := dynamics.optimal_cost) is not None:
         kept.append((optimum.slot, optimum.slot + h * optimum.at(0.5)))
     updates = [(slots, ca.if_else(accepted, new, slots)) for slots, new in kept]
     updates.append((pending, ca.logic_and(totals.alive, ca.logic_not(accepted))))
     program.assign(updates, timeline.lengths > 0)
+
+
+def _violations(
+    dynamics: Dynamics, poles: dict[int, Expr], h: Expr, first: Expr, mean: Expr
+) -> tuple[Expr, Expr, Expr]:
+    """The mean excess, the share of time violated, and g at the end of the step.
+
+    Only a lag can take a constraint far across its limit within the step.
+    """
+    totals, g = dynamics.totals, dynamics.at(dynamics.x, 0).constraints
+    rise, excess, violated = 2 * (mean - first), totals.excess(mean), totals.violated(mean)
+    lagging = []
+    for i in range(g.numel()):
+        if own := [pole for k, pole in poles.items() if ca.depends_on(g[i], dynamics.x[k])]:
+            lagging.append(i)
+            rise[i] *= 1 + h * (sum(own) / (6 * len(own)))  # A lag slows down on its way.
+    along_line = totals.along_line(mean, rise)
+    for i in lagging:
+        excess[i], violated[i] = along_line[0][i], along_line[1][i]
+    return excess, violated, first + rise
 
 
 def _lag_poles(dynamics: Dynamics) -> dict[int, Expr]:
