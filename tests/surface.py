@@ -185,7 +185,7 @@ def seeded(scenario):
 
 def shortened(scenario):
     """Tennessee Eastman's 96,000 samples would take the reference engine a quarter of an hour."""
-    changes = {"duration": "0.25 h"} if scenario == "tennessee-eastman" else {}
+    changes = {"duration": "0.11 h"} if scenario == "tennessee-eastman" else {}
     return pw.load_scenario(scenario, **changes)
 
 

@@ -5,6 +5,7 @@ It is slow and simple, and the tests hold the compiled engine against it.
 
 import math
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 
@@ -20,6 +21,8 @@ from plantwide.engine.loop.trips import trip_rounding
 from plantwide.engine.machine import Sink
 from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
 from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.buffered import Buffered
+from plantwide.model.inlining.inline import callees
 
 _POINTS, _POINTS_WITH_TRIPS = 4, 16  # in a tick, at which peaks, violated time and trips are read
 _SHORTEST = 2.0**-24  # of a tick: how closely a trip is located
@@ -44,20 +47,22 @@ class ReferenceMachine:
     def __init__(self, program: Program) -> None:
         self.table: Table | Array = program.table(())
         self._stages = [
-            (stage, program.function(stage.values) if isinstance(stage, Assign | Record) else None)
-            for stage in program.stages
+            (s, _evaluator(program.function(s.values)) if isinstance(s, Assign | Record) else None)
+            for s in program.stages
         ]
 
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""
+        rows = self.table[first:last]
         for own, out in zip(slots[:, :, 0], sink.out[..., 0], strict=True):
-            for row, position in zip(self.table[first:last], sink.positions, strict=True):
+            for row, position in zip(rows, sink.positions, strict=True):
                 for stage, function in self._stages:
                     if not isinstance(stage, Record):
                         _execute(stage, function, own, row)
                         continue
                     if position >= 0:
-                        out[position] = _evaluated(function, own, row)[sink.picks]
+                        assert function is not None
+                        out[position] = function(own, row)[sink.picks]
                     if peek:
                         break
 
@@ -74,13 +79,17 @@ def _execute(stage: Assign | Draw | Delay | Call, values: Expr, slots: Array, ro
         key = slots[[stage.key]].view(np.uint64)
         slots[stage.targets] = [noise.normal(key, 2 * int(row[stage.pair]) + i)[0] for i in (0, 1)]
     else:
-        slots[stage.targets] = _evaluated(values, slots, row)
+        slots[stage.targets] = values(slots, row)
         while stage.while_slot is not None and slots[stage.while_slot]:
-            slots[stage.targets] = _evaluated(values, slots, row)
+            slots[stage.targets] = values(slots, row)
 
 
-def _evaluated(function: Expr, *arguments: Array) -> Array:
-    return np.array(function(*arguments).nonzeros())
+def _evaluator(function: ca.Function) -> Callable[[Array, Array], Array]:
+    """A buffer is quicker, but would not pass on the errors of what a block calls."""
+    if callees(function):
+        return lambda slots, row: np.array(function(slots, row).nonzeros())
+    buffered = Buffered(function)
+    return lambda slots, row: buffered(slots, row)[0]
 
 
 def integrate_with_sundials(dynamics: Dynamics) -> None:
@@ -149,17 +158,17 @@ class _Sundials:
             kind = "idas" if "z" in problem else "cvodes"
             options = _OPTIONS | ({"max_num_steps": _STEPS_OF_A_SPAN} if self._n_trips else {})
             self._local.solver = ca.integrator("tick", kind, problem, 0.0, self._grid, options)
-        given = ca.DM(slots), ca.DM(row)
         try:
             # Nested in another function, a solver that fails would print all its arguments.
-            ys, zs, *_ = self._local.solver.call([*before.call(given), *_NO_MORE_ARGUMENTS])
-            after, suspect, trips = (v.nonzeros() for v in afterwards.call([*given, ys, zs]))
+            given = [ca.DM(vector.tolist()) for vector in before(slots, row)]
+            ys, zs, *_ = self._local.solver.call([*given, *_NO_MORE_ARGUMENTS])
         except RuntimeError:
             return np.array([np.nan]), False, np.zeros(0)
-        return np.array(after), any(suspect), np.array(trips)
+        after, suspect, trips = afterwards(slots, row, *(np.array(v.nonzeros()) for v in (ys, zs)))
+        return after, bool(suspect.any()), trips
 
     @cached_property
-    def _parts(self) -> tuple[ca.Function, dict[str, Expr], ca.Function]:
+    def _parts(self) -> tuple[Buffered, dict[str, Expr], Buffered]:
         """The solver's arguments, its problem in scaled states, and the slots that follow."""
         dynamics, totals, n = self._dynamics, self._dynamics.totals, self._dynamics.n_differential
         size, n_integrals = dynamics.size, self._integrals.numel() + self._n_trips
@@ -198,8 +207,9 @@ class _Sundials:
         _, sums, beyond = ca.vertsplit(ys[:, -1], [0, n, y.numel() - self._n_trips, y.numel()])
         integrals = self._integrals + length * sums
         after = column([path[-1], integrals, totals.time_violated + length * violated, peak])
-        results = [after, self._suspects(trips, beyond), ca.densify(column(trips))]
-        return before, problem, ca.Function("after", [*before.sx_in(), ys, zs], results)
+        results = list(map(ca.densify, (after, self._suspects(trips, beyond), column(trips))))
+        afterwards = ca.Function("after", [*before.sx_in(), ys, zs], results)
+        return Buffered(before), problem, Buffered(afterwards)
 
     def _suspects(self, trips: list[Expr], beyond: Expr) -> Expr:
         """Signs of a trip, from g at evenly spaced points, and from the mean of max(g, 0)."""

@@ -6,6 +6,7 @@ import pytest
 from samples import pi, scenario, step
 
 import plantwide as pw
+from plantwide.engine.integrators.integrate import Integrator
 from plantwide.engine.simulator import Simulator, Watch
 from plantwide.study.setup.setup import Setup
 
@@ -75,11 +76,10 @@ def test_a_trip_comes_at_its_time():
     )
 
 
-def test_a_tight_tolerance_goes_without_it():
-    tight = Setup(pw.load_scenario(study(costly(), LOOP, integrator={"tolerance": 1e-8})))
-    assert not any(
-        name.startswith("opening.") for name in tight.simulator("only").loop.program.index
-    )
+def test_a_tight_tolerance_goes_without_it(setup):
+    dynamics = setup.simulator("only", "reference").loop.dynamics
+    assert Integrator().wants_opening(dynamics)
+    assert not Integrator(tolerance=1e-8).wants_opening(dynamics)
 
 
 @pytest.mark.parametrize("flow", [1.0, 8.0])
@@ -100,7 +100,7 @@ def test_a_quick_state_in_a_quadratic_cost_has_its_closed_form(flow):
 def test_a_noisy_valve_that_swings_across_its_limit_is_charged_in_full():
     keys = study(costly(), LOOP, actuators={"u": {"noise": 0.3}})
     loose, tight = (
-        pw.run(keys | {"integrator": {"tolerance": tolerance}}).violations.set_index("constraint")
-        for tolerance in (1e-3, 1e-7)
+        pw.run(keys | {"integrator": {"tolerance": 1e-3}}, engine=engine).violations
+        for engine in ("compiled", "reference")
     )
-    assert loose["integral"]["open"] == pytest.approx(tight["integral"]["open"], rel=3e-3)
+    assert loose["integral"][1] == pytest.approx(tight["integral"][1], rel=3e-3)

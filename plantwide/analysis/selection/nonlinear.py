@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from plantwide.analysis.steady.buffered import Buffered
 from plantwide.analysis.steady.local import LocalModel, held_signals
 from plantwide.analysis.steady.optimum import Optimizer
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, column, row_sizes
+from plantwide.model.buffered import Buffered
 from plantwide.model.plant import sizes
 from plantwide.model.point import Optimum
 
@@ -68,7 +68,7 @@ class Check:
         rows = column([plant.equations(x, u, d, optimum.p).rates, *specified])
         jacobian = ca.jacobian(rows, w)
         self._entries = tuple(map(np.array, jacobian.sparsity().get_triplet()))
-        self._rows = Buffered([w, d], [ca.densify(rows), jacobian])
+        self._rows = Buffered(ca.Function("buffered", [w, d], [ca.densify(rows), jacobian]))
         self._nominal = self._rows(self._start, optimum.d)[0]
         self._cases = list(self._drawn(samples, seed))
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from plantwide.analysis.steady.buffered import Buffered
 from plantwide.model.algebra import Array, Expr
+from plantwide.model.buffered import Buffered
 
 _REGULARISATION = 1e-11  # keeps a state that has no steady-state effect where it is
 _DAMPING = 1e-5  # keeps rounding from moving a point along a direction in which the cost is flat
@@ -60,11 +60,14 @@ class KKT:
         self._compressed = rows_at.astype(np.int32), np.array(matrix.sparsity().colind(), np.int32)
         self._damped = (rows_at == columns_at) & (rows_at < n)
         self._evaluate = Buffered(
-            [
-                ca.vertcat(w, multipliers, bounds),
-                ca.vertcat(problem["p"], active, bounded, limit, damping),
-            ],
-            [matrix, ca.densify(residual), ca.densify(rows)],
+            ca.Function(
+                "buffered",
+                [
+                    ca.vertcat(w, multipliers, bounds),
+                    ca.vertcat(problem["p"], active, bounded, limit, damping),
+                ],
+                [matrix, ca.densify(residual), ca.densify(rows)],
+            )
         )
 
     def step(self, point: Array, fixed: Array, *, damped: bool = False) -> NewtonStep | None:
