@@ -32,7 +32,7 @@ MORE_ON_WILLIAMS_OTTO = {
     "JAX, vmap and its own noise": "with_jax.measure_usual",
 }
 RUNS = {"williams-otto": 8192, "cstr-economou": 2048, "column-a": 1024, "kaibel": 256}
-RUNS["tennessee-eastman"] = 256
+RUNS["tennessee-eastman"] = 512
 TURNS = 8  # A shared machine changes its pace, so the tools are timed in turns.
 TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 7e-4, 5e-4, 3e-4, 1e-4, 1e-5]
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from benchmarks.bench_peers import TURNS, C, with_peer, with_plantwide
+from benchmarks.bench_peers import C, with_peer, with_plantwide
 from benchmarks.peers.case import Case
 from benchmarks.timing import one_core, report
+
+TURNS, REPEATS = 3, 70
 
 
 def main():
@@ -14,7 +16,9 @@ def main():
             "plantwide": with_plantwide(case, case.runner.setup),
             C: with_peer("with_c.measure", case),
         }
-        turns = [[entry.timed() for entry in entries.values()] for _ in range(TURNS // 2)]
+        # The peer's timing is short. Its mean over as long meets the same changes of pace.
+        ours, theirs = (entry.timed for entry in entries.values())
+        turns = [[ours(), np.mean([theirs() for _ in range(REPEATS)])] for _ in range(TURNS)]
     seconds, hours = np.min(turns, axis=0), case.runner.setup.document.duration
     report(
         f"{case.name}, {case.structure}: {len(case.plant.states)} states, {len(case.rows)} samples",

@@ -15,7 +15,7 @@ from plantwide.engine.simulator import Watch
 from plantwide.model.algebra import column, entries
 from plantwide.model.plant import equalities, names, sizes
 from plantwide.model.signals import APPLIED, FRESH
-from plantwide.model.structure import Structure
+from plantwide.model.structure import Structure, live_memory
 from plantwide.study.execution.scores import score
 from plantwide.study.execution.spec import StudySpec
 
@@ -135,8 +135,6 @@ class Case:
         analysers = [sensor for sensor in sensors if sensor.period]
         assert all(sensor.delay == sensor.period for sensor in analysers)
         initial |= {f"{kept}.{s.name}": exact[s.name] for s in analysers for kept in _ANALYSER}
-        at_start = ca.Function("start", [y, self.row], [column(map(ca.vec, initial.values()))])
-        self._memory0 = at_start(self.y0, self.rows[0]).full()
         memory = {name: ca.SX.sym("m", *value.shape) for name, value in initial.items()}
         readings = exact | {
             s.name: exact[s.name] + s.noise * white.get(s.name, 0) + s.bias * steady.get(s.name, 0)
@@ -156,6 +154,9 @@ class Case:
 
         after = structure.step(memory, readings, {}, self.dt, actuate)[0] | analysed
         u = column(after[APPLIED + name] for name in limits)
+        memory = {name: memory[name] for name in live_memory(memory, after, [u])}
+        at_start = ca.Function("start", [y, self.row], [column(ca.vec(initial[n]) for n in memory)])
+        self._memory0 = at_start(self.y0, self.rows[0]).full()
         old, new = (
             column([biases, *(ca.vec(m[name]) for name in memory)]) for m in (memory, after)
         )

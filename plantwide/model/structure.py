@@ -1,9 +1,11 @@
 """A control structure at work: its start, its step, and anti-windup between its blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+
+import casadi as ca
 
 from plantwide.errors import InputError
-from plantwide.model.algebra import Expr, symbolic
+from plantwide.model.algebra import Expr, column, entries, symbolic
 from plantwide.model.block import Signals, State
 from plantwide.model.calls import back_calculated, checked_initial, checked_step, traced_step
 from plantwide.model.inversion import inverted, nearest
@@ -114,6 +116,17 @@ class Structure(Wiring):
         """What took effect of a signal that static blocks read: all of it, if on any one path."""
         own = [value for index, value in asked.items() if name in self.solved_for[index]]
         return nearest(own or list(asked.values()), written)
+
+
+def live_memory(memory: Memory, after: Memory, results: Iterable[Expr]) -> list[str]:
+    """The parts of `memory` that `results` ever depend on, if a step turns it into `after`."""
+    owners = {s.element_hash(): name for name, part in memory.items() for s in entries(part)}
+    live, newest = set[str](), list(results)
+    while newest:
+        symbols = (symbol.element_hash() for symbol in ca.symvar(column(map(ca.vec, newest))))
+        found = {owners[symbol] for symbol in symbols if symbol in owners} - live
+        live, newest = live | found, [after[name] for name in found]
+    return [name for name in memory if name in live]
 
 
 def _state_of(index: int, memory: Memory) -> State:

@@ -10,11 +10,11 @@ from plantwide.engine.loop.instruments import Instruments
 from plantwide.engine.loop.performance import Performance
 from plantwide.engine.loop.totals import RunTotals
 from plantwide.engine.program import Program, Role
-from plantwide.model.algebra import Expr, finite
+from plantwide.model.algebra import Expr, finite, symbolic
 from plantwide.model.block import Block, HostBlock, Signals, marked_fields
 from plantwide.model.plant import names
 from plantwide.model.signals import APPLIED, EVENT, FRESH, MEASURED, OPTIMAL, PREVIOUS, TRUE
-from plantwide.model.structure import Memory, Structure
+from plantwide.model.structure import Memory, Structure, live_memory
 
 
 class Control:
@@ -64,7 +64,6 @@ class Control:
         after, signals, written = self.structure.step(
             memory, outside, given, timeline.sample_time, accept
         )
-        self._updates += [(memory[name], after[name]) for name in memory]
         for name in dict.fromkeys(name for host in self._hosts for name in host.reads()):
             self._updates.append((program.slot(f"seen.{name}"), signals[name]))
         self._keep({name: value for name, value in written.items() if name not in inputs}, given)
@@ -73,7 +72,13 @@ class Control:
         for name, slot in inputs.items():
             delivered = instruments.deliver(name, after[APPLIED + name])
             self._updates.append((slot, ca.if_else(sound, delivered, slot)))
-        program.assign([*self._updates, *instruments.updates], timeline.is_sample)
+        updates = [*self._updates, *instruments.updates]
+        needed = [
+            *(symbolic(value) for _, value in updates),
+            *(memory[APPLIED + n] for n in inputs),
+        ]
+        updates += [(memory[name], after[name]) for name in live_memory(memory, after, needed)]
+        program.assign(updates, timeline.is_sample)
 
     def add_performance(self) -> None:
         """Add the stage of `performance`, once the plant's signals have followed the inputs."""
