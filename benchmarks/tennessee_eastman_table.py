@@ -12,6 +12,7 @@ import plantwide as pw
 
 PAGE = Path(__file__).parents[1] / "docs" / "tennessee-eastman.md"
 RUNS = 32
+TRIPS = {"stripper_level_low": "stripper dry", "reactor_pressure_high": "pressure"}
 
 
 def disturbances():
@@ -24,10 +25,11 @@ def cell(result, structure):
     row = result.summary.set_index("structure").loc[structure]
     if row["tripped"] or row["failed"]:
         runs = result.runs[result.runs["structure"] == structure]
-        trips = " or ".join(runs["trip"][runs["tripped"]].value_counts().index)
-        ended = f"{row['tripped']} trip at {runs['tripped_at'].median():.1f} h: `{trips}`"
+        trips = " or ".join(runs["trip"][runs["tripped"]].map(lambda t: TRIPS.get(t, t)).unique())
+        ended = f"{row['tripped']} trip at {runs['tripped_at'].median():.1f} h: {trips}"
         return ended + (f"; {row['failed']} fail" if row["failed"] else "")
     text = f"{row['loss']:,.0f} ± {row['loss_high'] - row['loss']:.0f} ({row['mean_cost']:.1f})"
+    text = text.replace("-", "−")
     return text if row["feasible"] else f"{text} †"
 
 

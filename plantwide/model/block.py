@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 from typing import Annotated, Any, Protocol, TypeAlias, get_args, get_type_hints
 
 import numpy as np
@@ -186,6 +187,7 @@ def _left_out(value: object) -> bool:
     return value is None or (isinstance(value, Mapping) and not value)
 
 
+@lru_cache(maxsize=256)
 def marked_fields(kind: type[Block], mark: str) -> list[str]:
     """The fields of a block class that are annotated as "tunable" or as "time"."""
 

@@ -45,10 +45,11 @@ def test_a_seeded_run_keeps_its_signals_and_its_loss_and_the_engines_agree(name,
     assert dict(compiled["loss"][list(pins)]) == pytest.approx(pins, **within)
 
     monkeypatch.setattr(records, "settling", compiled_settling)
-    reference = pw.compare(surface.shortened(name), runs=1, engine="reference")
+    some = list(result.about["tunings"])[::-2]  # It takes that engine ten seconds for each.
+    reference = pw.compare(surface.shortened(name), structures=some, runs=1, engine="reference")
     reference = reference.summary.set_index("structure")
     assert not compiled["failed"].any()
-    floor = 1e-3 * reference["loss"].abs().max()
+    floor = 1e-3 * compiled["loss"].abs().max()
     for structure, loss in reference["loss"].items():
         allowed = 1e-3 * (abs(loss) if abs(loss) > floor else floor)
         assert compiled.loc[structure, "loss"] == pytest.approx(loss, abs=allowed)

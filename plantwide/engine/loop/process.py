@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -143,10 +144,22 @@ class SimulatedPlant:
         )
 
     def _at(self, x: Expr, s: Expr) -> Instant:
+        at_start = x is self.dynamics.x and isinstance(s, int) and s == 0
+        return self._at_start if at_start else self._traced(x, s)
+
+    @cached_property
+    def _at_start(self) -> Instant:
+        """Many stages ask for it."""
+        return self._traced(self.dynamics.x, 0)
+
+    def _traced(self, x: Expr, s: Expr) -> Instant:
         plant, now = self._plant, self.conditions(s)
         equations = plant.equations(*self._arguments(x, s, now))
+        rates = equations.rates
+        if self._extras or self._delayed:
+            rates = column([self._extra_rates(x, equations), rates[self._own, :]])
         return Instant(
-            rates=column([self._extra_rates(x, equations), equations.rates[self._own, :]]),
+            rates=rates,
             excess_cost=equations.cost - now.optimal_cost,
             constraints=equations.constraints,
             multipliers=now.multipliers,
@@ -169,6 +182,9 @@ class SimulatedPlant:
 
     def _arguments(self, x: Expr, s: Expr, now: Conditions | None = None) -> list[Expr]:
         """The plant's x, u, d and p, for the integrator's states `x`."""
+        d = (now or self.conditions(s)).d
+        if not (self._extras or self._delayed):
+            return [x, self.commands, d, self.p]
         own = iter(entries(x[len(self._extras) :, :]))
         states = (
             self._delayed[name].value(s) if name in self._delayed else next(own)
@@ -177,4 +193,4 @@ class SimulatedPlant:
         inputs = entries(self.commands)
         for position, index in enumerate(self._lagging):
             inputs[index] = x[position]
-        return [column(states), column(inputs), (now or self.conditions(s)).d, self.p]
+        return [column(states), column(inputs), d, self.p]
