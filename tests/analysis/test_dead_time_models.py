@@ -79,13 +79,19 @@ def test_the_quickest_path_is_the_dead_time_of_a_plant_with_bypass_and_recycle(t
 
 def test_ms_of_an_interacting_loop_is_that_of_the_true_dead_times():
     blocks = [{"block": "pi", "cv": "xD", "mv": "R"}, {"block": "pi", "cv": "xB", "mv": "S"}]
-    top, bottom = tunings(pw.load_plant(WOOD_BERRY), blocks, sample_time=0.02)
+    top, bottom = tunings(pw.load_plant(WOOD_BERRY), blocks, sample_time=0.05)
     s = 1j * np.geomspace(1e-3, 5, 2000)
-    g = np.array([wood_berry(each) for each in s]) * np.exp(-0.01 * s)[:, None, None]
+    g = np.array([wood_berry(each) for each in s]) * np.exp(-0.025 * s)[:, None, None]
     first, second = (t["gain"] * (1 + 1 / (t["integral_time"] * s)) for t in (top, bottom))
     process = g[:, 1, 1] - g[:, 1, 0] * g[:, 0, 1] * first / (1 + first * g[:, 0, 0])
     assert top["Ms"] == pytest.approx(np.abs(1 / (1 + first * g[:, 0, 0])).max(), rel=0.01)
     assert bottom["Ms"] == pytest.approx(np.abs(1 / (1 + second * process)).max(), rel=0.01)
+
+
+def test_the_example_compares_simc_with_luybens_tuning():
+    result = pw.compare(WOOD_BERRY.with_suffix(".toml"), structures=["simc", "blt"], runs=2)
+    assert result.summary["structure"].tolist() == ["simc", "blt"]
+    assert result.summary["feasible"].all()
 
 
 def late_heater(where):

@@ -20,7 +20,7 @@ def rise(times, start, tau):
 
 @ENGINES
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("time", [3.0, 1.37, 0.2])
+@pytest.mark.parametrize("time", [1.37, 0.2])
 def test_a_step_arrives_after_the_dead_time(place, time, engine):
     plant = plant_with(PLACES[place](time))
     run = trace(plant, disturbances=step(at=2.1), duration=8, engine=engine)

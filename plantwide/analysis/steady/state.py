@@ -96,7 +96,10 @@ class SteadyStateSolver:
                 shift = np.max(np.diag(differential) * terms / self._size) if marching else 0.0
             scaled = (shift * differential - jacobian) * self._size / terms[:, None]
             # Least squares leaves a state without steady-state effect, such as a level, alone.
-            step = self._size * np.linalg.lstsq(scaled, rates / terms, rcond=1e-13)[0]
+            try:
+                step = self._size * np.linalg.lstsq(scaled, rates / terms, rcond=1e-13)[0]
+            except np.linalg.LinAlgError:  # LAPACK's SVD can fail on a badly graded matrix
+                break
             move = np.max(np.abs(step) / np.maximum(self._size, np.abs(x)))
             if marching and move > _LARGEST_MOVE:
                 shift, step = 2 * shift, step * _LARGEST_MOVE / move
