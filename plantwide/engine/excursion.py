@@ -43,8 +43,8 @@ class Excursion:
 
     def failure(self, run: int) -> Failure | None:
         """What happened to a run, by its position, if it has failed."""
-        slots = self._batch.read(range(len(self._loop.program.defaults)))[run]
-        return self._simulator.examiner.failure(slots) if self.failed[run] else None
+        asked = np.arange(self.count) == run
+        return self._simulator.failures(self._batch, self.failed & asked).get(run)
 
     def read(self, slots: Sequence[str]) -> Array:
         """The values of slots, shape (runs, slots)."""

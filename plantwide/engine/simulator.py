@@ -140,12 +140,17 @@ class Simulator:
 
         failed_at = batch.failed_at()
         recorded[timeline.times[watch.rows] > failed_at[: len(recorded), None]] = np.nan
-        failed = np.flatnonzero(np.isfinite(failed_at))
-        final = batch.read(range(len(loop.program.defaults))) if len(failed) else np.empty(0)
-        failures = {int(i): self.examiner.failure(final[i]) for i in failed}
+        failures = self.failures(batch, np.isfinite(failed_at))
         beyond_bounds = loop.bounds.excess(batch.read(loop.bounds.slots))
         performance = batch.read(loop.control.performance.slots)[: watch.measured_runs]
         return Outcome(marked, recorded, beyond_bounds, failures, performance)
+
+    def failures(self, batch: "Batch", ended: Array) -> dict[int, Failure]:
+        """Why the runs in the mask `ended` failed or tripped, by their position in the batch."""
+        if not ended.any():
+            return {}
+        slots = batch.read(range(len(self.loop.program.defaults)))
+        return {int(i): self._examiner.failure(slots[i]) for i in np.flatnonzero(ended)}
 
     @property
     def noise_levels(self) -> dict[str, float]:
@@ -166,8 +171,7 @@ class Simulator:
         return self.loop.program.table([Role.PERFORMANCE])
 
     @cached_property
-    def examiner(self) -> Examiner:
-        """What finds out why a run failed."""
+    def _examiner(self) -> Examiner:
         return Examiner(self.loop)
 
 

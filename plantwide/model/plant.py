@@ -261,8 +261,22 @@ def function_like(plant: Plant, arguments: Sequence[Expr], results: Sequence[Exp
     return ca.Function("plant", arguments, results, own.name_in(), own.name_out())
 
 
-def outputs_named(plant: Plant, at: Equations, wanted: Iterable[str]) -> Expr:
-    """A column of some of the outputs in `at`."""
+def trips_in(plant: Plant, at: Equations) -> Expr:
+    """The column of each trip's g."""
+    return _outputs_named(plant, at, (TRIP + name for name in plant.trips))
+
+
+def sources_in(plant: Plant, at: Equations, dead_times: Iterable[DeadTime]) -> Expr:
+    """The column of what enters each of these dead times."""
+    return _outputs_named(plant, at, (delay.outputs[0] for delay in dead_times))
+
+
+def dead_times_in(plant: Plant, at: Equations) -> Expr:
+    """The column of each dead time's length."""
+    return _outputs_named(plant, at, (delay.outputs[1] for delay in plant.dead_times))
+
+
+def _outputs_named(plant: Plant, at: Equations, wanted: Iterable[str]) -> Expr:
     known = names(plant.outputs)
     return at.outputs[[known.index(name) for name in wanted], :]
 
@@ -272,8 +286,7 @@ def dead_time_lengths(plant: Plant, p: Array | None = None) -> Array:
     if not plant.dead_times:
         return np.zeros(0)
     at = plant.equations(values(plant.states), values(plant.inputs), values(plant.disturbances), p)
-    lengths = outputs_named(plant, at, (delay.outputs[1] for delay in plant.dead_times))
-    return np.asarray(lengths.full().ravel())
+    return np.asarray(dead_times_in(plant, at).full().ravel())
 
 
 def hidden_signals(plant: Plant) -> set[str]:

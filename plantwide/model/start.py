@@ -38,9 +38,8 @@ class StartValues(Mapping[str, Expr]):
             return self[signal]
         if name not in self._known:
             relay = self._relay_of(name)
-            self._known[name] = self._seed(
-                name
-            )  # where a cycle starts that nothing anchors to the plant
+            # Where a cycle starts that nothing anchors to the plant.
+            self._known[name] = self._seed(name)
             value = self._forward(name) if relay is None else self._backward(name, relay)
             self._known[name] = value
         return self._known[name]

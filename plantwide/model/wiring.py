@@ -45,6 +45,7 @@ class Wiring:
         self._sensors = set(names(plant.sensors))
         self.relayed = self._find_relays()
         """For each block that passes controllers' outputs on toward the plant, those reads."""
+        self._anchored = self._find_anchored()
         self.solved_for = self._find_solved()
         """For each static block on the way to an input, the relayed reads that answer for it."""
 
@@ -65,11 +66,14 @@ class Wiring:
 
     def anchored(self, name: str) -> bool:
         """Whether a signal is an input, or is passed on along a chain that ends at one."""
+        return name in self._anchored
+
+    def _find_anchored(self) -> set[str]:
         reached = set(self.inputs)
         for index in reversed(self.order):
             if index in self.relayed and reached.intersection(self.blocks[index].writes()):
                 reached.update(self.relayed[index])
-        return name in reached
+        return reached
 
     def _find_solved(self) -> dict[int, list[str]]:
         """In r × F, where F scales several flows, r answers for the product. In min(a, b), both."""

@@ -225,8 +225,6 @@ class Cohort:
 
     def _note_trips(self, ended: Array) -> None:
         loop, new, self._ended = self._simulator.loop, ended & ~self._ended, ended
-        if loop.experiment.plant.trips and new.any():
-            slots = self._batch.read(range(len(loop.program.defaults)))
-            for run in np.flatnonzero(new):
-                failure = self._simulator.examiner.failure(slots[run])
+        if loop.experiment.plant.trips:
+            for run, failure in self._simulator.failures(self._batch, new).items():
                 self._trips[run] = failure.signal if failure.tripped else ""

@@ -19,15 +19,8 @@ from plantwide.model.plant import by_name, names, sizes
 from plantwide.model.point import Optimum
 
 _RATIONAL = {"add", "sub", "mul", "div", "neg", "sq", "inv", "twice"}
-_PIECEWISE = {
-    "fmin",
-    "fmax",
-    "floor",
-    "lt",
-    "le",
-    "if_else_zero",
-    "call",
-}  # what a table turns into
+# What a table turns into.
+_PIECEWISE = {"fmin", "fmax", "floor", "lt", "le", "if_else_zero", "call"}
 _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 

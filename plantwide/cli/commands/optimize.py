@@ -23,10 +23,8 @@ def command(
         "states": optimum.states.to_dict(),
         "inputs": optimum.inputs.to_dict(),
     }
-    multipliers, notes = (
-        optimum.multipliers.to_dict(),
-        [*flat_notes(optimum), *trip_notes([optimum])],
-    )
+    multipliers = optimum.multipliers.to_dict()
+    notes = [*flat_notes(optimum), *trip_notes([optimum])]
     if as_json:
         data = {"cost": optimum.cost, **groups, "active": optimum.active}
         data |= {"multipliers": multipliers, "other_optima": list(map(_brief, optimum.others))}

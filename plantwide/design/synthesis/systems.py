@@ -86,9 +86,8 @@ class System(LinearModel):
         a = scipy.linalg.block_diag(phi, np.zeros((m, m)))
         b = np.vstack([gamma, np.eye(m)]) / self.sizes
         c = np.c_[self.C, self.D * self.sizes]
-        for name, delay in (
-            (name, delay) for name, delay in self.sensor_delays(dt).items() if delay
-        ):
+        delayed = {name: delay for name, delay in self.sensor_delays(dt).items() if delay}
+        for name, delay in delayed.items():
             for _ in range(2):  # two all-pass filters, each for half the dead time
                 row, pole = self.outputs[name], (delay / 2 - dt) / (delay / 2 + dt)
                 a = np.block([[a, np.zeros((len(a), 1))], [c[row], pole]])

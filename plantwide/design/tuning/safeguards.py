@@ -36,8 +36,9 @@ class Safeguards:
         self._seed, self._own = seed, setup.own_values(seed, np.arange(1))
         self._lenient = lenient
         self._peaks = self._linearised(np.zeros(len(parameters)))
-        self._limits = np.fmax(self._peaks(), ROBUST_PEAK)
-        self._aims = np.fmax(np.nan_to_num(self._peaks(), posinf=0.0), _MARGIN * ROBUST_PEAK)
+        given = self._peaks()
+        self._limits = np.fmax(given, ROBUST_PEAK)
+        self._aims = np.fmax(np.nan_to_num(given, posinf=0.0), _MARGIN * ROBUST_PEAK)
 
     @property
     def loops_interact(self) -> bool:

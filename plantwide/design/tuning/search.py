@@ -23,16 +23,8 @@ _CANDIDATES_PER_PARAMETER, _FEWEST_CANDIDATES = 6, 32
 _MARGIN = 0.9  # of each limit, so that what holds on the search's runs also holds on fresh ones
 _LANES_PER_JOB = 64
 _GENERATIONS_PER_STAGE = 12
-_RETREAT = (
-    1,
-    0.995,
-    0.98,
-    0.95,
-    0.9,
-    0.8,
-    0.6,
-    0.3,
-)  # of the way from the given tunings to the best
+# Shares of the way from the given tunings to the best.
+_RETREAT = (1, 0.995, 0.98, 0.95, 0.9, 0.8, 0.6, 0.3)
 
 
 class Evolution:

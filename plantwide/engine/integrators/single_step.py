@@ -5,7 +5,7 @@ two evaluations of the plant then also serve the sensors, the loss, the constrai
 """
 
 import math
-from itertools import compress, count
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -121,9 +121,8 @@ def _gains(dynamics: Dynamics, rows: list[int], columns: list[int]) -> Expr:
     """A part of the Jacobian at the start, as slots."""
     jacobian = ca.jacobian(dynamics.at(dynamics.x, 0).rates[rows, :], dynamics.x[columns, :])
     typical = np.nan_to_num(dynamics.typical(column(jacobian.nonzeros())), posinf=0, neginf=0)
-    slots = dynamics.program.slots(
-        "lag_gain", dict(zip(map(str, count()), typical.ravel(), strict=False))
-    )
+    gains = {str(number): gain for number, gain in enumerate(typical.ravel())}
+    slots = dynamics.program.slots("lag_gain", gains)
     return ca.SX(jacobian.sparsity(), slots)
 
 

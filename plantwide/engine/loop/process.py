@@ -16,7 +16,7 @@ from plantwide.engine.program import Program
 from plantwide.model.algebra import Expr, column, entries
 from plantwide.model.block import Signals
 from plantwide.model.dead_time import pade_rates
-from plantwide.model.plant import TRIP, Equations, Variable, by_name, names, outputs_named, sizes
+from plantwide.model.plant import Equations, Variable, by_name, names, sizes, sources_in, trips_in
 from plantwide.model.signals import TRUE
 
 
@@ -97,7 +97,7 @@ class SimulatedPlant:
     def source(self, history: History, s: Expr) -> Expr:
         """What enters a dead time, at the present states and the share s of the tick."""
         at = self._plant.equations(*self._arguments(self.dynamics.x, s))
-        return outputs_named(self._plant, at, history.line.dead_time.outputs[:1])
+        return sources_in(self._plant, at, [history.line.dead_time])
 
     def _extra_states(self, slots: dict[str, Expr]) -> dict[str, _Extra]:
         plant, program, start = self._plant, self._program, self._experiment.start
@@ -164,12 +164,12 @@ class SimulatedPlant:
             constraints=equations.constraints,
             multipliers=now.multipliers,
             least_charge=now.least_charge,
-            trips=outputs_named(plant, equations, (TRIP + name for name in plant.trips)),
+            trips=trips_in(plant, equations),
         )
 
     def _extra_rates(self, x: Expr, equations: Equations) -> Expr:
         def source(history: History) -> Expr:
-            return outputs_named(self._plant, equations, history.line.dead_time.outputs[:1])
+            return sources_in(self._plant, equations, [history.line.dead_time])
 
         extras = dict(zip(self._extras, entries(x), strict=False))
         commands = self.commands[list(self._lagging), :]

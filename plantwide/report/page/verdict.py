@@ -58,7 +58,7 @@ def _winner(result: Comparison, rows: list[Row], among: str) -> str:
 
 
 def _caveat(row: Row) -> str:
-    caveat = _CAVEATS.get(row.get("settling", ""))
+    caveat = _CAVEATS.get(row["settling"])
     return f" But {_name(row)} {caveat}; see the notes." if caveat else ""
 
 

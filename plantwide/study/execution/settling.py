@@ -107,10 +107,8 @@ class _Follower:
         self._trip_g = slice(len(self._signals), None)
         self._signals += [TRIP + name for name in plant.trips]
         self._tolerances = np.array(setup.experiment.tolerances)
-        self._least = np.r_[0.1 * self._tolerances, _ROUNDING * sizes(plant.inputs + states)]
-        self._least = np.r_[
-            self._least, np.full(len(plant.trips), np.inf)
-        ]  # the states show a swing
+        never = np.full(len(plant.trips), np.inf)  # a swing in a trip's g shows in the states
+        self._least = np.r_[0.1 * self._tolerances, _ROUNDING * sizes(plant.inputs + states), never]
         constraints = names(plant.constraints)
         self._totals = [f"{kind}.{c}" for kind in ("integral", "violation") for c in constraints]
         self._dithers = any(block.dithers() for block in loop.blocks)
@@ -246,10 +244,8 @@ class _Follower:
 
     def _note_oscillation(self, index: int, runs: Array, first: _Window, second: _Window) -> Array:
         """Note what two windows show of the marked `runs`. Returns which repeat themselves."""
-        found, kept = (
-            self._found,
-            second.swing / divisor(np.maximum(first.swing, 1e-9 * second.swing)),
-        )
+        found = self._found
+        kept = second.swing / divisor(np.maximum(first.swing, 1e-9 * second.swing))
         of_the_run = 1.0 if self._rough else second.samples / self._timeline.sample_number[-1]
         sustained = kept >= np.clip(_SUSTAINED[0] ** of_the_run, *_SUSTAINED)
         lasting = self._stirs(second) & _turns(first, second) & sustained

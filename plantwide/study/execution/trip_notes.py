@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from plantwide.model.plant import TRIP, described, outputs_named
+from plantwide.model.plant import described, trips_in
 from plantwide.model.point import SteadyState
 
 _ROUNDING = 1e-7
@@ -12,11 +12,9 @@ def trip_notes(optima: Iterable[SteadyState]) -> list[str]:
     """A note for each trip that one of the optima lies beyond."""
     notes: dict[str, str] = {}
     for optimum in (optimum for optimum in optima if optimum.plant.trips):
-        plant, at = (
-            optimum.plant,
-            optimum.plant.equations(optimum.x, optimum.u, optimum.d, optimum.p),
-        )
-        values = outputs_named(plant, at, (TRIP + name for name in plant.trips)).full().ravel()
+        plant = optimum.plant
+        at = plant.equations(optimum.x, optimum.u, optimum.d, optimum.p)
+        values = trips_in(plant, at).full().ravel()
         for name, g in zip(plant.trips, values, strict=True):
             if g > _ROUNDING and name not in notes:
                 where = described(plant, optimum.d, optimum.p)

@@ -84,8 +84,7 @@ class Comparison:
                     **{key: row[key] for key in ("runs", "failed", "reason", "behind")},
                     **{key: row[key] for key in ("mean_cost", "tripped", "tripped_at")},
                     "trip": row["trip"] or None,
-                    # Stored results may be older than these columns.
-                    **{key: row.get(key, "") for key in ("settling", "remark")},
+                    **{key: row[key] for key in ("settling", "remark")},
                     "loss_ci": _pair(row["loss_low"], row["loss_high"]),
                     "behind_ci": _pair(row["behind_low"], row["behind_high"]),
                     "violation": {v.pop("constraint"): v for v in violations[name]},

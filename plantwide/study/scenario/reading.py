@@ -20,9 +20,9 @@ from plantwide.model.plant import (
     Plant,
     Sensor,
     Variable,
+    dead_times_in,
     hidden_signals,
     names,
-    outputs_named,
 )
 from plantwide.model.schedule import Schedule, schedules_of
 from plantwide.study.scenario.blocks import make_block
@@ -157,9 +157,7 @@ def _check_dead_times(document: Document, plant: Plant) -> None:
     if not plant.dead_times:
         return
     symbols = plant.symbols()
-    times = outputs_named(
-        plant, plant.equations(*symbols), (d.outputs[1] for d in plant.dead_times)
-    )
+    times = dead_times_in(plant, plant.equations(*symbols))
     for name, amount in document.mismatch.items():
         parameter = symbols[3][names(plant.parameters).index(name)]
         if isinstance(amount, Random) and ca.depends_on(times, parameter):

@@ -14,7 +14,7 @@ from plantwide.model.plant import (
     Plant,
     dead_time_lengths,
     names,
-    outputs_named,
+    sources_in,
     values,
 )
 from plantwide.model.point import SteadyState
@@ -33,7 +33,7 @@ class _Dependence:
     def __init__(self, plant: Plant, lags: Array, settles: bool) -> None:
         symbols, states = plant.symbols(), names(plant.states)
         at, n_x = plant.equations(*symbols), len(states)
-        sources = outputs_named(plant, at, (delay.outputs[0] for delay in plant.dead_times))
+        sources = sources_in(plant, at, plant.dead_times)
         pattern = ca.jacobian_sparsity(column([at.rates, sources]), column(symbols[:3]))
         links = ca.DM(pattern, 1).full() != 0
         delayed = [states.index(delay.states[-1]) for delay in plant.dead_times]

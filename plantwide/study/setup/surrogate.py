@@ -45,11 +45,11 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
             branches.get(branch_of(local), []).append(local)
     if sum(map(len, branches.values())) == len(optima):  # no two of them exist side by side
         return ca.Function("optimum", [symbol], [_by_regions(optima, symbol)[0]])
-    extent = divisor(np.ptp([np.r_[optimum.d, optimum.p] for optimum in optima], axis=0))
+    extent = divisor(np.ptp(_points(optima), axis=0))
     lowest, highest = _band(optima, symbol)
     result = score = None
     for members in branches.values():
-        points = np.array([np.r_[o.d, o.p] for o in members])
+        points = _points(members)
         own, miss = _by_regions(members, symbol)
         beyond = ca.fmax(points.min(axis=0) - symbol, symbol - points.max(axis=0)) / extent
         outside = ca.fmax(largest(beyond, 0.0) - _BETWEEN_SAMPLES, 0.0)
@@ -62,9 +62,14 @@ def fit(optima: Sequence[Optimum], branch_of: Callable[[Optimum], int]) -> ca.Fu
     return ca.Function("optimum", [symbol], [column([clip(cost, lowest, highest), *rest])])
 
 
+def _points(optima: Sequence[Optimum]) -> Array:
+    """A row of (d, p) for each."""
+    return np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
+
+
 def _band(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
     """Bounds on J*: one smooth fit across all regions and branches, and its largest errors."""
-    points = np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
+    points = _points(optima)
     costs, varying = np.array([o.cost for o in optima]), np.flatnonzero(np.ptp(points, axis=0) > 0)
     low, high = points[:, varying].min(axis=0), points[:, varying].max(axis=0)
     centre, half_width, spread = (low + high) / 2, (high - low) / 2, np.ptp(costs, keepdims=True)
@@ -79,7 +84,7 @@ def _band(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
 def _by_regions(optima: Sequence[Optimum], symbol: Expr) -> tuple[Expr, Expr]:
     """`targets` on one branch at (d, p) = `symbol`, and how far that is outside its regions."""
     plant = optima[0].plant
-    points = np.array([np.r_[optimum.d, optimum.p] for optimum in optima])
+    points = _points(optima)
     varying = np.flatnonzero(np.ptp(points, axis=0) > 0)
     points, features = points[:, varying], column(symbol[int(i)] for i in varying)
     multipliers, slacks = (np.array(part) for part in zip(*map(_inequalities, optima), strict=True))
