@@ -90,6 +90,10 @@ class ExtremumSeeking(Supervisor):
         amplitudes = probe_sizes(model, in_a_cycle, self.amplitudes, "amplitudes", blind=blind)
         return replace(self, pause=pause, period=period, amplitudes=amplitudes, _noise=noise)
 
+    def cycle_time(self) -> float:
+        """The time that one update of the decision variables takes, once the block is tuned."""
+        return (self.pause or 0.0) + (self.period or 0.0)
+
     def reads(self) -> Sequence[str]:
         return [*self._meter.writes(), *self._scatter.writes(), *self._model.dof.applied()]
 
