@@ -180,7 +180,7 @@ def test_ctrl_c_is_heard_while_the_work_goes_on(wait):
 
 
 def test_a_study_travels_without_paths_of_one_platform(tmp_path):
-    sent = cluster._by_value(StudySpec(pw.load_scenario(write_tank(tmp_path))))
+    sent = cluster.by_value(StudySpec(pw.load_scenario(write_tank(tmp_path))))
     words = {argument for _, argument, _ in pickletools.genops(sent) if isinstance(argument, str)}
     assert tmp_path.as_posix() in words
     assert not words & {"PosixPath", "WindowsPath"}

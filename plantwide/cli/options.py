@@ -56,6 +56,7 @@ Out = Annotated[str, typer.Option(metavar="DIR", help="The folder for the result
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace other results in --out.")]
 Seed = Annotated[int | None, typer.Option(help="Seed of all that is random; else the scenario's.")]
 Threads = Annotated[int | None, typer.Option(help="Threads to use; else one for each core.")]
+Scheduler = Annotated[str | None, valued("ADDRESS", "Run on the Dask cluster there.")]
 Noise = Annotated[float, typer.Option(metavar="SCALE", help="Scales noise and bias; 0 is none.")]
 Engine = Annotated[EngineName, typer.Option(help="The reference engine is slow and simple.")]
 Format = Annotated[FormatName, typer.Option(help="The file format of the figures.")]

@@ -93,6 +93,16 @@ class Simulator:
         ticks, machine = len(self.loop.experiment.timeline), self.machine
         return ticks * machine.seconds_per_tick / machine.lanes + self._host_calls * _HOST_SECONDS
 
+    def with_defaults(self, values: Mapping[str, float]) -> "Simulator":
+        """The same kernel, whose runs start with other values in some slots, such as tunings."""
+        other, program = copy.copy(self), copy.copy(self.loop.program)
+        program.defaults = list(program.defaults)
+        for name, value in values.items():
+            program.defaults[program.index[name]] = value
+        other.loop = copy.copy(self.loop)
+        other.loop.program = program
+        return other
+
     def simulate(
         self,
         seed: int,

@@ -97,16 +97,18 @@ def carry_out(
     overwrite: bool = False,
     progress: Progress | None = None,
     whole: Provenance | None = None,
+    checkpoints: Checkpoints | None = None,
 ) -> Comparison:
     """Prepare, run the chunks that are not stored yet, sum them up, and store the result.
 
-    If the comparison is a part of a larger study, `whole` is the provenance of that.
+    If the comparison is a part of a larger study, `whole` is the provenance of that. If it
+    has no `out`, it may keep its chunks among that study's `checkpoints`.
     """
     check_range("threads", threads, 1, MOST_THREADS)
     runner = interruptibly(spec.prepare)
     about = spec.about(runner)
     folder = None if out is None else store.claim(out, about["id"], overwrite)
-    provenance, checkpoints = whole or Provenance(runner), None
+    provenance = whole or Provenance(runner)
     if folder and spec.identifiable:
         checkpoints = Checkpoints(folder, about["id"], provenance)
 

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import control
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from samples import lags, pi, scenario, step, write_tank
 from scipy.optimize import minimize_scalar
 
 import plantwide as pw
+from plantwide.study.execution import versions
 
 
 def test_the_search_finds_the_gain_that_brute_force_does():
@@ -22,6 +25,58 @@ def test_the_search_finds_the_gain_that_brute_force_does():
     assert tuned.gain[0] == pytest.approx(pw.run(case(0.3)).summary["loss"][0] - best.fun, rel=1e-3)
     before, after = tuned.robustness[["before", "after"]].iloc[0]
     assert 1 < before < 1.3 < after < np.inf
+    from_afar = pw.tune(case(0.003), only=["gain"], allow_fragile=True, generations=12)
+    assert from_afar.tunings["after"][0] == pytest.approx(best.x, rel=0.02)
+
+
+@dataclass(frozen=True)
+class Feedforward(pw.Block):
+    share: pw.Tunable = 0.002
+
+    def __post_init__(self):
+        if self.share > self.most:
+            raise pw.InputError("share is too large")
+
+    most = 0.6
+
+    def reads(self):
+        return ["true.d"]
+
+    def writes(self):
+        return ["u"]
+
+    def step(self, state, signals, dt):
+        return state, {"u": -self.share * signals["true.d"]}
+
+
+def test_the_search_ends_where_the_block_refuses_a_value():
+    tuned = pw.tune(scenario(lags(2.0), [Feedforward()], disturbances=step()), generations=15)
+    assert 0.59 < tuned.tunings["after"][0] <= 0.6  # 1 would cancel the disturbance
+
+
+@pytest.mark.parametrize("same_code", [True, False])
+def test_a_stopped_search_resumes_to_the_same_result(same_code, tmp_path, monkeypatch):
+    def tune(**keys):
+        return pw.tune(source, "simc", generations=4, search_runs=2, runs=4, **keys)
+
+    def stop_half_way(share):
+        if share >= 0.5:
+            raise KeyboardInterrupt
+
+    source = write_tank(tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        tune(out=tmp_path / "o", threads=1, progress=stop_half_way)
+    if not same_code:
+        monkeypatch.setattr(versions, "CODE", "other")
+    resumed = tune(out=tmp_path / "o", threads=3)
+    found = resumed.comparison.about["timing"]["resumed_candidates"]
+    assert not list(tmp_path.glob("o/.*"))
+    if same_code:
+        undisturbed = tune()
+        assert 64 < found < resumed.candidates == undisturbed.candidates
+        assert resumed.tunings.equals(undisturbed.tunings) and resumed.gain == undisturbed.gain
+    else:
+        assert found == 0 and any("code has changed" in note for note in resumed.notes)
 
 
 def test_a_limit_on_violation_is_met_by_backing_off():

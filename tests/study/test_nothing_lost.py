@@ -225,7 +225,16 @@ def test_a_cluster_without_the_files_that_loses_a_worker(slow, start, tmp_path):
     assert workers[0].wait() != 0
     assert_as_if_undisturbed(result, scenario)
 
+    keys = {"generations": 2, "search_runs": 4, "runs": 4}
+    simc = pw.load_scenario(
+        scenario, plant=scenario.plant, structures={"simc": scenario.structures["simc"]}
+    )
+    there, here = (pw.tune(simc, scheduler=a, **keys) for a in (address, None))
+    assert there.tunings.equals(here.tunings) and there.gain == here.gain
+
 
 def test_a_scheduler_address_that_makes_no_sense(slow):
     with pytest.raises(pw.InputError, match="scheduler: cannot reach"):
         pw.compare(slow, scheduler="nonsense://")
+    with pytest.raises(pw.InputError, match="scheduler: cannot reach"):
+        pw.tune(slow, "simc", scheduler="nonsense://", progress=pytest.fail)

@@ -186,11 +186,11 @@ def test_a_module_that_the_plant_imports(place, cause, tmp_path):
 def sent(tmp_path):
     """A study as the client holds it, and a worker's part in it."""
     spec = StudySpec(pw.load_scenario(write_study(tmp_path)), runs=2)
-    provenance, packed = Provenance(spec.prepare()), cluster._by_value(spec)
+    provenance, packed = Provenance(spec.prepare()), cluster.by_value(spec)
 
     def work(code=None):
         cluster._prepared.cache_clear()
-        return cluster._run_chunk(range(2), packed, cluster._code() | (code or {}))[1]
+        return cluster._run_job(range(2), packed, cluster._code() | (code or {}))[1]
 
     return provenance, work
 

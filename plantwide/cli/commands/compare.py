@@ -23,7 +23,7 @@ def command(
     overwrite: options.Overwrite = False,
     seed: options.Seed = None,
     threads: options.Threads = None,
-    scheduler: Annotated[str | None, valued("ADDRESS", "Run on the Dask cluster there.")] = None,
+    scheduler: options.Scheduler = None,
     noise: options.Noise = 1.0,
     engine: options.Engine = options.EngineName.compiled,
     format: options.Format = options.FormatName.png,

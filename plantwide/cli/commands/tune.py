@@ -8,7 +8,15 @@ import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.comparison_view import print_ranking, write_report
 from plantwide.cli.options import valued
-from plantwide.cli.output import cell, print_frame, print_json, progress_bar, say, say_notes
+from plantwide.cli.output import (
+    cell,
+    print_frame,
+    print_json,
+    progress_bar,
+    resumable,
+    say,
+    say_notes,
+)
 
 
 def command(
@@ -31,9 +39,10 @@ def command(
     noise: options.Noise = 1.0,
     format: options.Format = options.FormatName.png,
     as_json: options.Json = False,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Search a structure's tunings and setpoints for the least loss."""
-    with progress_bar("Tuning") as progress:
+    with resumable(), progress_bar("Tuning") as progress:
         tuned = pw.tune(
             scenario,
             structure,
@@ -46,6 +55,7 @@ def command(
             seed=seed,
             noise=noise,
             threads=threads,
+            scheduler=scheduler,
             out=out,
             overwrite=overwrite,
             progress=progress,

@@ -1,31 +1,38 @@
 """The numbers of a structure that a search may move, and how far."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import casadi as ca
 import numpy as np
 
-from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.program import Assign
-from plantwide.errors import InputError, check_known
+from plantwide.engine.simulator import Watch
+from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array, column
+from plantwide.model.block import Block
 from plantwide.model.signals import MEASURED
+from plantwide.study.execution.chunks import Runner
+from plantwide.study.execution.scores import score
 
-_FACTOR = 10.0  # a gain or a time may grow or shrink this much
+REACH = 4.0
+"""How far a position may go either way: four decades of a gain or a time."""
+
+_BISECTIONS = 14
 _OFFSETS = ("setpoint", "back_off")
 
 
 @dataclass(frozen=True)
 class TuningParameter:
-    """The field `key` of block number `index`. Position 0 is `value`, and ±1 are its ends."""
+    """The field `key` of block number `index`. Position 0 is `value`; a search begins within ±1."""
 
     index: int
     key: str
     value: float
     half_range: float | None
-    """How far it moves either way, or None if it is scaled."""
+    """How far it is moved at position 1, or None if it is tenfold there."""
+    limits: tuple[float, float] = (-REACH, REACH)
+    """The positions between which its block accepts it."""
 
     @property
     def name(self) -> str:
@@ -38,9 +45,9 @@ class TuningParameter:
         return f"tuning.{self.index}.{self.key}"
 
     def at(self, position: Array) -> Array:
-        """Its values at positions from -1 to 1."""
+        """Its values at some positions."""
         if self.half_range is None:
-            return np.asarray(self.value * _FACTOR**position)
+            return np.asarray(self.value * 10.0**position)
         # The best setpoint is mostly close by, so small moves get most of the range.
         return np.asarray(self.value + self.half_range * position**3)
 
@@ -52,14 +59,10 @@ class TuningParameter:
         return round(value, 4 - math.ceil(math.log10(self.half_range or abs(value))))
 
 
-def tunable(
-    loop: ClosedLoop, trajectory: Array, only: Sequence[str] | None
-) -> list[TuningParameter]:
-    """The tunable numbers that the kernel uses. `trajectory` is one run, (rows, signals).
-
-    A setpoint may move by the largest deviation of its controlled variable in that run.
-    """
-    program, found = loop.program, []
+def tunable(runner: Runner, structure: str) -> list[TuningParameter]:
+    """The tunable numbers that a structure's kernel uses."""
+    loop, found = runner.simulators[structure].loop, []
+    program = loop.program
     values = column(stage.values for stage in program.stages if isinstance(stage, Assign))
     used = {symbol.element_hash() for symbol in ca.symvar(values)}
     for slot in (name for name in program.index if name.startswith("tuning.")):
@@ -68,17 +71,49 @@ def tunable(
         fixed = {field.name for field in fields(loop.blocks[index]) if field.metadata.get("fixed")}
         if key.startswith("_") or key in fixed or program.slot(slot).element_hash() not in used:
             continue
-        if key in _OFFSETS:
-            cv = getattr(loop.blocks[index], "cv", "")
-            shown = [name for name in (MEASURED + cv, cv) if name in loop.recorded]
-            path = trajectory[:, loop.recorded.index(shown[0])] if shown else [value]
-            largest = float(np.fmax.reduce(np.abs(np.subtract(path, value))))
-            found.append(TuningParameter(index, key, value, largest or 0.1 * abs(value)))
-        elif value:
+        if math.isfinite(value) and (value or key in _OFFSETS):
             found.append(TuningParameter(index, key, value, None))
-    choices = [*(p.name for p in found), *(p.key for p in found)]
-    check_known("tunable number", only or (), choices)
-    chosen = [p for p in found if p.half_range != 0 and (not only or {p.name, p.key} & {*only})]
-    if not chosen:
-        raise InputError("it has no number to tune; choose a structure with a controller in it")
-    return chosen
+    offsets = [parameter for parameter in found if parameter.key in _OFFSETS]
+    ranges = _half_ranges(runner, structure, offsets) if offsets else {}
+    sized = [replace(k, half_range=ranges.get(k)) for k in found if ranges.get(k) != 0]
+    limited = [replace(k, limits=_limits(loop.blocks[k.index], k)) for k in sized]
+    return [parameter for parameter in limited if parameter.limits != (0, 0)]
+
+
+def _half_ranges(
+    runner: Runner, structure: str, offsets: list[TuningParameter]
+) -> dict[TuningParameter, float]:
+    """For each setpoint, the largest deviation of its controlled variable in a first run."""
+    setup, simulator, first = runner.setup, runner.simulators[structure], np.arange(1)
+    loop, ranges = simulator.loop, {}
+    watch = Watch(rows=runner.band_rows, signals=loop.recorded)
+    tried = score(setup, simulator, runner.seed, first, setup.own_values(runner.seed, first), watch)
+    for offset in offsets:
+        cv = getattr(loop.blocks[offset.index], "cv", "")
+        shown = [loop.recorded.index(name) for name in (MEASURED + cv, cv) if name in loop.recorded]
+        path = tried.outcome.recorded[0, :, shown[0]] if shown else [offset.value]
+        largest = np.fmax.reduce(np.abs(np.subtract(path, offset.value)), initial=0.0)
+        ranges[offset] = float(largest) or 0.1 * abs(offset.value)
+    return ranges
+
+
+def _limits(block: Block, parameter: TuningParameter) -> tuple[float, float]:
+    """A block checks its keys when it is made, and a tuned scenario has to pass that check."""
+
+    def accepted(position: float) -> bool:
+        try:
+            replace(block, **{parameter.key: parameter.rounded_at(position)})
+        except (PlantwideError, ValueError, AssertionError):
+            return False
+        return True
+
+    def furthest(outside: float) -> float:
+        if accepted(outside) or not accepted(0.0):  # then the check says nothing of this key
+            return outside
+        inside = 0.0
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if accepted(middle) else (inside, middle)
+        return inside
+
+    return furthest(-REACH), furthest(REACH)

@@ -36,12 +36,15 @@ class Peaks:
     Linearising is slow, and is done once. Trying other settings for a loop itself is then quick.
     """
 
-    def __init__(self, setup: Setup, blocks: Sequence[Block]) -> None:
-        self._settings = {index: blocks[index].settings() for index in pi_loops(blocks)}
+    def __init__(
+        self, setup: Setup, blocks: Sequence[Block], loops: Sequence[int] | None = None
+    ) -> None:
+        chosen = pi_loops(blocks) if loops is None else loops
+        self._settings = {index: blocks[index].settings() for index in chosen}
         self._loops = {index: _sampled(setup, blocks, index) for index in self._settings}
 
     def __call__(self, values: Mapping[TuningParameter, float] | None = None) -> Array:
-        """One number for each of `pi_loops`, if the loop's own settings are changed to `values`."""
+        """One number for each loop, if its own settings are changed to `values`."""
         peaks = []
         for index, loop in self._loops.items():
             own = {k.key: value for k, value in (values or {}).items() if k.index == index}

@@ -1,32 +1,33 @@
 """Tuning a structure on economic loss."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from plantwide import registry
-from plantwide.design.tuning.parameters import TuningParameter, tunable
+from plantwide.design.tuning import jobs
+from plantwide.design.tuning.judge import Judge, JudgeSpec
+from plantwide.design.tuning.parameters import REACH, TuningParameter, tunable
+from plantwide.design.tuning.robustness import pi_loops
 from plantwide.design.tuning.safeguards import Safeguards
-from plantwide.design.tuning.search import Evolution
+from plantwide.design.tuning.search import Effort, Evolution
 from plantwide.design.tuning.tuned import Tuned, doubts, robustness_table, tunings_table
-from plantwide.engine.simulator import Watch
-from plantwide.errors import check_known, check_list, check_range, located
+from plantwide.errors import InputError, check_known, check_list, check_range, located
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block
 from plantwide.model.plant import names
-from plantwide.study.compare import Progress, compare
-from plantwide.study.execution.chunks import Runner
+from plantwide.study.compare import Progress, carry_out
+from plantwide.study.execution.checkpoints import Checkpoints
 from plantwide.study.execution.executors import MOST_THREADS, interruptibly
-from plantwide.study.execution.scores import score
+from plantwide.study.execution.provenance import Provenance
 from plantwide.study.execution.spec import DEFAULT_RUNS, StudySpec
 from plantwide.study.results import store
 from plantwide.study.scenario.reading import Scenario, Source, load_scenario
 from plantwide.study.scenario.writing import SCENARIO_FILE, scenario_text
 
-_AT_THE_END = 0.97  # of a parameter's range
+_AT_THE_END = 0.99 * REACH
 _FILES = (SCENARIO_FILE, "tunings.csv", "robustness.csv")
 
 
@@ -43,6 +44,7 @@ def tune(
     seed: int | None = None,
     noise: float = 1.0,
     threads: int | None = None,
+    scheduler: str | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -52,6 +54,7 @@ def tune(
     The structure must stay feasible, settle and never trip, and each PI loop must keep its
     sensitivity peak Ms at 2 or less, or at no more than it began. The best candidate is compared
     with the original on `runs` runs of the next seed, and stored in `out` with its scenario.toml.
+    A stopped search resumes there, and ends with the same result.
 
     Parameters
     ----------
@@ -83,25 +86,42 @@ def tune(
     if folder is not None:  # Refuse before the search what could not be written after it.
         scenario_text(loaded.source, folder, folder=loaded.folder)
 
-    moved = _parameters(runner, name, only)
-    count = search_runs if setup.is_random([simulator]) else 1
-    guards = Safeguards(setup, simulator, moved, runner.seed, lenient=allow_fragile)
-    search = Evolution(setup, simulator, moved, limits, runner.seed, count, guards)
-    seed = (runner.seed + 1) % 2**64
+    provenance, checkpoints = Provenance(runner), None
+    if folder and spec.identifiable:
+        checkpoints = Checkpoints(folder, study_id, provenance)
 
-    def trips(position: Array) -> bool:
-        checked = {runner.seed: count, seed: max(len(runner.runs), DEFAULT_RUNS)}
-        return any(guards.trips(position, *which) for which in checked.items())
+    with located(f"structures.{name}"):
+        moved = _chosen(tunable(runner, name), only)
+    judging = JudgeSpec(spec, moved, limits, search_runs, lenient=allow_fragile)
+    judge, seed = Judge(judging, runner), (runner.seed + 1) % 2**64
+    safe_on = {runner.seed: judge.runs, seed: max(len(runner.runs), DEFAULT_RUNS)}
 
-    best = dict(zip(moved, search.best(generations, threads, progress, trips), strict=True))
+    def searched() -> tuple[Array, int, int]:
+        workers: AbstractContextManager[jobs.Executor] = (
+            jobs.on_cluster(judging, scheduler, provenance)
+            if scheduler
+            else nullcontext(jobs.on_threads(judge, threads))
+        )
+        with workers as executor:
+            trials = jobs.Trials(judge, executor, checkpoints)
+            guards = Safeguards(judge, [] if allow_fragile else pi_loops(simulator.loop.blocks))
+            search = Evolution(trials, guards)
+            positions = search.best(Effort(generations), safe_on, progress)
+        return positions, search.candidates, trials.resumed
+
+    positions, candidates, resumed = searched()
+    if checkpoints and checkpoints.outdated():
+        positions, candidates, resumed = searched()
+    best = dict(zip(moved, positions, strict=True))
     values = {parameter: parameter.rounded_at(position) for parameter, position in best.items()}
 
     before, tuned_name = simulator.loop.blocks, f"{name}-tuned"
     changed = _with_structure(loaded, tuned_name, before, values)
     if folder is not None:
         changed = replace(changed, origin=str(folder / SCENARIO_FILE), as_filed=True)
-    both = [name, tuned_name]
-    result = compare(changed, structures=both, runs=runs, seed=seed, noise=noise, threads=threads)
+    both = StudySpec(changed, [name, tuned_name], runs, seed, noise)
+    result = carry_out(both, threads, scheduler, whole=provenance, checkpoints=checkpoints)
+    result.about["timing"]["resumed_candidates"] = resumed
     after = setup.completed(changed.structures[tuned_name])
     tunings, robustness = tunings_table(before, values), robustness_table(setup, before, after)
     at_ends = [parameter for parameter, position in best.items() if abs(position) > _AT_THE_END]
@@ -112,16 +132,17 @@ def tune(
         comments = {tuned_name: f"The tunings of least loss for {name}."}
         text = scenario_text(changed.source, folder, folder=loaded.folder, comments=comments)
         store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
-    return Tuned(name, changed, tunings, robustness, result, search.candidates)
+    if checkpoints:
+        checkpoints.clear()
+    return Tuned(name, changed, tunings, robustness, result, candidates)
 
 
-def _parameters(runner: Runner, name: str, only: Sequence[str] | None) -> list[TuningParameter]:
-    """A first run shows how far each setpoint may move."""
-    setup, simulator, first = runner.setup, runner.simulators[name], np.arange(1)
-    watch = Watch(rows=runner.band_rows, signals=simulator.loop.recorded)
-    tried = score(setup, simulator, runner.seed, first, setup.own_values(runner.seed, first), watch)
-    with located(f"structures.{name}"):
-        return tunable(simulator.loop, tried.outcome.recorded[0], only)
+def _chosen(found: Sequence[TuningParameter], only: Sequence[str] | None) -> list[TuningParameter]:
+    check_known("tunable number", only or (), [*(k.name for k in found), *(k.key for k in found)])
+    chosen = [k for k in found if not only or {k.name, k.key} & {*only}]
+    if not chosen:
+        raise InputError("it has no number to tune; choose a structure with a controller in it")
+    return chosen
 
 
 def _with_structure(

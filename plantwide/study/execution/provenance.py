@@ -1,7 +1,7 @@
 """The code that a study's runs come from, here and on the workers of a cluster."""
 
 import hashlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,7 +11,7 @@ import numpy as np
 from plantwide.engine.program import Assign, Record
 from plantwide.errors import InputError
 from plantwide.imports import file_digest, imported, source_file
-from plantwide.model.block import HostBlock
+from plantwide.model.block import Block, HostBlock
 from plantwide.study.execution import versions
 from plantwide.study.execution.chunks import Runner
 
@@ -24,16 +24,17 @@ class Provenance:
 
     A plant and a traced block show all of their code in their equations. A user's host block may
     call anything, so with one, every module counts that has been imported when a run is done.
-    `all_modules` asks for that in any case.
+    `all_modules` asks for that in any case, and must be given if there is no `runner`.
     """
 
-    def __init__(self, runner: Runner, *, all_modules: bool = False) -> None:
+    def __init__(self, runner: Runner | None, *, all_modules: bool = False) -> None:
         self._on_workers: dict[str, tuple[str, str]] = {}
-        blocks = [block for s in runner.simulators.values() for block in s.loop.blocks]
+        simulators = runner.simulators.values() if runner else ()
+        blocks = [block for simulator in simulators for block in simulator.loop.blocks]
         self._packages = {type(b).__module__.partition(".")[0] for b in blocks} - {"plantwide"}
         hosts = (type(block).__module__ for block in blocks if isinstance(block, HostBlock))
         self._all_modules = all_modules or any(not m.startswith("plantwide.") for m in hosts)
-        self._equations = cache(lambda: _equations(runner))
+        self._equations = cache(lambda: _equations(runner) if runner else "")
         if self._all_modules:
             imported()
 
@@ -82,9 +83,8 @@ class Provenance:
         return {f"the version of {name}": v for name, v in versions.versions().items()} | own
 
 
-def worker_digests(runner: Runner, at_start: Collection[str]) -> dict[str, str]:
+def worker_digests(blocks: Iterable[Block], at_start: Collection[str]) -> dict[str, str]:
     """Of the Python files that a worker runs, but for the libraries that it had `at_start`."""
-    blocks = (block for s in runner.simulators.values() for block in s.loop.blocks)
     packages = {type(block).__module__.partition(".")[0] for block in blocks}
     return {
         name: module.digest

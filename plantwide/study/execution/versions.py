@@ -9,7 +9,7 @@ from pathlib import Path
 import plantwide
 from plantwide.imports import LIBRARIES
 
-_PACKAGES = ("analysis", "controllers", "engine", "model", "study")
+_PACKAGES = ("analysis", "controllers", "design", "engine", "model", "study")
 
 
 def source_digest() -> str:
