@@ -86,7 +86,13 @@ class EKF(pw.Block):
         if not sensors:
             raise pw.InputError("sensors: there is none to estimate from; name or declare one")
         read = positions("sensor", sensors, known, "sensors")
-        design = FilterDesign(with_sensor_delays(optimum, read, dt), estimated, read, dt)
+        point = with_sensor_delays(optimum, read, dt)
+        design = FilterDesign(point, estimated, read, dt)
+        if self.estimate is None and (left_out := design.indistinct()):
+            estimate, estimated = quantities_to_estimate(
+                plant, tuple(name for name in estimate if name not in left_out)
+            )
+            design = FilterDesign(point, estimated, read, dt)
         if not design.names:
             raise pw.InputError("estimate: the plant has no dynamics; name a quantity to estimate")
         design.check_detectable()

@@ -14,6 +14,7 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.controllers._feedback.setpoints import loop_positions, with_loops
 from plantwide.controllers._keys import UNSET, gradient_function, positions
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
@@ -37,16 +38,25 @@ class ModelGradient(pw.Block):
 
     The table `inventories` names each integrating state, such as a level, with the input by which
     another loop keeps it. The gradients then include that input's response.
+
+    `setpoints` names loops beneath the block that uses the gradients, each as SENSOR = "INPUT".
+    Those loops are taken to be closed, and `setpoint.SENSOR` takes the place of each one's input.
     """
 
     inventories: dict[str, str] = field(default_factory=dict)
+    setpoints: dict[str, str] = field(default_factory=dict, kw_only=True)
     _arguments: tuple[tuple[float | str, ...], ...] = ()
     _outputs: tuple[str, ...] = ()
     _gains: ca.Function = field(default=UNSET, repr=False, compare=False)
     _at_optimum: tuple[float, ...] = ()
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        plant, gains = optimum.plant, gradient_function(optimum, self.inventories)
+        (closed,) = with_loops([optimum], self.setpoints)
+        plant, gains = closed.plant, gradient_function(closed, self.inventories)
+        if self.setpoints:  # no gradient depends on a setpoint's value
+            x, u, d, p = symbols = optimum.plant.symbols()
+            states = tk.column([u[loop_positions(optimum.plant, self.setpoints)], x])
+            gains = ca.Function("gains", symbols, [gains(states, u, d, p)])
         return replace(
             self,
             _arguments=tuple(map(tuple, self._sources(optimum))),

@@ -206,9 +206,10 @@ class PrimalDual(_UpperLayer):
     whose gradient it controls), `dual_gains` (∂g/∂λ) and `dual_tau` (by constraint).
 
     `inputs` and `constraints` default to all. `held` names the constraints that other loops keep,
-    each with its input, and `inventories` the levels. `measured` names a signal for a constraint,
-    which is otherwise read from the sensors, or else from the estimate. A sample without a finite
-    move is skipped, and counted as `inputs_held`.
+    each with its input, and `inventories` the levels. `setpoints` names loops as SENSOR = "INPUT",
+    and puts `setpoint.SENSOR` in the place of each one's input. `measured` names a signal for a
+    constraint, which is otherwise read from the sensors, or else from the estimate. A sample
+    without a finite move is skipped, and counted as `inputs_held`.
     """
 
     gains: dict[str, float] = field(default_factory=dict)
@@ -260,7 +261,7 @@ class PrimalDualSolver(_UpperLayer):
     If it does not converge after a mild disturbance, that is an error before the run.
 
     `augmented`, `decouple`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`,
-    `held`, `inventories` and `measured` are as in `primal-dual`.
+    `held`, `inventories`, `setpoints` and `measured` are as in `primal-dual`.
     """
 
     rates: dict[str, float] = field(default_factory=dict)
@@ -281,7 +282,7 @@ class PrimalDualSolver(_UpperLayer):
         return replace(block, _solver=solver)
 
     def _model_signals(self) -> Sequence[str]:
-        return tk.estimate_signals(self._problem.plant).all
+        return self._problem.estimate_signals
 
     def _lower_layer(
         self, state: pw.State, signals: pw.Signals, u: pw.Expr, augmented: pw.Expr
@@ -293,9 +294,7 @@ class PrimalDualSolver(_UpperLayer):
         return input_filter(error, self._tau, rates, dt)
 
     def _estimate(self, signals: pw.Signals) -> Estimate:
-        return Estimate(
-            *(tk.stacked(signals, names) for names in tk.estimate_signals(self._problem.plant))
-        )
+        return Estimate(*self._problem.estimate(signals))
 
 
 BLOCKS = {"primal-dual": PrimalDual, "primal-dual-solver": PrimalDualSolver}

@@ -44,6 +44,7 @@ class FeedbackOptimizer(pw.Block):
     constraints: tuple[str, ...] | None = None
     held: dict[str, str] = field(default_factory=dict)
     inventories: dict[str, str] = field(default_factory=dict)
+    setpoints: dict[str, str] = field(default_factory=dict)
     measured: dict[str, str] = field(default_factory=dict)
     tau: pw.Time | None = None
     tau_c: pw.Time | None = None
@@ -56,9 +57,8 @@ class FeedbackOptimizer(pw.Block):
             raise pw.InputError(f"separation is {self.separation:g}; give 1 or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        problem = ReducedProblem(
-            optimum, self.inputs, self.constraints, self.held, self.inventories, self.measured, dt
-        )
+        keys = self.inputs, self.constraints, self.held, self.inventories, self.measured
+        problem = ReducedProblem(optimum, *keys, self.setpoints, dt)
         inputs, constraints = tuple(problem.inputs), tuple(problem.constraints)
         block = replace(
             self, inputs=inputs, constraints=constraints, _problem=problem

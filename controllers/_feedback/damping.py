@@ -65,7 +65,7 @@ def shortest_damped(
 def _exact_reads(reads: Sequence[str], problem: ReducedProblem) -> ca.Function:
     """(x, u, d, p) -> what a block reads, if sensors, estimates and gradients are exact."""
     plant, symbols = problem.plant, problem.plant.symbols()
-    signals = tk.exact_signals(plant, *symbols)
+    signals = problem.exact_signals(*symbols)
     if set(reads) & set(problem.gradient_signals):
         names = [name for row in tk.gradient_signals(plant).values() for name in row]
         signals |= zip(

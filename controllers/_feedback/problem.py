@@ -11,6 +11,7 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import FLAT, LocalProblem, with_level_loops
+from plantwide.controllers._feedback.setpoints import input_spans, loop_positions, with_loops
 from plantwide.controllers._keys import gradient_function, positions, readings
 
 _AT_LIMIT = 1e-9  # of an input's span
@@ -35,11 +36,15 @@ class ReducedProblem:
         held: Mapping[str, str],
         inventories: Mapping[str, str],
         measured: Mapping[str, str],
+        setpoints: Mapping[str, str],
         dt: float,
     ) -> None:
-        plant, optima = optimum.plant, with_level_loops(tk.design_points(optimum), inventories, dt)
-        self.optimum, self.plant = optima[0], optima[0].plant
-        if bounded := next(compress(plant.states, optimum.bound_prices), None):
+        self._open, self._setpoints = optimum.plant, setpoints
+        optima = with_level_loops(tk.design_points(optimum), inventories, dt)
+        optima = with_loops(optima, setpoints, dt)
+        self.optimum = optima[0]
+        self.plant = plant = self.optimum.plant
+        if bounded := next(compress(self._open.states, optimum.bound_prices), None):
             raise pw.InputError(
                 f"a bound of {bounded.name!r} is active at the optimum, and has no "
                 "gradient; declare it with m.constrain in the plant"
@@ -53,9 +58,8 @@ class ReducedProblem:
             raise pw.InputError("inputs: there is none to optimize; name one or more")
         self.own = [all_inputs.index(name) for name in self.inputs]
         variables = [plant.inputs[index] for index in self.own]
-        self.lower, self.upper, size = np.array([(v.lower, v.upper, v.size) for v in variables]).T
-        span = self.upper - self.lower
-        self.span = np.where((span > 0) & (span < np.inf), span, size)
+        self.lower, self.upper = np.array([(v.lower, v.upper) for v in variables]).T
+        self.span = input_spans(plant)[self.own]
 
         models, left = self._reduced_models(optima), [name for name in known if name not in held]
         if constraints is None:
@@ -83,6 +87,30 @@ class ReducedProblem:
         table, used = tk.gradient_signals(self.plant).values(), set(self.gradient_signals)
         rows = (tk.column(signals[n] if n in used else 0.0 for n in row).T for row in table)
         return self.reduced(ca.vertcat(*rows))
+
+    @property
+    def estimate_signals(self) -> list[str]:
+        """The signals that `estimate` needs, beside the block's own applied inputs."""
+        return tk.estimate_signals(self._open).all
+
+    def estimate(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr, pw.Expr, pw.Expr]:
+        """x, u, d and p of `plant`. A setpoint that the block leaves alone is taken to be met."""
+        x, u, d, p = (tk.stacked(signals, names) for names in tk.estimate_signals(self._open))
+        if not self._setpoints:
+            return x, u, d, p
+        columns, readings = (
+            loop_positions(self._open, self._setpoints),
+            self._open.signals(x, u, d, p),
+        )
+        x = tk.column([u[columns], x])
+        u[columns] = tk.stacked(readings, self._setpoints)
+        u[self.own] = tk.stacked(signals, [tk.APPLIED + name for name in self.inputs])
+        return x, u, d, p
+
+    def exact_signals(self, x: pw.Expr, u: pw.Expr, d: pw.Expr, p: pw.Expr) -> dict[str, pw.Expr]:
+        """As `toolkit.exact_signals` of `plant`, with the applied inputs of the loops beneath."""
+        signals = tk.exact_signals(self.plant, x, u, d, p)
+        return signals | {tk.APPLIED + mv: x[i] for i, mv in enumerate(self._setpoints.values())}
 
     def reduced(self, gradients: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
         """∇J and G, from the gradients of the cost and of all constraints in all inputs."""

@@ -14,6 +14,7 @@ _LEAST_MOVE = 0.01  # of a state's size
 _MODEL_ERROR = 0.1  # of a state's expected move
 _LEAST_NOISE = 1e-3  # of a sensor's expected move
 _UNSEEN = 1e-9  # a singular value of the scaled equations
+_LEAST_SHARE = 1e-4  # of a hidden direction: a quantity with less has no part in it
 _DOUBLINGS = 50
 _INEXACT = (6.0, 8.0, 11.0)  # frequency × dead time, where an approximant's phase goes wrong
 _MARGIN = 7.0  # with 4, MPC cycled on a dead time of 20 lags
@@ -90,13 +91,31 @@ class FilterDesign:
 
     def check_detectable(self) -> None:
         """Hautus's test: every mode that does not die out must show in some sensor."""
-        a = self._a * self.scale / self.scale[:, None] * self.time_constant
-        modes = np.linalg.eigvals(a)
+        modes = np.r_[self.linear.poles * self.time_constant, 0.0]
         for mode in np.unique(np.round(modes[modes.real > -_UNSEEN], 12)):
-            rows = np.vstack([a - mode * np.eye(len(a)), self.c * self.scale])
-            _, strengths, directions = np.linalg.svd(rows / tk.row_sizes(rows))
-            if (hidden := directions[strengths < _UNSEEN]).size:
+            if (hidden := self._hidden(mode)).size:
                 raise pw.InputError(self._unseen(np.linalg.norm(hidden, axis=0), len(hidden)))
+
+    def indistinct(self) -> list[str]:
+        """Quantities to leave out, so that the sensors can tell the others apart at steady state.
+
+        Of those that look alike, the one with the least effect over its range goes.
+        """
+        from scipy.linalg import qr
+
+        hidden = self._hidden(0.0)[:, len(self.linear.A) :]
+        count = np.linalg.matrix_rank(hidden, tol=_LEAST_SHARE) if hidden.size else 0
+        order = qr(hidden, pivoting=True)[2][:count] if count else []
+        return [self.names[len(self.linear.A) + i] for i in order]
+
+    def _hidden(self, mode: complex) -> tk.Array:
+        """As rows, the scaled directions of w that have this mode, and that no sensor sees."""
+        a = self._a * self.scale / self.scale[:, None] * self.time_constant
+        rows = np.vstack(
+            [a - (mode if mode.imag else mode.real) * np.eye(len(a)), self.c * self.scale]
+        )
+        _, strengths, directions = np.linalg.svd(rows / tk.row_sizes(rows), full_matrices=False)
+        return np.asarray(directions[strengths < _UNSEEN])
 
     def covariance(self, q: tk.Array, r: tk.Array) -> tk.Array:
         """The steady covariance before a measurement, by the doubling algorithm.
@@ -129,7 +148,7 @@ class FilterDesign:
         return np.asarray(self.tangent @ moves + np.pad(self._direct, ((0, 0), (0, len(r)))))
 
     def _unseen(self, weights: tk.Array, count: int) -> str:
-        involved, n = np.flatnonzero(weights > 1e-4 * weights.max()), len(self.linear.A)
+        involved, n = np.flatnonzero(weights > _LEAST_SHARE * weights.max()), len(self.linear.A)
         sensors = ", ".join(sensor.name for sensor in self.sensors)
         quantities = [self.names[i] for i in involved if i >= n]
         if not quantities:

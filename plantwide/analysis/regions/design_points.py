@@ -5,7 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from plantwide.analysis.regions.active_sets import ActiveSets, default_count
-from plantwide.analysis.regions.disturbance_box import ranged
+from plantwide.analysis.regions.disturbance_box import Box, ranged
+from plantwide.analysis.steady.local_optimum import LocalOptimizer
+from plantwide.analysis.steady.scaled_problem import ScaledProblem
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import Plant
@@ -16,6 +18,7 @@ MOST_STATES = 30
 
 _MOST_OPTIMA = 121
 _MOST_CORNERS, _MOST_CORNERS_IF_LARGE = 32, 8
+_SHARES = (0.25, 0.5, 1.0)  # of the way to a corner of a large plant
 _RETREATS = 6  # halvings in the search for the last feasible point on the way to a corner
 
 
@@ -61,10 +64,32 @@ class DesignPoints:
 def design_points(optimum: Optimum) -> tuple[Optimum, ...]:
     """`optimum`, then an optimum in each other region of active constraints, then the corners.
 
-    The corners are those of the disturbances that have both bounds. The result is cached.
+    The corners are those of the disturbances that have both bounds. A large plant has no search for
+    regions, and eight corners at most, on the branch of `optimum`. The result is cached.
     """
     check_point(optimum, Optimum)
     if not ranged(optimum.plant):
         return (optimum,)
+    if len(optimum.plant.states) > MOST_STATES:
+        return (optimum, *_toward_corners(optimum))
     found = DesignPoints(optimum.plant, optimum)
     return tuple(dict.fromkeys([*found.regions, *found.corners]))
+
+
+def _toward_corners(optimum: Optimum) -> list[Optimum]:
+    """The optimum continued to some corners, or part of the way if its branch ends before."""
+    problem, box = ScaledProblem(optimum.plant), Box(optimum.plant, optimum.d)
+    local, corners = LocalOptimizer(problem), box.corners(_MOST_CORNERS_IF_LARGE)
+    rough = local.point_of(optimum)
+    start, found = local.continued(rough, rough.given) or rough, []
+    for corner in np.random.default_rng(0).permutation(corners)[:_MOST_CORNERS_IF_LARGE]:
+        point = start
+        for share in _SHARES:
+            d = box.disturbances(box.nominal + share * (corner - box.nominal))
+            if (further := local.continued(point, np.r_[d, optimum.p])) is None:
+                break
+            point = further
+        if point is not start:
+            multipliers = point.multipliers, point.bound_multipliers
+            found.append(problem.unscaled(point.w, *multipliers, point.given))
+    return found

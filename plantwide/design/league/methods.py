@@ -1,17 +1,22 @@
 """The general methods of the league, as the tables that a scenario would give them."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterator, Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwide.analysis.linear.model import linear_model
-from plantwide.analysis.steady.inventories import integrating_states
-from plantwide.model.plant import names
+from plantwide.analysis.derivatives import jacobian
+from plantwide.analysis.steady.inferred import weights_in
+from plantwide.analysis.steady.inventories import NEGLIGIBLE, levels_to_hold
+from plantwide.analysis.steady.sensitivity import ReducedModel
+from plantwide.design.league.shared_loops import Table as Table
+from plantwide.design.league.shared_loops import regulatory_layer
+from plantwide.errors import SolveError
+from plantwide.model.plant import names, sizes
+from plantwide.model.point import Optimum
 from plantwide.model.signals import SETPOINT
 from plantwide.study.setup.setup import Setup
-
-Table: TypeAlias = Mapping[str, Any]
 
 _MOST_FOR_GRADIENTS, _MOST_FOR_A_FILTER = 40, 120  # states
 
@@ -45,49 +50,69 @@ METHODS = {
 
 
 class Regulation:
-    """The loops that a plant needs beneath every method: none, if it settles by itself.
+    """The regulatory layer, which is the same beneath every method.
 
-    Otherwise they are the plain loops that all the scenario's own structures share.
+    A loop keeps its setpoint if that is a signal, if its sensor is a level, or if it holds a
+    constraint that is active all along the script. The methods move the other setpoints.
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._plant = plant = setup.scenario.plant
-        linear = linear_model(setup.design_point, names(plant.sensors))
-        levels = integrating_states(setup.design_point)[: len(linear.A)]
-        self._levels = {
-            sensor.name: plant.states[int(np.argmax(np.where(levels, np.abs(row), 0.0)))].name
-            for sensor, row in zip(plant.sensors, linear.C, strict=True)
-            if row[levels].any()
-        }
-        self._unstable, settles = linear.growth > 0, np.all(linear.poles.real < 0)
-        structures = [tables for tables in setup.document.structures.values() if tables]
-        self._loops = [
-            table
-            for table in (structures[0] if structures and not settles else ())
-            if isinstance(table, Mapping)
-            and table.get("cv") in names(plant.sensors)
-            and table.get("mv") in names(plant.inputs)
-            and not isinstance(table.get("setpoint"), str)
-            and all(table in others for others in structures)
-        ]
+        self._layer, point = regulatory_layer(setup), setup.design_point
+        sensors, levels = self._layer.sensors, levels_to_hold(point)
+        self._held: dict[str, str] = {}
+        self._led: dict[str, str] = {}
+        for loop in self._layer.loops:
+            is_level = levels_to_hold(point, [loop.sensor]) != levels
+            stays = loop.scripted or is_level or _always_at_a_limit(setup, loop.sensor)
+            (self._held if stays else self._led)[loop.sensor] = loop.input
+        taken = [loop.input for loop in self._layer.loops]
+        self._inputs = [name for name in names(point.plant.inputs) if name not in taken]
+        self._idle = _without_effect(point, self._inputs, sensors) if sensors else []
+
+    def alone(self) -> list[Table]:
+        """The layer by itself, with the scenario's setpoints."""
+        return list(self._layer.tables.values())
 
     def structures(self, method: Method) -> Iterator[list[Table]]:
-        """The method above these loops, with each of its sources in turn."""
-        loops, pairs = self._loops, {loop["cv"]: loop["mv"] for loop in self._loops}
+        """The method above the layer, with each of its sources in turn."""
+        tables, led = dict(self._layer.tables), [SETPOINT + sensor for sensor in self._led]
+        for loop in (loop for loop in self._layer.loops if loop.sensor in self._led):
+            tables[loop.position] = {**tables[loop.position], "setpoint": SETPOINT + loop.sensor}
+        inputs = [name for name in self._inputs if name not in self._idle]
+        loops = {"setpoints": self._held | self._led} if tables else {}
         keys: dict[str, Any] = {}
-        levels = {self._levels[cv]: mv for cv, mv in pairs.items() if cv in self._levels}
-        gradient = {"inventories": levels} if levels else {}
-        if pairs and method.kind == "feedback":
-            # These have constraint loops of their own, and need only the levels held.
-            loops = [loop for loop in loops if loop["cv"] in self._levels or self._unstable]
-            taken = [loop["mv"] for loop in loops]
-            keys = gradient | {"inputs": [n for n in names(self._plant.inputs) if n not in taken]}
-        elif pairs and self._unstable:
-            # A level's setpoint is worth nothing, but that of an unstable state is.
-            loops = [{**loop, "setpoint": SETPOINT + loop["cv"]} for loop in loops]
-            keys["setpoints"] = pairs
-        elif pairs:
-            keys["held"] = pairs
+        if tables and method.kind == "feedback":
+            keys = loops | {"inputs": inputs + led}
+        elif tables:
+            keys = {"held": self._held, "setpoints": self._led}
+            keys = {key: pairs for key, pairs in keys.items() if pairs}
+            keys |= {"inputs": inputs} if self._idle else {}
         for source in method.sources:
-            tables = [{"block": n, **(gradient if n == "model-gradient" else {})} for n in source]
-            yield [*loops, *tables, {"block": method.block, **keys}]
+            first = [{"block": n, **(loops if n == "model-gradient" else {})} for n in source]
+            yield [*tables.values(), *first, {"block": method.block, **keys}]
+
+
+def _always_at_a_limit(setup: Setup, sensor: str) -> bool:
+    """Whether a constraint on this sensor is active at every optimum of the script."""
+    point, optima = setup.design_point, setup.profile.optima
+    for constraint in point.plant.constraints:
+        if all(constraint.name in optimum.active for optimum in (point, *optima)):
+            rows = jacobian(point, [sensor, constraint.signal], "xu")
+            if weights_in(rows * sizes(point.plant.states + point.plant.inputs))[1]:
+                return True
+    return False
+
+
+def _without_effect(point: Optimum, inputs: Sequence[str], held: Sequence[str]) -> list[str]:
+    """Those of `inputs` that the loops make up for, so that no cost or constraint changes."""
+    plant = point.plant
+    try:
+        reduced = ReducedModel(point, inputs, held)
+    except SolveError:  # each method will say why
+        return []
+    signals = ["cost", *(constraint.signal for constraint in plant.constraints)]
+    terms = np.abs(jacobian(point, signals, "xu")) @ sizes(plant.states + plant.inputs)
+    size = sizes(variable for variable in plant.inputs if variable.name in inputs)
+    moves = np.abs(reduced.gains(signals) * size) > NEGLIGIBLE * terms[:, None]
+    curves = np.abs(np.diag(reduced.hessian) * size**2) > NEGLIGIBLE * terms[0]
+    return list(compress(inputs, ~(moves.any(axis=0) | curves)))
