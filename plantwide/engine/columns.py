@@ -32,7 +32,8 @@ class Column:
             starts = np.append(0, np.flatnonzero(changes) + 1)
             cells = cells[starts]
         cells = np.ascontiguousarray(cells)
-        digest = hashlib.sha256(starts.data)
+        # Without the count, the cells (0, x) would have the digest of x from the start 0.
+        digest = hashlib.sha256(np.append(len(starts), starts).data)
         digest.update(cells.data)
         if not isinstance(values, np.ndarray) or values.flags.writeable:
             cells = _narrow_copy(cells)
