@@ -93,6 +93,11 @@ class Simulator:
         ticks, machine = len(self.loop.experiment.timeline), self.machine
         return ticks * machine.seconds_per_tick / machine.lanes + self._host_calls * _HOST_SECONDS
 
+    @property
+    def calls_python(self) -> bool:
+        """Whether a block runs outside the kernel, which makes a run many times slower."""
+        return self._host_calls > 0
+
     def with_defaults(self, values: Mapping[str, float]) -> "Simulator":
         """The same kernel, whose runs start with other values in some slots, such as tunings."""
         other, program = copy.copy(self), copy.copy(self.loop.program)

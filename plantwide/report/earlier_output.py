@@ -15,6 +15,7 @@ _MARKS = {
     "report.html": rb'<!DOCTYPE html>.*<main class="plantwide">',
     "league.md": rb"# League\s+Ranks on each plant",
     "league.csv": rb"plant,rank,structure,kind,",
+    "league-results.csv": rb"plant,tuning,model,rank,",
     "regions.csv": rb"region,active,status,",
     "points.csv": rb"region,[^\n]*\bcost\b",
     "boundaries.csv": rb"region,other\b",

@@ -14,6 +14,7 @@ from plantwide.report.figures.charts import charts
 from plantwide.report.figures.step_chart import step_chart
 from plantwide.report.figures.style import check_format, rendered
 from plantwide.report.figures.sweep_plot import plot_sweep
+from plantwide.report.page import league_page
 from plantwide.report.page.document import page
 from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.store import check_unchanged, owner, write_files
@@ -36,7 +37,7 @@ def plot(
         StepFit     step-test
         Regions     regions                                 regions.csv, points.csv, boundaries.csv
         Selection   loss                                    subsets.csv, H.csv, nonlinear.csv
-        League      league                                  league.csv, league.md
+        League      league                                  league.md and its two tables
     """
     check_format(format)
     figures = _figures(result)
@@ -57,7 +58,7 @@ def plot(
         case pw.Selection():
             files |= selection.files(result)
         case pw.League():
-            files |= league.files(result, picture=f"league.{format}")
+            files |= league_page.files(result, picture=f"league.{format}")
     with writing(folder):
         if not overwrite:
             check_unchanged(folder, {name: files[name] for name in others_files(folder, files)})

@@ -8,7 +8,7 @@ import typer
 import plantwide as pw
 from plantwide.cli import options
 from plantwide.cli.options import named
-from plantwide.cli.output import print_frame, print_json, progress_bar, say
+from plantwide.cli.output import print_json, print_table, progress_bar, resumable, say, say_notes
 from plantwide.errors import InputError
 from plantwide.files import check_writable
 
@@ -17,9 +17,9 @@ _HELP = "Built-in plants or scenario files; else all built-in plants."
 
 def command(
     plants: Annotated[list[str] | None, named(_HELP, "scenario", metavar="[PLANT]...")] = None,
-    runs: Annotated[int | None, typer.Option(help="Paired runs; else 3, or 2 if large.")] = None,
+    runs: Annotated[int | None, typer.Option(help="Paired runs; else 100, or 32 if large.")] = None,
     thorough: Annotated[
-        bool, typer.Option("--thorough", help="Also what takes minutes on a large plant.")
+        bool, typer.Option("--thorough", help="Tune with eight times the budget.")
     ] = False,
     out: options.Out = "results/league",
     seed: options.Seed = None,
@@ -28,31 +28,39 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Rank every method that applies, RTO and MPC included, on every plant."""
+    from plantwide.report.league_rows import HEADINGS, brief, divisions
     from plantwide.study.results.formats import plain
 
     _check_folder(Path(out), format)  # before minutes of work
-    with progress_bar("Running the league") as bar:
+    with resumable(), progress_bar("Running the league") as bar:
         league = pw.league(
-            plants or (), runs=runs, thorough=thorough, seed=seed, threads=threads, progress=bar
+            plants or (),
+            runs=runs,
+            thorough=thorough,
+            seed=seed,
+            threads=threads,
+            checkpoints=out,
+            progress=bar,
         )
-    cells = league.table.astype(object).where(league.table.notna(), None)
     if as_json:
-        print_json({"league": plain(cells.to_dict("records"))})
+        tables = {"league": league.table, "results": league.results}
+        cells = {key: t.astype(object).where(t.notna(), None) for key, t in tables.items()}
+        print_json({key: plain(table.to_dict("records")) for key, table in cells.items()})
     else:
-        for plant, rows in cells.groupby("plant", sort=False):
-            unit, runs = rows["unit"].iloc[0] or "cost", rows["runs"].iloc[0]
-            title = f"{plant}: loss [{unit}], paired runs: {runs}"
-            shown = ["rank", "structure", "kind", "loss", "status"]
-            print_frame(title, rows[[*shown, "settling"] if rows["settling"].any() else shown])
+        for division in divisions(league):
+            title = f"{division.plant}: rank and {division.loss}, paired runs: {division.runs}"
+            rows = [[line.structure, line.kind, *map(brief, line.cases)] for line in division.lines]
+            print_table(title, ["structure", "kind", *HEADINGS], rows)
+    say_notes(league.notes)
     pw.plot(league, out, format=format.value)
-    say(f"league.md, with the reason for each status, league.csv and the picture are in {out}")
+    say(f"league.md, with the reason for each status, the tables and the picture are in {out}")
 
 
 def _check_folder(folder: Path, format: str) -> None:
     """An earlier league is regenerated, but other files of the same names are left alone."""
     from plantwide.report.earlier_output import others_files
 
-    files = ("league.csv", "league.md", f"league.{format}")
+    files = ("league.csv", "league-results.csv", "league.md", f"league.{format}")
     check_writable(folder, files)
     if others := others_files(folder, files):
         raise InputError(

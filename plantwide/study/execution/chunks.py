@@ -82,6 +82,7 @@ class Runner:
     """Runs chunks for all the structures of a study.
 
     Trajectories hold the ticks `kept_rows`: one row in `stride`, which is 1 with `every_row`.
+    With `totals_only`, there are no trajectories, bands or measures of the loops.
     """
 
     def __init__(
@@ -91,8 +92,10 @@ class Runner:
         seed: int,
         runs: range,
         every_row: bool = False,
+        totals_only: bool = False,
     ):
         self.setup, self.simulators, self.seed, self.runs = setup, simulators, seed, runs
+        self._totals_only = totals_only
         self.band_rows = _band_rows(setup)
         self.band_signals = _plotted_signals(setup, list(simulators.values()))
         rows = setup.experiment.timeline.rows
@@ -132,7 +135,7 @@ class Runner:
             wanted = max(wanted, _SHARING_RUNS)
         wanted = min(wanted, len(self.runs) / _FEWEST_CHUNKS)
         size = lanes * math.ceil(wanted / lanes)
-        first, runs = min(WHOLE_RUNS, size), self.runs
+        first, runs = size if self._totals_only else min(WHOLE_RUNS, size), self.runs
         return [runs[:first], *(runs[at : at + size] for at in range(first, len(runs), size))]
 
     def __call__(self, chunk: range, on_progress: Callable[[int], None]) -> dict[str, Tally]:
@@ -152,8 +155,8 @@ class Runner:
     ) -> Tally:
         started = time.thread_time()
         signals = simulator.loop.recorded
-        banded = BAND_RUNS - (chunk.start - self.runs.start)
-        if keeps_whole := chunk.start == self.runs.start:
+        banded = 0 if self._totals_only else BAND_RUNS - (chunk.start - self.runs.start)
+        if keeps_whole := chunk.start == self.runs.start and not self._totals_only:
             rows = np.union1d(self.kept_rows, self.band_rows)
             keep = Watch(rows=rows, signals=signals)
         elif banded > 0:

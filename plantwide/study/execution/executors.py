@@ -31,6 +31,11 @@ def interruptibly(work: Callable[[], _T]) -> _T:
     return next(_as_completed([future])).result()
 
 
+def usable_cores() -> int:
+    """The cores that this process may use: a batch job gets only some."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def map_on_threads(
     work: Callable[[Any], _T], items: Sequence[Any], threads: int | None
 ) -> list[_T]:
@@ -74,9 +79,7 @@ def _as_completed(futures: Collection[Future[_T]]) -> Iterator[Future[_T]]:
 
 @contextmanager
 def _pool(threads: int | None) -> Iterator[ThreadPoolExecutor]:
-    """By default a thread for each core that may be used: a batch job gets only some."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(threads or cores)
+    pool = ThreadPoolExecutor(threads or usable_cores())
     try:
         yield pool
     finally:

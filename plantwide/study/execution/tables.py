@@ -1,5 +1,8 @@
 """From the records of the structures to the tables of a `Comparison`."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,7 @@ from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.records import Record, Records, Violation
 from plantwide.study.results.comparison import IAE, MOVEMENT
 from plantwide.study.results.ranking import Contender, interval, paired_differences, ranks
+from plantwide.study.setup.setup import Setup
 
 _ROUNDING = 1e-11  # of the accumulated cost: losses closer than this are equal
 
@@ -17,41 +21,16 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
     """All tables of a `Comparison`, each with the best structure first, but for `runs`."""
     runner, records = gathered.runner, list(gathered)
     exact = not runner.setup.is_random(runner.simulators.values())
-    start, timeline = runner.setup.experiment.start, runner.setup.experiment.timeline
-    contenders = {r.name: _contender(r) for r in records}
-    floor = _ROUNDING * timeline.duration * start.plant.cost_scale * max(abs(start.cost), 1e-3)
-    pairs = paired_differences(contenders, exact, floor)
-    rank = ranks(contenders, pairs)
-    ranked = sorted(records, key=lambda record: list(rank).index(record.name))
-    rows = []
-    for record in ranked:
-        losses, infeasible = contenders[record.name].losses, contenders[record.name].infeasible
-        behind = losses - contenders[ranked[0].name].losses
-        trip = None if record.first_trip is None else record.trips[record.first_trip]
-        rows.append(
-            {
-                "rank": rank[record.name],
-                "structure": record.name,
-                **_with_interval("loss", losses, exact),
-                "raw_loss": record.mean("raw_loss"),
-                **_with_interval("behind", behind, exact),
-                "feasible": not (infeasible or record.failures or record.trips),
-                "ideal": runner.simulators[record.name].loop.structure.ideal,
-                "runs": len(losses),
-                "failed": len(record.failures),
-                "reason": "; ".join(filter(None, [record.shutdown(), record.failure()]))
-                or infeasible,
-                "settling": record.verdict.settling,
-                "remark": "; ".join(record.verdict.remarks),
-                "tripped": len(record.trips),
-                "tripped_at": trip.time if trip else np.nan,
-                "trip": trip.signal if trip else "",
-                "mean_cost": record.mean("mean_cost"),
-            }
-        )
+    contenders = {record.name: contender(record) for record in records}
+    pairs = paired_differences(contenders, exact, rounding_error(runner.setup))
+    places = placings(contenders, pairs, exact)
+    ranked = sorted(records, key=lambda record: list(places).index(record.name))
+    rows = [places[r.name] | findings(r, contenders[r.name], runner) for r in ranked]
+    summary = pd.DataFrame(rows)
+    summary.insert(5, "raw_loss", [record.mean("raw_loss") for record in ranked])
     violations = [row for record in ranked for row in record.violations()]
     return {
-        "summary": pd.DataFrame(rows),
+        "summary": summary,
         "runs": gathered.runs(),
         "pairs": pairs,
         "violations": pd.DataFrame(violations, columns=Violation._fields),
@@ -76,7 +55,49 @@ def structure_notes(runner: Runner, summary: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _contender(record: Record) -> Contender:
+def rounding_error(setup: Setup) -> float:
+    """The difference in loss below which two structures tie."""
+    start, timeline = setup.experiment.start, setup.experiment.timeline
+    return _ROUNDING * timeline.duration * start.plant.cost_scale * max(abs(start.cost), 1e-3)
+
+
+def placings(
+    contenders: Mapping[str, Contender], pairs: pd.DataFrame, exact: bool
+) -> dict[str, dict[str, Any]]:
+    """The summary's columns of rank and loss, by structure and best first."""
+    rank = ranks(contenders, pairs)
+    best = contenders[next(iter(rank))].losses
+    return {
+        name: {
+            "rank": rank[name],
+            "structure": name,
+            **_with_interval("loss", contenders[name].losses, exact),
+            **_with_interval("behind", contenders[name].losses - best, exact),
+        }
+        for name in rank
+    }
+
+
+def findings(record: Record, own: Contender, runner: Runner) -> dict[str, Any]:
+    """The summary's columns that do not depend on the other structures."""
+    trip = None if record.first_trip is None else record.trips[record.first_trip]
+    return {
+        "feasible": not (own.infeasible or record.failures or record.trips),
+        "ideal": runner.simulators[record.name].loop.structure.ideal,
+        "runs": len(own.losses),
+        "failed": len(record.failures),
+        "reason": "; ".join(filter(None, [record.shutdown(), record.failure()])) or own.infeasible,
+        "settling": record.verdict.settling,
+        "remark": "; ".join(record.verdict.remarks),
+        "tripped": len(record.trips),
+        "tripped_at": trip.time if trip else np.nan,
+        "trip": trip.signal if trip else "",
+        "mean_cost": record.mean("mean_cost"),
+    }
+
+
+def contender(record: Record) -> Contender:
+    """What a structure is ranked on."""
     losses, times = record.columns["loss"], [trip.time for trip in record.trips.values()]
     if times:
         return Contender(np.full(len(losses), np.nan), "", len(record.failures), times)

@@ -1,0 +1,50 @@
+"""How many runs and how much tuning a plant gets. No clock has a say, so a league repeats."""
+
+from typing import NamedTuple, Self
+
+from plantwide.design.tuning.search import Effort
+from plantwide.study.scenario.reading import Scenario
+
+RUNS, RUNS_IF_LARGE = 100, 32
+
+_OVERHEAD = 1000  # what a sample of the smallest plant costs, as optimizers go
+_LARGE = 1e7  # the work of a run
+_TUNING_WORK = 3e9
+_FEWEST, _MOST = 32, 2048  # runs of a search
+_PER_RANKED_RUN = 20  # so that a quick look, with few runs, is quick
+_THOROUGH = 8
+_LANES = 8
+
+
+def work(scenario: Scenario) -> float:
+    """A measure of what one run costs: the samples times the size of the plant's Jacobian."""
+    plant, document = scenario.plant, scenario.document
+    size = len(plant.states) + len(plant.inputs)
+    return document.duration / document.sample_time * (size**2 + _OVERHEAD)
+
+
+class Budget(NamedTuple):
+    """What each structure of a plant gets."""
+
+    runs: int
+    """For each of its results."""
+    effort: Effort
+    search_runs: int
+    """For each candidate."""
+
+    @classmethod
+    def of(cls, scenario: Scenario, runs: int | None, thorough: bool) -> Self:
+        """That of a plant, for the arguments of `league`."""
+        runs = runs or (RUNS_IF_LARGE if work(scenario) > _LARGE else RUNS)
+        total = max(min(_TUNING_WORK / work(scenario), _MOST, _PER_RANKED_RUN * runs), _FEWEST)
+        total *= _THOROUGH if thorough else 1
+        # A candidate meets more runs where these differ in more than noise.
+        each = min(max(int(total // (64 if scenario.script.random else 256)), 1), 4)
+        population = _LANES * min(max(int(total / each // 128), 1), 4)
+        generations = int(total / each // population) - 1
+        return cls(runs, Effort(generations, population, finalists=_LANES), each)
+
+    def __str__(self) -> str:
+        generations, population, _ = self.effort
+        runs = "1 run" if self.search_runs == 1 else f"{self.search_runs} runs"
+        return f"{generations + 1} generations of {population} candidates, on {runs} each"

@@ -1,0 +1,186 @@
+"""One plant of the league, and a structure's results on it: as given and tuned, on two models."""
+
+import re
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from plantwide.design.league.budget import Budget
+from plantwide.design.league.entry import CASES, DEFAULT, TRUE, TUNED, Entry, Result
+from plantwide.design.league.methods import METHODS, Regulation
+from plantwide.design.league.wrong_model import WrongModel, with_true_model, wrong_model
+from plantwide.design.tuning.jobs import Trials
+from plantwide.design.tuning.jobs import on_threads as judging_on_threads
+from plantwide.design.tuning.judge import Judge, JudgeSpec
+from plantwide.design.tuning.parameters import TuningParameter, tunable
+from plantwide.design.tuning.robustness import pi_loops, with_values
+from plantwide.design.tuning.safeguards import Safeguards
+from plantwide.design.tuning.search import Evolution
+from plantwide.engine.simulator import Simulator
+from plantwide.errors import InputError, PlantwideError, located
+from plantwide.model.block import Block
+from plantwide.study.execution.chunks import Runner
+from plantwide.study.execution.executors import on_threads
+from plantwide.study.execution.records import Records
+from plantwide.study.execution.spec import StudySpec
+from plantwide.study.execution.tables import contender, findings, rounding_error
+from plantwide.study.results.ranking import status_of
+from plantwide.study.scenario.blocks import make_block
+from plantwide.study.scenario.reading import Scenario
+from plantwide.study.setup.completion import derived
+from plantwide.study.setup.setup import Setup
+
+_FEWEST_UPDATES = 3  # in a segment, for a method that experiments or waits to converge
+
+
+def entrants(scenario: Scenario) -> dict[str, str]:
+    """The kind of each structure that is tried on a plant, by name."""
+    own = {n: METHODS[n].kind if n in METHODS else "own" for n in scenario.structures}
+    baseline = "baseline"
+    while baseline in own:
+        baseline += "*"
+    return own | {name: method.kind for name, method in METHODS.items()} | {baseline: "baseline"}
+
+
+class Division:
+    """What the structures on one plant share.
+
+    They are ranked on the runs of `seed`, and tuned on those of the next, with the true model.
+    """
+
+    def __init__(self, scenario: Scenario, budget: Budget, seed: int, threads: int | None) -> None:
+        self._scenario, self._budget, self._seed, self._threads = scenario, budget, seed, threads
+        with located(scenario.origin):
+            self._true = true = Setup(with_true_model(scenario))
+            self._regulation = Regulation(true)
+
+    def entry(self, name: str) -> Entry | None:
+        """The results of one of the `entrants`; None for a baseline that the scenario has."""
+        scenario, kind = self._scenario, entrants(self._scenario)[name]
+        layer, own = self._regulation.alone(), scenario.document.structures
+        if kind == "baseline" and layer in own.values():
+            return None
+        entry = Entry(name, kind, baseline=kind == "baseline" or own.get(name) == layer)
+        try:
+            blocks = self._true.blocks(name) if name in own else self._general(name)
+            if isinstance(blocks, str):
+                return entry.without_results("does not apply", blocks)
+            simulator = Simulator(self._true.experiment, blocks, self._true.integrator)
+            given = self._result(self._true, name, simulator, blocks)
+        except Exception as error:  # The other entries have taken minutes, and still hold.
+            if name in own and isinstance(error, InputError):
+                raise InputError(f"{scenario.origin}: structures.{name}: {error}") from None
+            return entry.without_results("failed", _reason(error))
+        entry.kind = "ideal" if simulator.loop.structure.ideal else kind
+        entry.results[DEFAULT, TRUE] = given
+        self._add_the_rest(entry, simulator)
+        return entry
+
+    def _general(self, name: str) -> list[Block] | str:
+        """A method above the regulatory layer, or that alone; or why it does not apply."""
+        regulation, reason = self._regulation, ""
+        for tables in (
+            regulation.structures(METHODS[name]) if name in METHODS else [regulation.alone()]
+        ):
+            try:
+                return self._true.completed(tables)
+            except PlantwideError as error:
+                reason = re.sub(r"^block \d+ \((\w+)\)", r"\1", str(error))
+        return reason
+
+    def _add_the_rest(self, entry: Entry, simulator: Simulator) -> None:
+        """The blocks know only the model, and tunings are data: nothing is derived again."""
+        name, blocks, results = entry.structure, simulator.loop.blocks, entry.results
+        try:
+            values, entry.tunings = self._tuned(name, simulator)
+        except Exception as error:
+            values, entry.tunings = {}, f"not tuned, as the search failed: {_reason(error)}"
+
+        @cache
+        def on(model: str) -> tuple[Setup, Simulator]:
+            if model == TRUE:
+                return self._true, simulator
+            setup, entry.mismatch = self._wrong
+            return setup, Simulator(setup.experiment, blocks, setup.integrator)
+
+        for tuning, model in (case for case in CASES if case not in results):
+            if tuning == TUNED and not values:
+                results[tuning, model] = results[DEFAULT, model]
+                continue
+            changes = values if tuning == TUNED else {}
+            try:
+                setup, kernel = on(model)
+                kernel = kernel.with_defaults({k.slot: value for k, value in changes.items()})
+                result = self._result(setup, name, kernel, with_values(blocks, changes))
+            except Exception as error:
+                result = Result.missing("failed", _reason(error))
+            results[tuning, model] = result
+
+    @cached_property
+    def _wrong(self) -> WrongModel:
+        with located("the wrong model"):
+            return wrong_model(self._scenario, self._true)
+
+    def _result(
+        self, setup: Setup, name: str, simulator: Simulator, blocks: Sequence[Block]
+    ) -> Result:
+        runs = range(self._budget.runs)
+        runner = Runner(setup, {name: simulator}, self._seed, runs, totals_only=True)
+        records = Records(runner)
+        for finished in on_threads(runner, runner.chunks, self._threads, lambda ticks: None):
+            records.add(*finished)
+        (record,) = records
+        row = findings(record, ranked := contender(record), runner)
+        row["status"] = status_of(row)
+        row["remark"] = "; ".join(filter(None, [_too_short(setup, blocks), row["remark"]]))
+        row["failed_solves"] = record.events().get("solve_failed")
+        row["seconds_per_step"] = record.seconds / runner.steps
+        return Result(row, ranked, not setup.is_random([simulator]), rounding_error(setup))
+
+    def _tuned(self, name: str, simulator: Simulator) -> tuple[dict[TuningParameter, float], str]:
+        """The values that the search changes, and the same in words."""
+        budget, blocks, seed = self._budget, simulator.loop.blocks, (self._seed + 1) % 2**64
+        if simulator.calls_python:
+            return {}, "not tuned, as a block that runs in Python is too slow for a search"
+        runner = Runner(self._true, {name: simulator}, seed, range(budget.search_runs))
+        free = [
+            i for i, block in enumerate(blocks) if not self._regulated.issuperset(block.writes())
+        ]
+        moved = [parameter for parameter in tunable(runner, name) if parameter.index in free]
+        if not moved:
+            return {}, "nothing to tune"
+        study = StudySpec(self._true.scenario, seed=seed)
+        judge = Judge(JudgeSpec(study, moved, {}, budget.search_runs, lenient=False), runner)
+        trials = Trials(judge, judging_on_threads(judge, self._threads))
+        search = Evolution(trials, Safeguards(judge, [i for i in pi_loops(blocks) if i in free]))
+        best = search.best(budget.effort, {seed: max(budget.runs // 4, judge.runs)})
+        values = {k: k.rounded_at(at) for k, at in zip(moved, best, strict=True)}
+        values = {k: value for k, value in values.items() if value != k.value}
+        changes = ", ".join(f"{k.name} {k.value:.4g} → {v:.10g}" for k, v in values.items())
+        return values, changes or "the search found nothing better"
+
+    @cached_property
+    def _regulated(self) -> set[str]:
+        """What the regulatory layer writes. Its blocks stay as they are beneath every structure."""
+        true, unit, folder = self._true, self._true.plant.time_unit, self._scenario.folder
+        blocks = [make_block(table, unit, folder) for table in self._regulation.alone()]
+        layer = derived(blocks, true.design_point, true.document.sample_time)
+        return {signal for block in layer for signal in block.writes()}
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, PlantwideError) else f"{type(error).__name__}: {error}"
+
+
+def _too_short(setup: Setup, blocks: Sequence[Block]) -> str:
+    """A remark if a block that experiments or waits gets few updates between two events."""
+    cycle = max((getattr(block, "cycle_time", float)() for block in blocks), default=0.0)
+    segments, unit = setup.segments, setup.plant.time_unit
+    length = float(np.median(np.diff(segments.times)[segments.judged]))
+    if _FEWEST_UPDATES * cycle <= length:
+        return ""
+    return (
+        f"the script is too short for it: an update takes {float(f'{cycle:.3g}'):g} {unit}, "
+        f"and a typical segment {length:g} {unit}"
+    )
