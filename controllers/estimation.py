@@ -12,12 +12,13 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.controllers._kalman.constant_gain import constant_update
 from plantwide.controllers._kalman.design import FilterDesign
 from plantwide.controllers._kalman.prediction import FilterModel, substeps_for
 from plantwide.controllers._kalman.sensor_delays import with_sensor_delays
 from plantwide.controllers._keys import UNSET, positions, quantities_to_estimate
+from plantwide.controllers._large_plants import MOST_STATES, is_large, slow_samples
 
-_MOST_STATES = 20  # past this, the covariance update is too long a tape
 _DRIFT_TIME = 100  # time constants of the plant
 _EVENT = tk.EVENT + "estimate_held"
 
@@ -35,8 +36,11 @@ class _Filter:
         point, dt = design.point, design.dt
         self.plant, self.point, self.design, self.r = plant, point, design, r
         self.model = FilterModel(point, design.estimated, design.read)
-        self.substeps = substeps_for(design.linear.A, dt)
-        self.predict = self.model.predictor(dt, self.substeps, with_jacobian=not constant_gain)
+        rough = constant_gain and is_large(plant)
+        self.substeps = substeps_for(design.linear.poles * dt, rough=rough)
+        self.predict = self.model.predictor(
+            dt, self.substeps, with_jacobian=not constant_gain, rough=rough
+        )
         self.observe = self.model.observer()
         self.z = np.r_[point.x, np.r_[point.d, point.p][design.estimated]]
         self.lower, self.upper = _physical_bounds(point, len(design.estimated))
@@ -48,8 +52,9 @@ class _Filter:
 class EKF(pw.Block):
     """An extended Kalman filter for the states, and for the quantities named in `estimate`.
 
-    These are disturbances or parameters, by default all disturbances, and are taken to be random
-    walks. It writes `estimate.NAME` for every state, disturbance and parameter; what is not
+    These are disturbances or parameters, and are taken to be random walks. The default is all
+    disturbances, less those that the sensors cannot tell from others (`not_estimated` in results).
+    It writes `estimate.NAME` for every state, disturbance and parameter; what is not
     estimated keeps the model's value. It reads `sensors`, by default all, each only when it has
     a new sample. Its model has the dead times of the sensors and of the plant.
 
@@ -60,8 +65,9 @@ class EKF(pw.Block):
     the error of approximating the plant's dead times.
 
     `constant_gain` keeps the steady gain of the design point and carries no covariance. It is the
-    default past 20 states and quantities. An update that is not finite is dropped, and counted
-    as `estimate_held`.
+    default past 20 states and quantities. It updates once a `period`: at every sample, or on a
+    large plant up to 50 samples apart. An update that is not finite is dropped, and counted as
+    `estimate_held`.
     """
 
     estimate: tuple[str, ...] | None = None
@@ -70,6 +76,9 @@ class EKF(pw.Block):
     Q: dict[str, float] = field(default_factory=dict)
     R: dict[str, float] = field(default_factory=dict)
     constant_gain: bool | None = None
+    period: pw.Time | None = field(default=None, kw_only=True, metadata={"fixed": True})
+    _samples: int = field(default=0, kw_only=True)
+    _left_out: tuple[str, ...] = field(default=(), kw_only=True)
     _filter: _Filter = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -86,9 +95,11 @@ class EKF(pw.Block):
         if not sensors:
             raise pw.InputError("sensors: there is none to estimate from; name or declare one")
         read = positions("sensor", sensors, known, "sensors")
+        samples = slow_samples(optimum, self.period, dt)
+        sample_time, dt = dt, dt * max(samples, 1)
         point = with_sensor_delays(optimum, read, dt)
         design = FilterDesign(point, estimated, read, dt)
-        if self.estimate is None and (left_out := design.indistinct()):
+        if left_out := tuple(design.indistinct() if self.estimate is None else ()):
             estimate, estimated = quantities_to_estimate(
                 plant, tuple(name for name in estimate if name not in left_out)
             )
@@ -100,10 +111,11 @@ class EKF(pw.Block):
         positions("sensor", self.R, sensors, "R")
 
         drift_time = self.drift_time or _DRIFT_TIME * design.time_constant
-        q = np.array(_overridden(design.names, design.random_walk**2 * dt / drift_time, self.Q))
+        per_sample = design.random_walk**2 * sample_time / drift_time
+        q = np.array(_overridden(design.names, per_sample, self.Q)) * max(samples, 1)
         inexact = design.approximation_variances(_DRIFT_TIME * design.time_constant)
         r = np.array(_overridden(sensors, design.sensor_variances() + inexact, self.R))
-        large = len(design.names) > _MOST_STATES
+        large = len(design.names) > MOST_STATES
         constant_gain = large if self.constant_gain is None else self.constant_gain
         return replace(
             self,
@@ -111,6 +123,9 @@ class EKF(pw.Block):
             sensors=sensors,
             drift_time=drift_time,
             constant_gain=constant_gain,
+            period=dt if samples else None,
+            _samples=samples,
+            _left_out=left_out,
             _filter=_Filter(plant, design, q, r, constant_gain),
         )
 
@@ -129,46 +144,60 @@ class EKF(pw.Block):
         expected = f.observe(*self._split(ca.DM(f.z)), f.point.u)[0]
         z = f.z + ca.mtimes(ca.DM(f.steady_response), tk.column([u - f.point.u, y - expected]))
         state = {"z": tk.clip(z, f.lower, f.upper)}
+        if self._samples:
+            state |= {"held": 0.0, "u": (self._samples - 1) * u, "fresh": ca.SX.zeros(y.numel())}
         if not self.constant_gain:
             _, after = f.design.gain(f.covariance, f.r, np.ones(len(f.r), bool))
             state["P"] = _packed(ca.SX(after))
         return state
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
-        f = self._filter
-        (u, y, fresh), (x, theta) = self._read(signals), self._split(state["z"])
+        f, (u, y, fresh) = self._filter, self._read(signals)
+        if self._samples:
+            held = state["held"]
+            after = {**state, "held": 0.0, "u": state["u"] + u, "fresh": state["fresh"] + fresh}
+        else:
+            after, held = self._updated(state, u, y, fresh, dt)
+        x, theta = self._split(after["z"])
+        own = tk.entries(x)[x.numel() - len(f.plant.states) :]
+        outputs = tk.entries(tk.column([*own, f.model.given(theta), held]))
+        return after, dict(zip(self.writes(), outputs, strict=True))
+
+    def slow_samples(self) -> int:
+        return self._samples
+
+    def slow_step(self, state: pw.State, signals: pw.Signals, dt: float) -> pw.State:
+        """Predict with the period's mean inputs. `step` has summed them, and the new readings."""
+        u, y, fresh = self._read(signals)
+        mean, new = (state["u"] + u) / self._samples, state["fresh"] + fresh > 0
+        after, held = self._updated(state, mean, y, new, dt)
+        return {**after, "held": held, "u": -u, "fresh": -fresh}
+
+    def settings(self) -> dict[str, Any]:
+        left_out = {"not_estimated": self._left_out} if self._left_out else {}
+        return super().settings() | {"substeps": self._filter.substeps} | left_out
+
+    def _updated(
+        self, state: pw.State, u: pw.Expr, y: pw.Expr, fresh: pw.Expr, dt: float
+    ) -> tuple[dict[str, pw.Expr], pw.Expr]:
+        """z and P a time `dt` later, and whether they had to be held."""
+        f, (x, theta) = self._filter, self._split(state["z"])
         x, phi = f.predict(x, theta, u)
         expected, c, tangent = f.observe(x, theta, u)
         if self.constant_gain:
-            z = tk.column([x, theta]) + self._constant_update(y - expected, fresh)
+            move = constant_update(f.design, f.covariance, f.r, y - expected, fresh)
+            z = tk.column([x, theta]) + move
             after, good = {}, tk.finite(z)
         else:
             default = [w**2 * dt / self.drift_time for w in f.design.random_walk.tolist()]
-            q = ca.diag(tk.column(_overridden(f.design.names, default, self.Q)))
+            given = {name: value * max(self._samples, 1) for name, value in self.Q.items()}
+            q = ca.diag(tk.column(_overridden(f.design.names, default, given)))
             p = ca.mtimes([phi, _unpacked(state["P"]), phi.T]) + q
             move, p = _joseph_update(p, c, f.r, y - expected, fresh)
             z = tk.column([x, theta]) + ca.mtimes(tangent, move)
             after, good = {"P": _packed(p)}, tk.finite(z, ca.diag(p))  # variances bound the rest
         after["z"] = tk.clip(z, f.lower, f.upper)
-        after = {name: ca.if_else(good, value, state[name]) for name, value in after.items()}
-        x, theta = self._split(after["z"])
-        own = tk.entries(x)[x.numel() - len(f.plant.states) :]
-        outputs = tk.entries(tk.column([*own, f.model.given(theta), 1 - good]))
-        return after, dict(zip(self.writes(), outputs, strict=True))
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"substeps": self._filter.substeps}
-
-    def _constant_update(self, innovation: pw.Expr, fresh: pw.Expr) -> pw.Expr:
-        """The move of z: by the sensors that read at every sample, then by each slower one."""
-        f = self._filter
-        design, p, slow = f.design, f.covariance, f.design.periods > 1
-        move = ca.SX(len(p), 1)
-        for group in (g for g in (~slow, *np.eye(len(slow), dtype=bool)[slow]) if g.any()):
-            (gain, p), rows = design.gain(p, f.r, group), np.flatnonzero(group).tolist()
-            left = innovation[rows] - ca.mtimes(ca.sparsify(ca.DM(design.c[group])), move)
-            move = move + ca.mtimes(ca.DM(gain), fresh[rows] * left)
-        return ca.mtimes(ca.sparsify(ca.DM(design.tangent)), move)
+        return {name: ca.if_else(good, new, state[name]) for name, new in after.items()}, 1 - good
 
     def _read(self, signals: pw.Signals) -> Sequence[pw.Expr]:
         """The inputs, the readings, and whether each of those is new."""

@@ -16,6 +16,7 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.setpoints import loop_positions, with_loops
 from plantwide.controllers._keys import UNSET, gradient_function, positions
+from plantwide.controllers._large_plants import slow_samples
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 _ROUNDING = 1e-14  # of a vector's length
@@ -34,7 +35,7 @@ class ModelGradient(pw.Block):
     It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`: ∂z/∂u − (∂z/∂x) A⁻¹ B of the
     controllers' model, linearised at the estimate and the applied inputs. They need no steady
     state, and are exact at one if the model is. Where A is singular the last gradients are held,
-    which is counted as `gradient_held`.
+    which is counted as `gradient_held`. They are computed once a `period`, as in `ekf`.
 
     The table `inventories` names each integrating state, such as a level, with the input by which
     another loop keeps it. The gradients then include that input's response.
@@ -45,6 +46,8 @@ class ModelGradient(pw.Block):
 
     inventories: dict[str, str] = field(default_factory=dict)
     setpoints: dict[str, str] = field(default_factory=dict, kw_only=True)
+    period: pw.Time | None = field(default=None, kw_only=True, metadata={"fixed": True})
+    _samples: int = field(default=0, kw_only=True)
     _arguments: tuple[tuple[float | str, ...], ...] = ()
     _outputs: tuple[str, ...] = ()
     _gains: ca.Function = field(default=UNSET, repr=False, compare=False)
@@ -57,8 +60,11 @@ class ModelGradient(pw.Block):
             x, u, d, p = symbols = optimum.plant.symbols()
             states = tk.column([u[loop_positions(optimum.plant, self.setpoints)], x])
             gains = ca.Function("gains", symbols, [gains(states, u, d, p)])
+        samples = slow_samples(optimum, self.period, dt)
         return replace(
             self,
+            period=samples * dt or None,
+            _samples=samples,
             _arguments=tuple(map(tuple, self._sources(optimum))),
             _outputs=tuple(signal for row in tk.gradient_signals(plant).values() for signal in row),
             _gains=gains,
@@ -72,15 +78,21 @@ class ModelGradient(pw.Block):
         return (*self._outputs, tk.EVENT + "gradient_held")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"gradients": tk.column(self._at_optimum)}
+        return {"gradients": tk.column(self._at_optimum), "held": 0.0}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        now = state if self._samples else self.slow_step(state, signals, dt)
+        outputs = zip(self.writes(), [*tk.entries(now["gradients"]), now["held"]], strict=True)
+        return {**now, "held": 0.0}, dict(outputs)
+
+    def slow_samples(self) -> int:
+        return self._samples
+
+    def slow_step(self, state: pw.State, signals: pw.Signals, dt: float) -> pw.State:
         arguments = (tk.stacked(signals, group) for group in self._arguments)
         found = ca.vec(self._gains(*arguments).T)
         good = tk.finite(found)
-        gradients = ca.if_else(good, found, state["gradients"])
-        outputs = zip(self.writes(), [*tk.entries(gradients), 1 - good], strict=True)
-        return {"gradients": gradients}, dict(outputs)
+        return {"gradients": ca.if_else(good, found, state["gradients"]), "held": 1 - good}
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         """The signals or numbers that stand for x, u, d and p."""

@@ -11,6 +11,7 @@ from plantwide import toolkit as tk
 _GAMMA = 1 - 0.5**0.5  # makes the two-stage Rosenbrock method L-stable
 _SECOND_WEIGHT = 1 / _GAMMA - 1
 _MODE_ERROR = 0.02  # of a mode's size at the start of the sample
+_FAST = 1.0  # time constants in a period
 _MOST_SUBSTEPS = 8
 _NEWTON_STEPS = 2
 
@@ -42,14 +43,17 @@ class FilterModel:
             values[index] = value
         return tk.column(values)
 
-    def predictor(self, dt: float, substeps: int, *, with_jacobian: bool) -> ca.Function:
+    def predictor(
+        self, dt: float, substeps: int, *, with_jacobian: bool, rough: bool
+    ) -> ca.Function:
         """(x, θ, u) -> x a sample later, and w's transition matrix Φ, if that is asked for.
 
         The method is linearly implicit and of second order, so it suits stiff plants and
-        algebraic states, and a steady state stays exactly where it is.
+        algebraic states, and a steady state stays exactly where it is. If `rough`, the algebraic
+        states get no Newton steps of their own, which leaves an error of second order in them.
         """
         n, h = self._n, dt / substeps
-        start = self._consistent(self._x)
+        start = self._x if rough else self._consistent(self._x)
         mass = ca.sparsify(ca.diag(ca.DM(1.0 * (np.arange(self._n_x) < n))))
         partial = self._at(start, ca.jacobian(self._rates, tk.column([self._x, self._theta])))
         lu = pw.SparseLU(
@@ -66,7 +70,7 @@ class FilterModel:
             first = ca.vertcat(lu.solve(forcing)[:n, :], same[n:, :])
             second = same + _SECOND_WEIGHT * (first - same)
             phi = ca.mpower(ca.mtimes(second, first), substeps)
-        return self._function(self._consistent(x), phi)
+        return self._function(x if rough else self._consistent(x), phi)
 
     def observer(self) -> ca.Function:
         """(x, θ, u) -> the readings, their Jacobian C to w, and that of (x, θ) to w."""
@@ -99,9 +103,13 @@ class FilterModel:
         return ca.Function("model", [self._x, self._theta, self._u], results, {"cse": True})
 
 
-def substeps_for(a: tk.Array, dt: float) -> int:
-    """The fewest substeps with which the predictor follows every mode of dx/dt = a x."""
-    modes = np.linalg.eigvals(a) * dt
+def substeps_for(modes: tk.Array, *, rough: bool) -> int:
+    """The fewest substeps with which the predictor follows every mode, given as pole × period.
+
+    If `rough`, it need not follow those that are quicker than the period.
+    """
+    if rough:
+        modes = modes[modes.real > -_FAST]
     for count in range(1, _MOST_SUBSTEPS):
         z = modes / count
         growth = ((1 + (1 - 2 * _GAMMA) * z) / (1 - _GAMMA * z) ** 2) ** count

@@ -107,6 +107,17 @@ class Block(ABC):
     def step(self, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
         """The next state and the outputs. `dt` is the time between calls."""
 
+    def slow_samples(self) -> int:
+        """Every how many samples `slow_step` is called, from the first on; 0 if there is none."""
+        return 0
+
+    def slow_step(self, state: State, signals: Signals, dt: float) -> State:
+        """The costly part of a traced block, which runs just before `step` when it is due.
+
+        It returns the parts of the state that it changes. `dt` is the time between its calls.
+        """
+        return {}
+
     def derive(self, optimum: Optimum, dt: float) -> "Block | Sequence[Block]":
         """A copy completed from the controllers' model, `optimum.plant`, before wiring.
 

@@ -75,6 +75,20 @@ def traced_step(block: Block, state: State, signals: Signals, dt: float) -> tupl
     return after, outputs
 
 
+def traced_slow_step(block: Block, state: State, signals: Signals, dt: float) -> State:
+    """The parts of the state that a block's `slow_step` changes. `dt` is the sample time."""
+    own = {name: copy.copy(value) for name, value in state.items()}
+    after = block.slow_step(own, _reads_of(block, signals), block.slow_samples() * dt)
+    if not isinstance(after, Mapping) or not set(after) <= set(state):
+        raise InputError(f"slow_step must return some of the keys of initial(): {list(state)}")
+    _check_traceable("state", after)
+    after = _dense(inlined_signals(after)[0])
+    for name, value in after.items():
+        if value.shape != state[name].shape:
+            raise InputError(f"slow_step changes the shape of state {name!r} to {value.shape}")
+    return after
+
+
 def back_calculated(
     block: Block, state: State, signals: Signals, free: Sequence[str], wanted: Signals, dt: float
 ) -> dict[str, Expr]:

@@ -7,7 +7,13 @@ import casadi as ca
 from plantwide.errors import InputError
 from plantwide.model.algebra import Expr, column, entries, symbolic
 from plantwide.model.block import Signals, State
-from plantwide.model.calls import back_calculated, checked_initial, checked_step, traced_step
+from plantwide.model.calls import (
+    back_calculated,
+    checked_initial,
+    checked_step,
+    traced_slow_step,
+    traced_step,
+)
 from plantwide.model.inversion import inverted, nearest
 from plantwide.model.signals import APPLIED, DELAYED
 from plantwide.model.start import StartValues
@@ -31,8 +37,18 @@ class Structure(Wiring):
         """Each signal's value when the structure holds the plant at `inputs`."""
         return StartValues(self, outside, inputs, {}, dt)
 
-    def start(self, outside: Signals, inputs: Signals, given: Signals, dt: float) -> Memory:
-        """The memory from which the first noise-free step continues `inputs` without a bump."""
+    def start(
+        self,
+        outside: Signals,
+        inputs: Signals,
+        given: Signals,
+        dt: float,
+        slow: Callable[[str, Expr], Expr] = lambda name, value: value,
+    ) -> Memory:
+        """The memory from which the first noise-free step continues `inputs` without a bump.
+
+        `slow(name, value)` may stand in for each part of the memory of a block with a `slow_step`.
+        """
         start = StartValues(self, outside, inputs, given, dt)
         delayed = [*(APPLIED + name for name in self.inputs), *self.reads]
         memory = {name: start[name] for name in delayed if name.startswith(DELAYED)}
@@ -40,10 +56,11 @@ class Structure(Wiring):
         for index in self.running:
             with self.blame(index) as block:
                 state = checked_initial(block, signals)
+                if block.slow_samples():
+                    _check_no_nan(state)
+                    state = {n: slow(f"{index}.{n}", symbolic(v)) for n, v in state.items()}
                 _, outputs = checked_step(block, state, signals, dt)
-                for name, value in {**state, **outputs}.items():
-                    if holds_nan(symbolic(value)):
-                        raise InputError(f"{name!r} {NAN_ADVICE}")
+                _check_no_nan({**state, **outputs})
             memory |= {f"{index}.{name}": value for name, value in state.items()}
             signals |= {name: v for name, v in outputs.items() if name not in self._sensors}
         return {name: symbolic(value) for name, value in memory.items()}
@@ -55,10 +72,13 @@ class Structure(Wiring):
         given: Signals,
         dt: float,
         actuate: Callable[[str, Expr], Expr],
+        slow: Callable[[State, State, int], State] | None = None,
     ) -> tuple[Memory, Signals, Signals]:
         """One sample: the next memory, all that the blocks could read, and all that they wrote.
 
-        `actuate(input, command)` gives what the actuator makes of a command.
+        `actuate(input, command)` gives what the actuator makes of a command. `slow(state, changed,
+        samples)` gives a block's state once its `slow_step` has made those changes, if they are
+        due; by default each sample makes its share of them.
         """
         delayed = {name: value for name, value in memory.items() if name.startswith(DELAYED)}
         standing = {name: memory[APPLIED + name] for name in self.inputs}
@@ -66,7 +86,11 @@ class Structure(Wiring):
         after: Memory = {}
         for index in self.running:
             with self.blame(index) as block:
-                state, outputs = traced_step(block, _state_of(index, memory), signals, dt)
+                state = _state_of(index, memory)
+                if samples := block.slow_samples():
+                    changed = traced_slow_step(block, state, signals, dt)
+                    state = (slow or _averaged)(state, changed, samples)
+                state, outputs = traced_step(block, state, signals, dt)
             after |= {f"{index}.{name}": value for name, value in state.items()}
             written |= outputs
             signals |= {name: v for name, v in outputs.items() if name not in self._sensors}
@@ -127,6 +151,17 @@ def live_memory(memory: Memory, after: Memory, results: Iterable[Expr]) -> list[
         found = {owners[symbol] for symbol in symbols if symbol in owners} - live
         live, newest = live | found, [after[name] for name in found]
     return [name for name in memory if name in live]
+
+
+def _averaged(state: State, changed: State, samples: int) -> State:
+    return {**state, **{n: state[n] + (new - state[n]) / samples for n, new in changed.items()}}
+
+
+def _check_no_nan(values: Signals) -> None:
+    # All at once, since an estimator's many outputs share one long tape.
+    if holds_nan(column(ca.vec(symbolic(value)) for value in values.values())):
+        name = next(name for name, value in values.items() if holds_nan(symbolic(value)))
+        raise InputError(f"{name!r} {NAN_ADVICE}")
 
 
 def _state_of(index: int, memory: Memory) -> State:

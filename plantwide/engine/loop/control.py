@@ -28,6 +28,7 @@ class Control:
         self._updates: list[tuple[Expr, Expr]] = []
         self.shown: dict[str, Expr] = {}
         """The slots of the sensors' readings and of the blocks' outputs, for the record."""
+        self._slow_results: list[Expr] = []
         self.unread: list[str] = []
         """Those of `shown` that need the program's optional stages."""
         used = {*names(plant.inputs), *(n.removeprefix(PREVIOUS) for n in self.structure.reads)}
@@ -62,7 +63,7 @@ class Control:
         outside |= self._readings(truth)
         self.performance = Performance(program, timeline, self.structure.plant.inputs, inputs)
         after, signals, written = self.structure.step(
-            memory, outside, given, timeline.sample_time, accept
+            memory, outside, given, timeline.sample_time, accept, self._add_slow_step
         )
         for name in dict.fromkeys(name for host in self._hosts for name in host.reads()):
             self._updates.append((program.slot(f"seen.{name}"), signals[name]))
@@ -74,6 +75,7 @@ class Control:
             self._updates.append((slot, ca.if_else(sound, delivered, slot)))
         updates = [*self._updates, *instruments.updates]
         needed = [
+            *self._slow_results,
             *(symbolic(value) for _, value in updates),
             *(memory[APPLIED + n] for n in inputs),
         ]
@@ -99,13 +101,30 @@ class Control:
         program, timeline, sensors = self._program, self._timeline, self.structure.sensors
         exact = {name: truth[name] for name in sensors} | {FRESH + name: 1.0 for name in sensors}
         exact |= {TRUE + name: value for name, value in truth.items()}
-        first = self.structure.start({**outside, **exact}, inputs, given, timeline.sample_time)
+        first = self.structure.start(
+            {**outside, **exact}, inputs, given, timeline.sample_time, self._start_apart
+        )
         memory = {}
         for name, value in first.items():
             slots = program.slots(f"memory.{name}", {str(i): 0.0 for i in range(value.numel())})
             memory[name] = ca.reshape(slots, *value.shape)
         program.assign([(memory[name], first[name]) for name in memory], timeline.is_first)
         return memory
+
+    def _start_apart(self, name: str, value: Expr) -> Expr:
+        """Set a part of the memory in a stage of its own, as `_add_slow_step` does."""
+        if value.is_constant():
+            return value
+        slots = self._program.slots(f"memory.{name}", {str(i): 0.0 for i in range(value.numel())})
+        self._program.assign([(slots, value)], self._timeline.is_first)
+        return ca.reshape(slots, *value.shape)
+
+    def _add_slow_step(self, state: Signals, changed: Signals, samples: int) -> Signals:
+        """Give it a stage of its own, which structures with the same block compile only once."""
+        due = self._timeline.is_sample & (self._timeline.sample_number % samples == 0)
+        self._program.assign([(state[name], value) for name, value in changed.items()], due)
+        self._slow_results += changed.values()
+        return state
 
     def _readings(self, truth: Signals) -> Signals:
         """What the blocks read of the sensors. The other sensors work only for the record."""
