@@ -12,7 +12,7 @@ from plantwide.engine.compiler.emit import counted_loop, new_function
 from plantwide.engine.compiler.jit import NativeCode
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes
 from plantwide.engine.compiler.tape import LEAVES, Pace, Tape
-from plantwide.engine.integrators.integrate import _STEPS_PER_TICK
+from plantwide.engine.integrators.integrate import BUDGET, steps_taken
 from plantwide.engine.machine import aligned
 from plantwide.engine.program import Assign
 from plantwide.engine.simulator import Batch
@@ -84,8 +84,7 @@ def two_threads(runner):
 
 def _steps(program, batch, ticks):
     """The mean number of trial steps in a run, from what is left of its budget."""
-    budget = program.index["step_budget"]
-    return program.defaults[budget] + ticks * _STEPS_PER_TICK - batch.read([budget]).mean()
+    return steps_taken(batch.read([program.index[BUDGET]]).mean(), ticks)
 
 
 def _flops(program, stage, ticking):

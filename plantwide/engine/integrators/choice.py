@@ -1,6 +1,6 @@
-"""Which method and step sizes suit a plant, judged by its poles at the start."""
+"""Which methods and step sizes suit a plant, judged by its poles at the start."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -10,27 +10,71 @@ from plantwide.engine.integrators.rosenbrock import RODAS, VELDHUIZEN, Rosenbroc
 from plantwide.engine.integrators.single_step import FASTEST
 from plantwide.engine.integrators.step_size import Halving, Proportioning, StepSizeController
 from plantwide.engine.loop.dynamics import Dynamics
+from plantwide.engine.program import Program
 from plantwide.errors import InputError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import without_algebraic_states
 
 Kind: TypeAlias = Literal["auto", "explicit", "implicit"]
 
+# What a step costs, with its totals and its error control, in evaluations of the rates.
+_COSTS: dict[Method, float] = {midpoint: 4, runge_kutta: 6, VELDHUIZEN: 12, RODAS: 18}
+_STABLE = 2.0  # time constants in an explicit step, with room for the poles to move
+_MILD = 0.5  # time constants in a sample, of which a midpoint step misses 2 % of a mode
 _LOOSE = 1e-2  # from this tolerance up, one step of a cheaper method usually spans a sample
-# Of the fastest rate × the sample time. Past the last two, the implicit method is the cheaper one.
-_MILD, _STIFF_IF_LOOSE, _STIFF = 1.0, 8.0, 20.0
+_STEPS_IF_TIGHT = 3  # in a sample, of a stiff plant
 _MANY_STATES = 50
 _COSTLY = 1000  # operations in the rates
 _DENSE = 0.01  # of the tolerance, for the square of the slowest rate × the sample time
 
 
-def chosen(dynamics: Dynamics, kind: Kind, tolerance: float) -> tuple[Method, StepSizeController]:
-    """The cheapest method of that kind for the tolerance, with its step-size controller."""
+class Scheme(NamedTuple):
+    """A method, whose steps are at most the share `widest` of a tick.
+
+    However loose the tolerance, it takes about `fewest_steps` in a sample.
+    """
+
+    method: Method
+    widest: float
+    fewest_steps: float
+
+    def cost(self, steps: float = 1.0) -> float:
+        """That of a sample in evaluations of the rates, if accuracy asks for so many steps."""
+        return _COSTS[self.method] * max(steps, self.fewest_steps)
+
+    def controller(self, program: Program, n_states: int) -> StepSizeController:
+        """Costly steps are worth a finer choice of their size."""
+        costly = isinstance(self.method, Rosenbrock) or n_states > _MANY_STATES
+        return (Proportioning if costly else Halving)(program, self.widest)
+
+
+def schemes(dynamics: Dynamics, kind: Kind, tolerance: float) -> list[Scheme]:
+    """All of that kind that can integrate the plant, from the one that can be the cheapest."""
+    s, n = ca.SX.sym("s"), dynamics.n_differential
     poles, timeline = _poles(dynamics), dynamics.timeline
-    method = _method(dynamics, kind, poles, tolerance >= _LOOSE)
-    costly = isinstance(method, Rosenbrock) or len(dynamics.size) > _MANY_STATES
     widest = _widest_share(poles, timeline.sample_time, timeline.duration, tolerance)
-    return method, (Proportioning if costly else Halving)(dynamics.program, widest)
+    residuals = dynamics.at(dynamics.x, s).rates[n:, :]
+    if dynamics.depends_on(residuals, ca.vertcat(dynamics.x[:n, :], s)):
+        if kind == "explicit":
+            raise InputError('a plant with algebraic states needs the method "implicit"')
+        return [Scheme(RODAS, widest, 1 / widest)]
+    found, stiffness = [], float(np.abs(poles).max(initial=0.0) * timeline.sample_time)
+    if kind != "implicit":
+        found.append(Scheme(runge_kutta, widest, max(1 / widest, stiffness / _STABLE)))
+        # The midpoint method feeds a lightly damped oscillation, and lets its phase slip.
+        if stiffness <= _MILD and not _oscillating(poles).size:
+            found.append(Scheme(midpoint, widest, 1 / widest))
+    if kind != "explicit":
+        found += [Scheme(method, widest, 1 / widest) for method in (VELDHUIZEN, RODAS)]
+    return sorted(found, key=Scheme.cost)
+
+
+def for_tolerance(found: list[Scheme], tolerance: float) -> Scheme:
+    """The likely cheapest of `schemes`, where the tolerance is given and nothing is measured."""
+    if tolerance >= _LOOSE:
+        return found[0]
+    accurate = (scheme for scheme in found if scheme.method in (runge_kutta, RODAS))
+    return min(accurate, key=lambda scheme: scheme.cost(_STEPS_IF_TIGHT))
 
 
 def suits_single_steps(dynamics: Dynamics, kind: Kind, tolerance: float) -> bool:
@@ -47,22 +91,6 @@ def suits_single_steps(dynamics: Dynamics, kind: Kind, tolerance: float) -> bool
     swinging = _oscillating(poles)
     slip = (np.abs(swinging) * dt) ** 2 / 6 * _radians(swinging, dynamics.timeline.duration)
     return bool(dense and np.abs(poles).max() * dt <= FASTEST and np.all(slip <= tolerance))
-
-
-def _method(dynamics: Dynamics, kind: Kind, poles: Array, loose: bool) -> Method:
-    s, n = ca.SX.sym("s"), dynamics.n_differential
-    residuals = dynamics.at(dynamics.x, s).rates[n:, :]
-    if dynamics.depends_on(residuals, ca.vertcat(dynamics.x[:n, :], s)):
-        if kind == "explicit":
-            raise InputError('a plant with algebraic states needs the method "implicit"')
-        return RODAS
-    stiffness = np.abs(poles).max(initial=0.0) * dynamics.timeline.sample_time
-    is_stiff = stiffness > (_STIFF_IF_LOOSE if loose else _STIFF)
-    if kind == "implicit" or (kind == "auto" and is_stiff):
-        return VELDHUIZEN if loose else RODAS
-    # The midpoint method feeds a lightly damped oscillation, and lets its phase slip.
-    is_mild = stiffness <= _MILD and not _oscillating(poles).size
-    return midpoint if loose and is_mild else runge_kutta
 
 
 def _poles(dynamics: Dynamics) -> Array:

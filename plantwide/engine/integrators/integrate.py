@@ -1,11 +1,18 @@
 """Advancing a run over one tick inside the kernel, with error control in each lane."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi as ca
 
-from plantwide.engine.integrators.choice import Kind, chosen, suits_single_steps
+from plantwide.engine.integrators.choice import (
+    Kind,
+    Scheme,
+    for_tolerance,
+    schemes,
+    suits_single_steps,
+)
 from plantwide.engine.integrators.crossing import crossing
 from plantwide.engine.integrators.error_scales import error_weights
 from plantwide.engine.integrators.methods import GAUSS, Span, Trial
@@ -14,6 +21,9 @@ from plantwide.engine.integrators.single_step import add_single_step
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.totals import Fault
 from plantwide.model.algebra import Expr, finite
+
+TOLERANCE, BUDGET = "tolerance", "step_budget"
+"""The names of two slots."""
 
 _SMALLEST_SHARE = 2.0**-40
 _STEPS_PER_TICK, _SPARE_STEPS = 300, 100_000  # what a run may spend before it counts as stuck
@@ -24,11 +34,12 @@ _BEFORE_THE_END = 1 - 1e-6  # of a step, so that rounding does not put a trip in
 class Integrator:
     """`tolerance` bounds each step's error as a share of how far the state has moved in the run.
 
-    A plant of more than eight states is allowed more; see `error_scales`.
+    The states' errors add as squares. Without `choose`, the method follows from the tolerance.
     """
 
     method: Kind = "auto"
     tolerance: float = 1e-4
+    choose: Callable[[Dynamics], Scheme] | None = None
 
     def wants_opening(self, dynamics: Dynamics) -> bool:
         """Whether it tries a single step first, and so has a use for `Dynamics.opening`."""
@@ -40,10 +51,11 @@ class Integrator:
         A run keeps its own step, and waits unchanged while its neighbours finish.
         """
         program, timeline, totals = dynamics.program, dynamics.timeline, dynamics.totals
-        method, step_size = chosen(dynamics, self.method, self.tolerance)
+        scheme = (self.choose or self._usual)(dynamics)
+        method, step_size = scheme.method, scheme.controller(program, len(dynamics.size))
         s, pending = program.slot("tick_done"), program.slot("tick_pending")
-        budget = program.slot("step_budget", _SPARE_STEPS)
-        tolerance = program.slot("tolerance", self.tolerance)
+        budget = program.slot(BUDGET, _SPARE_STEPS)
+        tolerance = program.slot(TOLERANCE, self.tolerance)
         weights = error_weights(dynamics, tolerance, isinstance(method, Rosenbrock))
         program.assign([(s, 0), (pending, totals.alive), (budget, budget + _STEPS_PER_TICK)])
         if dynamics.opening is not None:
@@ -83,6 +95,14 @@ class Integrator:
             while_slot=pending,
             seldom=dynamics.opening is not None,
         )
+
+    def _usual(self, dynamics: Dynamics) -> Scheme:
+        return for_tolerance(schemes(dynamics, self.method, self.tolerance), self.tolerance)
+
+
+def steps_taken(budget: float, ticks: int) -> float:
+    """The trial steps of a run, from what is left in its slot `BUDGET` after so many ticks."""
+    return _SPARE_STEPS + ticks * _STEPS_PER_TICK - budget
 
 
 def _totals(dynamics: Dynamics, trial: Trial, span: Span) -> tuple[list[tuple[Expr, Expr]], Expr]:

@@ -7,6 +7,9 @@ import casadi as ca
 from plantwide.engine.program import Program
 from plantwide.model.algebra import Expr, clip, finite
 
+SHARES = frozenset({"step_share", "widest_share", "opening_share"})
+"""The slots that start as the longest step, where a controller has them."""
+
 _SAFETY, _SHRINKING, _GROWING = 0.9, 0.1, 5.0
 _ROUNDING = 1e-9
 

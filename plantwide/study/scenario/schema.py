@@ -244,7 +244,12 @@ class IntegratorTable(Table):
     """The compiled engine's integrator."""
 
     method: Literal["auto", "explicit", "implicit"] = "auto"
-    tolerance: Annotated[Number, Field(ge=1e-12, le=0.1)] = 1e-4
+    tolerance: Annotated[Number, Field(ge=1e-12, le=0.1)] | None = None
+
+    @property
+    def step_tolerance(self) -> float:
+        """The one that is given, or that which holds until pilot runs have chosen another."""
+        return self.tolerance or 1e-4
 
 
 class Document(Table):

@@ -146,7 +146,7 @@ def _pieces_a_sample(plant: Plant, document: Document, lags: Array) -> tuple[Arr
     The error is held to the integrator's tolerance, as a share of the response's size. The second
     array tells where even the most pieces fall short of that.
     """
-    dt, tolerance, count = document.sample_time, document.integrator.tolerance, 1
+    dt, tolerance, count = document.sample_time, document.integrator.step_tolerance, 1
     most = min(3.2 * tolerance**-0.25, 256, _MOST_PIECES * dt / document.duration)
     try:
         model = _source_model(replace(plant, n_differential=0) if document.settles else plant, lags)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,14 +15,15 @@ from plantwide.engine.loop.experiment import Actuator, Experiment, lags_of
 from plantwide.engine.loop.history import DelayLine
 from plantwide.engine.loop.timeline import Sticking, Timeline, capture_times, sample_times
 from plantwide.engine.simulator import Engine, Simulator
-from plantwide.errors import located
+from plantwide.errors import SolveError, located
 from plantwide.model.algebra import Array
-from plantwide.model.block import Block
+from plantwide.model.block import Block, HostBlock
 from plantwide.model.plant import Plant, by_name, names, values
 from plantwide.model.point import Optimum, SteadyState
 from plantwide.study.results.feasibility import Segments, default_tolerances
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.scenario.reading import Scenario
+from plantwide.study.setup.calibration import PILOT_RUNS, PILOT_SEED, calibrated
 from plantwide.study.setup.completion import complete
 from plantwide.study.setup.delay_lines import delay_lines
 from plantwide.study.setup.disturbance_profile import (
@@ -44,7 +45,7 @@ class Setup:
     def __init__(self, scenario: Scenario, noise_scale: float = 1.0) -> None:
         self.scenario, self._script = scenario, scenario.script
         self.document = document = scenario.document
-        self.integrator = Integrator(document.integrator.method, document.integrator.tolerance)
+        self.integrator = Integrator(document.integrator.method, document.integrator.step_tolerance)
         true_plant = self._true_plant(noise_scale)
         timeline, lines, notes = self._timeline(true_plant)
         means = mean_disturbances(self._script, timeline.ticks(slice(1)))
@@ -98,11 +99,25 @@ class Setup:
     def simulator(
         self, structure: str, engine: Engine = "compiled", *, alone: bool = False
     ) -> Simulator:
-        """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane."""
+        """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane.
+
+        Unless the scenario gives a tolerance, pilot runs choose it. A host block is spared them.
+        """
         lanes = 1 if alone and len(self.plant.states) <= _QUICK_TO_COMPILE else None
         with located(f"structures.{structure}"):
             blocks = self.blocks(structure)
-            return Simulator(self.experiment, blocks, self.integrator, engine, lanes)
+            build = partial(Simulator, self.experiment, blocks, engine=engine, lanes=lanes)
+            hosted = any(isinstance(block, HostBlock) for block in blocks)
+            if hosted or engine != "compiled" or self.document.integrator.tolerance:
+                return build(self.integrator)
+            return calibrated(build, self.integrator, lambda: self._pilot_values)
+
+    @cached_property
+    def _pilot_values(self) -> dict[str, Array] | None:
+        try:
+            return self.own_values(PILOT_SEED, np.arange(PILOT_RUNS))
+        except SolveError:  # The study's own runs may all have a start.
+            return None
 
     def is_random(self, simulators: Iterable[Simulator]) -> bool:
         """Whether two runs of these structures can differ."""
