@@ -7,12 +7,14 @@ from plantwide.analysis.regions.design_points import design_points
 from plantwide.analysis.steady.inferred import Reading, reading, reconciled_reading
 from plantwide.analysis.steady.inventories import integrating_states
 from plantwide.analysis.steady.ipopt import NLPSolver, Solution
+from plantwide.analysis.steady.nlp_block import NLPBlock
 from plantwide.analysis.steady.sensitivity import (
     ReducedModel,
     input_sensitivity,
     sensitivity_function,
 )  # fmt: skip
 from plantwide.model.algebra import Array, clip, column, convexified, entries, finite, row_sizes
+from plantwide.model.nlp import NLP, NLPResult, Solve
 from plantwide.model.signals import (
     APPLIED,
     ESTIMATE,
@@ -36,5 +38,6 @@ __all__ = [  # noqa: RUF022, grouped as in docs/new-method.md
     "ReducedModel", "sensitivity_function", "input_sensitivity", "integrating_states",
     "reading", "reconciled_reading", "Reading",
     "design_points", "pair_by_rga", "has_effect", "changes_sign",
+    "NLPBlock", "NLP", "Solve", "NLPResult",
     "NLPSolver", "Solution",
 ]  # fmt: skip

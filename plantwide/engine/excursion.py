@@ -27,7 +27,7 @@ class Excursion:
         assert isinstance(simulator.machine.table, Table)
         self._loop, self._table = simulator.loop, simulator.machine.table
         self._batch, self.count = Batch(simulator, seed, runs, own), len(runs)
-        self._hosts = [Host(self._loop, index) for index in self._loop.structure.hosts]
+        self._hosts = [Host(self._loop, index) for index in self._loop.control.hosts]
         self._ticks = np.flatnonzero(self._loop.experiment.timeline.is_sample)
         self._replay: _Replay | None = None
         self.sample = 0

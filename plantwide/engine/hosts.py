@@ -1,17 +1,16 @@
 """Calling the blocks that run in Python, between the ticks that the engine runs."""
 
 import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from plantwide.engine.loop.closed_loop import ClosedLoop
-from plantwide.errors import InputError
+from plantwide.errors import located
 from plantwide.model.algebra import Array
 from plantwide.model.block import HostBlock
-from plantwide.model.calls import checked_step, source_of
+from plantwide.model.calls import checked_step, samples_in_a_period, source_of
 from plantwide.model.symbolic import explained
 from plantwide.model.wiring import label
 
@@ -24,12 +23,8 @@ class Host:
         assert isinstance(block, HostBlock)
         self._block, self._label = block, label(index, block)
         self._period = block.period or timeline.sample_time
-        self.every = every = round(self._period / timeline.sample_time)
-        if not math.isclose(every * timeline.sample_time, self._period, rel_tol=1e-7):
-            raise InputError(
-                f"{self._label}: its period, {self._period:g}, must be a multiple of the sample "
-                f"time, {timeline.sample_time:g}"
-            )
+        with located(self._label):
+            self.every = every = samples_in_a_period(block, timeline.sample_time)
         self.due = timeline.is_sample & (timeline.sample_number % every == 0)
         self.reads = [loop.program.index[f"seen.{name}"] for name in block.reads()]
         self.writes = [loop.program.index[f"host.{name}"] for name in block.writes()]

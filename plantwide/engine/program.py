@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.engine.columns import Column, ComputedColumn, Table
+from plantwide.engine.row_operations import RowOperations
 from plantwide.model.algebra import Array, Expr, column, entries
 
 Profile: TypeAlias = Callable[[Expr], Expr]
@@ -78,7 +79,34 @@ class Call:
     when: int
 
 
-Stage: TypeAlias = Assign | Draw | Delay | Record | Call
+@dataclass(frozen=True)
+class Loop:
+    """Repeats the next `count` stages for as long as `while_slot` is not zero in some lane.
+
+    They must leave what the other lanes keep unchanged. `rounds` is a guess at how often they run.
+    Only the compiled engine can run it.
+    """
+
+    count: int
+    while_slot: int
+    rounds: float
+
+
+@dataclass(frozen=True)
+class Eliminate:
+    """Row operations on a copy of the slots `sources`, whose results go to the slots `targets`.
+
+    `identity` tells the operations from any others, so that they are laid out only to be compiled.
+    Only the compiled engine can run it.
+    """
+
+    sources: list[int]
+    targets: list[int]
+    identity: str
+    operations: Callable[[], RowOperations]
+
+
+Stage: TypeAlias = Assign | Draw | Delay | Record | Call | Loop | Eliminate
 
 
 class Role(Enum):
@@ -132,6 +160,10 @@ class Program:
     def slots(self, prefix: str, defaults: Mapping[str, float]) -> Expr:
         """A column of new slots, named `prefix.NAME`."""
         return column(self.slot(f"{prefix}.{name}", value) for name, value in defaults.items())
+
+    def vector(self, prefix: str, count: int) -> Expr:
+        """A column of so many slots, which start at zero."""
+        return column(self.slot(f"{prefix}.{i}") for i in range(count))
 
     def position(self, slot: Expr) -> int:
         """The number of a slot."""
@@ -232,6 +264,21 @@ class Program:
             flag = None if while_slot is None else self.position(while_slot)
             due = self.column_number(when, self._when_role)
             self.stages.append(Assign(self.positions(targets), column(values), due, flag, seldom))
+
+    @contextmanager
+    def loop(self, while_slot: Expr, rounds: float = 1.0) -> Iterator[None]:
+        """Add a `Loop` around the stages that are added inside."""
+        place = len(self.stages)
+        self.stages.append(Loop(0, self.position(while_slot), rounds))
+        yield
+        self.stages[place] = Loop(len(self.stages) - place - 1, self.position(while_slot), rounds)
+
+    def eliminate(
+        self, sources: Expr, targets: Expr, identity: str, operations: Callable[[], RowOperations]
+    ) -> None:
+        """Add an `Eliminate`."""
+        places = self.positions(sources), self.positions(targets)
+        self.stages.append(Eliminate(*places, identity, operations))
 
     def delay(self, name: str, value: Expr, write: Array, read: Array) -> Expr:
         """`value` as it was when written to the place of a ring buffer that is now being read.

@@ -19,7 +19,7 @@ from plantwide.engine.loop.roots import with_finite_jacobian
 from plantwide.engine.loop.totals import Fault
 from plantwide.engine.loop.trips import trip_rounding
 from plantwide.engine.machine import Sink
-from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record
+from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record, Stage
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.buffered import Buffered
 from plantwide.model.inlining.inline import callees
@@ -67,7 +67,8 @@ class ReferenceMachine:
                         break
 
 
-def _execute(stage: Assign | Draw | Delay | Call, values: Expr, slots: Array, row: Array) -> None:
+def _execute(stage: Stage, values: Expr, slots: Array, row: Array) -> None:
+    assert isinstance(stage, Assign | Draw | Delay | Call)
     if isinstance(stage, Delay):
         slots[stage.first + int(row[stage.write])] = slots[stage.source]
         slots[stage.target] = slots[stage.first + int(row[stage.read])]

@@ -77,7 +77,9 @@ class Simulator:
     ) -> None:
         compiled, started = engine == "compiled", time.perf_counter()
         if compiled:
-            self.loop = ClosedLoop(experiment, blocks, integrator, integrator.wants_opening)
+            self.loop = ClosedLoop(
+                experiment, blocks, integrator, integrator.wants_opening, solves=True
+            )
         else:
             self.loop = ClosedLoop(experiment, blocks, integrate_with_sundials)
         program = self.loop.program
@@ -175,7 +177,7 @@ class Simulator:
         return {name: program.defaults[program.index[name]] for name in slots}
 
     def _hosts(self) -> list[Host]:
-        return [Host(self.loop, index) for index in self.loop.structure.hosts]
+        return [Host(self.loop, index) for index in self.loop.control.hosts]
 
     @cached_property
     def _whole_table(self) -> Table:

@@ -2,9 +2,11 @@
 
 import copy
 import inspect
+import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 
@@ -19,7 +21,7 @@ class _Reads(dict[str, Expr]):
         raise InputError(f"it uses signal {name!r}; add that to its reads()")
 
 
-def _reads_of(block: Block, signals: Signals) -> Signals:
+def declared_reads(block: Block, signals: Signals) -> Signals:
     """Those of `signals` that a block has declared."""
     return _Reads((name, signals[name]) for name in block.reads())
 
@@ -35,9 +37,12 @@ def check_declarations(block: Block) -> None:
 
 def checked_initial(block: Block, signals: Signals) -> State:
     """A block's first state, from the signals that it reads."""
-    state = block.initial(_reads_of(block, signals))
-    if isinstance(block, HostBlock):
-        return state
+    state = block.initial(declared_reads(block, signals))
+    return state if isinstance(block, HostBlock) else checked_state(state)
+
+
+def checked_state(state: State) -> State:
+    """A traced block's first state."""
     if not isinstance(state, Mapping):
         raise InputError('initial must return the state in a dict by name, such as {"x": 0.0}')
     _check_traceable("state", state)
@@ -49,19 +54,20 @@ def checked_step(block: Block, state: State, signals: Signals, dt: float) -> tup
     if traced := not isinstance(block, HostBlock):
         # Tracing steps several times from one state, which a step may well change in place.
         state = {name: copy.copy(value) for name, value in state.items()}
-    result = block.step(state, _reads_of(block, signals), dt)
-    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
-        raise InputError("step must return (state, outputs), with the outputs in a dict by name")
-    if set(result[1]) != set(block.writes()):
-        raise InputError(f"step returns {list(result[1])}, but writes() is {list(block.writes())}")
-    if traced:
-        _check_traceable("output", result[1])
+    result = block.step(state, declared_reads(block, signals), dt)
+    _check_outputs(block, result, traced=traced)
     return result
 
 
 def traced_step(block: Block, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
     """`checked_step` with dense expressions as results, and the state's shapes kept."""
-    after, outputs = checked_step(block, state, signals, dt)
+    return checked_result(block, state, checked_step(block, state, signals, dt))
+
+
+def checked_result(block: Block, state: State, result: Any) -> tuple[State, Signals]:
+    """What a traced step has made of `state`, as dense expressions."""
+    _check_outputs(block, result, traced=True)
+    after, outputs = result
     if not isinstance(after, Mapping) or set(after) != set(state):
         raise InputError(f"step must return a state with the keys of initial(): {list(state)}")
     _check_traceable("state", after)
@@ -111,6 +117,14 @@ def least_change(gain: Expr, miss: Expr) -> Expr:
     return gain.T @ ca.solve(gram, miss) if wide else ca.solve(gram, gain.T @ miss)
 
 
+def samples_in_a_period(block: HostBlock, dt: float) -> int:
+    """How many samples lie between two calls of a host block."""
+    period = block.period or dt
+    if not math.isclose(round(period / dt) * dt, period, rel_tol=1e-7):
+        raise InputError(f"its period, {period:g}, must be a multiple of the sample time, {dt:g}")
+    return round(period / dt)
+
+
 def source_of(block: Block) -> Path | None:
     """The file of a user's own block, whose line numbers belong in its error messages."""
     kind, step = type(block), inspect.unwrap(type(block).step)
@@ -118,6 +132,15 @@ def source_of(block: Block) -> Path | None:
         return Path(step.__code__.co_filename)
     file = getattr(sys.modules.get(kind.__module__), "__file__", None)
     return None if file is None or kind.__module__.startswith("plantwide.") else Path(file)
+
+
+def _check_outputs(block: Block, result: object, *, traced: bool) -> None:
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
+        raise InputError("step must return (state, outputs), with the outputs in a dict by name")
+    if set(result[1]) != set(block.writes()):
+        raise InputError(f"step returns {list(result[1])}, but writes() is {list(block.writes())}")
+    if traced:
+        _check_traceable("output", result[1])
 
 
 def _check_traceable(kind: str, values: Signals) -> None:

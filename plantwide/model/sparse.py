@@ -26,7 +26,7 @@ class SparseLU:
 
     def __init__(self, matrix: Expr, typical: Array, trusted: int = 0) -> None:
         places = tuple(zip(*matrix.sparsity().get_triplet(), strict=True))
-        factorise, self._solve = _traced(places, _pivots(places, typical, trusted))
+        factorise, self._solve = _traced(places, choose_pivots(places, typical, trusted))
         self._factors = factorise(ca.vec(matrix.nz[:]))
 
     def solve(self, right: Expr) -> Expr:
@@ -87,7 +87,7 @@ def _traced(places: _Places, pivots: _Places) -> tuple[ca.Function, ca.Function]
     )
 
 
-def _pivots(places: _Places, typical: Array, trusted: int) -> _Places:
+def choose_pivots(places: _Places, typical: Array, trusted: int = 0) -> _Places:
     """The place of each pivot, found by eliminating the numbers."""
     a = equilibrated(np.asarray(typical, dtype=float))
     matrix = _Elimination(places, [float(a[place]) for place in places], len(a))

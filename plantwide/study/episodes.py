@@ -119,11 +119,11 @@ class Episodes:
         runner = StudySpec(scenario, noise=noise).prepare()
         self._setup, self._simulator = runner.setup, runner.simulators["agent"]
         loop = self._simulator.loop
-        if len(loop.structure.hosts) > 1:
+        if len(loop.control.hosts) > 1:
             raise InputError(
                 f"structure {structure!r} has a host block; use traced blocks beneath an agent"
             )
-        self._host = Host(loop, loop.structure.hosts[0])
+        self._host = Host(loop, loop.control.hosts[0])
         # Without a least charge, a run that fails at once would have no loss at all.
         largest = max(abs(optimum.cost) for optimum in self._setup.profile.optima) or 1.0
         self._least_rate = plant.cost_scale * largest

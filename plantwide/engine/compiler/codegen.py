@@ -11,7 +11,7 @@ the first `scratch_size()` vectors.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,14 +19,16 @@ import casadi as ca
 from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
+from plantwide.engine.compiler.elimination import Elimination
 from plantwide.engine.compiler.emit import copy, counted_loop, new_function, plain_store
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes, broadcast
 from plantwide.engine.compiler.routine import Routine
 from plantwide.engine.compiler.tape import LEAVES, Pace, Tape
 from plantwide.engine.noise import GOLDEN
-from plantwide.engine.program import Assign, Delay, Draw, Program, Record, Stage
+from plantwide.engine.program import Assign, Delay, Draw, Eliminate, Loop, Program, Record, Stage
 
-Values: TypeAlias = Mapping[int, ca.Function | Routine]
+Module: TypeAlias = Routine | Elimination
+Values: TypeAlias = Mapping[int, ca.Function | Module]
 """How the values of each stage that has any are computed, by the stage's number."""
 
 
@@ -57,10 +59,10 @@ class _Writer:
         self.module, self._width = ir.Module("plantwide"), width
         self._vector = ir.VectorType(DOUBLE, width)
         self._n_scratch, self._defined = 0, program.defined
-        stages = program.stages
+        self._stages = stages = program.stages
         ticking = {slot for stage in stages for slot in _written(stage)}
-        plans = {
-            i: how if isinstance(how, Routine) else self._plan(stages[i], how, ticking)
+        self._plans = plans = {
+            i: how if isinstance(how, Module) else self._plan(stages[i], how, ticking)
             for i, how in values.items()
         }
         self._shown = self._reserve(sum(s.values.numel() for s in stages if isinstance(s, Record)))
@@ -77,15 +79,17 @@ class _Writer:
             with counted_loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(program.n_columns))])
                 frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
-                for switch, numbers in groupby(range(len(stages)), program.switches.get):
+                for switch, numbers in groupby(
+                    self._outermost(0, len(stages)), program.switches.get
+                ):
                     if switch is not None:  # one test skips a whole row of optional stages
                         with self._when(frame, switch):
                             for i in numbers:
-                                self._stage(frame, stages[i], plans.get(i))
+                                self._stage(frame, i)
                         continue
                     for i in numbers:
                         if not isinstance(stages[i], Record):
-                            self._stage(frame, stages[i], plans.get(i))
+                            self._stage(frame, i)
                             continue
                         position = builder.load(builder.gep(positions, [builder.sub(tick, first)]))
                         with builder.if_then(builder.icmp_signed(">=", position, INT64(0))):
@@ -113,8 +117,21 @@ class _Writer:
         kept = [i for i in computed if i in crossing]
         return _Plan(tape, operations, dict(zip(kept, self._reserve(len(kept)), strict=True)))
 
-    def _stage(self, frame: _Frame, stage: Stage, plan: _Plan | Routine | None) -> None:
-        if isinstance(stage, Delay):
+    def _outermost(self, first: int, last: int) -> Iterator[int]:
+        """The numbers of some stages, without those inside their loops."""
+        while first < last:
+            yield first
+            stage = self._stages[first]
+            first += 1 + (stage.count if isinstance(stage, Loop) else 0)
+
+    def _stage(self, frame: _Frame, number: int) -> None:
+        stage, plan = self._stages[number], self._plans.get(number)
+        if isinstance(stage, Loop):
+            self._loop(frame, stage, number + 1)
+        elif isinstance(stage, Eliminate):
+            assert isinstance(plan, Elimination)
+            self._call(frame, plan, frame.slots, stage.targets)
+        elif isinstance(stage, Delay):
             self._delay(frame, stage)
         elif isinstance(stage, Draw):
             with self._when(frame, stage.when):
@@ -123,6 +140,18 @@ class _Writer:
             assert isinstance(stage, Assign) and plan is not None
             with self._when(frame, stage.when):
                 self._assign(frame, stage, plan)
+
+    def _loop(self, frame: _Frame, loop: Loop, first: int) -> None:
+        builder = frame.builder
+        head, body, after = (builder.append_basic_block() for _ in range(3))
+        builder.branch(head)
+        builder.position_at_end(head)
+        builder.cbranch(self._slot(frame, loop.while_slot).truth().any(), body, after)
+        builder.position_at_end(body)
+        for number in self._outermost(first, first + loop.count):
+            self._stage(frame, number)
+        builder.branch(head)
+        builder.position_at_end(after)
 
     def _when(self, frame: _Frame, column: int) -> Any:
         builder = frame.builder
@@ -143,7 +172,7 @@ class _Writer:
         drawn = vector_math.normal_pair(key + broadcast(builder, counter, self._width))
         self._store(frame, frame.slots, stage.targets, drawn)
 
-    def _assign(self, frame: _Frame, stage: Assign, plan: _Plan | Routine) -> None:
+    def _assign(self, frame: _Frame, stage: Assign, plan: _Plan | Module) -> None:
         if stage.while_slot is None:
             self._deliver(frame, plan, Pace.TICK, frame.slots, stage.targets)
             return
@@ -162,7 +191,7 @@ class _Writer:
         builder.position_at_end(after)
 
     def _record(
-        self, frame: _Frame, plan: _Plan | Routine, picks: Any, n_picks: Any, out: Any
+        self, frame: _Frame, plan: _Plan | Module, picks: Any, n_picks: Any, out: Any
     ) -> None:
         builder = frame.builder
         self._deliver(frame, plan, Pace.TICK, frame.scratch, self._shown)
@@ -173,10 +202,10 @@ class _Writer:
             )
 
     def _deliver(
-        self, frame: _Frame, plan: _Plan | Routine, pace: Pace, base: Any, places: Sequence[int]
+        self, frame: _Frame, plan: _Plan | Module, pace: Pace, base: Any, places: Sequence[int]
     ) -> None:
         """Compute a stage's results into these places behind the address `base`."""
-        if isinstance(plan, Routine):
+        if isinstance(plan, Module):
             self._call(frame, plan, base, places)
             return
         tape, known, waiting = plan.tape, dict[int, Lanes](), defaultdict(list)
@@ -191,7 +220,7 @@ class _Writer:
                     self._value(frame, plan, known, old[place], pace)
                 self._store(frame, base, [place], [value])
 
-    def _call(self, frame: _Frame, routine: Routine, base: Any, places: Sequence[int]) -> None:
+    def _call(self, frame: _Frame, routine: Module, base: Any, places: Sequence[int]) -> None:
         builder, n_slots = frame.builder, len(routine.slots)
         if routine.name not in self.module.globals:
             kind = ir.FunctionType(ir.VoidType(), [frame.scratch.type])
@@ -255,4 +284,4 @@ class _Writer:
 def _written(stage: Stage) -> list[int]:
     if isinstance(stage, Delay):
         return [stage.target]
-    return stage.targets if isinstance(stage, Assign | Draw) else []
+    return stage.targets if isinstance(stage, Assign | Draw | Eliminate) else []

@@ -6,11 +6,12 @@ from dataclasses import fields
 import casadi as ca
 
 from plantwide.engine.columns import Table
-from plantwide.engine.compiler.codegen import kernel_ir
+from plantwide.engine.compiler.codegen import Module, kernel_ir
+from plantwide.engine.compiler.elimination import Elimination
 from plantwide.engine.compiler.jit import NativeCode, has_feature
 from plantwide.engine.compiler.routine import Routine
 from plantwide.engine.machine import Sink, aligned
-from plantwide.engine.program import Assign, Program, Record
+from plantwide.engine.program import Assign, Eliminate, Loop, Program, Record
 from plantwide.model.algebra import Array
 from plantwide.model.inlining.expressions import inlined
 from plantwide.model.inlining.inline import callees
@@ -20,6 +21,8 @@ _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instr
 _LONG_STAGE = 15_000  # operations; such a stage is always a routine
 _SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
 _SECONDS_PER_OPERATION = 1e-9
+_PER_NONZERO = 30  # operations of an elimination, roughly
+_NO_LAYOUT = ("values", "identity", "operations", "rounds")
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(
@@ -39,28 +42,34 @@ class CompiledMachine:
             values[i] = inlined(values[i])
             functions[i] = program.function(values[i])
         seldom = {i for i, stage in computing.items() if isinstance(stage, Assign) and stage.seldom}
-        operations = sum(f.n_instructions() for i, f in functions.items() if i not in seldom)
+        eliminating = {i: s for i, s in enumerate(program.stages) if isinstance(s, Eliminate)}
+        rounds = _rounds(program)
+        operations = sum(
+            rounds[i] * f.n_instructions() for i, f in functions.items() if i not in seldom
+        )
+        operations += sum(rounds[i] * _PER_NONZERO * len(s.sources) for i, s in eliminating.items())
         self.lanes = lanes or _lanes(operations, single_steps=bool(seldom))
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
         self.table: Table | Array = program.table(())
         layout = [
             (
                 type(stage).__name__,
-                [getattr(stage, f.name) for f in fields(stage) if f.name != "values"],
+                [getattr(stage, f.name) for f in fields(stage) if f.name not in _NO_LAYOUT],
             )
             for stage in program.stages
         ]
-        computed = {
+        computed: dict[int, ca.Function | Module] = {
             i: Routine(program, values[i], self.lanes)
-            if i in seldom or _suits_a_routine(function, operations)
+            if i in seldom or _suits_a_routine(function, operations / rounds[i])
             else function
             for i, function in functions.items()
         }
+        computed |= {i: Elimination(stage, self.lanes) for i, stage in eliminating.items()}
         tapes = [
-            (c.name, c.slots, c.columns) if isinstance(c, Routine) else c.serialize()
+            (c.name, c.slots, c.columns) if isinstance(c, Module) else c.serialize()
             for c in computed.values()
         ]
-        routines = {c.name: c.ir for c in computed.values() if isinstance(c, Routine)}
+        routines = {c.name: c.ir for c in computed.values() if isinstance(c, Module)}
         shape = (len(program.defaults), program.n_columns)
         hints = sorted(program.defined), program.switches
         identity = repr((ca.__version__, self.lanes, shape, layout, tapes, hints))
@@ -85,7 +94,17 @@ class CompiledMachine:
         )
 
 
-def _lanes(operations: int, *, single_steps: bool) -> int:
+def _rounds(program: Program) -> list[float]:
+    """How often each stage runs in a tick, roughly."""
+    rounds = [1.0] * len(program.stages)
+    for number, stage in enumerate(program.stages):
+        if isinstance(stage, Loop):
+            for inner in range(number + 1, number + 1 + stage.count):
+                rounds[inner] *= stage.rounds
+    return rounds
+
+
+def _lanes(operations: float, *, single_steps: bool) -> int:
     """Two of the processor's vectors side by side hide each other's waiting.
 
     The long, straight code of a single step gains nothing by that, and compiles twice as long.
@@ -96,6 +115,6 @@ def _lanes(operations: int, *, single_steps: bool) -> int:
     return 16 if operations < _SHORT_TAPE and wide else 8
 
 
-def _suits_a_routine(stage: ca.Function, all_operations: int) -> bool:
+def _suits_a_routine(stage: ca.Function, all_operations: float) -> bool:
     length = int(stage.n_instructions())
     return length > _LONG_STAGE or _SHORT_STAGE < length < _MINOR_SHARE * all_operations

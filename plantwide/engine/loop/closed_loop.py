@@ -23,7 +23,8 @@ class ClosedLoop:
     """The program of one structure on an experiment.
 
     A run's own numbers go into the slots `x.STATE`, `u.INPUT`, `p.PARAMETER`, `noise.SENSOR`,
-    `bias.SENSOR` and `tuning.BLOCK.FIELD`. `recorded` names the signals of a trajectory.
+    `bias.SENSOR` and `tuning.BLOCK.FIELD`. `recorded` names the signals of a trajectory. If the
+    engine `solves`, blocks may solve their NLPs inside the program.
     """
 
     def __init__(
@@ -32,11 +33,13 @@ class ClosedLoop:
         blocks: Sequence[Block],
         integrate: Callable[[Dynamics], None],
         wants_opening: Callable[[Dynamics], bool] = lambda dynamics: False,
+        *,
+        solves: bool = False,
     ):
         self.experiment, self.blocks = experiment, tuple(blocks)
         plant, timeline = experiment.plant, experiment.timeline
         self.program = program = Program(len(timeline))
-        self.control = Control(experiment, program, blocks)
+        self.control = Control(experiment, program, blocks, solves=solves)
         self.structure = self.control.structure
         self._totals = totals = RunTotals(program, plant, experiment.tolerances)
         self._process = process = SimulatedPlant(experiment, program, totals, self.structure.reads)

@@ -9,22 +9,41 @@ from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.loop.instruments import Instruments
 from plantwide.engine.loop.performance import Performance
 from plantwide.engine.loop.totals import RunTotals
+from plantwide.engine.optimizer.stages import add_optimizer
 from plantwide.engine.program import Program, Role
 from plantwide.model.algebra import Expr, finite, symbolic
 from plantwide.model.block import Block, HostBlock, Signals, marked_fields
+from plantwide.model.calls import samples_in_a_period
+from plantwide.model.nlp import TracedOptimizer, solves_in_kernel
 from plantwide.model.plant import names
-from plantwide.model.signals import APPLIED, EVENT, FRESH, MEASURED, OPTIMAL, PREVIOUS, TRUE
+from plantwide.model.signals import (
+    APPLIED,
+    EVENT,
+    FRESH,
+    MEASURED,
+    OPTIMAL,
+    PREVIOUS,
+    TRUE,
+    stacked,
+)
 from plantwide.model.structure import Memory, Structure, live_memory
 
 
 class Control:
-    """A structure inside a program, with its tunable numbers as slots."""
+    """A structure inside a program, with its tunable numbers as slots.
 
-    def __init__(self, experiment: Experiment, program: Program, blocks: Sequence[Block]) -> None:
+    If it `solves`, the blocks that can solve their NLPs in the kernel do so.
+    """
+
+    def __init__(
+        self, experiment: Experiment, program: Program, blocks: Sequence[Block], *, solves: bool
+    ) -> None:
         self._program, self._timeline, plant = program, experiment.timeline, experiment.plant
         self._instruments, self._setpoints = Instruments(experiment, program), experiment.setpoints
+        self._optimizers = [i for i, b in enumerate(blocks) if solves and solves_in_kernel(b)]
         self.structure = Structure(plant, [self._lifted(*pair) for pair in enumerate(blocks)])
-        self._hosts = [blocks[index] for index in self.structure.hosts]
+        self.hosts = [index for index in self.structure.hosts if index not in self._optimizers]
+        """The blocks that run in Python."""
         self._updates: list[tuple[Expr, Expr]] = []
         self.shown: dict[str, Expr] = {}
         """The slots of the sensors' readings and of the blocks' outputs, for the record."""
@@ -49,10 +68,10 @@ class Control:
         schedules = self.structure.schedules.items()
         setpoints = {name: self._setpoints.attach(program, each) for name, each in schedules}
         outside |= setpoints
-        given = {
-            name: program.slot(f"host.{name}") for host in self._hosts for name in host.writes()
-        }
-        memory = self._start(outside, resting, inputs, given)
+        blocks = self.structure.blocks
+        held = (name for index in self.structure.hosts for name in blocks[index].writes())
+        given = {name: program.slot(f"host.{name}") for name in held}
+        memory, first = self._start(outside, resting, inputs, given)
 
         def accept(name: str, command: Expr) -> Expr:
             return instruments.accept(name, command, memory[APPLIED + name])
@@ -65,7 +84,13 @@ class Control:
         after, signals, written = self.structure.step(
             memory, outside, given, timeline.sample_time, accept, self._add_slow_step
         )
-        for name in dict.fromkeys(name for host in self._hosts for name in host.reads()):
+        for index in (index for index in self.structure.hosts if index in self._optimizers):
+            self._optimize(index, signals, given, totals)
+            # The start was made before the block had written anything.
+            own = stacked(given, blocks[index].writes())
+            again = [name for name in memory if ca.depends_on(first[name], own)]
+            program.assign([(memory[name], first[name]) for name in again], timeline.is_first)
+        for name in dict.fromkeys(name for index in self.hosts for name in blocks[index].reads()):
             self._updates.append((program.slot(f"seen.{name}"), signals[name]))
         self._keep({name: value for name, value in written.items() if name not in inputs}, given)
         self._keep(setpoints, given)
@@ -90,14 +115,34 @@ class Control:
 
     def _lifted(self, index: int, block: Block) -> Block:
         lifted = copy.copy(block)
-        for name in () if isinstance(block, HostBlock) else marked_fields(type(block), "tunable"):
-            if isinstance(value := getattr(block, name), int | float):
+        if isinstance(block, HostBlock) and index not in self._optimizers:
+            return lifted
+        for name in marked_fields(type(block), "tunable"):
+            paces = isinstance(block, HostBlock) and name == "period"
+            if isinstance(value := getattr(block, name), int | float) and not paces:
                 slot = self._program.slot(f"tuning.{index}.{name}", value)
                 object.__setattr__(lifted, name, slot)
         return lifted
 
-    def _start(self, outside: Signals, truth: Signals, inputs: Signals, given: Signals) -> Memory:
-        """The slots of the structure's memory, set in the first tick from noise-free signals."""
+    def _optimize(self, index: int, signals: Signals, given: Signals, totals: RunTotals) -> None:
+        timeline = self._timeline
+        with self.structure.blame(index) as block:
+            assert isinstance(block, TracedOptimizer)
+            add_optimizer(
+                self._program,
+                f"optimizer.{index}",
+                block,
+                signals=signals,
+                outputs=given,
+                samples=timeline.is_sample,
+                every=samples_in_a_period(block, timeline.sample_time),
+                alive=totals.alive,
+            )
+
+    def _start(
+        self, outside: Signals, truth: Signals, inputs: Signals, given: Signals
+    ) -> tuple[Memory, Memory]:
+        """The slots of the structure's memory, and what the first tick sets them to."""
         program, timeline, sensors = self._program, self._timeline, self.structure.sensors
         exact = {name: truth[name] for name in sensors} | {FRESH + name: 1.0 for name in sensors}
         exact |= {TRUE + name: value for name, value in truth.items()}
@@ -106,10 +151,10 @@ class Control:
         )
         memory = {}
         for name, value in first.items():
-            slots = program.slots(f"memory.{name}", {str(i): 0.0 for i in range(value.numel())})
+            slots = program.vector(f"memory.{name}", value.numel())
             memory[name] = ca.reshape(slots, *value.shape)
         program.assign([(memory[name], first[name]) for name in memory], timeline.is_first)
-        return memory
+        return memory, first
 
     def _start_apart(self, name: str, value: Expr) -> Expr:
         """Set a part of the memory in a stage of its own, as `_add_slow_step` does."""

@@ -1,0 +1,1 @@
+"""Nonlinear programs, solved inside the kernel."""

@@ -1,0 +1,68 @@
+"""An NLP with only equalities and bounds, as an interior-point method takes it."""
+
+import casadi as ca
+import numpy as np
+
+from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.nlp import NLP
+
+_RELAXATION = 1e-8  # of each bound, as in IPOPT: a state may rest on one
+
+
+class StandardForm:
+    """min f(v) with c(v) = 0 and v within `bounds`, at the parameters `p`.
+
+    v has the unknowns that are not fixed, and then a slack for each inequality. c has the `rows` of
+    g that have a bound. `decisions` marks those of v.
+    """
+
+    def __init__(self, problem: NLP, p: Expr) -> None:
+        self._problem, self._p = problem, p
+        lbx, ubx, lbg, ubg, self._guess = problem.data(p)
+        self._lbx, self._lbg = lbx, lbg
+        self._free = np.flatnonzero(~_equal(problem.lbx, problem.ubx)).tolist()
+        bounded = is_bound(lbg) | is_bound(ubg)
+        self.rows = np.flatnonzero(bounded).tolist()
+        self._ranged = np.flatnonzero(bounded & ~_equal(problem.lbg, problem.ubg)).tolist()
+        self.bounds = self._stacked(lbx, lbg) - _RELAXATION, self._stacked(ubx, ubg) + _RELAXATION
+        chosen = {symbol.element_hash() for symbol in entries(problem.decisions)}
+        marks = np.array([symbol.element_hash() in chosen for symbol in entries(problem.x)])
+        self.decisions = np.pad(marks[self._free], (0, len(self._ranged)))
+
+    def guess(self) -> Expr:
+        """That at v."""
+        x = self.unknowns(self._guess[self._free, :])
+        return self._stacked(x, self._problem.equations(x, self._p)[1])
+
+    def unknowns(self, v: Expr) -> Expr:
+        """The problem's own x."""
+        x = ca.SX(self._lbx)
+        x[self._free, :] = v[: len(self._free), :]
+        return x
+
+    def multipliers(self, of_c: Expr) -> Expr:
+        """Those of the problem's own g."""
+        of_g = ca.SX.zeros(self._lbg.numel())
+        of_g[self.rows, :] = of_c
+        return of_g
+
+    def equations(self, v: Expr) -> tuple[Expr, Expr]:
+        """f and c."""
+        f, g = self._problem.equations(self.unknowns(v), self._p)
+        wanted = ca.SX(self._lbg)
+        wanted[self._ranged, :] = v[len(self._free) :, :]
+        return f, ca.densify((g - wanted)[self.rows, :])
+
+    def _stacked(self, of_x: Expr, of_g: Expr) -> Expr:
+        return column([of_x[self._free, :], of_g[self._ranged, :]])
+
+
+def is_bound(bounds: Expr) -> Array:
+    """Which of them are not infinite."""
+    infinite = (b.is_constant() and np.isinf(float(b)) for b in entries(bounds))
+    return ~np.fromiter(infinite, bool)
+
+
+def _equal(lower: Expr, upper: Expr) -> Array:
+    pairs = zip(entries(lower), entries(upper), strict=True)
+    return np.fromiter((ca.is_equal(a, b, 3) for a, b in pairs), bool)
