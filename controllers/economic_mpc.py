@@ -13,9 +13,8 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
-from plantwide.controllers._rto.base import OnEstimate, Run
+from plantwide.controllers._rto.base import Call, OnEstimate
 from plantwide.controllers._rto.collocation import Horizon
-from plantwide.controllers._vectors import numbers
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _GROWTH = 0.25  # of an unstable mode, in one default period
@@ -35,13 +34,13 @@ class EconomicMPC(OnEstimate):
     if the plant is unstable; the horizon is four time constants. It can hold a level or an
     unstable plant by itself. A loop in `setpoints` is given the reading that the plan expects.
 
-    `inputs`, `setpoints`, `held`, `offset_free`, `offset_time` and the counts are as for
-    `hybrid-rto`.
+    `inputs`, `setpoints`, `held`, `offset_free`, `offset_time`, `solver` and the counts are as
+    for `hybrid-rto`.
     """
 
     horizon: pw.Time | None = None
     intervals: int = 6
-    damping: float = 2.0
+    damping: pw.Tunable = 2.0
     _horizon: Horizon = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -62,22 +61,21 @@ class EconomicMPC(OnEstimate):
                 f"horizon is {self.horizon:g}; give {shortest:g} or more: a period an interval"
             )
         horizon = self.horizon or max(_TIME_CONSTANTS * model.time_constant, 2 * shortest)
-        plan = Horizon(model, _lengths(period, horizon, self.intervals), self.damping)
+        plan = Horizon(model, _lengths(period, horizon, self.intervals))
         return self._completed(model, period=period, horizon=horizon, _horizon=plan)
 
     def _watched(self) -> Sequence[str]:
         return [*tk.estimate_signals(self._model.plant).x, *super()._watched()]
 
-    def _act(self, run: Run, signals: pw.Signals) -> None:
-        theta, modifiers = self._estimated(signals)
-        if not (run.calls and (target := self._target(run, signals, theta, modifiers))):
-            return
-        x = numbers(signals, tk.estimate_signals(self._model.plant).x)
-        if found := self._horizon.solve(run.memory, x, target, theta, modifiers.offsets):
-            run.decisions, run.memory = found
-        else:
-            run.events.add("solve_failed")
-            run.memory = None
+    def _act(self, call: Call) -> None:
+        theta, modifiers = self._estimated(call.signals)
+        target = self._target(call, call.state["calls"] > 0, theta, modifiers)
+        x = tk.stacked(call.signals, tk.estimate_signals(self._model.plant).x)
+        decisions, found = self._horizon.solve(
+            call.solve, x, target, theta, modifiers.offsets, self.damping
+        )
+        call.note("solve_failed", target.found * (1 - found))
+        call.change(found, decisions=decisions)
 
 
 def _lengths(first: float, total: float, count: int) -> list[float]:

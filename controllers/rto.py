@@ -8,11 +8,10 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET, quantities_to_estimate
-from plantwide.controllers._rto.base import OnEstimate, RTOBlock, Run
+from plantwide.controllers._rto.base import Call, OnEstimate, RTOBlock
 from plantwide.controllers._rto.meters import Totals
 from plantwide.controllers._rto.reconciliation import Reconciliation
 from plantwide.controllers._rto.steady_problem import SteadyProblem
-from plantwide.controllers._vectors import numbers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +28,8 @@ class HybridRTO(OnEstimate):
     the second to stay at the design value. It counts `solve_failed`, when it holds its outputs,
     and `constraints_relaxed`, when it can only make the violation least.
 
+    `solver` is "kernel" or "ipopt"; by default the kernel, unless the problem is too large.
+
     Source: Krishnamoorthy, Foss and Skogestad, Computers & Chemical Engineering 115, 2018.
     """
 
@@ -38,18 +39,9 @@ class HybridRTO(OnEstimate):
         period = self.period or model.samples(model.time_constant / 4, 5, 20)
         return self._completed(model, period=period)
 
-    def _act(self, run: Run, signals: pw.Signals) -> None:
-        if run.calls and (target := self._target(run, signals, *self._estimated(signals))):
-            run.decisions = target.decisions
-
-
-@dataclass
-class _Windows:
-    """The running sums at the last call, the means of the window before, and the last fit."""
-
-    totals: tk.Array
-    fit: tk.Solution
-    means: tk.Array | None = None
+    def _act(self, call: Call) -> None:
+        target = self._target(call, call.state["calls"] > 0, *self._estimated(call.signals))
+        call.change(target.found, decisions=target.decisions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,12 +54,12 @@ class SteadyStateRTO(RTOBlock):
     disturbances can move it. The fit is for `estimate`, by default all disturbances; what it
     leaves unexplained of a measured constraint is added to the model as an offset.
 
-    `inputs`, `setpoints`, `held` and the counts are as for `hybrid-rto`. It also counts `updates`,
-    and `not_at_rest` for each period that it waits because the readings still move.
+    `inputs`, `setpoints`, `held`, `solver` and the counts are as for `hybrid-rto`. It also counts
+    `updates`, and `not_at_rest` for each period that it waits because the readings still move.
     """
 
     estimate: tuple[str, ...] | None = None
-    tolerance: float = 0.02
+    tolerance: pw.Tunable = 0.02
     _fit: Reconciliation = field(default=UNSET, repr=False, compare=False)
     _totals: Totals = field(default=UNSET, repr=False, compare=False)
     _readings: Sequence[tk.Reading] = field(default=UNSET, repr=False, compare=False)
@@ -97,45 +89,43 @@ class SteadyStateRTO(RTOBlock):
         )
         return [totals, block]
 
+    def cycle_time(self) -> float:
+        """The least time between two updates."""
+        return 2 * (self.period or 0.0)
+
+    def start(self, signals: pw.Signals) -> pw.State:
+        windows = {"totals": tk.stacked(signals, self._watched()), "has_means": 0}
+        return {
+            **super().start(signals),
+            **windows,
+            "means": np.zeros(len(self._model.plant.sensors)),
+        }
+
     def _watched(self) -> Sequence[str]:
         return list(self._totals.writes())
 
     def _events(self) -> Sequence[str]:
         return (*super()._events(), "updates", "not_at_rest")
 
-    def _act(self, run: Run, signals: pw.Signals) -> None:
-        model = self._model
-        totals = numbers(signals, self._watched())
-        if run.memory is None:
-            run.memory = _Windows(totals, self._fit.start)
-            return
-        windows, n_y = run.memory, len(model.plant.sensors)
-        before, means = windows.means, (totals - windows.totals) * model.dt / (self.period or 0.0)
-        windows.totals, windows.means = totals, means
-        if before is not None and self._fit.steady(before[:n_y], means[:n_y], self.tolerance):
-            # A window with a move in it is no evidence of a steady state.
-            windows.means = None
-            self._update(run, signals, means)
-        elif before is not None:
-            run.events.add("not_at_rest")
+    def _act(self, call: Call) -> None:
+        model, state, n_y = self._model, dict(call.state), len(self._model.plant.sensors)
+        totals = tk.stacked(call.signals, self._watched())
+        means = (totals - state["totals"]) * (model.dt / (self.period or 0.0))
+        steady = self._fit.steady(state["means"], means[:n_y], self.tolerance)
+        call.note("not_at_rest", state["has_means"] * (1 - steady))
+        due = state["has_means"] * steady
+        # A window with a move in it is no evidence of a steady state.
+        has_means = (state["calls"] > 0) * (1 - due)
+        call.state |= {"totals": totals, "means": means[:n_y], "has_means": has_means}
 
-    def _update(self, run: Run, signals: pw.Signals, means: tk.Array) -> None:
-        model = self._model
-        fit = self._fit.solve(run.memory.fit, *np.split(means, [len(model.plant.sensors)]))
-        if not fit.success:
-            run.events.add("solve_failed")
-            return
-        run.memory.fit, seen = fit, dict(zip(self._totals.signals, means, strict=True))
-        values = [
-            float(measure.function(numbers(seen, measure.signals)))
-            if set(measure.signals) <= set(seen)
-            else np.nan
-            for measure in self._readings
-        ]
-        updated = self._fit.updated(fit, np.array(values), numbers(seen, model.dof.controlled))
-        if target := self._target(run, signals, *updated):
-            run.decisions = target.decisions
-            run.events.add("updates")
+        fit = self._fit.solve(call.solve, due, means)
+        call.note("solve_failed", due * (1 - fit.success))
+        seen = dict(zip(self._totals.signals, tk.entries(means), strict=True))
+        g = [r(seen) if set(r.signals) <= set(seen) else None for r in self._readings]
+        updated = self._fit.updated(fit, g, tk.stacked(seen, model.dof.controlled))
+        target = self._target(call, fit.success, *updated)
+        call.change(target.found, decisions=target.decisions)
+        call.note("updates", target.found)
 
 
 BLOCKS = {"hybrid-rto": HybridRTO, "steady-state-rto": SteadyStateRTO}

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import casadi as ca
+
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
@@ -12,7 +14,6 @@ from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._rto.residuals import Residuals
 from plantwide.controllers._rto.steady_problem import Modifiers, SteadyProblem, Target
-from plantwide.controllers._vectors import numbers
 
 _OFFSET_TIME = 2.0  # time constants of the plant
 
@@ -35,18 +36,28 @@ class Supervisor(pw.Block):
 
 
 @dataclass
-class Run:
-    """One run's state, which `step` changes in place. `memory` is the method's own."""
+class Call:
+    """One call of a block. The method changes its `state`, and notes the `events`.
 
-    decisions: tk.Array
-    start: tk.Solution
-    memory: Any = None
-    calls: int = 0
-    events: set[str] = field(default_factory=set)
+    The state has the `decisions`, and the number of earlier `calls`.
+    """
+
+    state: dict[str, pw.Expr]
+    signals: pw.Signals
+    solve: tk.Solve
+    events: dict[str, pw.Expr] = field(default_factory=dict)
+
+    def note(self, event: str, happened: pw.Expr) -> None:
+        """An event counts once a call."""
+        self.events[event] = ca.logic_or(self.events.get(event, 0), happened)
+
+    def change(self, when: pw.Expr, **values: pw.Expr) -> None:
+        """Give parts of the state new values, where `when` holds."""
+        self.state |= {key: ca.if_else(when, v, self.state[key]) for key, v in values.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
-class RTOBlock(Supervisor, pw.HostBlock):
+class RTOBlock(Supervisor, tk.NLPBlock):
     """Holds its outputs at the first call, and whenever a solve fails."""
 
     _problem: SteadyProblem = field(default=UNSET, repr=False, compare=False)
@@ -59,45 +70,47 @@ class RTOBlock(Supervisor, pw.HostBlock):
         dof = self._model.dof
         return [*dof.decision_variables, *(dof.named(tk.EVENT + name) for name in self._events())]
 
-    def initial(self, signals: pw.Signals) -> Any:
-        return Run(numbers(signals, self._model.dof.applied()), self._problem.start)
+    def start(self, signals: pw.Signals) -> pw.State:
+        return {"decisions": tk.stacked(signals, self._model.dof.applied()), "calls": 0}
 
-    def step(self, state: Any, signals: pw.Signals, dt: float) -> tuple[Any, pw.Signals]:
-        run: Run = state
-        run.events.clear()
-        self._act(run, signals)
-        run.calls += 1
-        values = [*run.decisions, *(float(name in run.events) for name in self._events())]
-        return run, dict(zip(self.writes(), values, strict=True))
+    def decide(
+        self, state: pw.State, signals: pw.Signals, solve: tk.Solve
+    ) -> tuple[pw.State, pw.Signals]:
+        call = Call(dict(state), signals, solve)
+        self._act(call)
+        counts = (call.events.get(name, 0) for name in self._events())
+        outputs = dict(
+            zip(self.writes(), [*tk.entries(call.state["decisions"]), *counts], strict=True)
+        )
+        return call.state | {"calls": state["calls"] + 1}, outputs
 
     @abstractmethod
     def _watched(self) -> Sequence[str]:
         """What the method reads, beside what was applied."""
 
     @abstractmethod
-    def _act(self, run: Run, signals: pw.Signals) -> None:
-        """Move `run.decisions`, or leave them; the first call leaves them."""
+    def _act(self, call: Call) -> None:
+        """Move the decisions, or leave them; the first call leaves them."""
 
     def _events(self) -> Sequence[str]:
         return ("solve_failed", "constraints_relaxed")
 
+    def _fixed(self, call: Call) -> pw.Expr:
+        """The inputs that the block leaves alone."""
+        return tk.stacked(call.signals, self._model.dof.applied(self._model.dof.fixed))
+
     def _target(
         self,
-        run: Run,
-        signals: pw.Signals,
-        theta: tk.Array,
+        call: Call,
+        when: pw.Expr,
+        theta: pw.Expr,
         modifiers: Modifiers,
-        within: tuple[tk.Array, tk.Array] | None = None,
-    ) -> Target | None:
+        within: tuple[pw.Expr, pw.Expr] | None = None,
+    ) -> Target:
         """The steady-state optimum, with what went wrong counted."""
-        fixed = numbers(signals, self._model.dof.applied(self._model.dof.fixed))
-        target = self._problem.solve(run.start, theta, fixed, modifiers, within)
-        if target is None:
-            run.events.add("solve_failed")
-            return None
-        run.start = target.solution
-        if target.relaxed:
-            run.events.add("constraints_relaxed")
+        target = self._problem.solve(call.solve, when, theta, self._fixed(call), modifiers, within)
+        call.note("solve_failed", when * (1 - target.found))
+        call.note("constraints_relaxed", target.relaxed)
         return target
 
 
@@ -126,10 +139,10 @@ class OnEstimate(RTOBlock):
         _, _, d, p = tk.estimate_signals(self._model.plant)
         return [*d, *p, *(self._residuals.writes() if self._residuals else ())]
 
-    def _estimated(self, signals: pw.Signals) -> tuple[tk.Array, Modifiers]:
+    def _estimated(self, signals: pw.Signals) -> tuple[pw.Expr, Modifiers]:
         """The estimate of (d, p), and the modifiers."""
         _, _, d, p = tk.estimate_signals(self._model.plant)
-        theta = numbers(signals, d + p)
+        theta = tk.stacked(signals, d + p)
         if self._residuals is None:
             return theta, Modifiers.none(self._model)
         return theta, self._residuals.modifiers(signals)

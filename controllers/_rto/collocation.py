@@ -9,7 +9,7 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import Rows, RTOModel
-from plantwide.controllers._rto.steady_problem import Target, largest_slacks
+from plantwide.controllers._rto.steady_problem import Target, chosen_slacks, largest_slacks
 
 # Butcher tables of order 3 and 1. Both suit stiff plants and algebraic states.
 _RADAU, _EULER = np.array([[5, -1], [9, 3]]) / 12, np.ones((1, 1))
@@ -27,9 +27,11 @@ class _Parameters(NamedTuple):
     target: pw.Expr
     multipliers: Rows
     offsets: Rows
+    damping: pw.Expr
 
-    def parts(self) -> list[pw.Expr]:
-        return [self.x, self.theta, self.target, *self.multipliers, *self.offsets]
+    def packed(self) -> pw.Expr:
+        parts = [self.x, self.theta, self.target, *self.multipliers, *self.offsets, self.damping]
+        return tk.column(parts)
 
 
 class _Interval(NamedTuple):
@@ -38,21 +40,24 @@ class _Interval(NamedTuple):
     unknowns: pw.Expr
     rows: pw.Expr
     decisions: pw.Expr
+    free: pw.Expr
+    """Those of the unknowns that the rows do not decide."""
 
 
 class Horizon:
     """A plan over intervals of the given `lengths`, in each of which the inputs are constant."""
 
-    def __init__(self, model: RTOModel, lengths: Sequence[float], damping: float) -> None:
-        self._model, self._count, self._n_x = model, len(lengths), len(model.optimum.x)
+    def __init__(self, model: RTOModel, lengths: Sequence[float]) -> None:
+        self._model, self._n_x = model, len(model.optimum.x)
         self._table = _RADAU if self._n_x <= _MOST_STATES else _EULER
-        self._weigh(lengths[0], damping)
+        self._weigh(lengths[0])
         given = _Parameters(
             x=ca.SX.sym("x", self._n_x),
             theta=ca.SX.sym("theta", len(model.theta)),
             target=ca.SX.sym("target", len(model.z)),
             multipliers=model.symbols("multiplier"),
             offsets=model.symbols("offset"),
+            damping=ca.SX.sym("damping"),
         )
         intervals: list[_Interval] = []
         for length in lengths:
@@ -60,41 +65,51 @@ class Horizon:
             intervals.append(self._interval(start, length, given))
         cost = sum(k.cost for k in intervals) + self._terminal_cost(intervals[-1].end, given)
         cost /= model.scales.cost * np.mean(lengths)
-        w, p = tk.column(k.unknowns for k in intervals), tk.column(given.parts())
-        rows = tk.column(k.rows for k in intervals)
-        self._solver = tk.NLPSolver({"x": w, "p": p, "f": cost, "g": rows})
+        w, p = tk.column(k.unknowns for k in intervals), given.packed()
         self._first = ca.Function("first", [w, p], [intervals[0].decisions])
 
-    def solve(
-        self, start: tk.Solution | None, x: tk.Array, target: Target, theta: tk.Array, offsets: Rows
-    ) -> tuple[tk.Array, tk.Solution] | None:
-        """The decisions for the first interval, and the whole plan; None if there is none."""
-        model, dof, n_x = self._model, self._model.dof, self._n_x
-        lower, upper = model.lower.copy(), model.upper.copy()
-        lower[dof.fixed] = upper[dof.fixed] = target.z[dof.fixed]
-        # How fast a level returns is up to its loop, and so no part of the plan.
-        levels = model.integrating & model.jacobians.sensors.any(axis=0)
-        x = np.where(levels[:n_x], target.z[:n_x], x)
+        def repeated(z: pw.Expr, slacks: tk.Array) -> pw.Expr:
+            x, u = ca.vertsplit(z / model.size, [0, self._n_x, len(model.z)])
+            return tk.column([*[x] * len(self._table), u, slacks] * len(lengths))
 
-        def repeated(z: tk.Array, slacks: tk.Array) -> tk.Array:
-            w = z / model.size
-            return np.tile(np.r_[np.tile(w[:n_x], len(self._table)), w[n_x:], slacks], self._count)
-
-        p = np.concatenate(_Parameters(x, theta, target.z, target.multipliers, offsets).parts())
-        no_slacks, balances = np.zeros(2 * len(model.equality)), np.zeros(n_x * len(self._table))
-        found = self._solver.solve(
-            start or tk.Solution(repeated(target.z, no_slacks)),
+        lower, upper, fixed = ca.SX(model.lower), ca.SX(model.upper), model.dof.fixed
+        lower[fixed, :] = upper[fixed, :] = given.target[fixed, :]
+        no_slacks, none = np.zeros(2 * len(model.equality)), model.zeros()
+        balances = np.zeros(self._n_x * len(self._table))
+        typical = _Parameters(model.optimum.x, model.theta, model.z, none, none, 1.0)
+        self._nlp = tk.NLP(
+            x=w,
             p=p,
+            f=cost,
+            g=tk.column(k.rows for k in intervals),
             lbx=repeated(lower, no_slacks),
             ubx=repeated(upper, largest_slacks(model)),
-            lbg=np.tile(np.r_[balances, np.where(model.equality, 0.0, -np.inf)], self._count),
-            ubg=0.0,
+            lbg=np.tile(np.r_[balances, np.where(model.equality, 0.0, -np.inf)], len(lengths)),
+            guess=repeated(given.target, no_slacks),
+            decisions=tk.column(k.free for k in intervals),
+            typical=ca.evalf(typical.packed()).full(),
         )
-        if not found.success:
-            return None
-        return np.clip(self._first(found.x, p).full().ravel(), *dof.limits), found
 
-    def _weigh(self, period: float, damping: float) -> None:
+    def solve(
+        self,
+        solve: tk.Solve,
+        x: pw.Expr,
+        target: Target,
+        theta: pw.Expr,
+        offsets: Rows,
+        damping: pw.Expr,
+    ) -> tuple[pw.Expr, pw.Expr]:
+        """The decisions for the first interval, and whether a plan was found."""
+        model, x = self._model, ca.SX(x)
+        # How fast a level returns is up to its loop, and so no part of the plan.
+        is_level = model.integrating & model.jacobians.sensors.any(axis=0)
+        levels = np.flatnonzero(is_level[: self._n_x]).tolist()
+        x[levels, :] = target.z[levels, :]
+        p = _Parameters(x, theta, target.z, target.multipliers, offsets, damping).packed()
+        plan = solve(self._nlp, p, target.found)
+        return tk.clip(self._first(plan.x, p), *model.dof.limits), plan.success
+
+    def _weigh(self, period: float) -> None:
         """Weights from the response of z to each input's span, over all relevant frequencies.
 
         Cycling pays if the Lagrangian curves downward for a sinusoid of some frequency.
@@ -110,7 +125,7 @@ class Horizon:
         of_constraints = np.abs(jacobians.constraints @ typical).max(axis=1)
         self._penalty = _STIFFNESS * max(np.abs(curvatures).max(), of_cost)
         least = max(-curvatures.min(), _LEAST_DAMPING * max(np.median(np.abs(curvatures)), of_cost))
-        self._damping = damping * least / 2
+        self._damping = least / 2
         self._z_moves = np.maximum(np.abs(typical).max(axis=1), 0.01 * model.size)
         self._g_moves = np.where(of_constraints > 0, of_constraints, model.scales.constraints)
         self._sensor_moves = np.abs(jacobians.sensors) @ self._z_moves
@@ -147,7 +162,10 @@ class Horizon:
         strayed = ((at.sensors - model.design_readings) / self._sensor_moves)[led:, :]
         cost += _KAPPA * ca.dot(ca.fabs(multipliers.constraints), violation)
         cost += self._penalty * ca.sumsqr(tk.column([violation / self._g_moves, strayed]))
-        cost += self._damping * ca.sumsqr(((z - given.target) / model.spans)[n_x:, :])
+        cost += (
+            given.damping * self._damping * ca.sumsqr(((z - given.target) / model.spans)[n_x:, :])
+        )
         unknowns = tk.column([ca.vec(stages), w, over, under])
         decisions = tk.column([z[model.dof.own, :], at.sensors[:led, :]])
-        return _Interval(x[:, -1], length * cost, unknowns, tk.column(rows), decisions)
+        free = tk.column([w, chosen_slacks(model, over, under)])
+        return _Interval(x[:, -1], length * cost, unknowns, tk.column(rows), decisions, free)

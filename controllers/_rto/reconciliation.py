@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._rto.steady_problem import Modifiers
@@ -53,43 +54,48 @@ class Reconciliation:
         ]
         cost = ca.sumsqr(tk.column(misfits)) / np.sum((self._expected_move / errors) ** 2)
         rows = model.equations(z, theta).balances / model.scales.balances
-        unknowns, data = tk.column([w, moves]), tk.column([means, inputs])
-        self._solver = tk.NLPSolver({"x": unknowns, "p": data, "f": cost, "g": rows})
-        self.start = tk.Solution(np.r_[model.z / model.size, np.zeros(len(estimated))])
-
-    def steady(self, before: tk.Array, after: tk.Array, tolerance: float) -> bool:
-        """Whether two windows' mean readings differ by no more than noise and a little drift."""
-        allowed = _DEVIATIONS * np.sqrt(2) * self._noise + tolerance * self._expected_move
-        return bool(np.all(np.abs(after - before) <= allowed))
-
-    def solve(self, start: tk.Solution, means: tk.Array, inputs: tk.Array) -> tk.Solution:
-        """The fit. Only the inputs in a loop may differ from their means."""
-        model, free = self._model, np.full(len(self._estimated), np.inf)
-        lower, upper = model.lower.copy(), model.upper.copy()
-        known = model.dof.own + model.dof.fixed
-        lower[known] = upper[known] = np.r_[model.optimum.x, inputs][known]
-        return self._solver.solve(
-            start,
-            p=np.r_[means, inputs],
-            lbx=np.r_[lower / model.size, -free],
-            ubx=np.r_[upper / model.size, free],
-            lbg=0.0,
-            ubg=0.0,
+        # Only the inputs in a loop may differ from their means.
+        lower, upper, free = ca.SX(model.lower), ca.SX(model.upper), np.full(len(estimated), np.inf)
+        for index in model.dof.own + model.dof.fixed:
+            lower[index] = upper[index] = inputs[index - n_x]
+        readings = sensors(model.z, model.theta).full().ravel()
+        self._nlp = tk.NLP(
+            x=tk.column([w, moves]),
+            p=tk.column([means, inputs]),
+            f=cost,
+            g=rows,
+            lbx=tk.column([lower / model.size, -free]),
+            ubx=tk.column([upper / model.size, free]),
+            guess=np.r_[model.z / model.size, np.zeros(len(estimated))],
+            decisions=tk.column([w[n_x:, :], moves]),
+            typical=np.r_[readings, model.optimum.u],
         )
 
+    def steady(self, before: pw.Expr, after: pw.Expr, tolerance: pw.Expr) -> pw.Expr:
+        """Whether two windows' mean readings differ by no more than noise and a little drift."""
+        allowed = tolerance * ca.SX(self._expected_move) + _DEVIATIONS * np.sqrt(2) * self._noise
+        return ca.logic_all(ca.fabs(after - before) <= allowed)
+
+    def solve(self, solve: tk.Solve, when: pw.Expr, means: pw.Expr) -> tk.NLPResult:
+        """The fit to the means of the sensors and then of the inputs."""
+        return solve(self._nlp, means, when)
+
     def updated(
-        self, fit: tk.Solution, g: tk.Array, readings: tk.Array
-    ) -> tuple[tk.Array, Modifiers]:
+        self, fit: tk.NLPResult, g: Sequence[pw.Expr | None], readings: pw.Expr
+    ) -> tuple[pw.Expr, Modifiers]:
         """The fitted (d, p), and the offsets that give the measured constraints and readings.
 
-        A constraint that is not measured has NaN in `g`.
+        A constraint that is not measured has None in `g`.
         """
-        model, theta = self._model, self._model.theta.copy()
-        w, moves = np.split(fit.x, [len(model.z)])
-        theta[self._estimated] += moves * self._ranges
-        at, none = model.equations(w * model.size, theta), Modifiers.none(model)
+        model, theta, n_z = self._model, ca.SX(self._model.theta), len(self._model.z)
+        theta[self._estimated, :] += fit.x[n_z:, :] * self._ranges
+        at, none = model.equations(fit.x[:n_z] * model.size, theta), Modifiers.none(model)
+        pairs = zip(g, tk.entries(at.constraints), strict=True)
+        missed = (0.0 if measured is None else measured - fitted for measured, fitted in pairs)
         offsets = none.offsets._replace(
-            constraints=np.nan_to_num(g - at.constraints.full().ravel()),
-            sensors=readings - at.sensors.full().ravel(),
+            constraints=tk.column(
+                ca.if_else(tk.finite(value), value, 0) for value in map(ca.SX, missed)
+            ),
+            sensors=readings - at.sensors,
         )
         return theta, none._replace(offsets=offsets)

@@ -10,7 +10,6 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._rto.model import Rows, RTOModel
 from plantwide.controllers._rto.steady_problem import Modifiers
-from plantwide.controllers._vectors import numbers
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,8 @@ class Residuals(pw.Block):
         return {"x": x, "missed": missed}, dict(zip(self.writes(), tk.entries(missed), strict=True))
 
     def modifiers(self, signals: pw.Signals) -> Modifiers:
-        """The outputs, as a host block has read them."""
-        offsets = Rows(*(numbers(signals, names) for names in self._outputs))
+        """The outputs, as the supervisory block has read them."""
+        offsets = Rows(*(tk.stacked(signals, names) for names in self._outputs))
         return Modifiers.none(self._model)._replace(offsets=offsets._replace(cost=np.zeros(1)))
 
     @property
