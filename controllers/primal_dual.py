@@ -33,10 +33,11 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
-from plantwide.controllers._feedback.equation_solver import EquationSolver, Estimate
+from plantwide.controllers._feedback.equation_solver import Estimate, RootSearch
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._feedback.real_time_iteration import root_search
 from plantwide.controllers._keys import UNSET, check_table, positions
 
 _LEAST_DUAL_GAIN = 0.02  # of that with all inputs free: bounds a multiplier's speed
@@ -258,18 +259,27 @@ class PrimalDualSolver(_UpperLayer):
     `tau`, by default the shortest that is well damped across the disturbances' ranges. The table
     `rates` limits their change per time unit. The multipliers are `separation` times slower.
     Until the solver converges the inputs stay where they are, which is counted as `inputs_held`.
-    If it does not converge after a mild disturbance, that is an error before the run.
+    If it does not converge after a mild disturbance, that is an error before the run. With a
+    `period`, which a large plant gets as in `ekf`, it takes one cheaper step that often.
 
     `augmented`, `decouple`, `override`, `tau_c`, `dual_gains`, `dual_tau`, `inputs`, `constraints`,
     `held`, `inventories`, `setpoints` and `measured` are as in `primal-dual`.
     """
 
     rates: dict[str, float] = field(default_factory=dict)
-    _solver: EquationSolver = field(default=UNSET, repr=False, compare=False)
+    period: pw.Time | None = field(default=None, metadata={"fixed": True})
+    _solver: RootSearch = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_table("rates", self.rates, signed=False)
+
+    def slow_samples(self) -> int:
+        return 0 if self._solver is UNSET else self._solver.samples
+
+    def slow_step(self, state: pw.State, signals: pw.Signals, dt: float) -> pw.State:
+        augmented = state["multipliers"] + ca.DM(self._penalties) * self._measurements(signals)[1]
+        return self._solver.iterate(state, self._estimate(signals), augmented)
 
     def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         return super().steady_state(point, signals) | self._solver.initial(self._estimate(signals))
@@ -277,7 +287,8 @@ class PrimalDualSolver(_UpperLayer):
     def _with_defaults(self) -> Self:
         block, problem = super()._with_defaults(), self._problem
         positions("input", self.rates, problem.inputs, "rates")
-        solver = EquationSolver(problem, block._penalties, block.augmented or problem.convex)
+        convex = block.augmented or problem.convex
+        solver = root_search(problem, block._penalties, convex, self.period)
         solver.check_converges()
         return replace(block, _solver=solver)
 

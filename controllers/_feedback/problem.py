@@ -15,6 +15,7 @@ from plantwide.controllers._feedback.setpoints import input_spans, loop_position
 from plantwide.controllers._keys import gradient_function, positions, readings
 
 _AT_LIMIT = 1e-9  # of an input's span
+_NO_EFFECT = 1e-8  # of the terms in a constraint, which another loop then keeps
 _LEAST_CURVATURE = 1e-3  # of the largest: bounds the steps along a flat direction
 _TYPICAL_MOVE = 0.1  # of the inputs' spans: the error at which ρ g matches the multiplier
 _PENALTY_MARGIN = 3.0
@@ -39,7 +40,7 @@ class ReducedProblem:
         setpoints: Mapping[str, str],
         dt: float,
     ) -> None:
-        self._open, self._setpoints = optimum.plant, setpoints
+        self.on_open_plant, self._open, self._setpoints = optimum, optimum.plant, setpoints
         optima = with_level_loops(tk.design_points(optimum), inventories, dt)
         optima = with_loops(optima, setpoints, dt)
         self.optimum = optima[0]
@@ -57,6 +58,9 @@ class ReducedProblem:
         if not positions("input", self.inputs, left, "inputs"):
             raise pw.InputError("inputs: there is none to optimize; name one or more")
         self.own = [all_inputs.index(name) for name in self.inputs]
+        self.moved = self.own + self._holders
+        """The positions of the inputs that move with the block's own."""
+        self.dt = dt
         variables = [plant.inputs[index] for index in self.own]
         self.lower, self.upper = np.array([(v.lower, v.upper) for v in variables]).T
         self.span = input_spans(plant)[self.own]
@@ -64,7 +68,10 @@ class ReducedProblem:
         models, left = self._reduced_models(optima), [name for name in known if name not in held]
         if constraints is None:
             signals = [c.signal for c in plant.constraints]
-            moved = np.any([model.gains(signals) for model in models.values()], axis=(0, 2))
+            moves = np.abs([model.gains(signals) for model in models.values()]) @ self.span
+            sizes = [variable.size for variable in plant.states + plant.inputs]
+            terms = np.abs(tk.jacobian(self.optimum, signals, "xu")) @ sizes
+            moved = moves.max(axis=0) > _NO_EFFECT * terms
             constraints = [name for name in left if moved[known.index(name)]]
         positions("constraint", constraints, left, "constraints")
         self.constraints = list(constraints)
@@ -80,7 +87,7 @@ class ReducedProblem:
         """The signals that `gradients` needs."""
         of_cost, *of_constraints = tk.gradient_signals(self.plant).values()
         rows = [of_cost, *(of_constraints[i] for i in (*self.rows, *self._held))]
-        return [row[j] for row in rows for j in self.own + self._holders]
+        return [row[j] for row in rows for j in self.moved]
 
     def gradients(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
         """∇J as a column and G with a row for each constraint, from another block's signals."""
@@ -201,7 +208,7 @@ class ReducedProblem:
         """The model at each optimum where it exists, which it must at the first."""
         inputs, constraints = self.plant.inputs, self.plant.constraints
         held = [constraints[i].signal for i in self._held]
-        held += [v.name for j, v in enumerate(inputs) if j not in self.own + self._holders]
+        held += [v.name for j, v in enumerate(inputs) if j not in self.moved]
         models = {}
         for optimum in optima:
             with suppress(pw.SolveError, np.linalg.LinAlgError):

@@ -1,0 +1,100 @@
+"""The equation solver of a large plant: one step of SQP a period, with a frozen Hessian.
+
+Source: Diehl, Bock and Schlöder, SIAM J. Control Optim. 43 (2005) 1714.
+"""
+
+import casadi as ca
+import numpy as np
+
+import plantwide as pw
+from plantwide import toolkit as tk
+from plantwide.controllers._feedback.base import Move
+from plantwide.controllers._feedback.equation_solver import EquationSolver, Estimate, RootSearch
+from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._large_plants import slow_samples
+
+_PATIENCE = 100  # periods without convergence, after which the search starts afresh
+
+
+class RealTimeIteration(RootSearch):
+    """Steps the states and the inputs together, so that each period takes one factorisation.
+
+    Jacobians are exact, so the root is. The Hessian of the Lagrangian in (x, u) is the nominal one.
+    """
+
+    def __init__(
+        self, problem: ReducedProblem, penalties: tk.Array, convex: bool, samples: int
+    ) -> None:
+        super().__init__(problem, penalties, convex)
+        self.samples, optimum, plant = samples, problem.optimum, problem.plant
+        x, u, _, _ = symbols = plant.symbols()
+        at, w, n = plant.equations(*symbols), tk.column([x, u]), x.numel()
+        balances = ca.jacobian(at.rates, w)
+        lu = pw.SparseLU(balances[:, :n], tk.balance_jacobian(optimum, "x"))
+        economics = ca.jacobian(tk.column([at.cost, at.constraints]), w)
+        to_inputs = ca.SX(n, u.numel())
+        to_inputs[:, problem.moved] = -lu.solve(balances[:, [n + j for j in problem.moved]])
+        gradients = economics[:, n:] + economics[:, :n] @ to_inputs
+        du = problem.input_sensitivity(gradients)
+        # The columns are the moves of (x, u): for each own input, and then to the steady state.
+        moves = ca.blockcat(to_inputs @ du, -lu.solve(at.rates), du, ca.SX(u.numel(), 1))
+        frozen = ca.sparsify(ca.DM(tk.lagrangian_hessian(optimum)[: w.numel(), : w.numel()]))
+        second = (frozen @ moves[:, :-1]).T @ moves
+        cost_gradient, gains = problem.reduced(gradients)
+        results = [cost_gradient + second[:, -1], gains, second[:, :-1], moves[:n, :], du]
+        self._linearised = ca.Function("linearised", symbols, list(map(ca.densify, results)))
+        self._bounds = np.array([(v.lower, v.upper) for v in plant.states]).T
+
+    def initial(self, estimate: Estimate) -> dict[str, pw.Expr]:
+        """The `target` and its steady state, with the last G and du/d(own inputs)."""
+        nominal, target = self._problem.nominal, estimate.u[self._problem.own]
+        found = {"G": ca.DM(nominal.G), "du": ca.DM(nominal.input_sensitivity)}
+        return {"x": estimate.x, "target": target, "misses": 0.0, **found}
+
+    def iterate(self, state: pw.State, estimate: Estimate, multipliers: pw.Expr) -> pw.State:
+        """The state after one step. `multipliers` is as in `EquationSolver.solve`."""
+        problem, (_, applied, d, p) = self._problem, estimate
+        x, target = state["x"], state["target"]
+        away = target - applied[problem.own]
+        u = applied + ca.mtimes(state["du"], away)
+        cost_gradient, gains, hessian, moves, du = self._linearised(x, u, d, p)
+        ahead = multipliers + self._penalties * ca.mtimes(gains, away)
+        step = self._step(target, lambda _: hessian, cost_gradient, gains, ahead)
+        step = tk.clip(target + step, problem.lower, problem.upper) - target
+        of_states = ca.mtimes(moves, tk.column([step, 1.0]))
+        length = self._length(step, of_states, x)
+        share, sound = 1 / ca.fmax(length, 1), tk.finite(of_states, gains)
+        misses = ca.if_else(ca.logic_and(sound, length <= 1), 0.0, state["misses"] + 1)
+        x = tk.clip(x + share * of_states, *self._bounds)
+        after = {"x": x, "target": target + share * step, "G": gains, "du": du, "misses": misses}
+        go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
+        fresh["misses"] = 1.0
+        return {key: ca.if_else(go_on, value, fresh[key]) for key, value in after.items()}
+
+    def solve(
+        self, state: pw.State, estimate: Estimate, multipliers: pw.Expr
+    ) -> tuple[Move, pw.Expr]:
+        """The move to the last target, which is valid if its step was not cut short, and G."""
+        own = {key: state[key] for key in self.initial(estimate)}
+        move = own["target"] - estimate.u[self._problem.own]
+        return Move(move, own["misses"] == 0, own), own["G"]
+
+    def _search(self, state: pw.State, estimate: Estimate) -> tuple[pw.State, pw.Expr]:
+        after = self.iterate(state, estimate, self._multipliers(state, estimate))
+        return after, after["misses"] == 0
+
+    def _multipliers(self, state: pw.State, estimate: Estimate) -> pw.Expr:
+        """λ + ρ g, if the plant were at the steady state of the applied inputs."""
+        problem, (_, applied, d, p) = self._problem, estimate
+        away = state["target"] - applied[problem.own]
+        g = self._g(state["x"], applied + ca.mtimes(state["du"], away), d, p)
+        return problem.nominal.multipliers + self._penalties * (g - ca.mtimes(state["G"], away))
+
+
+def root_search(
+    problem: ReducedProblem, penalties: tk.Array, convex: bool, period: float | None
+) -> RootSearch:
+    """A real-time iteration on a large plant, or with a `period`; else the exact solver."""
+    if samples := slow_samples(problem.on_open_plant, period, problem.dt):
+        return RealTimeIteration(problem, penalties, convex, samples)
+    return EquationSolver(problem, penalties, convex)
