@@ -98,22 +98,22 @@ class EKF(pw.Block):
         samples = slow_samples(optimum, self.period, dt)
         sample_time, dt = dt, dt * max(samples, 1)
         point = with_sensor_delays(optimum, read, dt)
-        design = FilterDesign(point, estimated, read, dt)
+        design = FilterDesign(point, estimated, read, dt, large=is_large(plant))
         if left_out := tuple(design.indistinct() if self.estimate is None else ()):
             estimate, estimated = quantities_to_estimate(
                 plant, tuple(name for name in estimate if name not in left_out)
             )
-            design = FilterDesign(point, estimated, read, dt)
+            design = FilterDesign(point, estimated, read, dt, large=is_large(plant))
         if not design.names:
             raise pw.InputError("estimate: the plant has no dynamics; name a quantity to estimate")
         design.check_detectable()
         positions("state or estimated quantity", self.Q, design.names, "Q")
         positions("sensor", self.R, sensors, "R")
 
-        drift_time = self.drift_time or _DRIFT_TIME * design.time_constant
+        drift_time = self.drift_time or _DRIFT_TIME * design.typical_time
         per_sample = design.random_walk**2 * sample_time / drift_time
         q = np.array(_overridden(design.names, per_sample, self.Q)) * max(samples, 1)
-        inexact = design.approximation_variances(_DRIFT_TIME * design.time_constant)
+        inexact = design.approximation_variances(_DRIFT_TIME * design.typical_time)
         r = np.array(_overridden(sensors, design.sensor_variances() + inexact, self.R))
         large = len(design.names) > MOST_STATES
         constant_gain = large if self.constant_gain is None else self.constant_gain
@@ -197,6 +197,8 @@ class EKF(pw.Block):
             z = tk.column([x, theta]) + ca.mtimes(tangent, move)
             after, good = {"P": _packed(p)}, tk.finite(z, ca.diag(p))  # variances bound the rest
         after["z"] = tk.clip(z, f.lower, f.upper)
+        if self._samples and self.constant_gain:  # a diverged estimate would stay for good
+            state = {"z": ca.if_else(ca.logic_or(tk.finite(x), 1 - tk.finite(u)), state["z"], f.z)}
         return {name: ca.if_else(good, new, state[name]) for name, new in after.items()}, 1 - good
 
     def _read(self, signals: pw.Signals) -> Sequence[pw.Expr]:

@@ -14,9 +14,10 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.setpoints import loop_positions, with_loops
+from plantwide.controllers._feedback.setpoints import on_closed_plant, with_loops
+from plantwide.controllers._feedback.steady_state import settled_gradients
 from plantwide.controllers._keys import UNSET, gradient_function, positions
-from plantwide.controllers._large_plants import slow_samples
+from plantwide.controllers._large_plants import is_large, slow_samples
 
 _DEPENDENT = 1e-8  # smallest singular value of the scaled constraint gradients
 _ROUNDING = 1e-14  # of a vector's length
@@ -37,6 +38,10 @@ class ModelGradient(pw.Block):
     state, and are exact at one if the model is. Where A is singular the last gradients are held,
     which is counted as `gradient_held`. They are computed once a `period`, as in `ekf`.
 
+    If `settled`, the default on a large plant, the model is linearised at the steady state of the
+    applied inputs and the estimated disturbances, which one Newton step a period follows. The
+    gradients then answer the inputs at once, and not with the plant's slowest mode.
+
     The table `inventories` names each integrating state, such as a level, with the input by which
     another loop keeps it. The gradients then include that input's response.
 
@@ -47,6 +52,8 @@ class ModelGradient(pw.Block):
     inventories: dict[str, str] = field(default_factory=dict)
     setpoints: dict[str, str] = field(default_factory=dict, kw_only=True)
     period: pw.Time | None = field(default=None, kw_only=True, metadata={"fixed": True})
+    settled: bool | None = field(default=None, kw_only=True)
+    _start: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
     _samples: int = field(default=0, kw_only=True)
     _arguments: tuple[tuple[float | str, ...], ...] = ()
     _outputs: tuple[str, ...] = ()
@@ -55,20 +62,30 @@ class ModelGradient(pw.Block):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         (closed,) = with_loops([optimum], self.setpoints)
-        plant, gains = closed.plant, gradient_function(closed, self.inventories)
-        if self.setpoints:  # no gradient depends on a setpoint's value
-            x, u, d, p = symbols = optimum.plant.symbols()
-            states = tk.column([u[loop_positions(optimum.plant, self.setpoints)], x])
-            gains = ca.Function("gains", symbols, [gains(states, u, d, p)])
+        plant, symbols = closed.plant, optimum.plant.symbols()
+        settled = is_large(optimum.plant) if self.settled is None else self.settled
+        if settled:
+            gains, start = settled_gradients(optimum, self.inventories, self.setpoints, dt)
+        else:
+            x, u = on_closed_plant(optimum.plant, self.setpoints, *symbols)
+            found = gradient_function(closed, self.inventories)(x, u, *symbols[2:])
+            gains, start = (
+                ca.Function("gains", [ca.SX(0, 1), *symbols], [found, ca.SX(0, 1)]),
+                np.zeros(0),
+            )
         samples = slow_samples(optimum, self.period, dt)
         return replace(
             self,
             period=samples * dt or None,
+            settled=settled or None,
+            _start=tuple(start),
             _samples=samples,
             _arguments=tuple(map(tuple, self._sources(optimum))),
             _outputs=tuple(signal for row in tk.gradient_signals(plant).values() for signal in row),
             _gains=gains,
-            _at_optimum=tuple(gains(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()),
+            _at_optimum=tuple(
+                gains(start, optimum.x, optimum.u, optimum.d, optimum.p)[0].full().ravel()
+            ),
         )
 
     def reads(self) -> Sequence[str]:
@@ -78,7 +95,7 @@ class ModelGradient(pw.Block):
         return (*self._outputs, tk.EVENT + "gradient_held")
 
     def initial(self, signals: pw.Signals) -> pw.State:
-        return {"gradients": tk.column(self._at_optimum), "held": 0.0}
+        return {"gradients": tk.column(self._at_optimum), "x": tk.column(self._start), "held": 0.0}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         now = state if self._samples else self.slow_step(state, signals, dt)
@@ -90,9 +107,11 @@ class ModelGradient(pw.Block):
 
     def slow_step(self, state: pw.State, signals: pw.Signals, dt: float) -> pw.State:
         arguments = (tk.stacked(signals, group) for group in self._arguments)
-        found = ca.vec(self._gains(*arguments).T)
+        found, x = self._gains(state["x"], *arguments)
         good = tk.finite(found)
-        return {"gradients": ca.if_else(good, found, state["gradients"]), "held": 1 - good}
+        gradients = ca.if_else(good, ca.vec(found.T), state["gradients"])
+        x = ca.if_else(good, x, tk.column(self._start))
+        return {"gradients": gradients, "x": x, "held": 1 - good}
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:
         """The signals or numbers that stand for x, u, d and p."""

@@ -6,18 +6,17 @@ from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
-import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import Move
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._feedback.steady_state import longest_step
 from plantwide.controllers._keys import gradient_function
 
 _ITERATIONS = 3  # in each sample; the next sample goes on from there
 _INPUT_STEP = 0.1  # of an input's span
-_STATE_STEP = 0.25  # of a state's size
 _CONVERGED = 0.1  # of the longest step allowed
 _PATIENCE = 20  # samples without convergence, after which the search starts afresh
 _MILD = 0.1  # of the way to each design point
@@ -47,7 +46,6 @@ class RootSearch(ABC):
         symbols = problem.plant.symbols()
         constraints = problem.plant.equations(*symbols).constraints
         self._g = ca.Function("g", symbols, [constraints[problem.rows, :]])
-        self._sizes = np.array([state.size for state in problem.plant.states])
 
     @abstractmethod
     def initial(self, estimate: Estimate) -> dict[str, pw.Expr]:
@@ -92,10 +90,7 @@ class RootSearch(ABC):
     def _length(self, step: pw.Expr, of_states: pw.Expr, x: pw.Expr) -> pw.Expr:
         """That of a step in the inputs and in the states, as a share of the longest allowed."""
         of_inputs = step / (_INPUT_STEP * self._problem.span)
-        return _largest(tk.column([of_inputs, of_states / self._longest_step(x)]))
-
-    def _longest_step(self, x: pw.Expr) -> pw.Expr:
-        return _STATE_STEP * ca.fmax(ca.fabs(x), self._sizes)
+        return _largest(tk.column([of_inputs, of_states / longest_step(self._problem.plant, x)]))
 
     def _step(
         self,
@@ -196,7 +191,7 @@ class EquationSolver(RootSearch):
     def _settled(self, x: pw.Expr, *fixed: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
         """x one Newton step nearer to steady state, and the step's share of the longest."""
         step = self._to_steady_state(x, *fixed)
-        length = _largest(step / self._longest_step(x))
+        length = _largest(step / longest_step(self._problem.plant, x))
         return x + step / ca.fmax(length, 1), length
 
 

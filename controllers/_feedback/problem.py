@@ -11,7 +11,7 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import FLAT, LocalProblem, with_level_loops
-from plantwide.controllers._feedback.setpoints import input_spans, loop_positions, with_loops
+from plantwide.controllers._feedback.setpoints import input_spans, on_closed_plant, with_loops
 from plantwide.controllers._keys import gradient_function, positions, readings
 
 _AT_LIMIT = 1e-9  # of an input's span
@@ -58,8 +58,6 @@ class ReducedProblem:
         if not positions("input", self.inputs, left, "inputs"):
             raise pw.InputError("inputs: there is none to optimize; name one or more")
         self.own = [all_inputs.index(name) for name in self.inputs]
-        self.moved = self.own + self._holders
-        """The positions of the inputs that move with the block's own."""
         self.dt = dt
         variables = [plant.inputs[index] for index in self.own]
         self.lower, self.upper = np.array([(v.lower, v.upper) for v in variables]).T
@@ -87,7 +85,7 @@ class ReducedProblem:
         """The signals that `gradients` needs."""
         of_cost, *of_constraints = tk.gradient_signals(self.plant).values()
         rows = [of_cost, *(of_constraints[i] for i in (*self.rows, *self._held))]
-        return [row[j] for row in rows for j in self.moved]
+        return [row[j] for row in rows for j in self.own + self._holders]
 
     def gradients(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
         """∇J as a column and G with a row for each constraint, from another block's signals."""
@@ -103,14 +101,7 @@ class ReducedProblem:
     def estimate(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr, pw.Expr, pw.Expr]:
         """x, u, d and p of `plant`. A setpoint that the block leaves alone is taken to be met."""
         x, u, d, p = (tk.stacked(signals, names) for names in tk.estimate_signals(self._open))
-        if not self._setpoints:
-            return x, u, d, p
-        columns, readings = (
-            loop_positions(self._open, self._setpoints),
-            self._open.signals(x, u, d, p),
-        )
-        x = tk.column([u[columns], x])
-        u[columns] = tk.stacked(readings, self._setpoints)
+        x, u = on_closed_plant(self._open, self._setpoints, x, u, d, p)
         u[self.own] = tk.stacked(signals, [tk.APPLIED + name for name in self.inputs])
         return x, u, d, p
 
@@ -208,7 +199,7 @@ class ReducedProblem:
         """The model at each optimum where it exists, which it must at the first."""
         inputs, constraints = self.plant.inputs, self.plant.constraints
         held = [constraints[i].signal for i in self._held]
-        held += [v.name for j, v in enumerate(inputs) if j not in self.moved]
+        held += [v.name for j, v in enumerate(inputs) if j not in self.own + self._holders]
         models = {}
         for optimum in optima:
             with suppress(pw.SolveError, np.linalg.LinAlgError):

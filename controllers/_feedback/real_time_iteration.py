@@ -4,13 +4,13 @@ Source: Diehl, Bock and Schlöder, SIAM J. Control Optim. 43 (2005) 1714.
 """
 
 import casadi as ca
-import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import Move
 from plantwide.controllers._feedback.equation_solver import EquationSolver, Estimate, RootSearch
 from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._feedback.steady_state import Linearisation, within_bounds
 from plantwide.controllers._large_plants import slow_samples
 
 _PATIENCE = 100  # periods without convergence, after which the search starts afresh
@@ -26,24 +26,16 @@ class RealTimeIteration(RootSearch):
         self, problem: ReducedProblem, penalties: tk.Array, convex: bool, samples: int
     ) -> None:
         super().__init__(problem, penalties, convex)
-        self.samples, optimum, plant = samples, problem.optimum, problem.plant
-        x, u, _, _ = symbols = plant.symbols()
-        at, w, n = plant.equations(*symbols), tk.column([x, u]), x.numel()
-        balances = ca.jacobian(at.rates, w)
-        lu = pw.SparseLU(balances[:, :n], tk.balance_jacobian(optimum, "x"))
-        economics = ca.jacobian(tk.column([at.cost, at.constraints]), w)
-        to_inputs = ca.SX(n, u.numel())
-        to_inputs[:, problem.moved] = -lu.solve(balances[:, [n + j for j in problem.moved]])
-        gradients = economics[:, n:] + economics[:, :n] @ to_inputs
-        du = problem.input_sensitivity(gradients)
+        self.samples, optimum = samples, problem.optimum
+        near, n, n_u = Linearisation.of(optimum), len(optimum.x), len(optimum.u)
+        du = problem.input_sensitivity(near.gradients)
         # The columns are the moves of (x, u): for each own input, and then to the steady state.
-        moves = ca.blockcat(to_inputs @ du, -lu.solve(at.rates), du, ca.SX(u.numel(), 1))
-        frozen = ca.sparsify(ca.DM(tk.lagrangian_hessian(optimum)[: w.numel(), : w.numel()]))
+        moves = ca.blockcat(near.to_inputs @ du, near.newton_step, du, ca.SX(n_u, 1))
+        frozen = ca.sparsify(ca.DM(tk.lagrangian_hessian(optimum)[: n + n_u, : n + n_u]))
         second = (frozen @ moves[:, :-1]).T @ moves
-        cost_gradient, gains = problem.reduced(gradients)
+        cost_gradient, gains = problem.reduced(near.gradients)
         results = [cost_gradient + second[:, -1], gains, second[:, :-1], moves[:n, :], du]
-        self._linearised = ca.Function("linearised", symbols, list(map(ca.densify, results)))
-        self._bounds = np.array([(v.lower, v.upper) for v in plant.states]).T
+        self._linearised = ca.Function("linearised", near.symbols, list(map(ca.densify, results)))
 
     def initial(self, estimate: Estimate) -> dict[str, pw.Expr]:
         """The `target` and its steady state, with the last G and du/d(own inputs)."""
@@ -65,7 +57,7 @@ class RealTimeIteration(RootSearch):
         length = self._length(step, of_states, x)
         share, sound = 1 / ca.fmax(length, 1), tk.finite(of_states, gains)
         misses = ca.if_else(ca.logic_and(sound, length <= 1), 0.0, state["misses"] + 1)
-        x = tk.clip(x + share * of_states, *self._bounds)
+        x = within_bounds(problem.plant, x + share * of_states)
         after = {"x": x, "target": target + share * step, "G": gains, "du": du, "misses": misses}
         go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
         fresh["misses"] = 1.0

@@ -14,7 +14,7 @@ _SPEED = 4.0  # of the stand-in loops, over that of the plant
 _LEAST_SAMPLES = 10  # in their time constant
 
 
-def loop_positions(plant: pw.Plant, setpoints: Mapping[str, str]) -> list[int]:
+def _loop_positions(plant: pw.Plant, setpoints: Mapping[str, str]) -> list[int]:
     """Where the inputs in the key `setpoints` stand in u."""
     positions("sensor", setpoints, [sensor.name for sensor in plant.sensors], "setpoints")
     return positions("input", setpoints.values(), [v.name for v in plant.inputs], "setpoints")
@@ -32,7 +32,7 @@ def with_loops(
     if not setpoints:
         return list(optima)
     first, plant, sensors = optima[0], optima[0].plant, list(setpoints)
-    columns, n_x = loop_positions(plant, setpoints), len(first.x)
+    columns, n_x = _loop_positions(plant, setpoints), len(first.x)
     span = input_spans(plant)[columns]
     reach = _reach(first, sensors, columns, span)
     gain = np.eye(len(columns) + plant.n_differential)[plant.n_differential :]
@@ -69,6 +69,17 @@ def with_loops(
         return replace(optimum, plant=closed, x=x, u=u, bound_prices=np.r_[of_loops, prices])
 
     return [on_closed(optimum) for optimum in optima]
+
+
+def on_closed_plant(
+    plant: pw.Plant, setpoints: Mapping[str, str], x: pw.Expr, u: pw.Expr, d: pw.Expr, p: pw.Expr
+) -> tuple[pw.Expr, pw.Expr]:
+    """x and u as `with_loops` has them, if every sensor is at its setpoint."""
+    if not setpoints:
+        return x, u
+    columns, given = _loop_positions(plant, setpoints), ca.SX(u)
+    given[columns] = tk.stacked(plant.signals(x, u, d, p), setpoints)
+    return tk.column([u[columns], x]), given
 
 
 def input_spans(plant: pw.Plant) -> tk.Array:

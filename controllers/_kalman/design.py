@@ -29,7 +29,13 @@ class FilterDesign:
     """
 
     def __init__(
-        self, point: pw.Optimum, estimated: Sequence[int], sensors: Sequence[int], dt: float
+        self,
+        point: pw.Optimum,
+        estimated: Sequence[int],
+        sensors: Sequence[int],
+        dt: float,
+        *,
+        large: bool,
     ) -> None:
         self.point, self.estimated, self.read, self.dt = point, list(estimated), sensors, dt
         plant, symbols = point.plant, point.plant.symbols()
@@ -58,7 +64,13 @@ class FilterDesign:
         moved = np.abs(linear.slow_gains(self.time_constant)[m : m + n][:, theta]) @ ranges
         sizes = np.array([state.size for state in plant.states[:n]])
         self.scale = np.r_[np.maximum(moved, _LEAST_MOVE * sizes), ranges]
-        self.random_walk = self.scale * np.r_[np.full(n, _MODEL_ERROR), np.ones(len(theta))]
+        # Among many modes the slowest says little of how soon the sensors show a disturbance.
+        self.typical_time = self.time_constant
+        if large and linear.time_constants.size:
+            times = [linear.time_constants.mean(), dt, *(each.time for each in linear.dead_times)]
+            self.typical_time = float(max(times))
+        error = _MODEL_ERROR * self.typical_time / self.time_constant
+        self.random_walk = self.scale * np.r_[np.full(n, error), np.ones(len(theta))]
 
     def sensor_variances(self) -> tk.Array:
         """The declared errors, but never zero: the model is not exact either."""

@@ -35,6 +35,8 @@ class Assign:
     when: int
     while_slot: int | None = None
     seldom: bool = False
+    shared: bool = False
+    """Whether other programs are likely to have the same stage."""
 
 
 @dataclass(frozen=True)
@@ -256,6 +258,7 @@ class Program:
         while_slot: Expr | None = None,
         *,
         seldom: bool = False,
+        shared: bool = False,
     ) -> None:
         """Add an `Assign` of (slots, values) pairs."""
         pairs = [pair for s, v in updates for pair in zip(entries(s), entries(v), strict=True)]
@@ -263,7 +266,9 @@ class Program:
             targets, values = zip(*pairs, strict=True)
             flag = None if while_slot is None else self.position(while_slot)
             due = self.column_number(when, self._when_role)
-            self.stages.append(Assign(self.positions(targets), column(values), due, flag, seldom))
+            self.stages.append(
+                Assign(self.positions(targets), column(values), due, flag, seldom, shared)
+            )
 
     @contextmanager
     def loop(self, while_slot: Expr, rounds: float = 1.0) -> Iterator[None]:

@@ -84,7 +84,7 @@ def checked_result(block: Block, state: State, result: Any) -> tuple[State, Sign
 def traced_slow_step(block: Block, state: State, signals: Signals, dt: float) -> State:
     """The parts of the state that a block's `slow_step` changes. `dt` is the sample time."""
     own = {name: copy.copy(value) for name, value in state.items()}
-    after = block.slow_step(own, _reads_of(block, signals), block.slow_samples() * dt)
+    after = block.slow_step(own, declared_reads(block, signals), block.slow_samples() * dt)
     if not isinstance(after, Mapping) or not set(after) <= set(state):
         raise InputError(f"slow_step must return some of the keys of initial(): {list(state)}")
     _check_traceable("state", after)

@@ -60,7 +60,7 @@ class CompiledMachine:
         ]
         computed: dict[int, ca.Function | Module] = {
             i: Routine(program, values[i], self.lanes)
-            if i in seldom or _suits_a_routine(function, operations / rounds[i])
+            if i in seldom or _suits_a_routine(computing[i], function, operations / rounds[i])
             else function
             for i, function in functions.items()
         }
@@ -115,6 +115,8 @@ def _lanes(operations: float, *, single_steps: bool) -> int:
     return 16 if operations < _SHORT_TAPE and wide else 8
 
 
-def _suits_a_routine(stage: ca.Function, all_operations: float) -> bool:
-    length = int(stage.n_instructions())
+def _suits_a_routine(stage: Assign | Record, function: ca.Function, all_operations: float) -> bool:
+    length = int(function.n_instructions())
+    if isinstance(stage, Assign) and stage.shared:
+        return length > _SHORT_STAGE
     return length > _LONG_STAGE or _SHORT_STAGE < length < _MINOR_SHARE * all_operations

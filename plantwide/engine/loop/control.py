@@ -161,13 +161,15 @@ class Control:
         if value.is_constant():
             return value
         slots = self._program.slots(f"memory.{name}", {str(i): 0.0 for i in range(value.numel())})
-        self._program.assign([(slots, value)], self._timeline.is_first)
+        self._program.assign([(slots, value)], self._timeline.is_first, shared=True)
         return ca.reshape(slots, *value.shape)
 
     def _add_slow_step(self, state: Signals, changed: Signals, samples: int) -> Signals:
         """Give it a stage of its own, which structures with the same block compile only once."""
         due = self._timeline.is_sample & (self._timeline.sample_number % samples == 0)
-        self._program.assign([(state[name], value) for name, value in changed.items()], due)
+        self._program.assign(
+            [(state[name], value) for name, value in changed.items()], due, shared=True
+        )
         self._slow_results += changed.values()
         return state
 
