@@ -13,6 +13,7 @@ _TUNING_WORK = 3e9
 _FEWEST, _MOST = 32, 2048  # runs of a search
 _PER_RANKED_RUN = 20  # so that a quick look, with few runs, is quick
 _THOROUGH = 8
+_FINAL_SHARE = 0.25  # of the search's runs: what the finalists get besides
 _LANES = 8
 
 
@@ -31,6 +32,8 @@ class Budget(NamedTuple):
     effort: Effort
     search_runs: int
     """For each candidate."""
+    final_runs: int
+    """For each finalist."""
 
     @classmethod
     def of(cls, scenario: Scenario, runs: int | None, thorough: bool) -> Self:
@@ -39,10 +42,12 @@ class Budget(NamedTuple):
         total = max(min(_TUNING_WORK / work(scenario), _MOST, _PER_RANKED_RUN * runs), _FEWEST)
         total *= _THOROUGH if thorough else 1
         # A candidate meets more runs where these differ in more than noise.
-        each = min(max(int(total // (64 if scenario.script.random else 256)), 1), 4)
+        drawn = scenario.script.random or any(sensor.bias for sensor in scenario.plant.sensors)
+        each = min(max(int(total // (96 if drawn else 256)), 1), 8 if drawn else 4)
         population = _LANES * min(max(int(total / each // 128), 1), 4)
         generations = int(total / each // population) - 1
-        return cls(runs, Effort(generations, population, finalists=_LANES), each)
+        final_runs = int(_FINAL_SHARE * total / _LANES)
+        return cls(runs, Effort(generations, population, finalists=_LANES), each, final_runs)
 
     def __str__(self) -> str:
         generations, population, _ = self.effort

@@ -151,10 +151,11 @@ class Division:
         if not moved:
             return {}, "nothing to tune"
         study = StudySpec(self._true.scenario, seed=seed)
-        judge = Judge(JudgeSpec(study, moved, {}, budget.search_runs, lenient=False), runner)
+        judging = JudgeSpec(study, moved, {}, budget.search_runs, False, budget.final_runs)
+        judge = Judge(judging, runner)
         trials = Trials(judge, judging_on_threads(judge, self._threads))
         search = Evolution(trials, Safeguards(judge, [i for i in pi_loops(blocks) if i in free]))
-        best = search.best(budget.effort, {seed: max(budget.runs // 4, judge.runs)})
+        best = search.best(budget.effort, {seed: max(budget.runs // 4, 1)})
         values = {k: k.rounded_at(at) for k, at in zip(moved, best, strict=True)}
         values = {k: value for k, value in values.items() if value != k.value}
         changes = ", ".join(f"{k.name} {k.value:.4g} → {v:.10g}" for k, v in values.items())

@@ -78,9 +78,10 @@ class Trials:
         return rows
 
     def _simulated(self, positions: Array, rough: bool) -> Array:
-        size = max(_LANES_PER_JOB // self.judge.runs, 1)
+        runs = self.judge.runs if rough else self.judge.final_runs
+        size = max(_LANES_PER_JOB // len(runs), 1)
         parts = (positions[at : at + size] for at in range(0, len(positions), size))
         jobs = [methodcaller("unrest", positions, rough=rough)]
-        unrest, *scored = self._executor([*jobs, *(methodcaller("scored", p) for p in parts)])
+        unrest, *scored = self._executor([*jobs, *(methodcaller("scored", p, runs) for p in parts)])
         loss, excess = np.concatenate(scored).T
         return np.column_stack([loss, excess + unrest])

@@ -28,7 +28,8 @@ class JudgeSpec:
     """How the candidates for the one structure of `study` are judged: on `runs` runs each.
 
     `limits` are those on the constraints' violations. If `lenient`, a candidate need not settle,
-    but only not break a constraint again and again.
+    but only not break a constraint again and again. With `final_runs`, the finalists meet so many
+    other runs: a search on very few fits its setpoints to their biases.
     """
 
     study: StudySpec
@@ -36,6 +37,7 @@ class JudgeSpec:
     limits: Mapping[str, float]
     runs: int
     lenient: bool
+    final_runs: int | None = None
 
     def prepare(self) -> "Judge":
         """Solve, tune and compile."""
@@ -53,27 +55,31 @@ class Judge:
         self.simulators, self.parameters = runner.simulators, spec.parameters
         (self.simulator,) = runner.simulators.values()
         self._random = self.setup.is_random([self.simulator])
-        self.runs = spec.runs if self._random else 1
-        self._own = self.setup.own_values(self.seed, np.arange(self.runs))
+        self.runs = self.final_runs = range(spec.runs if self._random else 1)
+        if spec.final_runs and self._random:
+            self.final_runs = range(spec.runs, spec.runs + spec.final_runs)
+        self._own = {
+            runs: self.setup.own_values(self.seed, np.array(runs))
+            for runs in dict.fromkeys([self.runs, self.final_runs])
+        }
 
     def __call__(self, job: Job, on_progress: Callable[[int], None] | None = None) -> Array:
         """The result of a job."""
         return job(self)
 
-    def scored(self, positions: Array) -> Array:
+    def scored(self, positions: Array, runs: range) -> Array:
         """A row for each candidate: its mean loss, and how far it is past the limits."""
         count = len(positions)
-        own = {name: np.tile(values, count) for name, values in self._own.items()}
-        own |= self._slots(np.repeat(positions, self.runs, axis=0))
-        runs = np.tile(np.arange(self.runs), count)
-        scores = score(self.setup, self.simulator, self.seed, runs, own)
+        own = {name: np.tile(values, count) for name, values in self._own[runs].items()}
+        own |= self._slots(np.repeat(positions, len(runs), axis=0))
+        scores = score(self.setup, self.simulator, self.seed, np.tile(runs, count), own)
         loss = scores.columns["loss"].reshape(count, -1).mean(axis=1)
         return np.column_stack([loss, self._excess(scores, count)])
 
     def unrest(self, positions: Array, *, rough: bool) -> Array:
         """For each candidate, zero if it settles without noise, and more the worse it swings."""
         count = len(positions)
-        own = {name: np.repeat(values[:1], count) for name, values in self._own.items()}
+        own = {name: np.repeat(values[:1], count) for name, values in self._own[self.runs].items()}
         own |= self._slots(positions)
         runs = np.zeros(count, dtype=int)
         found = settling(self.setup, self.simulator, self.seed, runs, own, rough=rough)
@@ -99,8 +105,8 @@ class Judge:
 
     def _excess(self, scores: Scores, count: int) -> Array:
         setup, excess = self.setup, np.zeros(count)
-        _, _, *per_run = scores.settled_excess.shape
-        settled = scores.settled_excess[:, 0].reshape(count, self.runs, *per_run)
+        runs, (_, _, *per_run) = len(scores.held) // count, scores.settled_excess.shape
+        settled = scores.settled_excess[:, 0].reshape(count, runs, *per_run)
         for index, name in enumerate(names(setup.plant.constraints)):
             violation = scores.columns[f"violation.{name}"].reshape(count, -1)
             peak = scores.columns[f"peak.{name}"].reshape(count, -1)
@@ -118,7 +124,7 @@ class Judge:
         failed = (~scores.held).reshape(count, -1).mean(axis=1)
         # Where all candidates trip, a later trip shows the search the way.
         lasted = np.nan_to_num(scores.tripped_at / setup.document.duration).reshape(count, -1)
-        credit = lasted.mean(axis=1) / self.runs
+        credit = lasted.mean(axis=1) / runs
         return np.where(failed > 0, 1e3 * (1 + failed - credit), excess)
 
 

@@ -23,6 +23,7 @@ class Safeguards:
     def __init__(self, judge: Judge, loops: Sequence[int]) -> None:
         self._setup, self._blocks = judge.setup, judge.simulator.loop.blocks
         self._parameters, self._loops = judge.parameters, loops
+        self._known: dict[bytes, Peaks] = {}
         self._peaks = self._linearised(np.zeros(len(self._parameters)))
         given = self._peaks()
         self._limits = np.fmax(given, ROBUST_PEAK)
@@ -55,4 +56,7 @@ class Safeguards:
         return {k: k.rounded_at(at) for k, at in zip(self._parameters, position, strict=True)}
 
     def _linearised(self, position: Array) -> Peaks:
-        return Peaks(self._setup, with_values(self._blocks, self._values(position)), self._loops)
+        if (key := position.tobytes()) not in self._known:
+            blocks = with_values(self._blocks, self._values(position))
+            self._known[key] = Peaks(self._setup, blocks, self._loops)
+        return self._known[key]

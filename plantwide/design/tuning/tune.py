@@ -94,7 +94,7 @@ def tune(
         moved = _chosen(tunable(runner, name), only)
     judging = JudgeSpec(spec, moved, limits, search_runs, lenient=allow_fragile)
     judge, seed = Judge(judging, runner), (runner.seed + 1) % 2**64
-    safe_on = {runner.seed: judge.runs, seed: max(len(runner.runs), DEFAULT_RUNS)}
+    safe_on = {runner.seed: len(judge.runs), seed: max(len(runner.runs), DEFAULT_RUNS)}
 
     def searched() -> tuple[Array, int, int]:
         workers: AbstractContextManager[jobs.Executor] = (
