@@ -66,7 +66,7 @@ class Division:
             blocks = self._true.blocks(name) if name in own else self._general(name)
             if isinstance(blocks, str):
                 return entry.without_results("does not apply", blocks)
-            simulator = Simulator(self._true.experiment, blocks, self._true.integrator)
+            simulator = self._true.compiled(blocks)
             given = self._result(self._true, name, simulator, blocks)
         except Exception as error:  # The other entries have taken minutes, and still hold.
             if name in own and isinstance(error, InputError):
@@ -102,7 +102,7 @@ class Division:
             if model == TRUE:
                 return self._true, simulator
             setup, entry.mismatch = self._wrong
-            return setup, Simulator(setup.experiment, blocks, setup.integrator)
+            return setup, setup.compiled(blocks)
 
         for tuning, model in (case for case in CASES if case not in results):
             if tuning == TUNED and not values:

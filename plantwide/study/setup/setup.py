@@ -1,6 +1,6 @@
 """All that the runs of a scenario share: timeline, optimum, starts and tuned structures."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -99,18 +99,23 @@ class Setup:
     def simulator(
         self, structure: str, engine: Engine = "compiled", *, alone: bool = False
     ) -> Simulator:
-        """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane.
+        """A structure, tuned and compiled. A run that is `alone` is twice as quick in one lane."""
+        lanes = 1 if alone and len(self.plant.states) <= _QUICK_TO_COMPILE else None
+        with located(f"structures.{structure}"):
+            return self.compiled(self.blocks(structure), engine, lanes)
+
+    def compiled(
+        self, blocks: Sequence[Block], engine: Engine = "compiled", lanes: int | None = None
+    ) -> Simulator:
+        """Completed blocks, ready to run.
 
         Unless the scenario gives a tolerance, pilot runs choose it. A host block is spared them.
         """
-        lanes = 1 if alone and len(self.plant.states) <= _QUICK_TO_COMPILE else None
-        with located(f"structures.{structure}"):
-            blocks = self.blocks(structure)
-            build = partial(Simulator, self.experiment, blocks, engine=engine, lanes=lanes)
-            hosted = any(isinstance(block, HostBlock) for block in blocks)
-            if hosted or engine != "compiled" or self.document.integrator.tolerance:
-                return build(self.integrator)
-            return calibrated(build, self.integrator, lambda: self._pilot_values)
+        build = partial(Simulator, self.experiment, blocks, engine=engine, lanes=lanes)
+        hosted = any(isinstance(block, HostBlock) for block in blocks)
+        if hosted or engine != "compiled" or self.document.integrator.tolerance:
+            return build(self.integrator)
+        return calibrated(build, self.integrator, lambda: self._pilot_values)
 
     @cached_property
     def _pilot_values(self) -> dict[str, Array] | None:
