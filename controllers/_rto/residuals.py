@@ -19,15 +19,15 @@ class Residuals(pw.Block):
     Added to the model, they make it settle where the plant does, whatever is wrong with it.
     """
 
-    time_constant: pw.Time
+    offset_time: pw.Time
     _model: RTOModel = field(repr=False, compare=False)
     _readings: Sequence[tk.Reading] = field(repr=False, compare=False)
 
     @staticmethod
-    def of(model: RTOModel, time_constant: float) -> "Residuals":
+    def of(model: RTOModel, offset_time: float) -> "Residuals":
         """Those of the balances, of the constraints and of the controlled sensors."""
         readings = [tk.reading(model.optimum, c.name) for c in model.plant.constraints]
-        return Residuals(time_constant, model, readings)
+        return Residuals(offset_time, model, readings)
 
     def reads(self) -> Sequence[str]:
         estimate = tk.estimate_signals(self._model.plant).all
@@ -49,7 +49,7 @@ class Residuals(pw.Block):
         at = model.equations(tk.column([x, u]), tk.column([d, p]))
         sensors = tk.stacked(signals, model.dof.controlled)
         now = tk.column([rates - at.balances, g - at.constraints, sensors - at.sensors])
-        missed = state["missed"] + dt / (self.time_constant + dt) * (now - state["missed"])
+        missed = state["missed"] + dt / (self.offset_time + dt) * (now - state["missed"])
         missed = ca.if_else(tk.finite(missed), missed, state["missed"])
         return {"x": x, "missed": missed}, dict(zip(self.writes(), tk.entries(missed), strict=True))
 

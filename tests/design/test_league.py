@@ -12,7 +12,7 @@ from samples import write_tank
 
 import plantwide as pw
 from plantwide.cli.commands.league import command
-from plantwide.design.league import division
+from plantwide.design.league import equal_tuning
 from plantwide.design.league.methods import METHODS
 from plantwide.study.execution.processes import in_processes
 
@@ -141,7 +141,7 @@ def test_a_script_that_is_too_short_for_experiments_is_pointed_out(tmp_path, mon
         'structures.{} = [{{ block = "pi", cv = "LI", mv = "drain" }}, {{ block = "ekf" }}, '
         '{{ block = "extremum-seeking", held = {{ LI = "drain" }}, pause = 2, period = {} }}]\n'
     )
-    monkeypatch.setattr(division, "tunable", lambda *_: [])
+    monkeypatch.setattr(equal_tuning, "tunable", lambda *_: [])
     text = SCENARIO + seeking.format("quick", 6) + seeking.format("slow", 24)
     remarks = pw.league([write(tmp_path, text)], runs=1, threads=1).table.set_index("structure")
     assert "too short for it: an update takes 26 " in remarks["remark"]["slow"]
@@ -153,7 +153,7 @@ def test_a_search_that_fails_is_reported_and_the_league_goes_on(tmp_path, monkey
         raise pw.SolveError("no luck")
 
     only(monkeypatch)
-    monkeypatch.setattr(division, "tunable", fail)
+    monkeypatch.setattr(equal_tuning, "tunable", fail)
     results = pw.league([write(tmp_path)], runs=1, threads=1).results
     assert set(results["tunings"].dropna()) == {"not tuned, as the search failed: no luck"}
     assert set(results["status"]) == {"feasible"}

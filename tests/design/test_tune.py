@@ -79,6 +79,20 @@ def test_a_stopped_search_resumes_to_the_same_result(same_code, tmp_path, monkey
         assert found == 0 and any("code has changed" in note for note in resumed.notes)
 
 
+def test_the_period_of_an_optimizer_is_tuned_and_written_with_its_helpers_keys(tmp_path):
+    def case(**keys):
+        blocks = [{"block": "ekf"}, {"block": "hybrid-rto", **keys}]
+        return pw.load_scenario(write_tank(tmp_path), sample_time=0.5, structures={"rto": blocks})
+
+    keys = {"only": ["period", "offset_time"], "generations": 1, "search_runs": 1, "runs": 2}
+    tuned = pw.tune(case(period=8), **keys, out=tmp_path / "o")
+    found = dict(zip(tuned.tunings["key"], tuned.tunings["after"], strict=True))
+    assert found["period"] <= 3 and tuned.gain[0] > 0
+    by_hand = pw.compare(case(**found), runs=2, seed=1).summary["loss"][0]
+    stored = pw.compare(tmp_path / "o/scenario.toml", structures=["rto-tuned"], runs=2, seed=1)
+    assert stored.summary["loss"][0] == pytest.approx(by_hand)
+
+
 def test_a_limit_on_violation_is_met_by_backing_off():
     m = pw.Model("pushed")
     y = m.state("y", 0.0)

@@ -1,5 +1,6 @@
 """How many runs and how much tuning a plant gets. No clock has a say, so a league repeats."""
 
+import math
 from typing import NamedTuple, Self
 
 from plantwide.design.tuning.search import Effort
@@ -15,6 +16,7 @@ _PER_RANKED_RUN = 20  # so that a quick look, with few runs, is quick
 _THOROUGH = 8
 _FINAL_SHARE = 0.25  # of the search's runs: what the finalists get besides
 _LANES = 8
+_MOST_PERIODS = 4
 
 
 def work(scenario: Scenario) -> float:
@@ -46,10 +48,12 @@ class Budget(NamedTuple):
         each = min(max(int(total // (96 if drawn else 256)), 1), 8 if drawn else 4)
         population = _LANES * min(max(int(total / each // 128), 1), 4)
         generations = int(total / each // population) - 1
+        periods = min(int(math.log2(total / _FEWEST)), _MOST_PERIODS)
         final_runs = int(_FINAL_SHARE * total / _LANES)
-        return cls(runs, Effort(generations, population, finalists=_LANES), each, final_runs)
+        return cls(runs, Effort(generations, population, _LANES, periods), each, final_runs)
 
     def __str__(self) -> str:
-        generations, population, _ = self.effort
+        generations, population, _, periods = self.effort
         runs = "1 run" if self.search_runs == 1 else f"{self.search_runs} runs"
-        return f"{generations + 1} generations of {population} candidates, on {runs} each"
+        text = f"{generations + 1} generations of {population} candidates, on {runs} each"
+        return f"{text}, and up to {periods} other periods" if periods else text

@@ -3,27 +3,22 @@
 import re
 from collections.abc import Sequence
 from functools import cache, cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from plantwide.design.league.budget import Budget
 from plantwide.design.league.entry import CASES, DEFAULT, TRUE, TUNED, Entry, Result
-from plantwide.design.league.methods import METHODS, Regulation
+from plantwide.design.league.equal_tuning import Tunings, tuned
+from plantwide.design.league.methods import METHODS, Regulation, Table
 from plantwide.design.league.wrong_model import WrongModel, with_true_model, wrong_model
-from plantwide.design.tuning.jobs import Trials
-from plantwide.design.tuning.jobs import on_threads as judging_on_threads
-from plantwide.design.tuning.judge import Judge, JudgeSpec
-from plantwide.design.tuning.parameters import TuningParameter, tunable
-from plantwide.design.tuning.robustness import pi_loops, with_values
-from plantwide.design.tuning.safeguards import Safeguards
-from plantwide.design.tuning.search import Evolution
+from plantwide.design.tuning.robustness import with_values
 from plantwide.engine.simulator import Simulator
 from plantwide.errors import InputError, PlantwideError, located
 from plantwide.model.block import Block
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.executors import on_threads
 from plantwide.study.execution.records import Records
-from plantwide.study.execution.spec import StudySpec
 from plantwide.study.execution.tables import contender, findings, rounding_error
 from plantwide.study.results.ranking import status_of
 from plantwide.study.scenario.blocks import make_block
@@ -32,6 +27,8 @@ from plantwide.study.setup.completion import derived
 from plantwide.study.setup.setup import Setup
 
 _FEWEST_UPDATES = 3  # in a segment, for a method that experiments or waits to converge
+
+_Made: TypeAlias = tuple[Sequence[Block], Sequence[Block]]  # as given, and completed
 
 
 def entrants(scenario: Scenario) -> dict[str, str]:
@@ -63,59 +60,67 @@ class Division:
             return None
         entry = Entry(name, kind, baseline=kind == "baseline" or own.get(name) == layer)
         try:
-            blocks = self._true.blocks(name) if name in own else self._general(name)
-            if isinstance(blocks, str):
-                return entry.without_results("does not apply", blocks)
+            made = self._own(name) if name in own else self._general(name)
+            if isinstance(made, str):
+                return entry.without_results("does not apply", made)
+            given, blocks = made
             simulator = self._true.compiled(blocks)
-            given = self._result(self._true, name, simulator, blocks)
+            first = self._result(self._true, name, simulator, blocks)
         except Exception as error:  # The other entries have taken minutes, and still hold.
             if name in own and isinstance(error, InputError):
                 raise InputError(f"{scenario.origin}: structures.{name}: {error}") from None
             return entry.without_results("failed", _reason(error))
         entry.kind = "ideal" if simulator.loop.structure.ideal else kind
-        entry.results[DEFAULT, TRUE] = given
-        self._add_the_rest(entry, simulator)
+        entry.results[DEFAULT, TRUE] = first
+        self._add_the_rest(entry, given, simulator)
         return entry
 
-    def _general(self, name: str) -> list[Block] | str:
+    def _own(self, name: str) -> _Made:
+        return self._scenario.structures[name], self._true.blocks(name)
+
+    def _general(self, name: str) -> _Made | str:
         """A method above the regulatory layer, or that alone; or why it does not apply."""
         regulation, reason = self._regulation, ""
-        for tables in (
-            regulation.structures(METHODS[name]) if name in METHODS else [regulation.alone()]
-        ):
+        forms = regulation.structures(METHODS[name]) if name in METHODS else [regulation.alone()]
+        for tables in forms:
             try:
-                return self._true.completed(tables)
+                return (given := self._blocks(tables)), self._true.completed(given)
             except PlantwideError as error:
                 reason = re.sub(r"^block \d+ \((\w+)\)", r"\1", str(error))
         return reason
 
-    def _add_the_rest(self, entry: Entry, simulator: Simulator) -> None:
+    def _blocks(self, tables: Sequence[Table]) -> list[Block]:
+        scenario = self._scenario
+        return [make_block(table, scenario.plant.time_unit, scenario.folder) for table in tables]
+
+    def _add_the_rest(self, entry: Entry, given: Sequence[Block], default: Simulator) -> None:
         """The blocks know only the model, and tunings are data: nothing is derived again."""
-        name, blocks, results = entry.structure, simulator.loop.blocks, entry.results
+        true, results, seed = self._true, entry.results, (self._seed + 1) % 2**64
         try:
-            values, entry.tunings = self._tuned(name, simulator)
+            found = tuned(true, given, default, self._regulated, self._budget, seed, self._threads)
         except Exception as error:
-            values, entry.tunings = {}, f"not tuned, as the search failed: {_reason(error)}"
+            found = Tunings(f"not tuned, as the search failed: {_reason(error)}")
+        entry.tunings = found.words
 
         @cache
-        def on(model: str) -> tuple[Setup, Simulator]:
+        def on(model: str, simulator: Simulator) -> tuple[Setup, Simulator]:
             if model == TRUE:
-                return self._true, simulator
+                return true, simulator
             setup, entry.mismatch = self._wrong
-            return setup, setup.compiled(blocks)
+            return setup, setup.compiled(simulator.loop.blocks)
 
         for tuning, model in (case for case in CASES if case not in results):
-            if tuning == TUNED and not values:
+            simulator, values = found[1:] if tuning == TUNED else (default, {})
+            if simulator is None:
                 results[tuning, model] = results[DEFAULT, model]
                 continue
-            changes = values if tuning == TUNED else {}
             try:
-                setup, kernel = on(model)
-                kernel = kernel.with_defaults({k.slot: value for k, value in changes.items()})
-                result = self._result(setup, name, kernel, with_values(blocks, changes))
+                setup, kernel = on(model, simulator)
+                kernel = kernel.with_defaults({k.slot: value for k, value in values.items()})
+                blocks = with_values(kernel.loop.blocks, values)
+                results[tuning, model] = self._result(setup, entry.structure, kernel, blocks)
             except Exception as error:
-                result = Result.missing("failed", _reason(error))
-            results[tuning, model] = result
+                results[tuning, model] = Result.missing("failed", _reason(error))
 
     @cached_property
     def _wrong(self) -> WrongModel:
@@ -138,34 +143,10 @@ class Division:
         row["seconds_per_step"] = record.seconds / runner.steps
         return Result(row, ranked, not setup.is_random([simulator]), rounding_error(setup))
 
-    def _tuned(self, name: str, simulator: Simulator) -> tuple[dict[TuningParameter, float], str]:
-        """The values that the search changes, and the same in words."""
-        budget, blocks, seed = self._budget, simulator.loop.blocks, (self._seed + 1) % 2**64
-        if simulator.calls_python:
-            return {}, "not tuned, as a block that runs in Python is too slow for a search"
-        runner = Runner(self._true, {name: simulator}, seed, range(budget.search_runs))
-        free = [
-            i for i, block in enumerate(blocks) if not self._regulated.issuperset(block.writes())
-        ]
-        moved = [parameter for parameter in tunable(runner, name) if parameter.index in free]
-        if not moved:
-            return {}, "nothing to tune"
-        study = StudySpec(self._true.scenario, seed=seed)
-        judging = JudgeSpec(study, moved, {}, budget.search_runs, False, budget.final_runs)
-        judge = Judge(judging, runner)
-        trials = Trials(judge, judging_on_threads(judge, self._threads))
-        search = Evolution(trials, Safeguards(judge, [i for i in pi_loops(blocks) if i in free]))
-        best = search.best(budget.effort, {seed: max(budget.runs // 4, 1)})
-        values = {k: k.rounded_at(at) for k, at in zip(moved, best, strict=True)}
-        values = {k: value for k, value in values.items() if value != k.value}
-        changes = ", ".join(f"{k.name} {k.value:.4g} → {v:.10g}" for k, v in values.items())
-        return values, changes or "the search found nothing better"
-
     @cached_property
     def _regulated(self) -> set[str]:
         """What the regulatory layer writes. Its blocks stay as they are beneath every structure."""
-        true, unit, folder = self._true, self._true.plant.time_unit, self._scenario.folder
-        blocks = [make_block(table, unit, folder) for table in self._regulation.alone()]
+        true, blocks = self._true, self._blocks(self._regulation.alone())
         layer = derived(blocks, true.design_point, true.document.sample_time)
         return {signal for block in layer for signal in block.writes()}
 

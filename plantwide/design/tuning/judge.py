@@ -1,5 +1,6 @@
 """What simulation says of candidate tunings, which run side by side in the lanes."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from plantwide.design.tuning.parameters import TuningParameter
-from plantwide.engine.simulator import Watch
+from plantwide.engine.simulator import Simulator, Watch
 from plantwide.model.algebra import Array, divisor
 from plantwide.model.plant import names
 from plantwide.study.execution.chunks import Runner
@@ -67,13 +68,21 @@ class Judge:
         """The result of a job."""
         return job(self)
 
+    def on(self, simulator: Simulator) -> "Judge":
+        """The same runs and parameters, for the structure in another kernel."""
+        other = copy.copy(self)
+        other.simulator, other.simulators = simulator, dict.fromkeys(self.simulators, simulator)
+        return other
+
     def scored(self, positions: Array, runs: range) -> Array:
         """A row for each candidate: its mean loss, and how far it is past the limits."""
         count = len(positions)
         own = {name: np.tile(values, count) for name, values in self._own[runs].items()}
         own |= self._slots(np.repeat(positions, len(runs), axis=0))
         scores = score(self.setup, self.simulator, self.seed, np.tile(runs, count), own)
-        loss = scores.columns["loss"].reshape(count, -1).mean(axis=1)
+        losses = scores.columns["loss"].reshape(count, -1)
+        # A loop that noise sets cycling may earn much in a few runs, and lose as much in others.
+        loss = losses.mean(axis=1) if runs == self.runs else _mean_at_most(losses, errors=2)
         return np.column_stack([loss, self._excess(scores, count)])
 
     def unrest(self, positions: Array, *, rough: bool) -> Array:
@@ -128,7 +137,8 @@ class Judge:
         return np.where(failed > 0, 1e3 * (1 + failed - credit), excess)
 
 
-def _mean_at_most(values: Array) -> Array:
-    """The mean of each row of runs plus its standard error, as a few runs may all be lucky."""
+def _mean_at_most(values: Array, errors: float = 1.0) -> Array:
+    """The mean of each row of runs plus standard errors, as a few runs may all be lucky."""
     count = values.shape[1]
-    return np.asarray(values.mean(axis=1) + values.std(axis=1) / math.sqrt(max(count - 1, 1)))
+    error = values.std(axis=1) / math.sqrt(max(count - 1, 1))
+    return np.asarray(values.mean(axis=1) + errors * error)

@@ -31,6 +31,8 @@ class Effort(NamedTuple):
     population: int | None = None
     finalists: int | None = None
     """The most candidates that get the checks which are too slow for the search."""
+    periods: int = 6
+    """The most values that are tried for a period, each of which takes a kernel."""
 
 
 class Evolution:
@@ -53,6 +55,8 @@ class Evolution:
         The least loss is often at the very edge of a trip. So a candidate is passed over if it
         trips in the runs `safe_on`, which gives their number by seed.
         """
+        if not len(self._limits):
+            return np.zeros(0)
         leaders = list(self._leaders(effort, progress or (lambda share: None)))
         finalists = self._finalists(leaders)[: effort.finalists]
         merits = self._merits(finalists, rough=False)

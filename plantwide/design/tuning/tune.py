@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import fields, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from plantwide import registry
 from plantwide.design.tuning import jobs
 from plantwide.design.tuning.judge import Judge, JudgeSpec
 from plantwide.design.tuning.parameters import REACH, TuningParameter, tunable
+from plantwide.design.tuning.periods import PeriodSearch, periods_of
+from plantwide.design.tuning.rewriting import Rewriter
 from plantwide.design.tuning.robustness import pi_loops
 from plantwide.design.tuning.safeguards import Safeguards
 from plantwide.design.tuning.search import Effort, Evolution
 from plantwide.design.tuning.tuned import Tuned, doubts, robustness_table, tunings_table
 from plantwide.errors import InputError, check_known, check_list, check_range, located
 from plantwide.model.algebra import Array
-from plantwide.model.block import Block
 from plantwide.model.plant import names
 from plantwide.study.compare import Progress, carry_out
 from plantwide.study.execution.checkpoints import Checkpoints
@@ -24,7 +24,7 @@ from plantwide.study.execution.executors import MOST_THREADS, interruptibly
 from plantwide.study.execution.provenance import Provenance
 from plantwide.study.execution.spec import DEFAULT_RUNS, StudySpec
 from plantwide.study.results import store
-from plantwide.study.scenario.reading import Scenario, Source, load_scenario
+from plantwide.study.scenario.reading import Source, load_scenario
 from plantwide.study.scenario.writing import SCENARIO_FILE, scenario_text
 
 _AT_THE_END = 0.99 * REACH
@@ -91,10 +91,14 @@ def tune(
         checkpoints = Checkpoints(folder, study_id, provenance)
 
     with located(f"structures.{name}"):
-        moved = _chosen(tunable(runner, name), only)
+        rewriter, periods = Rewriter(setup, name, simulator.loop.blocks), periods_of(simulator)
+        chosen = _chosen([*filter(rewriter.can_write, tunable(runner, name)), *periods], only)
+    moved = [parameter for parameter in chosen if parameter not in periods]
     judging = JudgeSpec(spec, moved, limits, search_runs, lenient=allow_fragile)
     judge, seed = Judge(judging, runner), (runner.seed + 1) % 2**64
     safe_on = {runner.seed: len(judge.runs), seed: max(len(runner.runs), DEFAULT_RUNS)}
+
+    effort = Effort(generations)
 
     def searched() -> tuple[Array, int, int]:
         workers: AbstractContextManager[jobs.Executor] = (
@@ -106,7 +110,7 @@ def tune(
             trials = jobs.Trials(judge, executor, checkpoints)
             guards = Safeguards(judge, [] if allow_fragile else pi_loops(simulator.loop.blocks))
             search = Evolution(trials, guards)
-            positions = search.best(Effort(generations), safe_on, progress)
+            positions = search.best(effort, safe_on, progress)
         return positions, search.candidates, trials.resumed
 
     positions, candidates, resumed = searched()
@@ -114,9 +118,12 @@ def tune(
         positions, candidates, resumed = searched()
     best = dict(zip(moved, positions, strict=True))
     values = {parameter: parameter.rounded_at(position) for parameter, position in best.items()}
+    pacing = PeriodSearch(judge, loaded.structures[name], positions, safe_on, threads)
+    for period in (parameter for parameter in chosen if parameter in periods):
+        values[period] = interruptibly(partial(pacing.best, period, effort.periods))
 
     before, tuned_name = simulator.loop.blocks, f"{name}-tuned"
-    changed = _with_structure(loaded, tuned_name, before, values)
+    changed = rewriter.with_structure(tuned_name, pacing.simulator.loop.blocks, values)
     if folder is not None:
         changed = replace(changed, origin=str(folder / SCENARIO_FILE), as_filed=True)
     both = StudySpec(changed, [name, tuned_name], runs, seed, noise)
@@ -134,7 +141,7 @@ def tune(
         store.write_files(folder, {SCENARIO_FILE: text.encode()}, overwrite)
     if checkpoints:
         checkpoints.clear()
-    return Tuned(name, changed, tunings, robustness, result, candidates)
+    return Tuned(name, changed, tunings, robustness, result, candidates + pacing.candidates)
 
 
 def _chosen(found: Sequence[TuningParameter], only: Sequence[str] | None) -> list[TuningParameter]:
@@ -143,33 +150,3 @@ def _chosen(found: Sequence[TuningParameter], only: Sequence[str] | None) -> lis
     if not chosen:
         raise InputError("it has no number to tune; choose a structure with a controller in it")
     return chosen
-
-
-def _with_structure(
-    scenario: Scenario, name: str, blocks: Sequence[Block], values: Mapping[TuningParameter, float]
-) -> Scenario:
-    """`scenario` with one more structure: the completed `blocks`, tuned to `values`."""
-    known = {
-        type(made): next(value for key, value in table.items() if key.casefold() == "block")
-        for structure, tables in scenario.document.structures.items()
-        for table, made in zip(tables, scenario.structures[structure], strict=True)
-        if isinstance(table, Mapping)
-    }
-    tuned: list[Any] = []
-    for index, block in enumerate(blocks):
-        keys = _keys(block) | {k.key: value for k, value in values.items() if k.index == index}
-        kind = known.get(type(block)) or registry.name_of(type(block))
-        tuned.append({"block": kind, **keys} if kind else type(block)(**keys))
-    return load_scenario(scenario, structures={**scenario.document.structures, name: tuned})
-
-
-def _keys(block: Block) -> dict[str, Any]:
-    """Those of a block's keys that are not at their defaults."""
-    keys = {}
-    for field in (field for field in fields(block) if field.init and field.name[0] != "_"):
-        value = getattr(block, field.name)
-        if not (isinstance(value, str | float | int | tuple | None) and value == field.default):
-            keys[field.name] = value
-    if "gain" in keys:
-        keys.pop("tau_c", None)  # it only served to find the gains, which are now given
-    return keys
