@@ -34,6 +34,7 @@ from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
 from plantwide.controllers._feedback.equation_solver import Estimate, RootSearch
+from plantwide.controllers._feedback.linear_loop import Form
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
@@ -130,7 +131,7 @@ class _UpperLayer(FeedbackOptimizer):
         inactive = ca.logic_and(ca.logic_not(problem.active(multipliers)), errors < 0)
         single = ca.logic_or(inactive, winding_up) if self.decouple else ca.SX.ones(g.numel())
         taus = tk.column(
-            self.dual_tau.get(n, self.separation * self._tau) for n in problem.constraints
+            self.dual_tau.get(n) or self.separation * self._tau for n in problem.constraints
         )
         rates = dual_rates(dual, errors, single, taus)
         for i, name in enumerate(problem.constraints):
@@ -170,7 +171,9 @@ class _UpperLayer(FeedbackOptimizer):
         problem = self._problem
         positions("constraint", self.dual_gains, problem.constraints, "dual_gains")
         positions("constraint", self.dual_tau, problem.constraints, "dual_tau")
-        augmented = problem.needs_penalties if self.augmented is None else self.augmented
+        augmented = self.augmented
+        if augmented is None and (problem.needs_penalties or not self._open_to_search()):
+            augmented = problem.needs_penalties
         if not (augmented or problem.convex) and len(self.dual_gains) < len(problem.rows):
             raise pw.InputError(
                 "augmented: the Hessian of the Lagrangian is singular or indefinite, so the plain "
@@ -182,6 +185,18 @@ class _UpperLayer(FeedbackOptimizer):
             raise pw.InputError("tau_c has no effect without override; remove it")
         decouple = self.decouple is not False and not self._by_hand
         return replace(self, augmented=augmented, override=override, decouple=decouple)
+
+    def _open_to_search(self) -> bool:
+        """Whether the closed loop is to decide on the form: not under a tuning made by hand."""
+        return bool(self._problem.rows) and not (self.tau or self._by_hand or self.dual_tau)
+
+    def _forms(self) -> Sequence[Self]:
+        if self.augmented is not None:
+            return [self]
+        return [replace(self, augmented=augmented) for augmented in (False, True)]
+
+    def _separates_multipliers(self) -> bool:
+        return len(self.dual_tau) < len(self._problem.rows)
 
     def _pairs(self) -> Mapping[str, str]:
         return self.override if isinstance(self.override, dict) else {}
@@ -287,10 +302,18 @@ class PrimalDualSolver(_UpperLayer):
     def _with_defaults(self) -> Self:
         block, problem = super()._with_defaults(), self._problem
         positions("input", self.rates, problem.inputs, "rates")
+        return block
+
+    def tune(self, loops: pw.Loops) -> pw.Block:
+        block, problem = super().tune(loops), self._problem
+        assert isinstance(block, PrimalDualSolver)
         convex = block.augmented or problem.convex
         solver = root_search(problem, block._penalties, convex, self.period)
         solver.check_converges()
         return replace(block, _solver=solver)
+
+    def _linearised(self) -> Form:
+        return Form(_SolverNearOptimum(**vars(self)), settled=True)
 
     def _model_signals(self) -> Sequence[str]:
         return self._problem.estimate_signals
@@ -306,6 +329,31 @@ class PrimalDualSolver(_UpperLayer):
 
     def _estimate(self, signals: pw.Signals) -> Estimate:
         return Estimate(*self._problem.estimate(signals))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SolverNearOptimum(PrimalDualSolver):
+    """What the solver does there: one exact Newton step, on the gradients at steady state.
+
+    The solver itself would take third derivatives of the plant to linearise.
+    """
+
+    def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
+        hessian = ca.vec(ca.DM(point.augmented_hessian(self._penalties)))
+        return _UpperLayer.steady_state(self, point, signals) | {"hessian": hessian}
+
+    def _model_signals(self) -> Sequence[str]:
+        return self._problem.gradient_signals
+
+    def _lower_layer(
+        self, state: pw.State, signals: pw.Signals, u: pw.Expr, augmented: pw.Expr
+    ) -> tuple[Move, pw.Expr]:
+        problem, hessian = self._problem, ca.reshape(state["hessian"], u.numel(), u.numel())
+        cost_gradient, gains = problem.gradients(signals)
+        gradient = lagrangian_gradient(cost_gradient, gains, problem.active(augmented) * augmented)
+        blocked = problem.blocked(u, -gradient)
+        step = (1 - blocked) * primal_step(hessian, (1 - blocked) * gradient, blocked)
+        return Move(step, valid=1.0, state={"hessian": state["hessian"]}), gains
 
 
 BLOCKS = {"primal-dual": PrimalDual, "primal-dual-solver": PrimalDualSolver}

@@ -10,19 +10,16 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.constraint_loops import (
-    ConstraintLoop,
-    constraint_loop,
-    constraint_process,
-)
-from plantwide.controllers._feedback.damping import shortest_damped
+from plantwide.controllers._feedback.constraint_loops import ConstraintLoop, constraint_loop
+from plantwide.controllers._feedback.default_tuning import TuningSearch
+from plantwide.controllers._feedback.linear_loop import Form, Tuning
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._vectors import shortened
 
 _LONGEST_MOVE = 0.5  # of an input's span, in one time constant
-_DELAYS = 4  # the shortest default tau, in dead times
+_SEPARATION = 4.0  # where the closed loop cannot tell
 
 
 class Move(NamedTuple):
@@ -48,26 +45,43 @@ class FeedbackOptimizer(pw.Block):
     measured: dict[str, str] = field(default_factory=dict)
     tau: pw.Time | None = None
     tau_c: pw.Time | None = None
-    separation: pw.Tunable = 4.0
+    separation: pw.Tunable | None = None
     _problem: ReducedProblem = field(default=UNSET, repr=False, compare=False)
     _loops: tuple[ConstraintLoop, ...] = ()
+    _dt: float = 0.0
 
     def __post_init__(self) -> None:
-        if not 1 <= self.separation < np.inf:
+        if self.separation is not None and not 1 <= self.separation < np.inf:
             raise pw.InputError(f"separation is {self.separation:g}; give 1 or more")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         keys = self.inputs, self.constraints, self.held, self.inventories, self.measured
         problem = ReducedProblem(optimum, *keys, self.setpoints, dt)
         inputs, constraints = tuple(problem.inputs), tuple(problem.constraints)
-        block = replace(
-            self, inputs=inputs, constraints=constraints, _problem=problem
-        )._with_defaults()
-        return block._with_tau(self.tau or block._default_tau(dt), dt)
+        block = replace(self, inputs=inputs, constraints=constraints, _problem=problem, _dt=dt)
+        return block._with_defaults()
 
     def needs_tuning(self) -> bool:
-        # Waiting its turn keeps this slow loop open while those listed before it are tuned.
+        # Even with all keys given, waiting keeps this loop open while those before it are tuned.
         return True
+
+    def tune(self, loops: pw.Loops) -> pw.Block:
+        search = TuningSearch(self._problem, loops, self.inventories, self._dt)
+        block = self._with_loops(search.tau_cs)
+        candidates = block._candidates(search)
+        if len(candidates) == 1:
+            return block._forms()[0]._with_tuning(candidates[0], search)
+        forms = block._forms()
+        if found := search.best([form._linearised() for form in forms], candidates):
+            return forms[found[0]]._with_tuning(found[1], search)
+        if self.tau is None:
+            raise pw.InputError(
+                "no tau gives a well-damped loop at the optimum; list the loops that stabilise "
+                "the plant before this block, choose another pairing, or give tau"
+            )
+        separation = self.separation or _SEPARATION
+        tuning = Tuning(self.tau, separation, self.tau_c or self.tau / separation)
+        return forms[0]._with_tuning(tuning, search)
 
     def reads(self) -> Sequence[str]:
         problem = self._problem
@@ -87,7 +101,8 @@ class FeedbackOptimizer(pw.Block):
     def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         """The state with which the block would keep the plant at an optimum."""
         u, g = self._measurements(signals)
-        loops = {key: value for loop in self._loops for key, value in loop.initial(g, u).items()}
+        states = (loop.initial(g, u, self.tau_c) for loop in self._loops)
+        loops = {key: value for state in states for key, value in state.items()}
         selected = (float(point.active[k.constraint] and point.free[k.input]) for k in self._loops)
         return {**loops, "started": 1.0, "z": u, "selected": tk.column(selected)}
 
@@ -95,8 +110,9 @@ class FeedbackOptimizer(pw.Block):
         problem, given = self._problem, super().settings()
         sources = [", ".join(reading.signals) for reading in problem.readings]
         given["measured"] = dict(zip(problem.constraints, sources, strict=True))
-        if self._loops:
-            given["loops"] = {problem.constraints[k.constraint]: k.settings() for k in self._loops}
+        if self._loops and self.tau_c:
+            tunings = {k.constraint: k.settings(self.tau_c) for k in self._loops}
+            given["loops"] = {problem.constraints[i]: tuning for i, tuning in tunings.items()}
         return given
 
     def _measurements(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:
@@ -122,7 +138,7 @@ class FeedbackOptimizer(pw.Block):
 
         after, inputs, requests = {**move.state, "started": 1.0, "z": z}, tk.entries(z), []
         for loop in self._loops:
-            memory, request = loop.step(state, g, u, dt)
+            memory, request = loop.step(state, g, u, self.tau_c, dt)
             after |= {k: ca.if_else(tk.finite(g), value, state[k]) for k, value in memory.items()}
             inputs[loop.input] = loop.select(inputs[loop.input], request)
             requests.append(request)
@@ -139,7 +155,7 @@ class FeedbackOptimizer(pw.Block):
 
     @abstractmethod
     def _with_defaults(self) -> Self:
-        """A copy with all filled in that does not depend on `tau`."""
+        """A copy with all filled in that does not depend on the closed loop."""
 
     @abstractmethod
     def _pairs(self) -> Mapping[str, str]:
@@ -158,20 +174,39 @@ class FeedbackOptimizer(pw.Block):
         """`tau` in a step, where it is a number or a symbol."""
         return self.tau
 
-    def _default_tau(self, dt: float) -> float:
-        problem, delays = self._problem, float(_DELAYS)
-        dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
-        delay = dt + max(dead_times, default=0.0)
-        if self._pairs() and self.tau_c is None:
-            delays = max(delays, 2 * self.separation)
-        first = max(tk.linear_model(problem.optimum).time_constant / 2, delays * delay)
-        if problem.plant.dead_times and self.tau_c is None:  # no loop is quicker than its dead time
-            loops = (constraint_process(problem, *pair, dt) for pair in self._pairs().items())
-            first = max([first, *(self.separation * process.delay for process in loops)])
-        return shortest_damped(lambda tau: self._with_tau(tau, dt), first, problem, dt)
+    def _separates_multipliers(self) -> bool:
+        """Whether `separation` sets the speed of some multiplier."""
+        return False
 
-    def _with_tau(self, tau: float, dt: float) -> Self:
-        tau_c = self.tau_c or tau / self.separation
+    def _forms(self) -> Sequence[Self]:
+        """The variants of the method that the keys leave open, the usual one first."""
+        return [self]
+
+    def _linearised(self) -> Form:
+        """A block that acts as this one does near an optimum."""
+        return Form(self, settled=False)
+
+    def _candidates(self, search: TuningSearch) -> list[Tuning]:
+        """All tunings that the keys leave open."""
+        candidates = []
+        for tau in [self.tau] if self.tau else search.taus:
+            separations = [self.separation or _SEPARATION]
+            if self._separates_multipliers() and not self.separation:
+                separations = search.separations(tau)
+            for separation in separations:
+                tau_cs = [self.tau_c or tau / separation]
+                if self._loops and not (self.tau_c or self.separation):
+                    tau_cs = search.tau_cs
+                candidates += [Tuning(tau, separation, tau_c) for tau_c in tau_cs]
+        return candidates
+
+    def _with_loops(self, tau_cs: Sequence[float]) -> Self:
         pairs = reversed(list(self._pairs().items()))
-        loops = tuple(constraint_loop(self._problem, *pair, tau_c, dt) for pair in pairs)
-        return replace(self, tau=tau, tau_c=tau_c if loops else None, _loops=loops)
+        loops = tuple(constraint_loop(self._problem, *pair, tau_cs, self._dt) for pair in pairs)
+        return replace(self, _loops=loops)
+
+    def _with_tuning(self, tuning: Tuning, search: TuningSearch) -> Self:
+        tau, separation, tau_c = tuning
+        block = self if tau_c in search.tau_cs else self._with_loops([tau_c, *search.tau_cs])
+        used = separation if self._separates_multipliers() else self.separation
+        return replace(block, tau=tau, separation=used, tau_c=tau_c if self._loops else None)

@@ -1,6 +1,6 @@
 """PI loops that keep single constraints, and the choice of their inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,29 +14,37 @@ from plantwide.controllers._keys import positions
 from plantwide.controllers.pid import PI
 
 _POOR = 30.0  # on a scale of logarithms of gains: outweighs any difference in gain
+_UNIT_PI = PI("g", "u", 0.0, 1.0, 1.0, bumpless=False)  # a loop scales its error and its time
 
 
 @dataclass(frozen=True)
 class ConstraintLoop:
-    """A PI controller for g = 0, and the selector through which it reaches its input."""
+    """A PI controller for g = 0, and the selector through which it reaches its input.
+
+    `tunings` has SIMC's settings for several closed-loop time constants, in rising order. The
+    loop interpolates between them, so that `tau_c` is data for the kernel, and can be tuned.
+    """
 
     constraint: int
     input: int
+    mv: str
     sign: float
     equality: bool
-    pi: PI
+    tunings: Mapping[float, tuple[float, float]]
 
-    def initial(self, g: pw.Expr, u: pw.Expr) -> pw.State:
+    def initial(self, g: pw.Expr, u: pw.Expr, tau_c: pw.Expr) -> pw.State:
         """The loop's part of its block's state, given all constraints and applied inputs."""
-        state = self.pi.initial(self._signals(g, u))
+        state = _UNIT_PI.initial(self._signals(g, u, self._tuning(tau_c)[0]))
         return {f"{self.constraint}.{key}": value for key, value in state.items()}
 
-    def step(self, state: pw.State, g: pw.Expr, u: pw.Expr, dt: float) -> tuple[pw.State, pw.Expr]:
+    def step(
+        self, state: pw.State, g: pw.Expr, u: pw.Expr, tau_c: pw.Expr, dt: float
+    ) -> tuple[pw.State, pw.Expr]:
         """The loop's next part of the state, and the input that it asks for."""
-        prefix = f"{self.constraint}."
+        prefix, (gain, integral_time) = f"{self.constraint}.", self._tuning(tau_c)
         own = {k.removeprefix(prefix): value for k, value in state.items() if k.startswith(prefix)}
-        after, outputs = self.pi.step(own, self._signals(g, u), dt)
-        return {prefix + key: value for key, value in after.items()}, outputs[self.pi.mv]
+        after, outputs = _UNIT_PI.step(own, self._signals(g, u, gain), dt / integral_time)
+        return {prefix + key: value for key, value in after.items()}, outputs[_UNIT_PI.mv]
 
     def select(self, other: pw.Expr, request: pw.Expr) -> pw.Expr:
         """The input that is on the safe side of the constraint."""
@@ -44,34 +52,37 @@ class ConstraintLoop:
             return request
         return ca.fmin(other, request) if self.sign > 0 else ca.fmax(other, request)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self, tau_c: float) -> dict[str, Any]:
         """What results report about this loop."""
         selector = "none" if self.equality else "min" if self.sign > 0 else "max"
-        tuning = {"gain": self.pi.gain, "integral_time": self.pi.integral_time}
-        return {"input": self.pi.mv, "selector": selector, **tuning}
+        tuning = dict(zip(("gain", "integral_time"), self.tunings[tau_c], strict=True))
+        return {"input": self.mv, "selector": selector, **tuning}
 
-    def _signals(self, g: pw.Expr, u: pw.Expr) -> pw.Signals:
-        return {self.pi.cv: g[self.constraint], tk.APPLIED + self.pi.mv: u[self.input]}
+    def _tuning(self, tau_c: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
+        """In the SIMC rule, 1/gain and the integral time are piecewise linear in `tau_c`."""
+        knots, (gains, integral_times) = list(self.tunings), np.transpose([*self.tunings.values()])
+        inverse_gain = ca.pw_lin(ca.fmax(ca.SX(tau_c), knots[0]), knots, 1 / gains)
+        within = tk.clip(ca.SX(tau_c), knots[0], knots[-1])
+        return 1 / inverse_gain, ca.pw_lin(within, knots, integral_times)
 
-
-def constraint_process(problem: ReducedProblem, name: str, mv: str, dt: float) -> pw.Process:
-    """The response of constraint `name` to `mv`, at the nominal point."""
-    i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
-    linear = tk.linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
-    return linear.process(point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt)
+    def _signals(self, g: pw.Expr, u: pw.Expr, gain: pw.Expr) -> pw.Signals:
+        return {_UNIT_PI.cv: gain * g[self.constraint], tk.APPLIED + _UNIT_PI.mv: u[self.input]}
 
 
 def constraint_loop(
-    problem: ReducedProblem, name: str, mv: str, tau_c: float, dt: float
+    problem: ReducedProblem, name: str, mv: str, tau_cs: Iterable[float], dt: float
 ) -> ConstraintLoop:
-    """The loop from constraint `name` to `mv`, tuned by SIMC at the nominal point."""
+    """The loop from constraint `name` to `mv`, tuned by SIMC at the nominal point for `tau_cs`."""
     i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
+    linear = tk.linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
+    process = linear.process(point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt)
     try:
-        tuning = pw.simc(constraint_process(problem, name, mv, dt), tau_c)
+        found = {tau_c: pw.simc(process, tau_c) for tau_c in sorted(set(tau_cs))}
     except pw.SolveError as error:
         raise pw.InputError(f"cannot tune {name!r} with {mv!r}: {error}") from None
-    pi = PI("g", mv, 0.0, tuning.gain, tuning.integral_time, bumpless=False)
-    return ConstraintLoop(i, j, float(np.sign(point.G[i, j])), bool(problem.equality[i]), pi)
+    tunings = {tau_c: (tuning.gain, tuning.integral_time) for tau_c, tuning in found.items()}
+    sign, equality = float(np.sign(point.G[i, j])), bool(problem.equality[i])
+    return ConstraintLoop(i, j, mv, sign, equality, tunings)
 
 
 def paired(

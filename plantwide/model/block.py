@@ -70,6 +70,14 @@ class Loops(Protocol):
     def process(self, mv: str, cv: str) -> Process:
         """The linear response of `cv` to `mv`, with the loops that are already tuned closed."""
 
+    def sampled(self, mvs: Sequence[str], point: Optimum) -> tuple[Array, Array, Array, Array]:
+        """(A, B, C, D) of z ← A z + B v and y = C z + D v, over one sample near any optimum.
+
+        v is the deviations of the block's outputs `mvs` and then of the disturbances. y is those
+        of the plant's states, of `applied.INPUT` and of the sensors. The loops that are already
+        tuned are closed, and the actuators' lags and the sensors' dead times are included.
+        """
+
 
 @dataclass(frozen=True)
 class Block(ABC):

@@ -1,6 +1,7 @@
 """The linear process that one block controls, while the other loops are closed."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -9,10 +10,12 @@ from plantwide.analysis.linear.model import LinearModel, linear_model, process_o
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.errors import SolveError
 from plantwide.model.algebra import Array, Expr, column, entries, numeric
-from plantwide.model.block import Block, Process, Signals
+from plantwide.model.block import Block, Process, Signals, State
+from plantwide.model.plant import names
 from plantwide.model.point import Optimum
-from plantwide.model.signals import APPLIED, FRESH, OPTIMAL, TRUE
+from plantwide.model.signals import APPLIED, FRESH, OPTIMAL, PREVIOUS, TRUE
 from plantwide.model.structure import Memory, Structure
+from plantwide.study.setup.sampled_plant import RegulatoryLayer, sampled_plant
 
 
 def loop_process(
@@ -22,6 +25,22 @@ def loop_process(
     return LinearLoops(Structure(optimum.plant, blocks, held=[index]), optimum, experiment).process(
         mv, cv
     )
+
+
+@dataclass(frozen=True)
+class _Open(Block):
+    """Stands for a block that holds its outputs, and so needs nothing of what it reads."""
+
+    outputs: tuple[str, ...]
+
+    def reads(self) -> Sequence[str]:
+        return [APPLIED + name for name in self.outputs]
+
+    def writes(self) -> Sequence[str]:
+        return self.outputs
+
+    def step(self, state: State, signals: Signals, dt: float) -> tuple[State, Signals]:
+        return state, {name: signals[APPLIED + name] for name in self.outputs}
 
 
 class LinearLoops:
@@ -42,6 +61,7 @@ class LinearLoops:
         self._held = [i for i in structure.order if i not in structure.running]
         outputs = (name for i in self._held for name in structure.blocks[i].writes())
         self._given = {name: self.value(APPLIED + name) for name in outputs}
+        self._layers: dict[tuple[str, ...], RegulatoryLayer] = {}
 
     def value(self, signal: str) -> float:
         """See `Loops`."""
@@ -58,22 +78,67 @@ class LinearLoops:
             )
         return process
 
+    def sampled(self, mvs: Sequence[str], point: Optimum) -> tuple[Array, Array, Array, Array]:
+        """See `Loops`."""
+        if (key := tuple(mvs)) not in self._layers:
+            self._layers[key] = self._without_observers()._regulatory_layer(mvs)
+        point = replace(point, plant=self._optimum.plant)
+        return sampled_plant(point, self._layers[key], self._experiment.lags, self._dt)
+
+    def _without_observers(self) -> "LinearLoops":
+        """These loops without the blocks that move no input now, such as a large estimator."""
+        structure, kept, wanted = self.structure, dict[int, Block](), list(self._inputs)
+        while wanted:
+            index = structure.writers.get(wanted.pop().removeprefix(APPLIED).removeprefix(PREVIOUS))
+            if index is not None and index not in kept:
+                block = structure.blocks[index]
+                kept[index] = _Open(tuple(block.writes())) if index in self._held else block
+                wanted += kept[index].reads()
+        blocks = [kept[index] for index in sorted(kept)]
+        held = [index for index, block in enumerate(blocks) if isinstance(block, _Open)]
+        return LinearLoops(Structure(structure.plant, blocks, held), self._optimum, self._experiment)
+
+    def _regulatory_layer(self, mvs: Sequence[str]) -> RegulatoryLayer:
+        y, w = ca.SX.sym("y", len(self._sources)), ca.SX.sym("w", len(mvs))
+        memory, m, after, _ = self._traced(mvs, y, w)
+        order = list(dict.fromkeys([*(APPLIED + name for name in self._inputs), *m]))
+        start, state, next_state = (_flat({n: part[n] for n in order}) for part in (memory, m, after))
+        unknowns, at = column([state, y, w]), column([start, 0 * y, 0 * w])
+        jacobian = numeric(ca.substitute(ca.jacobian(next_state, unknowns), unknowns, at))
+        to_memory, to_reads, to_mvs = np.hsplit(jacobian, np.cumsum([state.numel(), y.numel()]))
+        sensors = names(self._optimum.plant.sensors)
+        signals = [*sensors, *(name for name in self._sources if name not in sensors)]
+        places = np.eye(len(signals))[[signals.index(name) for name in self._sources]]
+        truths = [self._sources[name] for name in signals[len(sensors) :]]
+        return RegulatoryLayer(to_memory, to_reads @ places, to_mvs, truths)
+
+    def _traced(
+        self, mvs: Sequence[str], y: Expr, w: Expr
+    ) -> tuple[Memory, Memory, Memory, Signals]:
+        """The memory at rest, symbols for it, and the memory and the signals after one step.
+
+        y is the deviations of what the blocks read, and w those of `mvs`.
+        """
+        structure = self._in_control(mvs)
+        memory = self._standing_still(structure)[0][0]
+        m = {name: ca.SX.sym("m", *value.shape) for name, value in memory.items()}
+        outside, given = dict(self._outside), dict(self._given)
+        for name, deviation in zip(self._sources, entries(y), strict=True):
+            outside[name] = outside[name] + deviation
+        for name, deviation in zip(mvs, entries(w), strict=True):
+            given[name] = given[name] + deviation
+        after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
+        return memory, m, after, signals
+
     def _linearised(self, linear: LinearModel, mv: str, cv: str) -> Array:
         """[A B; C D] from `mv` to `cv`. Blocks enter by their rate of change, (next − state)/dt.
 
         m is the blocks' memory, y the deviations of what they read, and w that of `mv`.
         """
-        structure, plant = self._in_control(mv), self._optimum.plant
-        memory = self._standing_still(structure)[0][0]
-        m = {name: ca.SX.sym("m", *value.shape) for name, value in memory.items()}
         y, w = ca.SX.sym("y", len(self._sources)), ca.SX.sym("w")
-        outside = dict(self._outside)
-        for name, deviation in zip(self._sources, entries(y), strict=True):
-            outside[name] = outside[name] + deviation
-        given = {**self._given, mv: self._given[mv] + w}
-        after, signals, _ = structure.step(m, outside, given, self._dt, lambda _, command: command)
+        memory, m, after, signals = self._traced([mv], y, w)
 
-        n_u, x, state = len(plant.inputs), ca.SX.sym("x", len(linear.A)), _flat(m)
+        n_u, x, state = len(self._inputs), ca.SX.sym("x", len(linear.A)), _flat(m)
         lags = self._experiment.lags
         commands, lagged = column(after[APPLIED + n] for n in self._inputs), ca.SX.sym("u", n_u)
         u = column(lagged[i] if lag else commands[i] for i, lag in enumerate(lags))
@@ -107,10 +172,10 @@ class LinearLoops:
                 passing.update(self.structure.blocks[index].writes())
         return found
 
-    def _in_control(self, mv: str) -> Structure:
-        """The structure with each selector fixed: on `mv`, else on the loop that has no error."""
+    def _in_control(self, mvs: Sequence[str]) -> Structure:
+        """The structure with each selector fixed: on `mvs`, else on the loop that has no error."""
         blocks = [block.averaged() for block in self.structure.blocks]
-        path = {mv, *(name for i in self.relaying([mv]) for name in blocks[i].writes())}
+        path = {*mvs, *(name for i in self.relaying(mvs) for name in blocks[i].writes())}
         drifts = self._drifts()
 
         def precedence(name: str) -> tuple[bool, bool, bool]:

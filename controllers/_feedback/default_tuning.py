@@ -1,0 +1,111 @@
+"""An optimizing block's default tuning: the robust one of least loss in its linear closed loop."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+
+import plantwide as pw
+from plantwide import toolkit as tk
+from plantwide.controllers._feedback.damping import Requirement, least_tau_when_released
+from plantwide.controllers._feedback.linear_loop import (
+    Controller,
+    Form,
+    SampledPlant,
+    Surroundings,
+    Tuning,
+)
+from plantwide.controllers._feedback.linear_loss import linear_losses
+from plantwide.controllers._feedback.problem import ReducedProblem
+
+# In time constants of the plant:
+_SLOWEST, _HORIZON = 30, 300
+_BETWEEN_STEPS = 15, 400  # the least and the most from one disturbance to the next
+
+_MOST_COST = 3.0  # the factor in loss that full robustness at the other design points may cost
+_MOST_REGIONS = 4  # of active constraints, in which the loss is counted
+
+
+class TuningSearch:
+    """The tunings worth trying for one block, and the choice among them."""
+
+    def __init__(
+        self, problem: ReducedProblem, loops: pw.Loops, inventories: Mapping[str, str], dt: float
+    ) -> None:
+        self._problem, self._loops, self._inventories, self._dt = problem, loops, inventories, dt
+        dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
+        self._time = max(tk.linear_model(problem.optimum).time_constant, 2 * dt, *dead_times)
+        self.taus = _ladder(dt, _SLOWEST * self._time, 1.6)
+        self.tau_cs = _ladder(dt, 4 * self._time, 2.0)
+
+    def separations(self, tau: float) -> list[float]:
+        """Those that give the multipliers a time constant anywhere near the plant's."""
+        return _ladder(max(self._time / 10 / tau, 1.0), max(_SLOWEST * self._time / tau, 4), 1.5)
+
+    def best(self, forms: Sequence[Form], tunings: Sequence[Tuning]) -> tuple[int, Tuning] | None:
+        """The number of the best form, and its tuning. None if none is robust at the optimum."""
+        problem, dt, samples = self._problem, self._dt, self._time / self._dt
+        plants = self._plants(forms[0])
+        if not forms[0].settled:
+            taus, reads = sorted({tuning.tau for tuning in tunings}), forms[0].block.reads()
+            least = least_tau_when_released(problem, plants, reads, taus, dt, self._time)
+            tunings = [tuning for tuning in tunings if tuning.tau >= least]
+        controllers, table = [Controller(f.block, problem, dt) for f in forms], np.array(tunings)
+        of_steps, of_noise = self._losses(plants, controllers, table)
+
+        @cache
+        def meets(index: int, requirement: Requirement) -> bool:
+            form, row = divmod(index, len(table))
+            return requirement.met_by(controllers[form].linearised(requirement.plant, table[[row]]))
+
+        def least_of(losses: tk.Array, required: Sequence[Requirement], most: float = np.inf) -> int | None:
+            ranked = (int(i) for i in np.argsort(losses, kind="stable") if losses[i] < most)
+            return next((i for i in ranked if all(meets(i, each) for each in required)), None)
+
+        often, seldom = (of_steps + time * samples * of_noise for time in _BETWEEN_STEPS)
+        typical, required = np.sqrt(often) * np.sqrt(seldom), [Requirement.full(plants[0], samples)]
+        if (first := least_of(typical, required)) is None:
+            return None
+        affordable = _MOST_COST * typical[first]
+        for plant in plants[1:]:  # one at which no tuning is even stable is left out
+            options = {Requirement.full(plant, samples): affordable, Requirement.least(plant): np.inf}
+            for requirement, most in options.items():
+                if least_of(typical, [requirement, *required], most) is not None:
+                    required.insert(0, requirement)
+                    break
+        # How often disturbances come is not known, so take the least regret at the two extremes.
+        regrets = [losses / losses[least_of(losses, required)] for losses in (often, seldom)]
+        form, row = divmod(least_of(np.max(regrets, axis=0), required) or 0, len(table))
+        return form, tunings[row]
+
+    def _plants(self, form: Form) -> list[SampledPlant]:
+        """The plant at each design point that has a linear model, the nominal one first."""
+        problem, horizon = self._problem, _HORIZON * self._time / self._dt
+        surroundings = Surroundings(problem, self._loops, self._inventories, form, self._dt)
+        plants = [surroundings.at(problem.nominal, horizon)]
+        for point in problem.points[1:]:
+            with suppress(pw.SolveError, np.linalg.LinAlgError):
+                plants.append(surroundings.at(point, horizon))
+        return plants
+
+    def _losses(
+        self, plants: Sequence[SampledPlant], controllers: Sequence[Controller], table: tk.Array
+    ) -> tk.Array:
+        """Shape (2, controllers × tunings): `linear_losses`, summed over the regions."""
+        regions: dict[bytes, SampledPlant] = {}
+        for plant in plants:
+            regions.setdefault(np.r_[plant.point.active, plant.point.free].tobytes(), plant)
+        total, horizon = np.zeros((2, len(controllers) * len(table))), _HORIZON * self._time / self._dt
+        for plant in list(regions.values())[:_MOST_REGIONS]:
+            each = (c.linearised(plant, table) for c in controllers)
+            losses = np.hstack([linear_losses(self._problem, plant, k, horizon) for k in each])
+            if np.isfinite(total + losses).any():
+                total += losses
+        return total + np.finfo(float).tiny
+
+
+def _ladder(least: float, most: float, factor: float) -> list[float]:
+    """A geometric series, rounded to three digits."""
+    count = int(np.log(most / least) / np.log(factor)) + 1
+    return [float(f"{least * factor**k:.3g}") for k in range(count)]
