@@ -17,6 +17,7 @@ from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._vectors import shortened
+from plantwide.controllers.gradients import ModelGradient
 
 _LONGEST_MOVE = 0.5  # of an input's span, in one time constant
 _SEPARATION = 4.0  # where the closed loop cannot tell
@@ -66,7 +67,8 @@ class FeedbackOptimizer(pw.Block):
         return True
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        search = TuningSearch(self._problem, loops, self.inventories, self._dt)
+        gradient = ModelGradient(self.inventories, setpoints=self.setpoints)
+        search = TuningSearch(self._problem, loops, gradient, self._dt)
         block = self._with_loops(search.tau_cs)
         candidates = block._candidates(search)
         if len(candidates) == 1:

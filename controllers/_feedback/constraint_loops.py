@@ -75,7 +75,9 @@ def constraint_loop(
     """The loop from constraint `name` to `mv`, tuned by SIMC at the nominal point for `tau_cs`."""
     i, j, point = problem.constraints.index(name), problem.inputs.index(mv), problem.nominal
     linear = tk.linear_model(point.optimum, [problem.plant.constraints[problem.rows[i]].signal])
-    process = linear.process(point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt)
+    process = linear.process(
+        point.input_sensitivity[:, j], np.ones(1), problem.dead_time(i, dt), dt
+    )
     try:
         found = {tau_c: pw.simc(process, tau_c) for tau_c in sorted(set(tau_cs))}
     except pw.SolveError as error:

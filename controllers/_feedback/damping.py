@@ -8,9 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.linear_loop import SampledPlant, closed_loop
+from plantwide.controllers._feedback.linear_loop import closed_loop
 from plantwide.controllers._feedback.newton import lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._feedback.surroundings import SampledPlant
 
 _SHARE_OF_OWN = 0.7  # of the damping of a plant that oscillates by itself
 _GONE = 0.3  # a mode that shrinks to this in one sample may swing as it likes

@@ -1,6 +1,6 @@
 """An optimizing block's default tuning: the robust one of least loss in its linear closed loop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 
@@ -12,17 +12,19 @@ from plantwide.controllers._feedback.damping import Requirement, least_tau_when_
 from plantwide.controllers._feedback.linear_loop import (
     Controller,
     Form,
-    SampledPlant,
-    Surroundings,
     Tuning,
 )
 from plantwide.controllers._feedback.linear_loss import linear_losses
 from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._feedback.surroundings import SampledPlant, Surroundings
+from plantwide.controllers._large_plants import slow_samples
+from plantwide.controllers.gradients import ModelGradient
 
 # In time constants of the plant:
 _SLOWEST, _HORIZON = 30, 300
 _BETWEEN_STEPS = 15, 400  # the least and the most from one disturbance to the next
 
+_LEAST_SAMPLES = 25  # in a time constant, for that purpose
 _MOST_COST = 3.0  # the factor in loss that full robustness at the other design points may cost
 _MOST_REGIONS = 4  # of active constraints, in which the loss is counted
 
@@ -31,12 +33,17 @@ class TuningSearch:
     """The tunings worth trying for one block, and the choice among them."""
 
     def __init__(
-        self, problem: ReducedProblem, loops: pw.Loops, inventories: Mapping[str, str], dt: float
+        self, problem: ReducedProblem, loops: pw.Loops, gradient: ModelGradient, dt: float
     ) -> None:
-        self._problem, self._loops, self._inventories, self._dt = problem, loops, inventories, dt
+        self._problem, self._loops, self._gradient, self._dt = problem, loops, gradient, dt
         dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
-        self._time = max(tk.linear_model(problem.optimum).time_constant, 2 * dt, *dead_times)
-        self.taus = _ladder(dt, _SLOWEST * self._time, 1.6)
+        self._time = max(tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times)
+        # A large plant's gradients are held for some samples, and the loops have to wait for them.
+        self.taus = _ladder(
+            max(2 * slow_samples(problem.on_open_plant, None, dt) - 1, 1) * dt,
+            _SLOWEST * self._time,
+            1.6,
+        )
         self.tau_cs = _ladder(dt, 4 * self._time, 2.0)
 
     def separations(self, tau: float) -> list[float]:
@@ -59,17 +66,24 @@ class TuningSearch:
             form, row = divmod(index, len(table))
             return requirement.met_by(controllers[form].linearised(requirement.plant, table[[row]]))
 
-        def least_of(losses: tk.Array, required: Sequence[Requirement], most: float = np.inf) -> int | None:
+        def least_of(
+            losses: tk.Array, required: Sequence[Requirement], most: float = np.inf
+        ) -> int | None:
             ranked = (int(i) for i in np.argsort(losses, kind="stable") if losses[i] < most)
             return next((i for i in ranked if all(meets(i, each) for each in required)), None)
 
-        often, seldom = (of_steps + time * samples * of_noise for time in _BETWEEN_STEPS)
+        often, seldom = (
+            of_steps + max(n * samples, n * _LEAST_SAMPLES) * of_noise for n in _BETWEEN_STEPS
+        )
         typical, required = np.sqrt(often) * np.sqrt(seldom), [Requirement.full(plants[0], samples)]
         if (first := least_of(typical, required)) is None:
             return None
         affordable = _MOST_COST * typical[first]
         for plant in plants[1:]:  # one at which no tuning is even stable is left out
-            options = {Requirement.full(plant, samples): affordable, Requirement.least(plant): np.inf}
+            options = {
+                Requirement.full(plant, samples): affordable,
+                Requirement.least(plant): np.inf,
+            }
             for requirement, most in options.items():
                 if least_of(typical, [requirement, *required], most) is not None:
                     required.insert(0, requirement)
@@ -82,7 +96,11 @@ class TuningSearch:
     def _plants(self, form: Form) -> list[SampledPlant]:
         """The plant at each design point that has a linear model, the nominal one first."""
         problem, horizon = self._problem, _HORIZON * self._time / self._dt
-        surroundings = Surroundings(problem, self._loops, self._inventories, form, self._dt)
+        gradient = self._gradient.derive(problem.on_open_plant, self._dt)
+        assert isinstance(gradient, ModelGradient)
+        surroundings = Surroundings(
+            problem, self._loops, gradient, form.block.reads(), self._dt, settled=form.settled
+        )
         plants = [surroundings.at(problem.nominal, horizon)]
         for point in problem.points[1:]:
             with suppress(pw.SolveError, np.linalg.LinAlgError):
@@ -96,7 +114,10 @@ class TuningSearch:
         regions: dict[bytes, SampledPlant] = {}
         for plant in plants:
             regions.setdefault(np.r_[plant.point.active, plant.point.free].tobytes(), plant)
-        total, horizon = np.zeros((2, len(controllers) * len(table))), _HORIZON * self._time / self._dt
+        total, horizon = (
+            np.zeros((2, len(controllers) * len(table))),
+            _HORIZON * self._time / self._dt,
+        )
         for plant in list(regions.values())[:_MOST_REGIONS]:
             each = (c.linearised(plant, table) for c in controllers)
             losses = np.hstack([linear_losses(self._problem, plant, k, horizon) for k in each])

@@ -1,7 +1,7 @@
 """An optimizing block's closed loop, linearised at a design point for any tuning."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -12,9 +12,7 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
-from plantwide.controllers._feedback.responses import reduced
-from plantwide.controllers._keys import gradient_function, inventory_positions
-from plantwide.controllers._uncertainty import expected_moves, noise_variances
+from plantwide.controllers._feedback.surroundings import SampledPlant
 
 
 class Tuning(NamedTuple):
@@ -36,81 +34,6 @@ class Form(NamedTuple):
 
     block: _Block
     settled: bool
-
-
-class SampledPlant(NamedTuple):
-    """z ← A z + B v and y = C z + D v near `point`, with the other loops closed.
-
-    v is the block's inputs, and then the disturbances in units of their expected moves. y is the
-    block's reads, which have the `values` and the `noise`, and then its true constraints.
-    `sensed` marks the entries of y that are sensors.
-    """
-
-    point: LocalProblem
-    A: tk.Array
-    B: tk.Array
-    C: tk.Array
-    D: tk.Array
-    values: tk.Array
-    noise: tk.Array
-    sensed: tk.Array
-
-
-class Surroundings:
-    """The plant as a block sees it, if the estimates of states and disturbances are exact."""
-
-    def __init__(
-        self,
-        problem: ReducedProblem,
-        loops: pw.Loops,
-        inventories: Mapping[str, str],
-        form: Form,
-        dt: float,
-    ) -> None:
-        self._problem, self._loops, self._settled = problem, loops, form.settled
-        plant, reads = problem.plant, form.block.reads()
-        self._levels, _ = inventory_positions(plant, inventories)
-        self._exact = _exact_outputs(reads, problem)
-        sensors = [sensor.name for sensor in plant.sensors]
-        rows = [*reads, *[""] * len(problem.rows)]
-        self._sensed = np.reshape([[row == name for name in sensors] for row in rows], (len(rows), -1))
-        self._gradients = np.isin(rows, problem.gradient_signals)
-        self._noise = self._sensed[: len(reads)] @ np.sqrt(noise_variances(plant, dt))
-        self._moves = expected_moves(plant, range(len(plant.disturbances)))
-
-    def at(self, point: LocalProblem, samples: float) -> SampledPlant:
-        """The model near `point`, reduced if it is large to one that holds for `samples`."""
-        problem, optimum = self._problem, point.optimum
-        n_x, n_u, n_own = len(optimum.x), len(optimum.u), len(problem.inputs)
-        a, b, c, d = self._loops.sampled(problem.inputs, optimum)
-        to_x, to_rest = np.hsplit(tk.jacobian(optimum, self._exact, "xud"), [n_x])
-        if self._settled:
-            rates_to_x, rates_to_rest = np.hsplit(tk.balance_jacobian(optimum, "xud"), [n_x])
-            to_rest[self._gradients] -= to_x[self._gradients] @ np.linalg.solve(rates_to_x, rates_to_rest)
-            to_x[self._gradients] = 0.0
-        to_x[:, self._levels] = 0.0  # there they stand for the loops that `sampled` has already
-        modelled = ~self._sensed.any(axis=1, keepdims=True)
-        outputs = np.c_[modelled * to_x, modelled * to_rest[:, :n_u], self._sensed]
-        c, d = outputs @ c, outputs @ d
-        d[:, n_own:] += modelled * to_rest[:, n_u:]
-        a, b, c = reduced(a, b * np.r_[problem.span, self._moves], c, samples)
-        b[:, :n_own] /= problem.span
-        d[:, n_own:] *= self._moves
-        values = self._exact(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()
-        return SampledPlant(point, a, b, c, d, values[: len(self._noise)], self._noise, ~modelled.ravel())
-
-
-def _exact_outputs(reads: Sequence[str], problem: ReducedProblem) -> ca.Function:
-    """(x, u, d, p) -> a block's reads, if they are exact, and then its constraints."""
-    plant, symbols = problem.plant, problem.plant.symbols()
-    signals = tk.exact_signals(plant, *symbols)
-    names = [name for row in tk.gradient_signals(plant).values() for name in row]
-    signals |= zip(names, tk.entries(gradient_function(problem.optimum)(*symbols).T), strict=True)
-    constraints = [tk.TRUE + plant.constraints[row].signal for row in problem.rows]
-    for constraint, reading in zip(constraints, problem.readings, strict=True):
-        for name in reading.signals:  # another block's output stands for the constraint itself
-            signals.setdefault(name, signals[constraint])
-    return ca.Function("outputs", symbols, [tk.stacked(signals, [*reads, *constraints])])
 
 
 class Controller:

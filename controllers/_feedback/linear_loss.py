@@ -7,9 +7,12 @@ with κ = 2, plus a quadratic form in the inputs' distance from their optimal va
 import numpy as np
 
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.linear_loop import SampledPlant, closed_loop
+from plantwide.controllers._feedback.linear_loop import closed_loop
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.responses import free_response
+from plantwide.controllers._feedback.surroundings import SampledPlant
+
+_UNBOUNDED = 1e150
 
 
 def linear_losses(
@@ -41,7 +44,7 @@ def linear_losses(
         of_noise = quadratic(tk.convexified(point.H * scale, np.finfo(float).tiny) / scale, u)
         of_noise += np.sqrt(2 / np.pi) * deviations @ prices
     losses = np.array([of_steps, of_noise])
-    return np.where(np.isfinite(losses).all(axis=0), np.abs(losses), np.inf)
+    return np.where((np.abs(losses) < _UNBOUNDED).all(axis=0), np.abs(losses), np.inf)
 
 
 def _errors(
@@ -60,7 +63,11 @@ def _errors(
     outputs = np.concatenate([inputs, constraints], axis=1)
 
     kicks = (controllers[..., : len(plant.noise)] * plant.noise)[..., plant.noise > 0]
-    moved = [plant.B[:, :n_u] @ kicks[:, :n_u], kicks[:, n_u:], np.zeros((count, n_d, kicks.shape[2]))]
+    moved = [
+        plant.B[:, :n_u] @ kicks[:, :n_u],
+        kicks[:, n_u:],
+        np.zeros((count, n_d, kicks.shape[2])),
+    ]
     steps = np.tile(np.eye(size)[:, size - n_d :], (count, 1, 1))
     starts = np.concatenate([steps, np.concatenate(moved, axis=1)], axis=2)
     response = [(k, outputs @ state) for k, state in free_response(transitions, starts, samples)]

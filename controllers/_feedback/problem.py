@@ -105,11 +105,6 @@ class ReducedProblem:
         u[self.own] = tk.stacked(signals, [tk.APPLIED + name for name in self.inputs])
         return x, u, d, p
 
-    def exact_signals(self, x: pw.Expr, u: pw.Expr, d: pw.Expr, p: pw.Expr) -> dict[str, pw.Expr]:
-        """As `toolkit.exact_signals` of `plant`, with the applied inputs of the loops beneath."""
-        signals = tk.exact_signals(self.plant, x, u, d, p)
-        return signals | {tk.APPLIED + mv: x[i] for i, mv in enumerate(self._setpoints.values())}
-
     def reduced(self, gradients: pw.Expr) -> tuple[pw.Expr, pw.Expr]:
         """∇J and G, from the gradients of the cost and of all constraints in all inputs."""
         own = ca.mtimes(gradients, self.input_sensitivity(gradients))

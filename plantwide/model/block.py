@@ -74,7 +74,8 @@ class Loops(Protocol):
         """(A, B, C, D) of z ← A z + B v and y = C z + D v, over one sample near any optimum.
 
         v is the deviations of the block's outputs `mvs` and then of the disturbances. y is those
-        of the plant's states, of `applied.INPUT` and of the sensors. The loops that are already
+        of the plant's states, of `applied.NAME` for its inputs and for `mvs`, and of the sensors.
+        The loops that are already
         tuned are closed, and the actuators' lags and the sensors' dead times are included.
         """
 

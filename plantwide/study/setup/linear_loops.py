@@ -1,7 +1,7 @@
 """The linear process that one block controls, while the other loops are closed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -82,7 +82,6 @@ class LinearLoops:
         """See `Loops`."""
         if (key := tuple(mvs)) not in self._layers:
             self._layers[key] = self._without_observers()._regulatory_layer(mvs)
-        point = replace(point, plant=self._optimum.plant)
         return sampled_plant(point, self._layers[key], self._experiment.lags, self._dt)
 
     def _without_observers(self) -> "LinearLoops":
@@ -96,13 +95,18 @@ class LinearLoops:
                 wanted += kept[index].reads()
         blocks = [kept[index] for index in sorted(kept)]
         held = [index for index, block in enumerate(blocks) if isinstance(block, _Open)]
-        return LinearLoops(Structure(structure.plant, blocks, held), self._optimum, self._experiment)
+        return LinearLoops(
+            Structure(structure.plant, blocks, held), self._optimum, self._experiment
+        )
 
     def _regulatory_layer(self, mvs: Sequence[str]) -> RegulatoryLayer:
         y, w = ca.SX.sym("y", len(self._sources)), ca.SX.sym("w", len(mvs))
         memory, m, after, _ = self._traced(mvs, y, w)
-        order = list(dict.fromkeys([*(APPLIED + name for name in self._inputs), *m]))
-        start, state, next_state = (_flat({n: part[n] for n in order}) for part in (memory, m, after))
+        applied = [APPLIED + name for name in (*self._inputs, *mvs)]
+        order = list(dict.fromkeys([*applied, *m]))
+        start, state, next_state = (
+            _flat({n: part[n] for n in order}) for part in (memory, m, after)
+        )
         unknowns, at = column([state, y, w]), column([start, 0 * y, 0 * w])
         jacobian = numeric(ca.substitute(ca.jacobian(next_state, unknowns), unknowns, at))
         to_memory, to_reads, to_mvs = np.hsplit(jacobian, np.cumsum([state.numel(), y.numel()]))
@@ -110,7 +114,9 @@ class LinearLoops:
         signals = [*sensors, *(name for name in self._sources if name not in sensors)]
         places = np.eye(len(signals))[[signals.index(name) for name in self._sources]]
         truths = [self._sources[name] for name in signals[len(sensors) :]]
-        return RegulatoryLayer(to_memory, to_reads @ places, to_mvs, truths)
+        return RegulatoryLayer(
+            to_memory, to_reads @ places, to_mvs, truths, [order.index(n) for n in applied]
+        )
 
     def _traced(
         self, mvs: Sequence[str], y: Expr, w: Expr

@@ -19,13 +19,15 @@ class RegulatoryLayer(NamedTuple):
     """m ← to_memory m + to_reads y + to_mvs w, in deviations.
 
     The memory m starts with the applied inputs. y is all sensors and then the true signals
-    `truths`, and w is what a supervisory block asks for.
+    `truths`, and w is what a supervisory block asks for. `applied` says where m has what took
+    effect of the inputs and of w.
     """
 
     to_memory: Array
     to_reads: Array
     to_mvs: Array
     truths: Sequence[str]
+    applied: list[int]
 
 
 def sampled_plant(
@@ -45,15 +47,14 @@ def sampled_plant(
     # Each of these has a row for each of its entries, and a column for each entry of (z, v).
     sizes = [len(phi), len(layer.to_memory), len(delay_a), layer.to_mvs.shape[1], n_d]
     x, memory, late, w, d = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    applied = memory[:n_u]
-    inputs = applied.copy()
+    inputs = memory[:n_u].copy()
     inputs[lagging] = x[len(linear.A) :]
     states, exact = np.vsplit(linear.C @ x[: len(linear.A)] + linear.D @ np.r_[inputs, d], [n_x])
     readings = delay_c @ late + delay_d @ exact
     next_memory = layer.to_memory @ memory + layer.to_reads @ readings + layer.to_mvs @ w
     next_x = phi @ x + gamma @ np.r_[next_memory[:n_u], d]
     after = np.r_[next_x, next_memory, delay_a @ late + delay_b @ exact]
-    outputs = np.r_[states, applied, readings[: len(plant.sensors)]]
+    outputs = np.r_[states, memory[layer.applied], readings[: len(plant.sensors)]]
     n = len(after)
     return after[:, :n], after[:, n:], outputs[:, :n], outputs[:, n:]
 
