@@ -67,7 +67,7 @@ class FeedbackOptimizer(pw.Block):
         return True
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        gradient = ModelGradient(self.inventories, setpoints=self.setpoints)
+        gradient = ModelGradient(self.inventories, setpoints=self.setpoints, settled=False)
         search = TuningSearch(self._problem, loops, gradient, self._dt)
         block = self._with_loops(search.tau_cs)
         candidates = block._candidates(search)

@@ -35,7 +35,9 @@ class Requirement:
         """With margins of gain and lag, on a plant whose time constant is so many `samples`."""
         own, lag = damping(plant.A), max(_LAG_MARGIN * samples, 0.5)
         ratio = min(_DAMPING, _SHARE_OF_OWN * own) if own > 0 else _DAMPING
-        return Requirement(plant, ratio, [_amplified(plant), _slowed(plant, lag)])
+        return Requirement(
+            plant, ratio, [plant.amplified(_GAIN_MARGIN), plant.lagged(plant.sensed, lag)]
+        )
 
     @staticmethod
     def least(plant: SampledPlant) -> "Requirement":
@@ -93,20 +95,3 @@ def damping(transition: tk.Array) -> float:
     z = np.linalg.eigvals(transition).astype(complex)
     s = np.log(z[(np.abs(z) > _GONE) & (np.abs(z - 1) > _NEUTRAL)])
     return float(np.min(-s.real / np.abs(s), initial=1.0))
-
-
-def _amplified(plant: SampledPlant) -> SampledPlant:
-    """The plant with more gain to the sensors than the model has."""
-    gains = np.where(plant.sensed, _GAIN_MARGIN, 1.0)[:, None]
-    return plant._replace(C=gains * plant.C, D=gains * plant.D)
-
-
-def _slowed(plant: SampledPlant, lag: float) -> SampledPlant:
-    """The plant with a lag of so many samples on the sensors that the block reads."""
-    rows, share = np.flatnonzero(plant.sensed), 1 / (1 + lag)
-    kept, n = (1 - share) * np.eye(len(rows)), len(plant.A)
-    a = np.block([[plant.A, np.zeros((n, len(rows)))], [share * plant.C[rows], kept]])
-    b = np.r_[plant.B, share * plant.D[rows]]
-    c, d = np.pad(plant.C, ((0, 0), (0, len(rows)))), plant.D.copy()
-    c[rows], d[rows] = a[n:], b[n:]
-    return plant._replace(A=a, B=b, C=c, D=d)

@@ -25,6 +25,7 @@ _SLOWEST, _HORIZON = 30, 300
 _BETWEEN_STEPS = 15, 400  # the least and the most from one disturbance to the next
 
 _LEAST_SAMPLES = 25  # in a time constant, for that purpose
+_PERIODS = 4  # of a large plant's gradients, in the shortest tau
 _MOST_COST = 3.0  # the factor in loss that full robustness at the other design points may cost
 _MOST_REGIONS = 4  # of active constraints, in which the loss is counted
 
@@ -39,11 +40,8 @@ class TuningSearch:
         dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
         self._time = max(tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times)
         # A large plant's gradients are held for some samples, and the loops have to wait for them.
-        self.taus = _ladder(
-            max(2 * slow_samples(problem.on_open_plant, None, dt) - 1, 1) * dt,
-            _SLOWEST * self._time,
-            1.6,
-        )
+        least = max(_PERIODS * slow_samples(problem.on_open_plant, None, dt), 1) * dt
+        self.taus = _ladder(least, _SLOWEST * max(self._time, least), 1.6)
         self.tau_cs = _ladder(dt, 4 * self._time, 2.0)
 
     def separations(self, tau: float) -> list[float]:

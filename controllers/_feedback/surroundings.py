@@ -11,8 +11,11 @@ from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.responses import reduced
+from plantwide.controllers._large_plants import is_large, slow_samples
 from plantwide.controllers._uncertainty import expected_moves, noise_variances
 from plantwide.controllers.gradients import ModelGradient
+
+_PERIODS_LATE = 2  # one to find the steady state, and one for which the gradients are held
 
 
 class SampledPlant(NamedTuple):
@@ -32,11 +35,26 @@ class SampledPlant(NamedTuple):
     noise: tk.Array
     sensed: tk.Array
 
+    def amplified(self, factor: float) -> "SampledPlant":
+        """With more gain to the sensors."""
+        gains = np.where(self.sensed, factor, 1.0)[:, None]
+        return self._replace(C=gains * self.C, D=gains * self.D)
+
+    def lagged(self, rows: tk.Array, samples: float) -> "SampledPlant":
+        """With a first-order lag on the entries of y that `rows` marks."""
+        n, m, share = len(self.A), int(rows.sum()), 1 / (1 + samples)
+        a = np.block([[self.A, np.zeros((n, m))], [share * self.C[rows], (1 - share) * np.eye(m)]])
+        b = np.r_[self.B, share * self.D[rows]]
+        c, d = np.pad(self.C, ((0, 0), (0, m))), self.D.copy()
+        c[rows], d[rows] = a[n:], b[n:]
+        return self._replace(A=a, B=b, C=c, D=d)
+
 
 class Surroundings:
     """From a block's inputs to its `reads`, if the estimates of states and disturbances are exact.
 
     If `settled`, the gradients among them are those at the steady state of the applied inputs.
+    They are so on a large plant in any case, and late by the `period` in which they are computed.
     """
 
     def __init__(
@@ -49,7 +67,9 @@ class Surroundings:
         *,
         settled: bool,
     ) -> None:
-        self._problem, self._loops, self._settled = problem, loops, settled
+        self._problem, self._loops = problem, loops
+        self._late = _PERIODS_LATE * slow_samples(problem.on_open_plant, None, dt)
+        self._settled = settled or is_large(problem.on_open_plant.plant)
         self._levels, self._setpoints = gradient.inventories, gradient.setpoints
         plant = problem.on_open_plant.plant
         self._moves = expected_moves(plant, range(len(plant.disturbances)))
@@ -83,9 +103,10 @@ class Surroundings:
         b[:, :n_own] /= problem.span
         d[:, n_own:] *= self._moves
         values = self._exact(optimum.x, optimum.u, optimum.d, optimum.p).full().ravel()
-        return SampledPlant(
+        plant = SampledPlant(
             point, a, b, c, d, values[: len(self._noise)], self._noise, self._sensed
         )
+        return plant.lagged(self._gradients, self._late) if self._late else plant
 
     def _steady_state(self, optimum: pw.Optimum) -> tk.Array:
         """How (x, u, d) at steady state follows from the columns in `at`."""
