@@ -31,7 +31,7 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
+from plantwide.controllers._feedback.base import LONGEST_MOVE, FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
 from plantwide.controllers._feedback.equation_solver import Estimate, RootSearch
 from plantwide.controllers._feedback.linear_loop import Form
@@ -281,13 +281,8 @@ class PrimalDualSolver(_UpperLayer):
     `held`, `inventories`, `setpoints` and `measured` are as in `primal-dual`.
     """
 
-    rates: dict[str, float] = field(default_factory=dict)
     period: pw.Time | None = field(default=None, metadata={"fixed": True})
     _solver: RootSearch = field(default=UNSET, repr=False, compare=False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_table("rates", self.rates, signed=False)
 
     def slow_samples(self) -> int:
         return 0 if self._solver is UNSET else self._solver.samples
@@ -298,11 +293,6 @@ class PrimalDualSolver(_UpperLayer):
 
     def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         return super().steady_state(point, signals) | self._solver.initial(self._estimate(signals))
-
-    def _with_defaults(self) -> Self:
-        block, problem = super()._with_defaults(), self._problem
-        positions("input", self.rates, problem.inputs, "rates")
-        return block
 
     def tune(self, loops: pw.Loops) -> pw.Block:
         block, problem = super().tune(loops), self._problem
@@ -324,8 +314,13 @@ class PrimalDualSolver(_UpperLayer):
         return self._solver.solve(state, self._estimate(signals), augmented)
 
     def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
-        rates = np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
-        return input_filter(error, self._tau, rates, dt)
+        return input_filter(error, self._tau, self._rates, dt)
+
+    def _longest_step(self) -> pw.Expr:
+        return LONGEST_MOVE * self._problem.span  # the rates are the filter's
+
+    def _default_rates(self, time_constant: float) -> dict[str, float]:
+        return {}  # the solver's target is right however far it is
 
     def _estimate(self, signals: pw.Signals) -> Estimate:
         return Estimate(*self._problem.estimate(signals))

@@ -15,11 +15,12 @@ from plantwide.controllers._feedback.default_tuning import TuningSearch
 from plantwide.controllers._feedback.linear_loop import Form, Tuning
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
-from plantwide.controllers._keys import UNSET
+from plantwide.controllers._keys import UNSET, check_table, positions
 from plantwide.controllers._vectors import shortened
 from plantwide.controllers.gradients import ModelGradient
 
-_LONGEST_MOVE = 0.5  # of an input's span, in one time constant
+LONGEST_MOVE = 0.5  # of an input's span, in one time constant
+_FASTEST = 1.5  # of an input's span, in a time constant of the plant
 _SEPARATION = 4.0  # where the closed loop cannot tell
 
 
@@ -47,6 +48,7 @@ class FeedbackOptimizer(pw.Block):
     tau: pw.Time | None = None
     tau_c: pw.Time | None = None
     separation: pw.Tunable | None = None
+    rates: dict[str, float] = field(default_factory=dict)
     _problem: ReducedProblem = field(default=UNSET, repr=False, compare=False)
     _loops: tuple[ConstraintLoop, ...] = ()
     _dt: float = 0.0
@@ -54,11 +56,13 @@ class FeedbackOptimizer(pw.Block):
     def __post_init__(self) -> None:
         if self.separation is not None and not 1 <= self.separation < np.inf:
             raise pw.InputError(f"separation is {self.separation:g}; give 1 or more")
+        check_table("rates", self.rates, signed=False)
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         keys = self.inputs, self.constraints, self.held, self.inventories, self.measured
         problem = ReducedProblem(optimum, *keys, self.setpoints, dt)
         inputs, constraints = tuple(problem.inputs), tuple(problem.constraints)
+        positions("input", self.rates, inputs, "rates")
         block = replace(self, inputs=inputs, constraints=constraints, _problem=problem, _dt=dt)
         return block._with_defaults()
 
@@ -70,6 +74,8 @@ class FeedbackOptimizer(pw.Block):
         gradient = ModelGradient(self.inventories, setpoints=self.setpoints, settled=False)
         search = TuningSearch(self._problem, loops, gradient, self._dt)
         block = self._with_loops(search.tau_cs)
+        if self.tau is None:
+            block = replace(block, rates=self._default_rates(search.time_constant) | self.rates)
         candidates = block._candidates(search)
         if len(candidates) == 1:
             return block._forms()[0]._with_tuning(candidates[0], search)
@@ -132,7 +138,7 @@ class FeedbackOptimizer(pw.Block):
         """
         problem = self._problem
         valid = ca.logic_and(move.valid, tk.finite(move.newton_step, g))
-        target = u + shortened(move.newton_step, _LONGEST_MOVE * problem.span)
+        target = u + shortened(move.newton_step, self._longest_step())
         change = state["started"] * self._input_change(target - state["z"], dt)
         z = tk.clip(
             ca.if_else(valid, state["z"] + change, state["z"]), problem.lower, problem.upper
@@ -150,6 +156,21 @@ class FeedbackOptimizer(pw.Block):
         after["selected"] = tk.column(outputs[loop.input] == request for loop, request in pairs)
         values = tk.entries(tk.column([outputs, recorded, ca.logic_not(valid)]))
         return after, dict(zip(self.writes(), values, strict=True))
+
+    def _longest_step(self) -> pw.Expr:
+        """How far ahead of each input its integrator may aim: the step keeps its direction."""
+        return ca.fmin(LONGEST_MOVE * self._problem.span, self._tau * ca.DM(self._rates))
+
+    @property
+    def _rates(self) -> tk.Array:
+        return np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
+
+    def _default_rates(self, time_constant: float) -> dict[str, float]:
+        """Far from the optimum the Hessian is another, and quick loops would overshoot."""
+        rates = _FASTEST * self._problem.span / time_constant
+        return {
+            n: float(f"{rate:.3g}") for n, rate in zip(self._problem.inputs, rates, strict=True)
+        }
 
     def _input_change(self, error: pw.Expr, dt: float) -> pw.Expr:
         """Δz = (Δt/τ) × error: integral action, which closes no more than the whole error."""

@@ -38,23 +38,29 @@ class TuningSearch:
     ) -> None:
         self._problem, self._loops, self._gradient, self._dt = problem, loops, gradient, dt
         dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
-        self._time = max(tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times)
+        self.time_constant = max(
+            tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times
+        )
         # A large plant's gradients are held for some samples, and the loops have to wait for them.
         least = max(_PERIODS * slow_samples(problem.on_open_plant, None, dt), 1) * dt
-        self.taus = _ladder(least, _SLOWEST * max(self._time, least), 1.6)
-        self.tau_cs = _ladder(dt, 4 * self._time, 2.0)
+        self.taus = _ladder(least, _SLOWEST * max(self.time_constant, least), 1.6)
+        self.tau_cs = _ladder(dt, 4 * self.time_constant, 2.0)
 
     def separations(self, tau: float) -> list[float]:
         """Those that give the multipliers a time constant anywhere near the plant's."""
-        return _ladder(max(self._time / 10 / tau, 1.0), max(_SLOWEST * self._time / tau, 4), 1.5)
+        return _ladder(
+            max(self.time_constant / 10 / tau, 1.0),
+            max(_SLOWEST * self.time_constant / tau, 4),
+            1.5,
+        )
 
     def best(self, forms: Sequence[Form], tunings: Sequence[Tuning]) -> tuple[int, Tuning] | None:
         """The number of the best form, and its tuning. None if none is robust at the optimum."""
-        problem, dt, samples = self._problem, self._dt, self._time / self._dt
+        problem, dt, samples = self._problem, self._dt, self.time_constant / self._dt
         plants = self._plants(forms[0])
         if not forms[0].settled:
             taus, reads = sorted({tuning.tau for tuning in tunings}), forms[0].block.reads()
-            least = least_tau_when_released(problem, plants, reads, taus, dt, self._time)
+            least = least_tau_when_released(problem, plants, reads, taus, dt, self.time_constant)
             tunings = [tuning for tuning in tunings if tuning.tau >= least]
         controllers, table = [Controller(f.block, problem, dt) for f in forms], np.array(tunings)
         of_steps, of_noise = self._losses(plants, controllers, table)
@@ -93,7 +99,7 @@ class TuningSearch:
 
     def _plants(self, form: Form) -> list[SampledPlant]:
         """The plant at each design point that has a linear model, the nominal one first."""
-        problem, horizon = self._problem, _HORIZON * self._time / self._dt
+        problem, horizon = self._problem, _HORIZON * self.time_constant / self._dt
         gradient = self._gradient.derive(problem.on_open_plant, self._dt)
         assert isinstance(gradient, ModelGradient)
         surroundings = Surroundings(
@@ -114,7 +120,7 @@ class TuningSearch:
             regions.setdefault(np.r_[plant.point.active, plant.point.free].tobytes(), plant)
         total, horizon = (
             np.zeros((2, len(controllers) * len(table))),
-            _HORIZON * self._time / self._dt,
+            _HORIZON * self.time_constant / self._dt,
         )
         for plant in list(regions.values())[:_MOST_REGIONS]:
             each = (c.linearised(plant, table) for c in controllers)

@@ -65,7 +65,7 @@ class Controller:
         self._jacobian = ca.Function("jacobian", [y, memory, tuning], [jacobian])
 
     def linearised(self, plant: SampledPlant, tunings: tk.Array) -> tk.Array:
-        """For each row of `tunings`: from the reads and the memory, to the inputs and the memory."""
+        """For each row of `tunings`: from the reads and memory, to the inputs and memory."""
         y, columns = ca.DM(plant.values), ca.DM(tunings.T)
         memory = self._step(y, self._at_rest(plant.point)(y, columns), columns)
         side_by_side = self._jacobian(y, memory, columns).full()

@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.linear_loop import closed_loop
+from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.responses import free_response
 from plantwide.controllers._feedback.surroundings import SampledPlant
@@ -34,17 +35,24 @@ def linear_losses(
         # them only along the active constraints. Across those, it counts the constraints.
         hessian, gains = problem.preconditioner, point.G[point.active]
         across = _inverse(gains @ np.linalg.solve(hessian, gains.T))
+        along = hessian - gains.T @ across @ gains
         u, g = np.split(to_steps, [n_u], axis=2)
-        of_steps = quadratic(hessian - gains.T @ across @ gains, u) + quadratic(across, g)
+        of_steps = quadratic(along, u) + quadratic(across, g)
         of_steps += np.einsum("t,tcij,i->c", strides, np.abs(g), prices)
 
-        scale = np.outer(problem.span, problem.span)
         u, g = np.split(to_noise, [n_u], axis=2)
         deviations = np.sqrt(np.einsum("t,tcij->ci", strides, g**2))
-        of_noise = quadratic(tk.convexified(point.H * scale, np.finfo(float).tiny) / scale, u)
+        of_noise = quadratic(along + _instant_curvature(problem, point), u) + quadratic(across, g)
         of_noise += np.sqrt(2 / np.pi) * deviations @ prices
     losses = np.array([of_steps, of_noise])
     return np.where((np.abs(losses) < _UNBOUNDED).all(axis=0), np.abs(losses), np.inf)
+
+
+def _instant_curvature(problem: ReducedProblem, point: LocalProblem) -> tk.Array:
+    """The Lagrangian's, made positive, in moves of the inputs that are too quick for the states."""
+    own, scale = len(point.optimum.x) + np.array(problem.own), np.outer(problem.span, problem.span)
+    hessian = tk.lagrangian_hessian(point.optimum)[np.ix_(own, own)] * scale
+    return np.asarray(tk.convexified(hessian, np.finfo(float).tiny) / scale)
 
 
 def _errors(

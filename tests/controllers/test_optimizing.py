@@ -262,6 +262,11 @@ def test_a_design_that_cannot_work_is_explained(plant, method, keys, message):
 
 
 def test_an_override_keeps_its_constraint_far_closer():
-    result = pw.compare("cstr-economou", structures=["primal-dual", "override"], noise=0)
+    slow = {"tau": 15.0, "separation": 4.0}
+    structures = {
+        "primal-dual": structure("primal-dual", **slow),
+        "override": structure("primal-dual", override=["T"], **slow),
+    }
+    result = pw.compare(pw.load_scenario("cstr-economou", structures=structures), noise=0)
     peaks = result.violations.query("constraint == 'T'").set_index("structure")["peak"]
     assert peaks["override"] < 0.2 * peaks["primal-dual"] and np.isfinite(peaks).all()
