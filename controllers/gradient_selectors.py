@@ -33,8 +33,9 @@ class GradientSelectors(FeedbackOptimizer):
     an integrator on the gradient of the cost along it while the other active constraints are kept,
     which is written as `projected.INPUT`.
 
-    `tau` is the integrators' time constant, by default the shortest that is well damped across the
-    disturbances' ranges. The PI loops are `separation` times faster, unless `tau_c` is given.
+    `tau` is the integrators' time constant, and `tau_c` that of the closed PI loops; `separation`
+    gives it as their ratio instead. Those left out are the robust ones of least loss in the
+    linearised closed loop. The table `rates` limits the integrators, as in `primal-dual`.
 
     `inputs` and `constraints` default to all; where two conflict, the earlier constraint wins.
     `held` names the constraints that other loops keep, each with its input, and `inventories` the

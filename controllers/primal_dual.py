@@ -18,7 +18,8 @@ Where we depart from the paper:
 - The augmented form puts max(0, λ + ρ g) for λ in ∇L: the method of multipliers, run as feedback.
 - Problem (5) holds the estimated states fixed. We solve at the steady state that belongs to u*,
   because the former diverges on the paper's reactor.
-- u* − u is at most half an input's range, and under an override the integrators track the input.
+- u* − u is at most half an input's range, or τ times its largest rate.
+- Under an override the integrators track the input.
 """
 
 from abc import abstractmethod
@@ -210,13 +211,14 @@ class PrimalDual(_UpperLayer):
     """Multipliers keep the measured constraints, and I-controllers drive ∇L = ∇J + Gᵀλ to zero.
 
     It needs gradients from a block such as `model-gradient`, and writes `multiplier.CONSTRAINT`.
-    `tau` is the time constant of the gradient loops, by default the shortest that is well damped
-    across the disturbances' ranges. The multipliers are `separation` times slower.
+    `tau` is the time constant of the gradient loops, and the multipliers are `separation` times
+    slower. `augmented` adds a penalty on the constraints. Those left out are the robust ones of
+    least loss in the linearised closed loop. The table `rates` limits the inputs' change per time
+    unit; if `tau` is left out, to 1.5 ranges in the plant's time constant.
 
-    `augmented` adds a penalty on the constraints, by default where L is not convex or barely
-    so. The loops are decoupled through the model's Hessian, unless `decouple = false`.
-    `override` lists critical constraints, or pairs them with inputs in a table: each gets a
-    selector and a PI loop, which is `separation` times faster unless `tau_c` is given.
+    The loops are decoupled through the model's Hessian, unless `decouple = false`. `override`
+    lists critical constraints, or pairs them with inputs in a table: each gets a selector and a
+    PI loop with the closed-loop time constant `tau_c`, or `tau`/`separation` if that is given.
 
     Tables tune single loops by hand: `gains` (∂∇L/∂u by input, with `pairing` naming the input
     whose gradient it controls), `dual_gains` (∂g/∂λ) and `dual_tau` (by constraint).
@@ -271,8 +273,8 @@ class PrimalDualSolver(_UpperLayer):
 
     It needs an estimate from a block such as `ekf`, but no gradients and no pairing, and writes
     `multiplier.CONSTRAINT`. The inputs follow the solution through a filter with the time constant
-    `tau`, by default the shortest that is well damped across the disturbances' ranges. The table
-    `rates` limits their change per time unit. The multipliers are `separation` times slower.
+    `tau`, and the table `rates` limits their change per time unit. The multipliers are `separation`
+    times slower. The defaults come from the closed loop, as in `primal-dual`.
     Until the solver converges the inputs stay where they are, which is counted as `inputs_held`.
     If it does not converge after a mild disturbance, that is an error before the run. With a
     `period`, which a large plant gets as in `ekf`, it takes one cheaper step that often.

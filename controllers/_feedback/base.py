@@ -15,9 +15,9 @@ from plantwide.controllers._feedback.default_tuning import TuningSearch
 from plantwide.controllers._feedback.linear_loop import Form, Tuning
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
+from plantwide.controllers._feedback.surroundings import Beneath
 from plantwide.controllers._keys import UNSET, check_table, positions
 from plantwide.controllers._vectors import shortened
-from plantwide.controllers.gradients import ModelGradient
 
 LONGEST_MOVE = 0.5  # of an input's span, in one time constant
 _FASTEST = 1.5  # of an input's span, in a time constant of the plant
@@ -71,8 +71,8 @@ class FeedbackOptimizer(pw.Block):
         return True
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        gradient = ModelGradient(self.inventories, setpoints=self.setpoints, settled=False)
-        search = TuningSearch(self._problem, loops, gradient, self._dt)
+        beneath = Beneath(self.inventories, self.setpoints)
+        search = TuningSearch(self._problem, loops, beneath, self._dt)
         block = self._with_loops(search.tau_cs)
         if self.tau is None:
             block = replace(block, rates=self._default_rates(search.time_constant) | self.rates)

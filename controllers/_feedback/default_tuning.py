@@ -16,9 +16,8 @@ from plantwide.controllers._feedback.linear_loop import (
 )
 from plantwide.controllers._feedback.linear_loss import linear_losses
 from plantwide.controllers._feedback.problem import ReducedProblem
-from plantwide.controllers._feedback.surroundings import SampledPlant, Surroundings
+from plantwide.controllers._feedback.surroundings import Beneath, SampledPlant, Surroundings
 from plantwide.controllers._large_plants import slow_samples
-from plantwide.controllers.gradients import ModelGradient
 
 # In time constants of the plant:
 _SLOWEST, _HORIZON = 30, 300
@@ -34,9 +33,9 @@ class TuningSearch:
     """The tunings worth trying for one block, and the choice among them."""
 
     def __init__(
-        self, problem: ReducedProblem, loops: pw.Loops, gradient: ModelGradient, dt: float
+        self, problem: ReducedProblem, loops: pw.Loops, beneath: Beneath, dt: float
     ) -> None:
-        self._problem, self._loops, self._gradient, self._dt = problem, loops, gradient, dt
+        self._problem, self._loops, self._beneath, self._dt = problem, loops, beneath, dt
         dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
         self.time_constant = max(
             tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times
@@ -100,10 +99,8 @@ class TuningSearch:
     def _plants(self, form: Form) -> list[SampledPlant]:
         """The plant at each design point that has a linear model, the nominal one first."""
         problem, horizon = self._problem, _HORIZON * self.time_constant / self._dt
-        gradient = self._gradient.derive(problem.on_open_plant, self._dt)
-        assert isinstance(gradient, ModelGradient)
         surroundings = Surroundings(
-            problem, self._loops, gradient, form.block.reads(), self._dt, settled=form.settled
+            problem, self._loops, self._beneath, form.block.reads(), self._dt, settled=form.settled
         )
         plants = [surroundings.at(problem.nominal, horizon)]
         for point in problem.points[1:]:

@@ -38,7 +38,7 @@ def reduced(
     def snapshots(transition: tk.Array, start: tk.Array) -> tk.Array:
         response = free_response(transition, start, samples)
         all_of_them = np.hstack([np.sqrt(stride) * state for stride, state in response])
-        return np.asarray(np.linalg.qr(all_of_them.T, mode="r").T)
+        return np.asarray(np.linalg.qr(all_of_them.T, mode="r")).T
 
     reached = snapshots(stable, b)
     seen = snapshots(stable.T, (c / tk.row_sizes(c @ reached)).T)

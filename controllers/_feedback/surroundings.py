@@ -1,6 +1,6 @@
 """The plant as an optimizing block sees it: linear, sampled, and with the other loops closed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,11 +11,19 @@ from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.responses import reduced
+from plantwide.controllers._feedback.setpoints import on_closed_plant, with_loops
+from plantwide.controllers._keys import gradient_function
 from plantwide.controllers._large_plants import is_large, slow_samples
 from plantwide.controllers._uncertainty import expected_moves, noise_variances
-from plantwide.controllers.gradients import ModelGradient
 
 _PERIODS_LATE = 2  # one to find the steady state, and one for which the gradients are held
+
+
+class Beneath(NamedTuple):
+    """A block's keys that name the loops beneath it."""
+
+    inventories: Mapping[str, str]
+    setpoints: Mapping[str, str]
 
 
 class SampledPlant(NamedTuple):
@@ -61,7 +69,7 @@ class Surroundings:
         self,
         problem: ReducedProblem,
         loops: pw.Loops,
-        gradient: ModelGradient,
+        beneath: Beneath,
         reads: Sequence[str],
         dt: float,
         *,
@@ -70,15 +78,17 @@ class Surroundings:
         self._problem, self._loops = problem, loops
         self._late = _PERIODS_LATE * slow_samples(problem.on_open_plant, None, dt)
         self._settled = settled or is_large(problem.on_open_plant.plant)
-        self._levels, self._setpoints = gradient.inventories, gradient.setpoints
+        self._levels, self._setpoints = beneath
         plant = problem.on_open_plant.plant
         self._moves = expected_moves(plant, range(len(plant.disturbances)))
-        self._exact = _exact_outputs(problem, gradient, reads, dt)
+        self._exact = _exact_outputs(problem, beneath, reads)
         # Sensors and the block's own applied inputs come as they are from `Loops.sampled`.
         rows, sensors = [*reads, *[""] * len(problem.rows)], [s.name for s in plant.sensors]
         passed = [*(tk.APPLIED + name for name in problem.inputs), *sensors]
         self._passed = np.equal.outer(rows, passed)
-        self._sensed, self._gradients = (np.isin(rows, n) for n in (sensors, gradient.writes()))
+        self._sensed, self._gradients = (
+            np.isin(rows, n) for n in (sensors, problem.gradient_signals)
+        )
         self._noise = np.equal.outer(list(reads), sensors) @ np.sqrt(noise_variances(plant, dt))
 
     def at(self, point: LocalProblem, samples: float) -> SampledPlant:
@@ -120,18 +130,19 @@ class Surroundings:
         given = np.c_[now[:, :n_w], led, np.zeros((len(free), len(plant.sensors))), now[:, n_w:]]
         d = np.eye(given.shape[1])[given.shape[1] - n_d :]
         to_d = model.disturbance_gains([v.name for v in plant.states + plant.inputs])
-        return np.r_[model.sensitivity @ given + to_d @ d, d]
+        return np.vstack([model.sensitivity @ given + to_d @ d, d])
 
 
-def _exact_outputs(
-    problem: ReducedProblem, gradient: ModelGradient, reads: Sequence[str], dt: float
-) -> ca.Function:
+def _exact_outputs(problem: ReducedProblem, beneath: Beneath, reads: Sequence[str]) -> ca.Function:
     """(x, u, d, p) -> a block's reads, if they are exact, and then its constraints."""
     plant = problem.on_open_plant.plant
     signals = tk.exact_signals(plant, *(symbols := plant.symbols()))
-    signals |= {tk.APPLIED + tk.SETPOINT + name: signals[name] for name in gradient.setpoints}
-    found = gradient.slow_step(gradient.initial(signals), signals, dt)["gradients"]
-    signals |= zip(gradient.writes(), tk.entries(found), strict=False)
+    signals |= {tk.APPLIED + tk.SETPOINT + name: signals[name] for name in beneath.setpoints}
+    (closed,) = with_loops([problem.on_open_plant], beneath.setpoints)
+    x, u = on_closed_plant(plant, beneath.setpoints, *symbols)
+    gradients = gradient_function(closed, beneath.inventories)(x, u, *symbols[2:])
+    names = [name for row in tk.gradient_signals(closed.plant).values() for name in row]
+    signals |= zip(names, tk.entries(gradients.T), strict=True)
     constraints = [tk.TRUE + plant.constraints[row].signal for row in problem.rows]
     for constraint, reading in zip(constraints, problem.readings, strict=True):
         for name in reading.signals:  # another block's output stands for the constraint itself
