@@ -25,6 +25,7 @@ _BETWEEN_STEPS = 15, 400  # the least and the most from one disturbance to the n
 
 _LEAST_SAMPLES = 25  # in a time constant, for that purpose
 _PERIODS = 4  # of a large plant's gradients, in the shortest tau
+_LEAST_SEPARATION = 3.0  # with less, multipliers overshoot when a constraint becomes active
 _MOST_COST = 3.0  # the factor in loss that full robustness at the other design points may cost
 _MOST_REGIONS = 4  # of active constraints, in which the loss is counted
 
@@ -41,6 +42,9 @@ class TuningSearch:
             tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times
         )
         # A large plant's gradients are held for some samples, and the loops have to wait for them.
+        self._between_steps = np.multiply(
+            _BETWEEN_STEPS, max(self.time_constant / dt, _LEAST_SAMPLES)
+        )
         least = max(_PERIODS * slow_samples(problem.on_open_plant, None, dt), 1) * dt
         self.taus = _ladder(least, _SLOWEST * max(self.time_constant, least), 1.6)
         self.tau_cs = _ladder(dt, 4 * self.time_constant, 2.0)
@@ -48,7 +52,7 @@ class TuningSearch:
     def separations(self, tau: float) -> list[float]:
         """Those that give the multipliers a time constant anywhere near the plant's."""
         return _ladder(
-            max(self.time_constant / 10 / tau, 1.0),
+            max(self.time_constant / 10 / tau, _LEAST_SEPARATION),
             max(_SLOWEST * self.time_constant / tau, 4),
             1.5,
         )
@@ -75,9 +79,7 @@ class TuningSearch:
             ranked = (int(i) for i in np.argsort(losses, kind="stable") if losses[i] < most)
             return next((i for i in ranked if all(meets(i, each) for each in required)), None)
 
-        often, seldom = (
-            of_steps + max(n * samples, n * _LEAST_SAMPLES) * of_noise for n in _BETWEEN_STEPS
-        )
+        often, seldom = (of_steps + between * of_noise for between in self._between_steps)
         typical, required = np.sqrt(often) * np.sqrt(seldom), [Requirement.full(plants[0], samples)]
         if (first := least_of(typical, required)) is None:
             return None
@@ -111,7 +113,8 @@ class TuningSearch:
     def _losses(
         self, plants: Sequence[SampledPlant], controllers: Sequence[Controller], table: tk.Array
     ) -> tk.Array:
-        """Shape (2, controllers × tunings): `linear_losses`, summed over the regions."""
+        """Shape (2, controllers × tunings): `linear_losses`, summed so that each region counts alike."""
+        typical = np.sqrt(np.prod(self._between_steps))
         regions: dict[bytes, SampledPlant] = {}
         for plant in plants:
             regions.setdefault(np.r_[plant.point.active, plant.point.free].tobytes(), plant)
@@ -123,7 +126,7 @@ class TuningSearch:
             each = (c.linearised(plant, table) for c in controllers)
             losses = np.hstack([linear_losses(self._problem, plant, k, horizon) for k in each])
             if np.isfinite(total + losses).any():
-                total += losses
+                total += losses / (min(losses[0] + typical * losses[1]) or 1.0)
         return total + np.finfo(float).tiny
 
 
