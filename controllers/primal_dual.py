@@ -34,8 +34,9 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import LONGEST_MOVE, FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
+from plantwide.controllers._feedback.default_tuning import TimeScales
 from plantwide.controllers._feedback.equation_solver import Estimate, RootSearch
-from plantwide.controllers._feedback.linear_loop import Form
+from plantwide.controllers._feedback.linear_loop import Form, Tuning
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
@@ -296,9 +297,8 @@ class PrimalDualSolver(_UpperLayer):
     def steady_state(self, point: LocalProblem, signals: pw.Signals) -> dict[str, pw.Expr]:
         return super().steady_state(point, signals) | self._solver.initial(self._estimate(signals))
 
-    def tune(self, loops: pw.Loops) -> pw.Block:
-        block, problem = super().tune(loops), self._problem
-        assert isinstance(block, PrimalDualSolver)
+    def _with_tuning(self, tuning: Tuning, times: TimeScales) -> Self:
+        block, problem = super()._with_tuning(tuning, times), self._problem
         convex = block.augmented or problem.convex
         solver = root_search(problem, block._penalties, convex, self.period)
         solver.check_converges()

@@ -11,7 +11,7 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.constraint_loops import ConstraintLoop, constraint_loop
-from plantwide.controllers._feedback.default_tuning import TuningSearch
+from plantwide.controllers._feedback.default_tuning import TimeScales, TuningSearch
 from plantwide.controllers._feedback.linear_loop import Form, Tuning
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
@@ -52,6 +52,7 @@ class FeedbackOptimizer(pw.Block):
     _problem: ReducedProblem = field(default=UNSET, repr=False, compare=False)
     _loops: tuple[ConstraintLoop, ...] = ()
     _dt: float = 0.0
+    _as_given: "FeedbackOptimizer | None" = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.separation is not None and not 1 <= self.separation < np.inf:
@@ -64,32 +65,37 @@ class FeedbackOptimizer(pw.Block):
         inputs, constraints = tuple(problem.inputs), tuple(problem.constraints)
         positions("input", self.rates, inputs, "rates")
         block = replace(self, inputs=inputs, constraints=constraints, _problem=problem, _dt=dt)
-        return block._with_defaults()
+        block = block._with_defaults()
+        if self.tau is None:
+            return block
+        # With tau it can run as it is, though `tune` may yet find better for what is left out.
+        separation, times = self.separation or _SEPARATION, TimeScales(problem, dt)
+        tuning = Tuning(self.tau, separation, self.tau_c or self.tau / separation)
+        return replace(block._with_tuning(tuning, times), _as_given=block)
 
     def needs_tuning(self) -> bool:
         # Even with all keys given, waiting keeps this loop open while those before it are tuned.
         return True
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        beneath = Beneath(self.inventories, self.setpoints)
-        search = TuningSearch(self._problem, loops, beneath, self._dt)
-        block = self._with_loops(search.tau_cs)
-        if self.tau is None:
-            block = replace(block, rates=self._default_rates(search.time_constant) | self.rates)
-        candidates = block._candidates(search)
-        if len(candidates) == 1:
-            return block._forms()[0]._with_tuning(candidates[0], search)
-        forms = block._forms()
+        block, times = self._as_given or self, TimeScales(self._problem, self._dt)
+        if len(candidates := block._candidates(times)) == 1:
+            return self
+        if block.tau is None:
+            block = replace(block, rates=self._default_rates(times.time_constant) | self.rates)
+        block = (
+            replace(block, _loops=self._loops) if self._loops else block._with_loops(times.tau_cs)
+        )
+        forms, beneath = block._forms(), Beneath(self.inventories, self.setpoints)
+        search = TuningSearch(self._problem, loops, beneath, times)
         if found := search.best([form._linearised() for form in forms], candidates):
-            return forms[found[0]]._with_tuning(found[1], search)
+            return forms[found[0]]._with_tuning(found[1], times)
         if self.tau is None:
             raise pw.InputError(
                 "no tau gives a well-damped loop at the optimum; list the loops that stabilise "
                 "the plant before this block, choose another pairing, or give tau"
             )
-        separation = self.separation or _SEPARATION
-        tuning = Tuning(self.tau, separation, self.tau_c or self.tau / separation)
-        return forms[0]._with_tuning(tuning, search)
+        return self
 
     def reads(self) -> Sequence[str]:
         problem = self._problem
@@ -209,17 +215,17 @@ class FeedbackOptimizer(pw.Block):
         """A block that acts as this one does near an optimum."""
         return Form(self, settled=False)
 
-    def _candidates(self, search: TuningSearch) -> list[Tuning]:
+    def _candidates(self, times: TimeScales) -> list[Tuning]:
         """All tunings that the keys leave open."""
         candidates = []
-        for tau in [self.tau] if self.tau else search.taus:
+        for tau in [self.tau] if self.tau else times.taus:
             separations = [self.separation or _SEPARATION]
             if self._separates_multipliers() and not self.separation:
-                separations = search.separations(tau)
+                separations = times.separations(tau)
             for separation in separations:
                 tau_cs = [self.tau_c or tau / separation]
-                if self._loops and not (self.tau_c or self.separation):
-                    tau_cs = search.tau_cs
+                if self._pairs() and not (self.tau_c or self.separation):
+                    tau_cs = times.tau_cs
                 candidates += [Tuning(tau, separation, tau_c) for tau_c in tau_cs]
         return candidates
 
@@ -228,8 +234,9 @@ class FeedbackOptimizer(pw.Block):
         loops = tuple(constraint_loop(self._problem, *pair, tau_cs, self._dt) for pair in pairs)
         return replace(self, _loops=loops)
 
-    def _with_tuning(self, tuning: Tuning, search: TuningSearch) -> Self:
+    def _with_tuning(self, tuning: Tuning, times: TimeScales) -> Self:
         tau, separation, tau_c = tuning
-        block = self if tau_c in search.tau_cs else self._with_loops([tau_c, *search.tau_cs])
+        tabled = self._loops and tau_c in self._loops[0].tunings
+        block = self if tabled else self._with_loops([tau_c, *times.tau_cs])
         used = separation if self._separates_multipliers() else self.separation
-        return replace(block, tau=tau, separation=used, tau_c=tau_c if self._loops else None)
+        return replace(block, tau=tau, separation=used, tau_c=tau_c if block._loops else None)

@@ -56,13 +56,14 @@ def least_tau_when_released(
     reads: Sequence[str],
     taus: Sequence[float],
     dt: float,
-    time_constant: float,
+    samples: float,
 ) -> float:
     """The least of `taus` with which the gradient loops do not run away between two regions.
 
     In a transient, an input can leave its limit, and a constraint that is not always active can
     be let go. No design point shows that. The gradient at a state that has not settled may then
     point away from the optimum, and the loops must be slow enough for the plant to catch up.
+    Its time constant is so many `samples`.
     """
     kept = np.all([plant.point.active for plant in plants], axis=0)
     pinned = ~np.any([plant.point.free for plant in plants], axis=0)
@@ -82,7 +83,7 @@ def least_tau_when_released(
         while len(taus) > 1:
             controller = to_u - dt / taus[0] * inverse @ to_gradient
             radius = np.abs(np.linalg.eigvals(closed_loop(plant, controller[None])[0])).max()
-            if np.log(radius) * time_constant / dt < _MOST_GROWTH:
+            if np.log(radius) * samples < _MOST_GROWTH:
                 break
             taus = taus[1:]
     return taus[0]

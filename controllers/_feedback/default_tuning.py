@@ -30,40 +30,40 @@ _MOST_COST = 3.0  # the factor in loss that full robustness at the other design 
 _MOST_REGIONS = 4  # of active constraints, in which the loss is counted
 
 
-class TuningSearch:
-    """The tunings worth trying for one block, and the choice among them."""
+class TimeScales:
+    """The plant's `time_constant`, and the values of `tau` and `tau_c` that are worth trying."""
 
-    def __init__(
-        self, problem: ReducedProblem, loops: pw.Loops, beneath: Beneath, dt: float
-    ) -> None:
-        self._problem, self._loops, self._beneath, self._dt = problem, loops, beneath, dt
+    def __init__(self, problem: ReducedProblem, dt: float) -> None:
         dead_times = (problem.dead_time(i, dt) for i in range(len(problem.rows)))
-        self.time_constant = max(
-            tk.linear_model(problem.on_open_plant).time_constant, 2 * dt, *dead_times
-        )
-        # A large plant's gradients are held for some samples, and the loops have to wait for them.
-        self._between_steps = np.multiply(
-            _BETWEEN_STEPS, max(self.time_constant / dt, _LEAST_SAMPLES)
-        )
+        own = tk.linear_model(problem.on_open_plant).time_constant
+        self.dt, self.time_constant = dt, max(own, 2 * dt, *dead_times)
         least = max(_PERIODS * slow_samples(problem.on_open_plant, None, dt), 1) * dt
         self.taus = _ladder(least, _SLOWEST * max(self.time_constant, least), 1.6)
         self.tau_cs = _ladder(dt, 4 * self.time_constant, 2.0)
 
     def separations(self, tau: float) -> list[float]:
         """Those that give the multipliers a time constant anywhere near the plant's."""
-        return _ladder(
-            max(self.time_constant / 10 / tau, _LEAST_SEPARATION),
-            max(_SLOWEST * self.time_constant / tau, 4),
-            1.5,
-        )
+        ratio = self.time_constant / tau
+        return _ladder(max(ratio / 10, _LEAST_SEPARATION), max(_SLOWEST * ratio, 10), 1.5)
+
+
+class TuningSearch:
+    """The choice among one block's tunings."""
+
+    def __init__(
+        self, problem: ReducedProblem, loops: pw.Loops, beneath: Beneath, times: TimeScales
+    ) -> None:
+        self._problem, self._loops, self._beneath, self._dt = problem, loops, beneath, times.dt
+        self._samples = times.time_constant / times.dt
+        self._between_steps = np.multiply(_BETWEEN_STEPS, max(self._samples, _LEAST_SAMPLES))
 
     def best(self, forms: Sequence[Form], tunings: Sequence[Tuning]) -> tuple[int, Tuning] | None:
         """The number of the best form, and its tuning. None if none is robust at the optimum."""
-        problem, dt, samples = self._problem, self._dt, self.time_constant / self._dt
+        problem, dt, samples = self._problem, self._dt, self._samples
         plants = self._plants(forms[0])
         if not forms[0].settled:
             taus, reads = sorted({tuning.tau for tuning in tunings}), forms[0].block.reads()
-            least = least_tau_when_released(problem, plants, reads, taus, dt, self.time_constant)
+            least = least_tau_when_released(problem, plants, reads, taus, dt, samples)
             tunings = [tuning for tuning in tunings if tuning.tau >= least]
         controllers, table = [Controller(f.block, problem, dt) for f in forms], np.array(tunings)
         of_steps, of_noise = self._losses(plants, controllers, table)
@@ -100,7 +100,7 @@ class TuningSearch:
 
     def _plants(self, form: Form) -> list[SampledPlant]:
         """The plant at each design point that has a linear model, the nominal one first."""
-        problem, horizon = self._problem, _HORIZON * self.time_constant / self._dt
+        problem, horizon = self._problem, _HORIZON * self._samples
         surroundings = Surroundings(
             problem, self._loops, self._beneath, form.block.reads(), self._dt, settled=form.settled
         )
@@ -113,14 +113,14 @@ class TuningSearch:
     def _losses(
         self, plants: Sequence[SampledPlant], controllers: Sequence[Controller], table: tk.Array
     ) -> tk.Array:
-        """Shape (2, controllers × tunings): `linear_losses`, summed so that each region counts alike."""
+        """Shape (2, controllers × tunings): `linear_losses`, with each region counting alike."""
         typical = np.sqrt(np.prod(self._between_steps))
         regions: dict[bytes, SampledPlant] = {}
         for plant in plants:
             regions.setdefault(np.r_[plant.point.active, plant.point.free].tobytes(), plant)
         total, horizon = (
             np.zeros((2, len(controllers) * len(table))),
-            _HORIZON * self.time_constant / self._dt,
+            _HORIZON * self._samples,
         )
         for plant in list(regions.values())[:_MOST_REGIONS]:
             each = (c.linearised(plant, table) for c in controllers)
