@@ -30,9 +30,9 @@ class EconomicMPC(OnEstimate):
     their steady optimum by `damping` times the least weight with which no cycling pays, so 1 is
     the edge of that, and much more gives `hybrid-rto`.
 
-    By default the period is a quarter of the plant's time constant, but 5 to 20 samples, and less
-    if the plant is unstable; the horizon is four time constants. It can hold a level or an
-    unstable plant by itself. A loop in `setpoints` is given the reading that the plan expects.
+    By default the period is that of `hybrid-rto`, or less if the plant is unstable; the horizon is
+    four time constants. It can hold a level or an unstable plant by itself. A loop in `setpoints`
+    is given the reading that the plan expects.
 
     `inputs`, `setpoints`, `held`, `offset_free`, `offset_time`, `solver` and the counts are as
     for `hybrid-rto`.
@@ -52,7 +52,7 @@ class EconomicMPC(OnEstimate):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
         model = self._model_at(optimum, dt)
-        usual = model.samples(model.time_constant / 4, 5, 20)
+        usual = model.usual_period
         alone = model.linear.growth * usual > _GROWTH and not model.dof.controlled
         period = self.period or (model.samples(_GROWTH / model.linear.growth) if alone else usual)
         shortest = self.intervals * period

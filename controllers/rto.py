@@ -19,9 +19,10 @@ class HybridRTO(OnEstimate):
     """Solves the steady-state problem at an estimator's disturbances, at any time.
 
     It needs a block such as `ekf`, and solves once a `period`: by default a quarter of the plant's
-    time constant, but 5 to 20 samples. With `offset_free`, the default if there are constraints,
-    what the model misses is filtered with the time constant `offset_time` and added to it, so
-    that measured constraints are met at steady state even if the model is wrong.
+    time constant, but 5 to 20 samples, and at least a hundredth of it. With `offset_free`, the
+    default if there are constraints, what the model misses is filtered with the time constant
+    `offset_time` and added to it, so that measured constraints are met at steady state even if
+    the model is wrong.
 
     It drives `inputs`, by default all that have no loop. `setpoints` and `held` name the loops
     beneath it, each as SENSOR = "INPUT": it writes `setpoint.SENSOR` for the first kind, and takes
@@ -36,7 +37,7 @@ class HybridRTO(OnEstimate):
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
         model = self._model_at(optimum, dt)
         model.check_settles()
-        period = self.period or model.samples(model.time_constant / 4, 5, 20)
+        period = self.period or model.usual_period
         return self._completed(model, period=period)
 
     def _act(self, call: Call) -> None:

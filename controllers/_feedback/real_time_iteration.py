@@ -40,7 +40,7 @@ class RealTimeIteration(RootSearch):
     def initial(self, estimate: Estimate) -> dict[str, pw.Expr]:
         """The `target` and its steady state, with the last G and du/d(own inputs)."""
         nominal, target = self._problem.nominal, estimate.u[self._problem.own]
-        found = {"G": ca.DM(nominal.G), "du": ca.DM(nominal.input_sensitivity)}
+        found = {"G": ca.vec(ca.DM(nominal.G)), "du": ca.vec(ca.DM(nominal.input_sensitivity))}
         return {"x": estimate.x, "target": target, "misses": 0.0, **found}
 
     def iterate(self, state: pw.State, estimate: Estimate, multipliers: pw.Expr) -> pw.State:
@@ -48,7 +48,7 @@ class RealTimeIteration(RootSearch):
         problem, (_, applied, d, p) = self._problem, estimate
         x, target = state["x"], state["target"]
         away = target - applied[problem.own]
-        u = applied + ca.mtimes(state["du"], away)
+        u = applied + ca.mtimes(self._matrix(state["du"]), away)
         cost_gradient, gains, hessian, moves, du = self._linearised(x, u, d, p)
         ahead = multipliers + self._penalties * ca.mtimes(gains, away)
         step = self._step(target, lambda _: hessian, cost_gradient, gains, ahead)
@@ -58,7 +58,8 @@ class RealTimeIteration(RootSearch):
         share, sound = 1 / ca.fmax(length, 1), tk.finite(of_states, gains)
         misses = ca.if_else(ca.logic_and(sound, length <= 1), 0.0, state["misses"] + 1)
         x = within_bounds(problem.plant, x + share * of_states)
-        after = {"x": x, "target": target + share * step, "G": gains, "du": du, "misses": misses}
+        after = {"x": x, "target": target + share * step, "misses": misses}
+        after |= {"G": ca.vec(gains), "du": ca.vec(du)}
         go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
         fresh["misses"] = 1.0
         return {key: ca.if_else(go_on, value, fresh[key]) for key, value in after.items()}
@@ -69,7 +70,7 @@ class RealTimeIteration(RootSearch):
         """The move to the last target, which is valid if its step was not cut short, and G."""
         own = {key: state[key] for key in self.initial(estimate)}
         move = own["target"] - estimate.u[self._problem.own]
-        return Move(move, own["misses"] == 0, own), own["G"]
+        return Move(move, own["misses"] == 0, own), self._matrix(own["G"])
 
     def _search(self, state: pw.State, estimate: Estimate) -> tuple[pw.State, pw.Expr]:
         after = self.iterate(state, estimate, self._multipliers(state, estimate))
@@ -79,8 +80,14 @@ class RealTimeIteration(RootSearch):
         """λ + ρ g, if the plant were at the steady state of the applied inputs."""
         problem, (_, applied, d, p) = self._problem, estimate
         away = state["target"] - applied[problem.own]
-        g = self._g(state["x"], applied + ca.mtimes(state["du"], away), d, p)
-        return problem.nominal.multipliers + self._penalties * (g - ca.mtimes(state["G"], away))
+        du, gains = self._matrix(state["du"]), self._matrix(state["G"])
+        g = self._g(state["x"], applied + ca.mtimes(du, away), d, p) - ca.mtimes(gains, away)
+        return problem.nominal.multipliers + self._penalties * g
+
+    def _matrix(self, entries: pw.Expr) -> pw.Expr:
+        """A part of the state, with a column for each of the block's inputs."""
+        columns = len(self._problem.own)
+        return ca.reshape(entries, entries.numel() // columns, columns)
 
 
 def root_search(

@@ -74,6 +74,11 @@ class RTOModel:
         """`time` as a whole number of samples."""
         return float(np.clip(round(time / self.dt), least, most) * self.dt)
 
+    @property
+    def usual_period(self) -> float:
+        """A quarter of the time constant, but 5 to 20 samples, and at least a hundredth of it."""
+        return self.samples(self.time_constant / 4, 5, max(20, self.time_constant / 100 // self.dt))
+
     def check_settles(self) -> None:
         """Refuse a plant that does not settle at constant decision variables, if that shows."""
         _ = self.reduced  # raises if there is no steady state

@@ -8,6 +8,7 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.controllers._large_plants import slow_samples
 from plantwide.controllers._rto.model import Rows, RTOModel
 from plantwide.controllers._rto.steady_problem import Modifiers
 
@@ -22,12 +23,14 @@ class Residuals(pw.Block):
     offset_time: pw.Time
     _model: RTOModel = field(repr=False, compare=False)
     _readings: Sequence[tk.Reading] = field(repr=False, compare=False)
+    _samples: int
 
     @staticmethod
     def of(model: RTOModel, offset_time: float) -> "Residuals":
         """Those of the balances, of the constraints and of the controlled sensors."""
         readings = [tk.reading(model.optimum, c.name) for c in model.plant.constraints]
-        return Residuals(offset_time, model, readings)
+        samples = slow_samples(model.optimum, None, model.dt)
+        return Residuals(offset_time, model, readings, samples)
 
     def reads(self) -> Sequence[str]:
         estimate = tk.estimate_signals(self._model.plant).all
@@ -42,6 +45,13 @@ class Residuals(pw.Block):
         return {"x": x, "missed": ca.SX.zeros(len(self.writes()))}
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
+        after = state if self._samples else self.slow_step(state, signals, dt)
+        return after, dict(zip(self.writes(), tk.entries(after["missed"]), strict=True))
+
+    def slow_samples(self) -> int:
+        return self._samples
+
+    def slow_step(self, state: pw.State, signals: pw.Signals, dt: float) -> pw.State:
         model, n = self._model, self._model.plant.n_differential
         x, u, d, p = (tk.stacked(signals, names) for names in tk.estimate_signals(model.plant))
         rates = tk.column([(x - state["x"])[:n, :] / dt, ca.SX.zeros(x.numel() - n)])
@@ -51,7 +61,7 @@ class Residuals(pw.Block):
         now = tk.column([rates - at.balances, g - at.constraints, sensors - at.sensors])
         missed = state["missed"] + dt / (self.offset_time + dt) * (now - state["missed"])
         missed = ca.if_else(tk.finite(missed), missed, state["missed"])
-        return {"x": x, "missed": missed}, dict(zip(self.writes(), tk.entries(missed), strict=True))
+        return {"x": x, "missed": missed}
 
     def modifiers(self, signals: pw.Signals) -> Modifiers:
         """The outputs, as the supervisory block has read them."""
