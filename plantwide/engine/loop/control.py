@@ -166,11 +166,20 @@ class Control:
 
     def _add_slow_step(self, state: Signals, changed: Signals, samples: int) -> Signals:
         """Give it a stage of its own, which structures with the same block compile only once."""
-        due = self._timeline.is_sample & (self._timeline.sample_number % samples == 0)
-        self._program.assign(
-            [(state[name], value) for name, value in changed.items()], due, shared=True
-        )
+        program, is_sample = self._program, self._timeline.is_sample
+        updates = [(state[name], value) for name, value in changed.items()]
         self._slow_results += changed.values()
+        if samples == 1:
+            program.assign(updates, is_sample, shared=True)
+            return state
+        # A count, unlike a column, keeps its beat when a stretch of the table is replayed.
+        wait, due = (program.slot(f"slow.{len(program.stages)}.{n}") for n in ("wait", "due"))
+        program.assign(
+            [(due, wait <= 0), (wait, ca.if_else(wait <= 0, samples, wait) - 1)], is_sample
+        )
+        with program.loop(due, rounds=1 / samples):
+            program.assign(updates, shared=True)
+            program.assign([(due, 0)])
         return state
 
     def _readings(self, truth: Signals) -> Signals:
