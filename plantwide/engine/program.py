@@ -148,6 +148,7 @@ class Program:
         self._columns: dict[tuple[Role, Column | ComputedColumn], int] = {}
         self._column_symbols: list[Expr] = []
         self._slot_of: dict[int, int] = {}
+        self._stacked: list[Expr] = []
 
     def slot(self, name: str, default: float = 0.0) -> Expr:
         """The slot of this name. It starts each run at `default`, unless given another value."""
@@ -301,8 +302,11 @@ class Program:
 
     def function(self, *values: Expr) -> ca.Function:
         """`values` as a function of (slots, row)."""
-        arguments = [column(self._slots), column(self._column_symbols)]
-        return ca.Function("stage", arguments, [ca.densify(value) for value in values])
+        symbols = self._slots, self._column_symbols
+        # Stacking an optimizer's many slots anew for each stage would take most of the compiling.
+        if [stack.numel() for stack in self._stacked] != list(map(len, symbols)):
+            self._stacked = list(map(column, symbols))
+        return ca.Function("stage", self._stacked, [ca.densify(value) for value in values])
 
     def arguments(self, values: Expr) -> tuple[list[int], list[int], Expr]:
         """The slots and the columns that `values` depend on, and all their symbols in one column.

@@ -16,7 +16,7 @@ _PER_RANKED_RUN = 20  # so that a quick look, with few runs, is quick
 _THOROUGH = 8
 _FINAL_SHARE = 0.25  # of the search's runs: what the finalists get besides
 _LANES = 8
-_MOST_PERIODS = 4
+_MOST_PERIODS, _QUICK_TO_COMPILE = 4, 45  # states
 
 
 def work(scenario: Scenario) -> float:
@@ -48,7 +48,9 @@ class Budget(NamedTuple):
         each = min(max(int(total // (96 if drawn else 256)), 1), 8 if drawn else 4)
         population = _LANES * min(max(int(total / each // 128), 1), 4)
         generations = int(total / each // population) - 1
-        periods = min(int(math.log2(total / _FEWEST)), _MOST_PERIODS)
+        # Each period takes a kernel, which on a large plant costs more than the runs.
+        affordable = _MOST_PERIODS * _QUICK_TO_COMPILE // max(len(scenario.plant.states), 1)
+        periods = min(int(math.log2(total / _FEWEST)), _MOST_PERIODS, affordable)
         final_runs = int(_FINAL_SHARE * total / _LANES)
         return cls(runs, Effort(generations, population, _LANES, periods), each, final_runs)
 
