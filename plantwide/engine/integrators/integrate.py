@@ -56,7 +56,9 @@ class Integrator:
         s, pending = program.slot("tick_done"), program.slot("tick_pending")
         budget = program.slot(BUDGET, _SPARE_STEPS)
         tolerance = program.slot(TOLERANCE, self.tolerance)
-        weights = error_weights(dynamics, tolerance, isinstance(method, Rosenbrock))
+        # Single steps bound the error of the whole run, so there the states' mean square will do.
+        allowed = tolerance * (1.0 if dynamics.opening is None else len(dynamics.size) ** 0.5)
+        weights = error_weights(dynamics, allowed, isinstance(method, Rosenbrock))
         program.assign([(s, 0), (pending, totals.alive), (budget, budget + _STEPS_PER_TICK)])
         if dynamics.opening is not None:
             add_single_step(dynamics, dynamics.opening, weights, tolerance, pending)

@@ -45,7 +45,7 @@ def add_single_step(
     error = (middle.rates[others, :] - k1) * weights[others, :]
     # The totals are taken at one point, which misses a twelfth of the square of a state's move.
     curved = [*_curved(dynamics, lags), *_curved(dynamics, others)]
-    moved = ca.sumsqr((middle.rates * weights)[curved, :]) * (tolerance * (9 / 12))
+    moved = ca.sumsqr((middle.rates * weights)[curved, :]) * (tolerance * (x.numel() * 9 / 12))
     fastest = largest(ca.fabs(column(poles.values())), 0)
     accurate = ca.logic_and(
         (ca.sumsqr(error) + moved) * (h * (1 / 3)) ** 2 <= 1, h * fastest <= FASTEST
