@@ -20,7 +20,7 @@ from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
 from plantwide.engine.compiler.elimination import Elimination
-from plantwide.engine.compiler.emit import copy, counted_loop, new_function, plain_store
+from plantwide.engine.compiler.emit import copy, counted_loop, new_function
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes, broadcast
 from plantwide.engine.compiler.routine import Routine
 from plantwide.engine.compiler.tape import LEAVES, Pace, Tape
@@ -247,7 +247,9 @@ class _Writer:
         if index not in known:
             builder, (operation, arguments, detail) = frame.builder, plan.tape.nodes[index]
             if operation == "const":
-                known[index] = Lanes(builder, ir.Constant(self._vector, detail))
+                constant = Lanes(builder, ir.Constant(self._vector, detail))
+                # A zero that LLVM can see makes two instructions of a maximum.
+                known[index] = constant if detail else constant.opaque()
             elif operation == "slot":
                 known[index] = self._slot(frame, int(detail))
             elif operation == "column":
@@ -272,9 +274,9 @@ class _Writer:
 
     def _store(self, frame: _Frame, base: Any, places: Sequence[int], values: list[Lanes]) -> None:
         for place, value in zip(places, values, strict=True):
-            plain_store(
-                frame.builder, value.number().value, frame.builder.gep(base, [INT64(place)])
-            )
+            # LLVM would make a masked store of a selection, which is very slow in AMD's AVX2.
+            address = frame.builder.gep(base, [INT64(place)])
+            frame.builder.store(value.number().opaque().value, address)
 
     def _reserve(self, count: int) -> range:
         self._n_scratch += count

@@ -17,6 +17,7 @@ from plantwide.model.inlining.expressions import inlined
 from plantwide.model.inlining.inline import callees
 
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
+_UNCACHED = 8000  # operations of a stage whose code streams from the second-level cache
 # A routine runs at about half the speed of straight code, but compiles far faster, and only once.
 _LONG_STAGE = 15_000  # operations; such a stage is always a routine
 _SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
@@ -48,7 +49,9 @@ class CompiledMachine:
             rounds[i] * f.n_instructions() for i, f in functions.items() if i not in seldom
         )
         operations += sum(rounds[i] * _PER_NONZERO * len(s.sources) for i, s in eliminating.items())
-        self.lanes = lanes or _lanes(operations, single_steps=bool(seldom))
+        longest = max((function.n_instructions() for function in functions.values()), default=0)
+        straight = bool(seldom) or (_UNCACHED < longest <= _LONG_STAGE and not eliminating)
+        self.lanes = lanes or _lanes(operations, straight=straight)
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
         self.table: Table | Array = program.table(())
         layout = [
@@ -104,13 +107,13 @@ def _rounds(program: Program) -> list[float]:
     return rounds
 
 
-def _lanes(operations: float, *, single_steps: bool) -> int:
+def _lanes(operations: float, *, straight: bool) -> int:
     """Two of the processor's vectors side by side hide each other's waiting.
 
-    The long, straight code of a single step gains nothing by that, and compiles twice as long.
+    Long, `straight` code waits for its instructions instead, and would compile twice as long.
     """
     wide = has_feature("avx512f")
-    if single_steps and not wide:
+    if straight and not wide:
         return 4
     return 16 if operations < _SHORT_TAPE and wide else 8
 

@@ -41,17 +41,6 @@ def counted_loop(builder: ir.IRBuilder, start: Any, stop: Any) -> Iterator[Any]:
     builder.position_at_end(after)
 
 
-def plain_store(builder: ir.IRBuilder, value: Any, address: Any) -> None:
-    """A store that LLVM cannot turn into a masked one, which is very slow in AMD's AVX2."""
-    builder.store(value, address).__class__ = _VolatileStore
-
-
-class _VolatileStore(ir.StoreInstr):  # type: ignore[misc]
-    def descr(self, text: list[str]) -> None:
-        super().descr(text)
-        text[-1] = text[-1].replace("store", "store volatile", 1)
-
-
 def stored(builder: ir.IRBuilder, numbers: Array, element: ir.Type, name: str = "") -> Any:
     """The address of a constant table of `numbers`, whose type in IR is `element`.
 

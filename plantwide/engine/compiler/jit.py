@@ -58,6 +58,7 @@ def _machine() -> llvm.TargetMachine:
     )
 
 
+@functools.cache
 def has_feature(name: str) -> bool:
     """Whether this processor has an instruction set, by LLVM's name for it."""
     return f"+{name}" in _features().split(",")

@@ -4,7 +4,11 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 
+from plantwide.engine.compiler.jit import has_feature
+
 DOUBLE, FLOAT, INT64, INT32 = ir.DoubleType(), ir.FloatType(), ir.IntType(64), ir.IntType(32)
+ONE_BITS = 0x3FF << 52
+_BIT = ir.IntType(1)
 _SAME_SIZE = {DOUBLE: INT64, INT64: DOUBLE, FLOAT: INT32, INT32: FLOAT}
 Operand: TypeAlias = "Lanes | float"
 
@@ -37,16 +41,16 @@ class Lanes:
         return self.intrinsic("fabs")
 
     def __and__(self, other: Operand) -> "Lanes":
-        return self._binary("and_", other)
+        return self._logical("and_", other)
 
     def __or__(self, other: Operand) -> "Lanes":
-        return self._binary("or_", other)
+        return self._logical("or_", other)
 
     def __xor__(self, other: Operand) -> "Lanes":
         return self._binary("xor", other)
 
     def __invert__(self) -> "Lanes":
-        return self ^ 1
+        return self ^ (1 if self._narrow else -1)
 
     def __lshift__(self, bits: int) -> "Lanes":
         return self._binary("shl", bits)
@@ -67,6 +71,10 @@ class Lanes:
         """Where the two are equal, which NaN never is."""
         return self._compared("==", other)
 
+    def differs(self, other: Operand) -> "Lanes":
+        """Where the two are not equal."""
+        return self._made(self.builder.fcmp_unordered("!=", self.value, self.like(other).value))
+
     def like(self, number: Operand) -> "Lanes":
         """A number in every lane, of this vector's type."""
         if isinstance(number, Lanes):
@@ -77,19 +85,21 @@ class Lanes:
         """For a truth value: one operand or the other, in each lane."""
         double = self._made(ir.Constant(self._vector_of(DOUBLE), None))
         choices = (double.like(operand).value for operand in (if_true, if_false))
-        return self._made(self.builder.select(self.value, *choices))
+        return self._made(self.builder.select(self._narrowed().value, *choices))
 
     def truth(self) -> "Lanes":
         """Where a number is not zero. A truth value stays as it is."""
-        return ~self.equals(0.0) if self._floating else self
+        return self.differs(0.0) if self._floating else self
 
     def number(self) -> "Lanes":
         """A truth value as 1.0 or 0.0. A number stays as it is."""
-        return self if self._floating else self.choose(1.0, 0.0)
+        if self._floating or self._narrow:
+            return self if self._floating else self.choose(1.0, 0.0)
+        return (self & ONE_BITS).reinterpreted()
 
     def any(self) -> Any:
         """For a truth value: the scalar that says whether it holds in some lane."""
-        packed = self.builder.bitcast(self.value, ir.IntType(self.width))
+        packed = self.builder.bitcast(self._narrowed().value, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
 
     def reinterpreted(self) -> "Lanes":
@@ -110,6 +120,10 @@ class Lanes:
         suffix = f"v{self.width}{self.value.type.element.intrinsic_name}"
         return self._made(self._call(f"llvm.{name}.{suffix}", values))
 
+    def opaque(self) -> "Lanes":
+        """The same numbers, of which LLVM no longer knows how they were made. It costs nothing."""
+        return self.intrinsic("arithmetic.fence")
+
     def from_libm(self, name: str, *others: "Lanes") -> "Lanes":
         """A function of the C library, called for one lane after the other."""
         builder, result = self.builder, self.value
@@ -121,6 +135,30 @@ class Lanes:
     @property
     def _floating(self) -> bool:
         return self.value.type.element in (DOUBLE, FLOAT)
+
+    @property
+    def _narrow(self) -> bool:
+        return bool(self.value.type.element == _BIT)
+
+    def _logical(self, instruction: str, other: Operand) -> "Lanes":
+        if isinstance(other, Lanes) and _has_wide_truths():
+            return self._widened()._binary(instruction, other._widened())
+        return self._binary(instruction, other)
+
+    def _widened(self) -> "Lanes":
+        """A truth value in all 64 bits of its lane, as a comparison leaves it.
+
+        LLVM would pack it into fewer, and unpack it for each use.
+        """
+        if not self._narrow:
+            return self
+        mask = self.converted("sext", INT64).reinterpreted()
+        return mask.opaque().reinterpreted()
+
+    def _narrowed(self) -> "Lanes":
+        if self._narrow:
+            return self
+        return self._made(self.builder.icmp_signed("<", self.value, self.like(0).value))
 
     def _call(self, name: str, values: list[Any]) -> Any:
         module, kind = self.builder.module, values[0].type
@@ -139,6 +177,11 @@ class Lanes:
 
     def _made(self, value: Any) -> "Lanes":
         return Lanes(self.builder, value)
+
+
+def _has_wide_truths() -> bool:
+    """AVX-512 has registers of its own for truth values."""
+    return has_feature("avx2") and not has_feature("avx512f")
 
 
 def broadcast(builder: ir.IRBuilder, scalar: Any, width: int) -> Lanes:

@@ -49,7 +49,7 @@ class Routine:
         with counted_loop(builder, INT64(0), INT64(len(plan.constants))) as number:
             value = broadcast(builder, builder.load(builder.gep(constants, [number])), self._width)
             builder.store(value.value, builder.gep(cells, [builder.add(number, INT64(n_inputs))]))
-        _run_batches(builder, cells, plan.batches)
+        _run_batches(builder, cells, plan.batches, plan.n_cells)
         spare = range(plan.n_cells, plan.n_cells + self.n_results)
         copy(builder, cells, plan.results, cells, spare)
         copy(builder, cells, spare, cells, range(self.n_results))
@@ -58,14 +58,17 @@ class Routine:
         return str(module)
 
 
-def _run_batches(builder: ir.IRBuilder, cells: Any, batches: list[Batch]) -> None:
+def _run_batches(builder: ir.IRBuilder, cells: Any, batches: list[Batch], n_cells: int) -> None:
     """Walk the table. For each batch it has the shape's number and where its rows end."""
     shapes = dict.fromkeys(batch.shape for batch in batches)
     numbers = {shape: number for number, shape in enumerate(shapes)}
     rows = [cell for batch in batches for row in batch.rows for cell in row]
     ends = np.cumsum([0, *(len(batch.rows) * len(batch.rows[0]) for batch in batches)])
-    spacing = 8 * cells.type.pointee.count
-    offsets = stored(builder, np.array(rows, dtype=np.int32) * spacing, INT32)
+    # The table streams through the cache that holds the cells, so it is kept as short as can be.
+    lanes = cells.type.pointee.count
+    places = np.array(rows) * lanes  # in doubles
+    kind, element = (np.uint16, ir.IntType(16)) if n_cells * lanes <= 2**16 else (np.uint32, INT32)
+    offsets = stored(builder, places.astype(kind), element)
     edges = stored(builder, ends.astype(np.int64), INT64)
     kinds = stored(builder, np.array([numbers[b.shape] for b in batches], dtype=np.int32), INT32)
     widths = {batch.shape: len(batch.rows[0]) for batch in batches}
@@ -80,20 +83,21 @@ def _run_batches(builder: ir.IRBuilder, cells: Any, batches: list[Batch]) -> Non
             case = builder.append_basic_block()
             switch.add_case(INT32(number), case)
             builder.position_at_end(case)
-            loop = _shape_loop(builder.module, shape, widths[shape], cells.type)
+            loop = _shape_loop(builder.module, shape, widths[shape], cells.type, offsets.type)
             builder.call(loop, [cells, start, stop])
             builder.branch(after)
         builder.position_at_end(after)
 
 
-def _shape_loop(module: ir.Module, shape: Shape, row_length: int, vectors: Any) -> ir.Function:
-    """The function (cells, start, stop) that computes a shape for each row of byte offsets."""
-    rows = INT32.as_pointer()
+def _shape_loop(
+    module: ir.Module, shape: Shape, row_length: int, vectors: Any, rows: Any
+) -> ir.Function:
+    """The function (cells, start, stop) that computes a shape for each row of offsets."""
     builder = new_function(module, f"shape{len(module.globals)}", [vectors, rows, rows])
     builder.function.linkage = "internal"
     cells, start, stop = builder.function.args
     entry, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-    base = builder.bitcast(cells, ir.IntType(8).as_pointer())
+    base = builder.bitcast(cells, DOUBLE.as_pointer())
     builder.branch(body)
     builder.position_at_end(body)
     row = builder.phi(rows)

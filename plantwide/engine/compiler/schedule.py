@@ -36,6 +36,8 @@ class Schedule(NamedTuple):
 class _Tree(NamedTuple):
     shape: Shape
     operands: list[int]
+    kind: int
+    """The shape's number, which is far quicker to look up."""
 
 
 def schedule(tape: Tape, n_inputs: int) -> Schedule:
@@ -83,10 +85,11 @@ def _trees(tape: Tape) -> dict[int, _Tree]:
             for a in arguments
         )
 
-    trees = {}
+    trees, kinds = {}, dict[Shape, int]()
     for root in (index for index in sizes if index not in inside):
         operands: dict[int, int] = {}
-        trees[root] = _Tree(shape(root, operands), list(operands))
+        own = shape(root, operands)
+        trees[root] = _Tree(own, list(operands), kinds.setdefault(own, len(kinds)))
     return trees
 
 
@@ -101,11 +104,11 @@ def _in_batches(trees: dict[int, _Tree]) -> list[list[int]]:
     for root in reversed(trees):
         height[root] = 1 + max((height[user] for user in users[root]), default=0)
 
-    ready: dict[Shape, list[int]] = defaultdict(list)
+    ready: dict[int, list[int]] = defaultdict(list)
     urgent: list[tuple[int, int]] = []
 
     def release(root: int) -> None:
-        ready[trees[root].shape].append(root)
+        ready[trees[root].kind].append(root)
         heapq.heappush(urgent, (-height[root], root))
 
     for root in (root for root in trees if not missing[root]):
@@ -114,12 +117,12 @@ def _in_batches(trees: dict[int, _Tree]) -> list[list[int]]:
     while urgent:
         if (first := heapq.heappop(urgent)[1]) in done:
             continue
-        batch = ready[trees[first].shape]
+        batch = ready[trees[first].kind]
         for root in batch:  # it grows as its members release others of their shape
             for user in users[root]:
                 missing[user] -= 1
                 if not missing[user]:
                     release(user)
-        batches.append(ready.pop(trees[first].shape))
+        batches.append(ready.pop(trees[first].kind))
         done.update(batch)
     return batches

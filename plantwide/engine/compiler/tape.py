@@ -145,6 +145,8 @@ class Tape:
         operation, arguments, _ = old[index]
         if operation == "sq":
             return self._add("mul", [new[arguments[0]]] * 2)
+        if operation == "copysign" and arguments[0] == arguments[1]:
+            return new[arguments[0]]
         if operation == "twice":  # as a product, it can be fused
             return self._add("mul", [new[arguments[0]], self._leaf("const", 2.0)])
         if operation == "div":

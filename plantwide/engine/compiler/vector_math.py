@@ -8,14 +8,15 @@ from functools import partial
 from numpy.polynomial import Chebyshev, Polynomial
 
 from plantwide.engine.compiler.gather import Gather
-from plantwide.engine.compiler.lanes import DOUBLE, FLOAT, INT32, Lanes
+from plantwide.engine.compiler.lanes import DOUBLE, FLOAT, INT32, ONE_BITS, Lanes
 from plantwide.engine.noise import mixed
 from plantwide.errors import InputError
 
 # ln 2 in two parts. The first ends in 21 zero bits, so that its multiples are exact.
 _LN2_HIGH, _LN2_LOW = float.fromhex("0x1.62e42feep-1"), 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
-_ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
+# Adding it leaves the nearest integer in the lowest bits, with the bias of two exponents.
+_ROUNDER = 1.5 * 2.0**52 + 2 * 1023
+_SQRT_HALF_BITS, _TWO_52_BITS = 0x3FE6A09E667F3BCD, 0x433 << 52
 
 
 def _economised(series: Sequence[float], domain: Sequence[float], degree: int) -> list[float]:
@@ -100,7 +101,7 @@ def normal_pair(state: Lanes) -> list[Lanes]:
 
 def _times_power_of_two(x: Lanes, rounded: Lanes) -> Lanes:
     """x 2ⁿ, given n + _ROUNDER. Two factors let the ends of the range overflow and underflow."""
-    exponents = rounded.reinterpreted() + 2 * 1023
+    exponents = rounded.reinterpreted()
     first = exponents >> 1
     factors = [(part << 52).reinterpreted() for part in (first, exponents - first)]
     return x * factors[0] * factors[1]
@@ -109,7 +110,7 @@ def _times_power_of_two(x: Lanes, rounded: Lanes) -> Lanes:
 def _split(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and m with x = 2ᵏ m and m between √½ and √2."""
     subnormal = x < 2.0**-1022
-    bits = subnormal.choose(x * 2.0**54, x).reinterpreted() + (_ONE_BITS - _SQRT_HALF_BITS)
+    bits = subnormal.choose(x * 2.0**54, x).reinterpreted() + (ONE_BITS - _SQRT_HALF_BITS)
     k = _to_double(bits >> 52) - subnormal.choose(1023.0 + 54, 1023.0)
     return k, ((bits & (2**52 - 1)) + _SQRT_HALF_BITS).reinterpreted()
 
@@ -181,7 +182,7 @@ _ON_NUMBERS: dict[str, Callable[..., Lanes]] = {
     "lesser": lambda a, b: (a < b).choose(a, b),
     "greater": lambda a, b: (a > b).choose(a, b),
     "eq": Lanes.equals,
-    "ne": lambda a, b: ~a.equals(b),
+    "ne": Lanes.differs,
     "exp": exp,
     "log": log,
     "pow": power,

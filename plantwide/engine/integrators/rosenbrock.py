@@ -8,7 +8,7 @@ import numpy as np
 from plantwide.engine.integrators.methods import Span, Trial
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.loop.roots import with_finite_jacobian
-from plantwide.model.algebra import Array, Expr
+from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.sparse import SparseLU
 
 
@@ -58,7 +58,7 @@ class Rosenbrock:
         typical = mass / (self.gamma * dynamics.timeline.sample_time) - dynamics.typical(jacobian)
         matrix = ca.sparsify(ca.DM(mass)) * (per_step / self.gamma) - jacobian
         # Small steps make the diagonal dominant, so step control mends a poor differential pivot.
-        return SparseLU(matrix, typical, dynamics.n_differential)
+        return _SignedLU(matrix, typical, dynamics.n_differential)
 
     def _integrated(self, stages: list[Array]) -> list[Array]:
         """The stages of q in dq/dt = y over a unit step, given those of y as weights of x's."""
@@ -66,6 +66,18 @@ class Rosenbrock:
         for own, state, carry in zip(stages, self.state, self.carry, strict=True):
             found.append(self.gamma * (own + _combined(state, stages) + _combined(carry, found)))
         return found
+
+
+class _SignedLU(SparseLU):
+    """CasADi would move the sign of a factor into each sum that it serves in.
+
+    The rows of a solve would then differ in shape, which slows a routine down; see `schedule`.
+    """
+
+    def __init__(self, matrix: Expr, typical: Array, trusted: int) -> None:
+        super().__init__(matrix, typical, trusted)
+        factors = entries(self._factors)
+        self._factors = column(ca.copysign(f, f) if f.is_op(ca.OP_NEG) else f for f in factors)
 
 
 def _combined(weights: Expr, vectors: Expr) -> Expr:
