@@ -1,12 +1,10 @@
-"""The same closed loops on plantwide and on its peers, at equal accuracy, on one core.
+"""The same closed loops on plantwide and on its peers, at default settings, on one core.
 
 `python -m benchmarks.bench_peers CASE ...` runs only the loops that are named.
 """
 
 import importlib
 import sys
-from copy import copy
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,8 +13,10 @@ from benchmarks import command, hardware
 from benchmarks.peers.case import ACCURACY, CASES, Case
 from benchmarks.peers.entry import Entry, Unsuited, timer
 from benchmarks.timing import cold_cache, one_core, report
-from plantwide.engine.simulator import Watch
+from plantwide.engine.integrators.integrate import TOLERANCE, Integrator
+from plantwide.engine.simulator import Simulator, Watch
 from plantwide.study.execution.chunks import Runner
+from plantwide.study.execution.scores import score
 
 C, ALONE = "CasADi's generated C", "plantwide, a single run"
 PEERS = {
@@ -34,38 +34,44 @@ MORE_ON_WILLIAMS_OTTO = {
 RUNS = {"williams-otto": 8192, "cstr-economou": 2048, "column-a": 1024, "kaibel": 256}
 RUNS["tennessee-eastman"] = 512
 TURNS = 8  # A shared machine changes its pace, so the tools are timed in turns.
-TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 7e-4, 5e-4, 3e-4, 1e-4, 1e-5]
+CHECKED_RUNS = 48
 
 
-def study(case, setup):
+def study(case):
     """A study of the case, with all that `compare` keeps."""
-    simulators = {case.structure: setup.simulator(case.structure)}
-    return Runner(setup, simulators, case.runner.seed, range(RUNS[case.name]))
+    runner = case.runner
+    return Runner(runner.setup, runner.simulators, runner.seed, range(RUNS[case.name]))
 
 
-def loosest(case):
-    """The case's setup at the loosest tolerance that is accurate enough."""
-    setup = copy(case.runner.setup)
-    for tolerance in TOLERANCES:
-        setup.integrator = replace(setup.integrator, tolerance=tolerance)
-        if case.error(*case.on(setup.simulator(case.structure))[:2]) < ACCURACY:
-            return setup
-    sys.exit(f"plantwide misses the accuracy on {case.name}")
+def worst_error(case):
+    """The largest relative error of some runs' losses, against a far tighter tolerance."""
+    setup, seed, runs = case.runner.setup, case.runner.seed, np.arange(CHECKED_RUNS)
+    tight = Simulator(setup.experiment, case.simulator.loop.blocks, Integrator(tolerance=1e-6))
+    own = setup.own_values(seed, runs)
+    ours, exact = (
+        score(setup, s, seed, runs, own).columns["loss"] for s in (case.simulator, tight)
+    )
+    return np.abs(ours / exact - 1).max()
 
 
-def with_plantwide(case, setup):
-    runner = study(case, setup)
-    error = case.error(*case.on(runner.simulators[case.structure])[:2])
+def setting(simulator):
+    program = simulator.loop.program
+    return f"tolerance {program.defaults[program.index[TOLERANCE]]:.1g}"
+
+
+def with_plantwide(case):
+    """At the scenario's own settings."""
+    runner = study(case)
     timed = timer(lambda: [runner(c, lambda _: None) for c in runner.chunks], len(runner.runs))
-    return Entry(f"{setup.integrator.tolerance:.0e}", error, timed)
+    return Entry(setting(case.simulator), case.error(*case.on(case.simulator)[:2]), timed)
 
 
-def single_run(case, setup):
+def single_run(case):
     """The loss of one run, when no neighbours fill the lanes."""
-    runs, seed = np.arange(1), case.runner.seed
+    setup, runs, seed = case.runner.setup, np.arange(1), case.runner.seed
     own, simulator = setup.own_values(seed, runs), setup.simulator(case.structure, alone=True)
     timed = timer(partial(simulator.simulate, seed, runs, own, Watch()))
-    return Entry(f"{setup.integrator.tolerance:.0e}", case.error(*case.on(simulator)[:2]), timed)
+    return Entry(setting(simulator), case.error(*case.on(simulator)[:2]), timed)
 
 
 def with_peer(measure, case):
@@ -81,12 +87,8 @@ def with_peer(measure, case):
 
 def race(case):
     """Print the case's table, and return the seconds of a run by name."""
-    skipped, samples, loose = [], len(case.rows), loosest(case)
-    entries = {
-        "plantwide": with_plantwide(case, loose),
-        "plantwide, the scenario's tolerance": with_plantwide(case, case.runner.setup),
-        ALONE: single_run(case, loose),
-    }
+    skipped, samples = [], len(case.rows)
+    entries = {"plantwide": with_plantwide(case), ALONE: single_run(case)}
     more = MORE_ON_WILLIAMS_OTTO if case.name == "williams-otto" else {}
     for peer, measure in (PEERS | more).items():
         try:
@@ -103,6 +105,7 @@ def race(case):
             for (name, entry), taken in zip(entries.items(), seconds, strict=True)
         ],
     )
+    print(f"plantwide's worst loss in {CHECKED_RUNS} runs is off by {worst_error(case):.0e}")
     print(*skipped, sep="\n", end="\n" if skipped else "", flush=True)
     return dict(zip(entries, seconds, strict=True))
 
@@ -120,14 +123,14 @@ def main():
             if C in seconds:
                 ours, theirs = seconds[ALONE], seconds[C]
                 alone.append([name, 1e3 * ours, 1e3 * theirs, theirs / ours])
-        rates[-1].append(hardware.two_threads(study(case, case.runner.setup)))
+        rates[-1].append(hardware.two_threads(study(case)))
     report("A single run", ["", "plantwide, ms", f"{C}, ms", "times plantwide's"], alone)
     report(
         f"The kernel on a core whose peak is {peak / 1e9:.1f} GFLOP/s",
         ["", "GFLOP/s", "% of the peak", "two threads against one"],
         rates,
     )
-    report("Tracing and compiling", ["", "cold, s", "from the cache, s"], compiling)
+    report("Tracing, compiling and pilot runs", ["", "cold, s", "from the cache, s"], compiling)
     command.main()
 
 

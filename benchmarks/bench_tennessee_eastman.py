@@ -13,7 +13,7 @@ def main():
     with one_core():
         case = Case("tennessee-eastman", "ricker")
         entries = {
-            "plantwide": with_plantwide(case, case.runner.setup),
+            "plantwide": with_plantwide(case),
             C: with_peer("with_c.measure", case),
         }
         # The peer's timing is short. Its mean over as long meets the same changes of pace.

@@ -1,8 +1,6 @@
 """A built-in closed loop, stripped to what a peer needs in order to find its loss."""
 
 import time
-from copy import copy
-from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -10,8 +8,9 @@ import numpy as np
 
 import plantwide as pw
 from plantwide.engine import noise
+from plantwide.engine.integrators.integrate import Integrator
 from plantwide.engine.program import Program
-from plantwide.engine.simulator import Watch
+from plantwide.engine.simulator import Simulator, Watch
 from plantwide.model.algebra import column, entries
 from plantwide.model.plant import equalities, names, sizes
 from plantwide.model.signals import APPLIED, FRESH
@@ -103,11 +102,11 @@ class Case:
 
         A very long run is made on the compiled engine instead, at the same tolerance.
         """
-        setup = copy(self.runner.setup)
+        setup = self.runner.setup
         if len(self.rows) < _LONG:
             return self.on(setup.simulator(self.structure, "reference"))
-        setup.integrator = replace(setup.integrator, tolerance=1e-9)
-        return self.on(setup.simulator(self.structure, alone=True))
+        blocks, tight = self.simulator.loop.blocks, Integrator(tolerance=1e-9)
+        return self.on(Simulator(setup.experiment, blocks, tight, lanes=1))
 
     def error(self, loss, inputs=None):
         """The relative error of run 0's loss, or that of an input in its range if it is worse."""
