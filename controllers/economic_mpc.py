@@ -14,9 +14,10 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import Call, OnEstimate
-from plantwide.controllers._rto.collocation import Horizon
+from plantwide.controllers._rto.collocation import Horizon, has_ideal_loops
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
+_FOR_LOOPS = 1 / 8  # of the time constant: the period in which loops are taken to settle
 _GROWTH = 0.25  # of an unstable mode, in one default period
 
 
@@ -53,6 +54,8 @@ class EconomicMPC(OnEstimate):
     def derive(self, optimum: pw.Optimum, dt: float) -> Sequence[pw.Block]:
         model = self._model_at(optimum, dt)
         usual = model.usual_period
+        if has_ideal_loops(model):
+            usual = max(usual, model.samples(_FOR_LOOPS * model.time_constant))
         alone = model.linear.growth * usual > _GROWTH and not model.dof.controlled
         period = self.period or (model.samples(_GROWTH / model.linear.growth) if alone else usual)
         shortest = self.intervals * period

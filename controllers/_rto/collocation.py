@@ -8,15 +8,23 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.controllers._large_plants import is_large
 from plantwide.controllers._rto.model import Rows, RTOModel
 from plantwide.controllers._rto.steady_problem import Target, chosen_slacks, largest_slacks
 
 # Butcher tables of order 3 and 1. Both suit stiff plants and algebraic states.
 _RADAU, _EULER = np.array([[5, -1], [9, 3]]) / 12, np.ones((1, 1))
-_MOST_STATES = 20  # past this, the cheaper table
 _KAPPA = 2.0
 _LEAST_DAMPING = 0.01  # of the largest curvature
 _STIFFNESS = 10.0  # of the penalties on violation, on held sensors and at the end
+
+
+def has_ideal_loops(model: RTOModel) -> bool:
+    """Whether the plan takes the loops to meet their setpoints by the end of each interval.
+
+    On a large plant, a plan that moved their inputs freely is far from what the loops then do.
+    """
+    return is_large(model.plant) and bool(model.dof.controlled)
 
 
 class _Parameters(NamedTuple):
@@ -49,7 +57,8 @@ class Horizon:
 
     def __init__(self, model: RTOModel, lengths: Sequence[float]) -> None:
         self._model, self._n_x = model, len(model.optimum.x)
-        self._table = _RADAU if self._n_x <= _MOST_STATES else _EULER
+        self._table = _EULER if is_large(model.plant) else _RADAU
+        self._ideal_loops = has_ideal_loops(model)
         self._weigh(lengths[0])
         given = _Parameters(
             x=ca.SX.sym("x", self._n_x),
@@ -68,13 +77,18 @@ class Horizon:
         w, p = tk.column(k.unknowns for k in intervals), given.packed()
         self._first = ca.Function("first", [w, p], [intervals[0].decisions])
 
-        def repeated(z: pw.Expr, slacks: tk.Array) -> pw.Expr:
+        n_led = model.dof.n_setpoints * self._ideal_loops
+
+        def repeated(z: pw.Expr, slacks: tk.Array, setpoint_moves: float) -> pw.Expr:
             x, u = ca.vertsplit(z / model.size, [0, self._n_x, len(model.z)])
-            return tk.column([*[x] * len(self._table), u, slacks] * len(lengths))
+            return tk.column(
+                [*[x] * len(self._table), u, slacks, np.full(n_led, setpoint_moves)] * len(lengths)
+            )
 
         lower, upper, fixed = ca.SX(model.lower), ca.SX(model.upper), model.dof.fixed
         lower[fixed, :] = upper[fixed, :] = given.target[fixed, :]
         no_slacks, none = np.zeros(2 * len(model.equality)), model.zeros()
+        readings = np.zeros(len(model.dof.controlled) * self._ideal_loops)
         balances = np.zeros(self._n_x * len(self._table))
         typical = _Parameters(model.optimum.x, model.theta, model.z, none, none, 1.0)
         self._nlp = tk.NLP(
@@ -82,10 +96,12 @@ class Horizon:
             p=p,
             f=cost,
             g=tk.column(k.rows for k in intervals),
-            lbx=repeated(lower, no_slacks),
-            ubx=repeated(upper, largest_slacks(model)),
-            lbg=np.tile(np.r_[balances, np.where(model.equality, 0.0, -np.inf)], len(lengths)),
-            guess=repeated(given.target, no_slacks),
+            lbx=repeated(lower, no_slacks, -np.inf),
+            ubx=repeated(upper, largest_slacks(model), np.inf),
+            lbg=np.tile(
+                np.r_[balances, np.where(model.equality, 0.0, -np.inf), readings], len(lengths)
+            ),
+            guess=repeated(given.target, no_slacks, 0.0),
             decisions=tk.column(k.free for k in intervals),
             typical=ca.evalf(typical.packed()).full(),
         )
@@ -168,4 +184,11 @@ class Horizon:
         unknowns = tk.column([ca.vec(stages), w, over, under])
         decisions = tk.column([z[model.dof.own, :], at.sensors[:led, :]])
         free = tk.column([w, chosen_slacks(model, over, under)])
+        if self._ideal_loops:
+            moves = ca.SX.sym("setpoint", led)
+            errors = (at.sensors - model.design_readings) / model.scales.sensors
+            rows.append(errors - tk.column([moves, np.zeros(errors.numel() - led)]))
+            own = w[[index - n_x for index in model.dof.own + model.dof.fixed], :]
+            unknowns = tk.column([unknowns, moves])
+            free = tk.column([own, moves, chosen_slacks(model, over, under)])
         return _Interval(x[:, -1], length * cost, unknowns, tk.column(rows), decisions, free)
