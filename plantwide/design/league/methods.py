@@ -18,8 +18,6 @@ from plantwide.model.point import Optimum
 from plantwide.model.signals import SETPOINT
 from plantwide.study.setup.setup import Setup
 
-_MOST_FOR_GRADIENTS, _MOST_FOR_A_FILTER = 40, 120  # states
-
 
 class Method(NamedTuple):
     """A block, and the blocks that it can work from, of which the first that applies is used."""
@@ -27,13 +25,6 @@ class Method(NamedTuple):
     kind: str
     block: str
     sources: tuple[tuple[str, ...], ...]
-
-    @property
-    def most_states(self) -> float:
-        """The size of plant past which setting it up takes minutes."""
-        if self.kind == "feedback":
-            return _MOST_FOR_GRADIENTS
-        return _MOST_FOR_A_FILTER if _ESTIMATE in self.sources else np.inf
 
 
 _ESTIMATE, _GRADIENT = ("ekf",), ("ekf", "model-gradient")
