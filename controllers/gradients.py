@@ -47,10 +47,13 @@ class ModelGradient(pw.Block):
 
     `setpoints` names loops beneath the block that uses the gradients, each as SENSOR = "INPUT".
     Those loops are taken to be closed, and `setpoint.SENSOR` takes the place of each one's input.
+    `inputs` are those that the block moves, by default all; `settled` takes the other setpoints
+    to be at their sensors' estimated values.
     """
 
     inventories: dict[str, str] = field(default_factory=dict)
     setpoints: dict[str, str] = field(default_factory=dict, kw_only=True)
+    inputs: tuple[str, ...] | None = field(default=None, kw_only=True)
     period: pw.Time | None = field(default=None, kw_only=True, metadata={"fixed": True})
     settled: bool | None = field(default=None, kw_only=True)
     _start: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
@@ -62,30 +65,35 @@ class ModelGradient(pw.Block):
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
         (closed,) = with_loops([optimum], self.setpoints)
-        plant, symbols = closed.plant, optimum.plant.symbols()
         settled = is_large(optimum.plant) if self.settled is None else self.settled
         if settled:
             gains, start = settled_gradients(optimum, self.inventories, self.setpoints, dt)
         else:
-            x, u = on_closed_plant(optimum.plant, self.setpoints, *symbols)
-            found = gradient_function(closed, self.inventories)(x, u, *symbols[2:])
-            gains, start = (
-                ca.Function("gains", [ca.SX(0, 1), *symbols], [found, ca.SX(0, 1)]),
-                np.zeros(0),
-            )
-        samples = slow_samples(optimum, self.period, dt)
+            gains, start = gradient_function(closed, self.inventories), np.zeros(0)
+        names = [variable.name for variable in closed.plant.inputs]
+        moved = names if self.inputs is None else self.inputs
+        own = [tk.SETPOINT + sensor for sensor in self.setpoints] if settled else []
+        led = [j for j in positions("input", moved, names, "inputs") if names[j] in own]
+
+        symbols, s = optimum.plant.symbols(), ca.SX.sym("s", len(start))
+        x, u = on_closed_plant(optimum.plant, self.setpoints, *symbols)
+        u, setpoints = ca.SX(u), ca.SX.sym("setpoints", len(led))
+        u[led, :] = setpoints
+        results = gains(s, u, *symbols[2:]) if settled else [gains(x, u, *symbols[2:]), s]
+        gains = ca.Function("gains", [s, *symbols, setpoints], results)
+        at_optimum, _ = gains(start, optimum.x, optimum.u, optimum.d, optimum.p, closed.u[led])
+        sources = [*self._sources(optimum), [tk.APPLIED + names[j] for j in led]]
+        samples, signals = slow_samples(optimum, self.period, dt), tk.gradient_signals(closed.plant)
         return replace(
             self,
             period=samples * dt or None,
             settled=settled or None,
             _start=tuple(start),
             _samples=samples,
-            _arguments=tuple(map(tuple, self._sources(optimum))),
-            _outputs=tuple(signal for row in tk.gradient_signals(plant).values() for signal in row),
+            _arguments=tuple(map(tuple, sources)),
+            _outputs=tuple(signal for row in signals.values() for signal in row),
             _gains=gains,
-            _at_optimum=tuple(
-                gains(start, optimum.x, optimum.u, optimum.d, optimum.p)[0].full().ravel()
-            ),
+            _at_optimum=tuple(at_optimum.full().ravel()),
         )
 
     def reads(self) -> Sequence[str]:

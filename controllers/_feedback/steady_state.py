@@ -9,7 +9,7 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import with_level_loops
-from plantwide.controllers._feedback.setpoints import on_closed_plant, with_loops
+from plantwide.controllers._feedback.setpoints import with_loops
 from plantwide.controllers._keys import gradient_function
 
 _STATE_STEP = 0.25  # of a state's size
@@ -56,15 +56,13 @@ def within_bounds(plant: pw.Plant, x: pw.Expr) -> pw.Expr:
 def settled_gradients(
     optimum: pw.Optimum, inventories: Mapping[str, str], setpoints: Mapping[str, str], dt: float
 ) -> tuple[ca.Function, tk.Array]:
-    """(s, x, u, d, p) -> the gradients at s, and s a step nearer to steady state; and the first s.
+    """(s, u, d, p) -> the gradients at s, and s a step nearer to steady state; and the first s.
 
-    That is the steady state at the inputs u, with each loop's sensor at its value at x.
+    s and u are the states and the inputs of the plant `with_loops`.
     """
     (closed,) = with_loops(with_level_loops([optimum], inventories, dt), setpoints)
-    near, symbols = Linearisation.of(closed), optimum.plant.symbols()
+    near = Linearisation.of(closed)
     s = near.symbols[0]
     length = ca.mmax(ca.fabs(near.newton_step) / longest_step(closed.plant, s))
     after = within_bounds(closed.plant, s + near.newton_step / ca.fmax(length, 1))
-    step = ca.Function("step", near.symbols, [ca.densify(near.gradients), after])
-    _, u = on_closed_plant(optimum.plant, setpoints, *symbols)
-    return ca.Function("settled", [s, *symbols], step(s, u, *symbols[2:])), closed.x
+    return ca.Function("settled", near.symbols, [ca.densify(near.gradients), after]), closed.x

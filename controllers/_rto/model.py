@@ -79,6 +79,21 @@ class RTOModel:
         """A quarter of the time constant, but 5 to 20 samples, and at least a hundredth of it."""
         return self.samples(self.time_constant / 4, 5, max(20, self.time_constant / 100 // self.dt))
 
+    def process(self, loops: pw.Loops, row: int, variable: int) -> pw.Process:
+        """From one decision variable to one of the true `economics`, with the loops closed."""
+        dof, n_z = self.dof, len(self.z)
+        output = tk.jacobian(self.optimum, self.economics, "xu")[row]
+        if not dof.controlled:
+            direction = np.eye(n_z)[dof.own[variable], len(self.optimum.x) :]
+            return self.linear.process(direction, output, 0, self.dt)
+        a, b, c, d = loops.sampled(dof.decision_variables, self.optimum)
+        b, c, d = b[:, variable], output @ c[:n_z], output @ d[:n_z, variable]
+        seen = c != 0  # most sensors' dead times lead nowhere
+        while (more := seen | (a[seen] != 0).any(axis=0)).sum() > seen.sum():
+            seen = more
+        rates = (a - np.eye(len(a)))[np.ix_(seen, seen)] / self.dt
+        return pw.Process(rates, b[seen] / self.dt, c[seen], d, 0.0, self.dt)
+
     def check_settles(self) -> None:
         """Refuse a plant that does not settle at constant decision variables, if that shows."""
         _ = self.reduced  # raises if there is no steady state

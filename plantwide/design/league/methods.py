@@ -70,16 +70,15 @@ class Regulation:
         for loop in (loop for loop in self._layer.loops if loop.sensor in self._led):
             tables[loop.position] = {**tables[loop.position], "setpoint": SETPOINT + loop.sensor}
         inputs = [name for name in self._inputs if name not in self._idle]
-        loops = {"setpoints": self._held | self._led} if tables else {}
         keys: dict[str, Any] = {}
         if tables and method.kind == "feedback":
-            keys = loops | {"inputs": inputs + led}
+            keys = {"setpoints": self._held | self._led, "inputs": inputs + led}
         elif tables:
             keys = {"held": self._held, "setpoints": self._led}
             keys = {key: pairs for key, pairs in keys.items() if pairs}
             keys |= {"inputs": inputs} if self._idle else {}
         for source in method.sources:
-            first = [{"block": n, **(loops if n == "model-gradient" else {})} for n in source]
+            first = [{"block": n, **(keys if n == "model-gradient" else {})} for n in source]
             yield [*tables.values(), *first, {"block": method.block, **keys}]
 
 
