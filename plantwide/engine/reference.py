@@ -5,7 +5,7 @@ It is slow and simple, and the tests hold the compiled engine against it.
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
 
@@ -19,7 +19,7 @@ from plantwide.engine.loop.roots import with_finite_jacobian
 from plantwide.engine.loop.totals import Fault
 from plantwide.engine.loop.trips import trip_rounding
 from plantwide.engine.machine import Sink
-from plantwide.engine.program import Assign, Call, Delay, Draw, Program, Record, Stage
+from plantwide.engine.program import Assign, Call, Delay, Draw, Loop, Program, Record, Stage
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.buffered import Buffered
 from plantwide.model.inlining.inline import callees
@@ -56,7 +56,7 @@ class ReferenceMachine:
         rows = self.table[first:last]
         for own, out in zip(slots[:, :, 0], sink.out[..., 0], strict=True):
             for row, position in zip(rows, sink.positions, strict=True):
-                for stage, function in self._stages:
+                for stage, function in self._in_turn(own, 0, len(self._stages)):
                     if not isinstance(stage, Record):
                         _execute(stage, function, own, row)
                         continue
@@ -65,6 +65,18 @@ class ReferenceMachine:
                         out[position] = function(own, row)[sink.picks]
                     if peek:
                         break
+
+    def _in_turn(self, slots: Array, first: int, last: int) -> Iterator[tuple[Stage, Expr]]:
+        """Some stages, with those of each `Loop` as often as a run's `slots` call for them."""
+        while first < last:
+            stage, function = self._stages[first]
+            first += 1
+            if not isinstance(stage, Loop):
+                yield stage, function
+                continue
+            while slots[stage.while_slot]:
+                yield from self._in_turn(slots, first, first + stage.count)
+            first += stage.count
 
 
 def _execute(stage: Stage, values: Expr, slots: Array, row: Array) -> None:
