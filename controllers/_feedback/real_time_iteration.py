@@ -14,12 +14,15 @@ from plantwide.controllers._feedback.steady_state import Linearisation, within_b
 from plantwide.controllers._large_plants import slow_samples
 
 _PATIENCE = 100  # periods without convergence, after which the search starts afresh
+_LEAST_RELAXATION, _MOST_RATIO = 0.2, 0.3  # the latter, of two steps, bounds how fast it grows
+_NO_STEP = 1e-9  # of an input's span
 
 
 class RealTimeIteration(RootSearch):
     """Steps the states and the inputs together, so that each period takes one factorisation.
 
     Jacobians are exact, so the root is. The Hessian of the Lagrangian in (x, u) is the nominal one.
+    Where that is too flat the steps alternate, and Aitken's relaxation shortens them.
     """
 
     def __init__(
@@ -39,8 +42,10 @@ class RealTimeIteration(RootSearch):
 
     def initial(self, estimate: Estimate) -> dict[str, pw.Expr]:
         """The `target` and its steady state, with the last G and du/d(own inputs)."""
-        nominal, target = self._problem.nominal, estimate.u[self._problem.own]
+        problem = self._problem
+        nominal, target = problem.nominal, estimate.u[problem.own]
         found = {"G": ca.vec(ca.DM(nominal.G)), "du": ca.vec(ca.DM(nominal.input_sensitivity))}
+        found |= {"last": ca.DM.zeros(len(problem.own)), "relaxation": 1.0}
         return {"x": estimate.x, "target": target, "misses": 0.0, **found}
 
     def iterate(self, state: pw.State, estimate: Estimate, multipliers: pw.Expr) -> pw.State:
@@ -52,14 +57,17 @@ class RealTimeIteration(RootSearch):
         cost_gradient, gains, hessian, moves, du = self._linearised(x, u, d, p)
         ahead = multipliers + self._penalties * ca.mtimes(gains, away)
         step = self._step(target, lambda _: hessian, cost_gradient, gains, ahead)
-        step = tk.clip(target + step, problem.lower, problem.upper) - target
+        scaled, last = step / problem.span, state["last"]
+        ratio = ca.fmin(ca.dot(scaled, last) / (ca.sumsqr(last) + _NO_STEP**2), _MOST_RATIO)
+        relaxation = tk.clip(state["relaxation"] / (1 - ratio), _LEAST_RELAXATION, 1)
+        step = tk.clip(target + relaxation * step, problem.lower, problem.upper) - target
         of_states = ca.mtimes(moves, tk.column([step, 1.0]))
         length = self._length(step, of_states, x)
         share, sound = 1 / ca.fmax(length, 1), tk.finite(of_states, gains)
         misses = ca.if_else(ca.logic_and(sound, length <= 1), 0.0, state["misses"] + 1)
         x = within_bounds(problem.plant, x + share * of_states)
         after = {"x": x, "target": target + share * step, "misses": misses}
-        after |= {"G": ca.vec(gains), "du": ca.vec(du)}
+        after |= {"G": ca.vec(gains), "du": ca.vec(du), "last": scaled, "relaxation": relaxation}
         go_on, fresh = ca.logic_and(sound, misses < _PATIENCE), self.initial(estimate)
         fresh["misses"] = 1.0
         return {key: ca.if_else(go_on, value, fresh[key]) for key, value in after.items()}

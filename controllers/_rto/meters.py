@@ -95,11 +95,8 @@ class Meter(pw.Block):
         """How long the outputs take to settle after a step, with the loops closed."""
         model, dof, flat = self._model, self._model.dof, self._flat_in()
         rows = [i for i, gains in enumerate(model.gains) if i == 0 or gains.any()]
-        if len(model.optimum.x) > _MOST_STATES and not (dof.controlled or dof.fixed):
-            directions = np.eye(len(model.z))[dof.own, len(model.optimum.x) :]
-            outputs = tk.jacobian(model.optimum, model.economics, "xu")[rows]
-            pairs = product(directions, outputs)
-            processes = [model.linear.process(v, y, 0, model.dt) for v, y in pairs]
+        if len(model.optimum.x) > _MOST_STATES:
+            processes = [model.process(loops, i, j) for i, j in product(rows, range(len(dof)))]
             least = -float(np.log(_SETTLED)) * model.time_constant if flat else 0.0
         else:
             watched, least = [*(self.writes()[i] for i in rows), *flat], 0.0

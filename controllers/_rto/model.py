@@ -83,7 +83,7 @@ class RTOModel:
         """From one decision variable to one of the true `economics`, with the loops closed."""
         dof, n_z = self.dof, len(self.z)
         output = tk.jacobian(self.optimum, self.economics, "xu")[row]
-        if not dof.controlled:
+        if not (dof.controlled or dof.fixed):
             direction = np.eye(n_z)[dof.own[variable], len(self.optimum.x) :]
             return self.linear.process(direction, output, 0, self.dt)
         a, b, c, d = loops.sampled(dof.decision_variables, self.optimum)

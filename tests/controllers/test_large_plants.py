@@ -71,9 +71,12 @@ def test_settled_gradients_are_those_of_the_steady_state_wherever_the_states_are
 
 def test_the_real_time_iteration_ends_at_the_optimum_where_the_active_constraints_change():
     plant, feed = pw.load_plant("cstr-economou"), {"CAin": 0.28, "CBin": 0.0253}
-    blocks = [{"block": "ekf"}, {"block": "primal-dual-solver", "period": 2, "tau": 20}]
+    blocks = [
+        {"block": "ekf"},
+        {"block": "primal-dual-solver", "period": 2, "tau": 20, "separation": 4},
+    ]
     script = {name: [{"at": 10, "ramp_to": value, "over": 300}] for name, value in feed.items()}
-    case = scenario(plant, blocks, duration=6000, sample_time=1, disturbances=script)
+    case = scenario(plant, blocks, duration=4000, sample_time=1, disturbances=script)
     end, best = pw.run(case, noise=0).trajectory().iloc[-1], pw.optimize(plant.with_values(feed))
     assert best.active != pw.optimize(plant).active
     assert end[best.inputs.index].to_numpy() == pytest.approx(best.inputs.to_numpy(), rel=1e-4)

@@ -23,7 +23,7 @@ def test_every_method_keeps_the_loops_that_the_structures_share():
 
 
 def test_cascades_come_whole_and_only_setpoints_of_economic_worth_are_moved():
-    scenario = pw.load_scenario("tennessee-eastman", duration="1 h")
+    scenario = pw.load_scenario("tennessee-eastman", duration="1 h", disturbances={})
     found = regulation(scenario)
     assert found.alone() == list(scenario.document.structures["larsson"])
     rto, feedback = (next(found.structures(METHODS[n]))[-1] for n in ("hybrid-rto", "primal-dual"))
