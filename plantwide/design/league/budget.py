@@ -10,11 +10,12 @@ RUNS, RUNS_IF_LARGE = 100, 32
 
 _OVERHEAD = 1000  # what a sample of the smallest plant costs, as optimizers go
 _LARGE = 1e7  # the work of a run
-_TUNING_WORK = 3e9
-_FEWEST, _MOST = 32, 2048  # runs of a search
+_TUNING_WORK = 1.5e9
+_FEWEST, _MOST = 24, 1024  # runs of a search
 _PER_RANKED_RUN = 20  # so that a quick look, with few runs, is quick
 _THOROUGH = 8
 _FINAL_SHARE = 0.25  # of the search's runs: what the finalists get besides
+_FRUGAL = 128  # runs of a search
 _LANES = 8
 _MOST_PERIODS, _QUICK_TO_COMPILE = 4, 45  # states
 
@@ -36,6 +37,8 @@ class Budget(NamedTuple):
     """For each candidate."""
     final_runs: int
     """For each finalist."""
+    frugal: bool
+    """See `JudgeSpec`."""
 
     @classmethod
     def of(cls, scenario: Scenario, runs: int | None, thorough: bool) -> Self:
@@ -45,14 +48,17 @@ class Budget(NamedTuple):
         total *= _THOROUGH if thorough else 1
         # A candidate meets more runs where these differ in more than noise.
         drawn = scenario.script.random or any(sensor.bias for sensor in scenario.plant.sensors)
-        each = min(max(int(total // (96 if drawn else 256)), 1), 8 if drawn else 4)
+        each = min(max(int(total // (64 if drawn else 256)), 1), 8 if drawn else 4)
         population = _LANES * min(max(int(total / each // 128), 1), 4)
         generations = int(total / each // population) - 1
         # Each period takes a kernel, which on a large plant costs more than the runs.
         affordable = _MOST_PERIODS * _QUICK_TO_COMPILE // max(len(scenario.plant.states), 1)
         periods = min(int(math.log2(total / _FEWEST)), _MOST_PERIODS, affordable)
-        final_runs = int(_FINAL_SHARE * total / _LANES)
-        return cls(runs, Effort(generations, population, _LANES, periods), each, final_runs)
+        frugal = total < _FRUGAL
+        finalists = _LANES // 2 if frugal else _LANES
+        final_runs = int(_FINAL_SHARE * total / finalists)
+        effort = Effort(generations, population, finalists, periods)
+        return cls(runs, effort, each, final_runs, frugal)
 
     def __str__(self) -> str:
         generations, population, _, periods = self.effort

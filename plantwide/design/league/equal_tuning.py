@@ -46,9 +46,12 @@ def tuned(
     if not moved and not periods:
         return Tunings("nothing to tune")
     study = StudySpec(setup.scenario, seed=seed)
-    judge = Judge(JudgeSpec(study, moved, {}, budget.search_runs, False, budget.final_runs), runner)
+    judging = JudgeSpec(
+        study, moved, {}, budget.search_runs, False, budget.final_runs, budget.frugal
+    )
+    judge = Judge(judging, runner)
     guards = Safeguards(judge, [index for index in pi_loops(blocks) if index in free])
-    safe_on = {seed: max(budget.runs // 4, 1)}
+    safe_on = {seed: budget.effort.finalists or 1}
     best = Evolution(Trials(judge, on_threads(judge, threads)), guards).best(budget.effort, safe_on)
     values = {k: k.rounded_at(position) for k, position in zip(moved, best, strict=True)}
     pacing = PeriodSearch(judge, given, best, safe_on, threads)

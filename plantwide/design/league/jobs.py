@@ -65,9 +65,13 @@ class Jobs:
         if folder is not None:
             self._checkpoints = Checkpoints(folder, "league", Provenance(None, all_modules=True))
         self._done: dict[_Job, Entry | None] = {}
-        # The largest plants go first, so that no core waits long for the last job.
+        # Work starts from both ends. Small plants lie between, so no core waits long at the end.
         by_size = sorted(plans, key=lambda plan: -work(plan.scenario))
-        self._jobs = [(plan, name) for plan in by_size for name in entrants(plan.scenario)]
+        first, last = (
+            [(plan, name) for plan in by_size[side::2] for name in entrants(plan.scenario)]
+            for side in (0, 1)
+        )
+        self._jobs = first + last[::-1]
         self.notes: list[str] = []
 
     def entries(self) -> list[list[Entry]]:

@@ -39,6 +39,8 @@ class JudgeSpec:
     runs: int
     lenient: bool
     final_runs: int | None = None
+    frugal: bool = False
+    """Whether only the finalists are run without noise, to see that they settle."""
 
     def prepare(self) -> "Judge":
         """Solve, tune and compile."""
@@ -88,6 +90,8 @@ class Judge:
     def unrest(self, positions: Array, *, rough: bool) -> Array:
         """For each candidate, zero if it settles without noise, and more the worse it swings."""
         count = len(positions)
+        if rough and self._spec.frugal:
+            return np.zeros(count)
         own = {name: np.repeat(values[:1], count) for name, values in self._own[self.runs].items()}
         own |= self._slots(positions)
         runs = np.zeros(count, dtype=int)

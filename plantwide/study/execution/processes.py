@@ -8,8 +8,10 @@ import pickle
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
+from itertools import cycle
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -37,26 +39,25 @@ def in_processes(
 ) -> Generator[tuple[int, _T | Exception], None, None]:
     """The index of each job with its result, or what it raised, as they finish.
 
-    Jobs are started in order. They and their results must be fit for `pickle`.
+    Half of the processes start from the first job and half from the last, so that neighbours, which
+    share what a process has set up, mostly stay together. Jobs and results must suit `pickle`.
     """
-    waiting: SimpleQueue[int] = SimpleQueue()
+    waiting = deque(range(len(jobs)))
     done: SimpleQueue[tuple[int, _T | Exception]] = SimpleQueue()
-    for index in range(len(jobs)):
-        waiting.put(index)
     workers = [_Worker() for _ in range(min(count, len(jobs)))]
 
-    def feed(worker: _Worker) -> None:
-        with suppress(Empty):
+    def feed(worker: _Worker, take: Callable[[], int]) -> None:
+        with suppress(IndexError):
             while True:
-                index = waiting.get_nowait()
+                index = take()
                 try:
                     done.put((index, worker.call(jobs[index])))
                 except Exception as error:
                     done.put((index, error))
 
     try:
-        for worker in workers:
-            threading.Thread(target=feed, args=(worker,), daemon=True).start()
+        for worker, take in zip(workers, cycle([waiting.popleft, waiting.pop])):
+            threading.Thread(target=feed, args=(worker, take), daemon=True).start()
         left = len(jobs)
         while left:
             with suppress(Empty):
