@@ -19,6 +19,19 @@ _LEAST_DAMPING = 0.01  # of the largest curvature
 _STIFFNESS = 10.0  # of the penalties on violation, on held sensors and at the end
 
 
+class _Interval(NamedTuple):
+    """One interval's cost and rows, and its decisions; its last states, and its free unknowns.
+
+    The first two take its scaled start with its unknowns, and the parameters after x with its
+    length and the cost's weight. The others take its unknowns.
+    """
+
+    term: ca.Function
+    decisions: ca.Function
+    end: ca.Function
+    free: ca.Function
+
+
 def has_ideal_loops(model: RTOModel) -> bool:
     """Whether the plan takes the loops to meet their setpoints by the end of each interval.
 
@@ -42,16 +55,6 @@ class _Parameters(NamedTuple):
         return tk.column(parts)
 
 
-class _Interval(NamedTuple):
-    end: pw.Expr
-    cost: pw.Expr
-    unknowns: pw.Expr
-    rows: pw.Expr
-    decisions: pw.Expr
-    free: pw.Expr
-    """Those of the unknowns that the rows do not decide."""
-
-
 class Horizon:
     """A plan over intervals of the given `lengths`, in each of which the inputs are constant."""
 
@@ -68,15 +71,16 @@ class Horizon:
             offsets=model.symbols("offset"),
             damping=ca.SX.sym("damping"),
         )
-        intervals: list[_Interval] = []
-        for length in lengths:
-            start = intervals[-1].end if intervals else given.x
-            intervals.append(self._interval(start, length, given))
-        cost = sum(k.cost for k in intervals) + self._terminal_cost(intervals[-1].end, given)
-        cost /= model.scales.cost * np.mean(lengths)
-        w, p = tk.column(k.unknowns for k in intervals), given.packed()
-        self._first = ca.Function("first", [w, p], [intervals[0].decisions])
-
+        p, interval, size = given.packed(), self._interval(given), model.size[: self._n_x]
+        unknowns = ca.horzsplit(ca.SX.sym("w", interval.free.numel_in(0), len(lengths)))
+        start, terms = given.x / size, []
+        weight = 1 / (model.scales.cost * np.mean(lengths))
+        for w, length in zip(unknowns, lengths, strict=True):
+            data = tk.column([p[self._n_x :, :], length, weight])
+            terms.append((interval.term, tk.column([start, w]), data))
+            start = interval.end(w)
+        first = interval.decisions(*terms[0][1:])
+        self._first = ca.Function("first", [tk.column(unknowns), p], [first])
         n_led = model.dof.n_setpoints * self._ideal_loops
 
         def repeated(z: pw.Expr, slacks: tk.Array, setpoint_moves: float) -> pw.Expr:
@@ -92,17 +96,17 @@ class Horizon:
         balances = np.zeros(self._n_x * len(self._table))
         typical = _Parameters(model.optimum.x, model.theta, model.z, none, none, 1.0)
         self._nlp = tk.NLP(
-            x=w,
+            x=tk.column(unknowns),
             p=p,
-            f=cost,
-            g=tk.column(k.rows for k in intervals),
+            f=weight * self._terminal_cost(start * size, given),
+            terms=terms,
             lbx=repeated(lower, no_slacks, -np.inf),
             ubx=repeated(upper, largest_slacks(model), np.inf),
             lbg=np.tile(
                 np.r_[balances, np.where(model.equality, 0.0, -np.inf), readings], len(lengths)
             ),
             guess=repeated(given.target, no_slacks, 0.0),
-            decisions=tk.column(k.free for k in intervals),
+            decisions=tk.column(map(interval.free, unknowns)),
             typical=ca.evalf(typical.packed()).full(),
         )
 
@@ -154,15 +158,17 @@ class Horizon:
         penalty = self._penalty * self._model.time_constant * squares
         return ca.dot(given.multipliers.balances[:n, :], left) + penalty
 
-    def _interval(self, start: pw.Expr, length: float, given: _Parameters) -> _Interval:
+    def _interval(self, given: _Parameters) -> _Interval:
         model, n_x, table, multipliers = self._model, self._n_x, self._table, given.multipliers
         n, n_g, led = model.plant.n_differential, len(model.equality), model.dof.n_setpoints
         stages, w = ca.SX.sym("x", n_x, len(table)), ca.SX.sym("u", len(model.z) - n_x)
         over, under = ca.SX.sym("over", n_g), ca.SX.sym("under", n_g)
         x, u = ca.mtimes(ca.sparsify(ca.diag(model.size[:n_x])), stages), w * model.size[n_x:]
-        rates = ca.mtimes(x - ca.repmat(start, 1, len(table)), np.linalg.inv(table).T) / length
-        scale = model.scales.balances.copy()
-        scale[:n] = np.maximum(scale[:n], model.size[:n] / length)
+        start, length, scaling = ca.SX.sym("start", n_x), ca.SX.sym("length"), ca.SX.sym("weight")
+        moves = x - ca.repmat(start * model.size[:n_x], 1, len(table))
+        rates = ca.mtimes(moves, np.linalg.inv(table).T) / length
+        scale = ca.SX(model.scales.balances)
+        scale[:n, :] = ca.fmax(scale[:n, :], model.size[:n] / length)
         cost, rows = 0.0, []
         for k, weight in enumerate(table[-1].tolist()):
             z = tk.column([x[:, k], u])
@@ -191,4 +197,11 @@ class Horizon:
             own = w[[index - n_x for index in model.dof.own + model.dof.fixed], :]
             unknowns = tk.column([unknowns, moves])
             free = tk.column([own, moves, chosen_slacks(model, over, under)])
-        return _Interval(x[:, -1], length * cost, unknowns, tk.column(rows), decisions, free)
+        data = tk.column([given.packed()[n_x:, :], length, scaling])
+        arguments = [tk.column([start, unknowns]), data]
+        return _Interval(
+            term=ca.Function("interval", arguments, [scaling * length * cost, tk.column(rows)]),
+            decisions=ca.Function("decisions", arguments, [decisions]),
+            end=ca.Function("end", [unknowns], [stages[:, -1]]),
+            free=ca.Function("free", [unknowns], [free]),
+        )

@@ -1,7 +1,7 @@
 """A nonlinear program, and a block's decision traced around the ones that it solves."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
@@ -15,8 +15,16 @@ from plantwide.model.block import HostBlock, Signals, State
 from plantwide.model.calls import checked_result, checked_state, declared_reads
 
 # Past either, the kernel would take minutes to compile.
-_MOST_OPERATIONS = 150_000  # in f and g
+_MOST_OPERATIONS = 50_000  # in the cost and the rows
 _MOST_SENSITIVITIES = 200_000  # unknowns times decision variables
+
+
+class Term(NamedTuple):
+    """`function(x, p)` gives a part of an NLP's cost, and some of its rows."""
+
+    function: ca.Function
+    x: Expr
+    p: Expr
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +37,10 @@ class NLP:
 
     `decisions` are those of x that the equalities leave free, such as the inputs. `typical` is a
     value of p, at which the kernel's solver chooses its pivots.
+
+    Where a problem repeats itself, as over a horizon, give `terms` (function, x_k, p_k). Each adds
+    the first result of function(x_k, p_k) to f, and puts the second ahead of g. x_k has entries of
+    x or expressions in p, and p_k only the latter. A function is compiled once for all its terms.
     """
 
     x: Expr
@@ -42,11 +54,12 @@ class NLP:
     guess: Expr
     decisions: Expr
     typical: Array
+    terms: Sequence[tuple[ca.Function, Expr, Expr]] = ()
 
     def __post_init__(self) -> None:
         for key in ("x", "p", "f", "g", "decisions"):
             object.__setattr__(self, key, ca.densify(ca.vec(symbolic(getattr(self, key)))))
-        n_x, n_g = self.x.numel(), self.g.numel()
+        n_x, n_g = self.x.numel(), self.n_rows
         for key, size in {"lbx": n_x, "ubx": n_x, "guess": n_x, "lbg": n_g, "ubg": n_g}.items():
             given = entries(getattr(self, key))
             if len(given) not in (1, size):
@@ -61,14 +74,28 @@ class NLP:
         return ca.Function("data", [self.p], [self.lbx, self.ubx, self.lbg, self.ubg, self.guess])
 
     @cached_property
-    def equations(self) -> ca.Function:
-        """From x and p to f and g."""
-        return ca.Function("equations", [self.x, self.p], [self.f, self.g])
+    def all_terms(self) -> list[Term]:
+        """`terms`, and then f and g as one more."""
+        used = {symbol.element_hash() for symbol in ca.symvar(column([self.f, self.g]))}
+        x, p = (column(s for s in entries(v) if s.element_hash() in used) for v in (self.x, self.p))
+        rest = Term(ca.Function("rest", [x, p], [self.f, self.g]), x, p)
+        return [*(Term(f, symbolic(x), symbolic(p)) for f, x, p in self.terms), rest]
+
+    @property
+    def n_rows(self) -> int:
+        """Those of all terms."""
+        return sum(term.function.numel_out(1) for term in self.all_terms)
+
+    def written_out(self) -> tuple[Expr, Expr]:
+        """The cost and the rows of all terms."""
+        costs, rows = zip(*(function(x, p) for function, x, p in self.all_terms), strict=True)
+        return sum(costs), column(rows)
 
     @property
     def fits_the_kernel(self) -> bool:
         """Whether it is small enough to compile."""
-        short = self.equations.n_instructions() <= _MOST_OPERATIONS
+        distinct = {id(term.function): term.function for term in self.all_terms}.values()
+        short = sum(function.n_instructions() for function in distinct) <= _MOST_OPERATIONS
         return bool(short and self.x.numel() * self.decisions.numel() <= _MOST_SENSITIVITIES)
 
 
@@ -157,7 +184,7 @@ def traced_decision(block: TracedOptimizer, symbols: Callable[[str, int], Expr])
     }
 
     def solve(problem: NLP, p: Expr, when: Expr = 1) -> NLPResult:
-        p, sizes = column(entries(p)), (problem.x.numel(), problem.g.numel(), 1)
+        p, sizes = column(entries(p)), (problem.x.numel(), problem.n_rows, 1)
         if p.numel() != problem.p.numel():
             raise InputError(f"solve is given {p.numel()} parameters; give {problem.p.numel()}")
         names = (f"solve{len(requests)}.{name}" for name in NLPResult._fields)

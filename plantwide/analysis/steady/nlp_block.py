@@ -43,7 +43,8 @@ class _Problem:
     """An `NLP` with its IPOPT."""
 
     def __init__(self, nlp: NLP) -> None:
-        self._solver = NLPSolver({"x": nlp.x, "p": nlp.p, "f": nlp.f, "g": nlp.g})
+        f, g = nlp.written_out()
+        self._solver = NLPSolver({"x": nlp.x, "p": nlp.p, "f": f, "g": g})
         self._data = Buffered(nlp.data)
 
     def solve(self, last: Solution | None, p: Array) -> Solution:

@@ -4,6 +4,7 @@ It follows Wächter and Biegler, Mathematical Programming 106, 2006, with a null
 line search without a filter's memory, and a cold start in place of the restoration phase.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import casadi as ca
@@ -12,9 +13,10 @@ import numpy as np
 from plantwide.engine.optimizer.basis import choose_basis
 from plantwide.engine.optimizer.newton_step import newton_step
 from plantwide.engine.optimizer.standard_form import StandardForm, is_bound
+from plantwide.engine.optimizer.terms import Terms
 from plantwide.engine.program import Program
 from plantwide.errors import InputError
-from plantwide.model.algebra import Array, Expr, clip, column, entries, finite
+from plantwide.model.algebra import Expr, clip, column, entries, finite
 from plantwide.model.nlp import Request
 
 _WARM_ITERATIONS, _COLD_ITERATIONS, _USUAL_ITERATIONS = 40, 150, 4
@@ -22,6 +24,7 @@ _FIRST_BARRIER, _LAST_BARRIER = 1e-4, 1e-9
 _COLD_PUSH, _WARM_PUSH = 1e-3, 1e-10  # how far inside its bounds a start lies
 _SOFTNESS = 1e-10  # keeps z/s below its inverse, where rounding would swamp the curvature
 _TO_BOUNDARY = 0.995
+_OVERSHOOT = 1e-2  # of a step's length: see _step_length
 _LONGEST_STEP, _SAFE_STEP, _LAST_STEP = 0.5, 1e-2, 1e-4  # a safe step needs no line search
 _SHORTEST_SHARE = 1e-4  # of a step, in the line search
 _TOLERANCE, _MOST_RESIDUAL = 1e-8, 0.1
@@ -36,16 +39,17 @@ class InteriorPoint:
     def __init__(self, program: Program, name: str, request: Request) -> None:
         self._program, self._name, self._request = program, name, request
         self._p = self._slots("p", request.p.numel())
-        self._form = form = StandardForm(request.problem, self._p)
+        terms = Terms(program, name, request.problem)
+        self._form = form = StandardForm(request.problem, terms, self._p)
         self._below, self._above = (np.flatnonzero(is_bound(b)).tolist() for b in form.bounds)
         sizes = len(form.decisions), len(form.rows), len(self._below) + len(self._above)
         self._point = list(map(self._slots, ("v", "lambda", "z"), sizes))
-        self._step = list(map(self._slots, ("dv", "dlambda", "dz"), sizes))
+        self._step = list(map(self._slots, ("dv", "dlambda"), sizes))
         self._mu, self._iterations = self._slots("mu"), self._slots("iterations")
         self._warm, self._iterating = self._slots("warm"), self._slots("iterating")
         self._merit, self._residual = self._slots("merit"), self._slots("residual")
         self._error, self._length = self._slots("error"), self._slots("length")
-        self._primal, self._dual = self._slots("primal"), self._slots("dual")
+        self._share = self._slots("share")
 
     def add_stages(self, due: Expr) -> None:
         """Solve in the lanes that are `due`: from the last solution, and else from the guess."""
@@ -56,7 +60,7 @@ class InteriorPoint:
             self._start(trying)
             with program.loop(self._iterating, rounds=_USUAL_ITERATIONS):
                 self._newton_step()
-                self._step_lengths()
+                self._step_length()
                 self._advance()
             again = trying * warm * (1 - success)
             program.assign([(trying, again), (warm, ca.if_else(trying, success, warm))])
@@ -93,9 +97,7 @@ class InteriorPoint:
         mu = ca.if_else(warm, _LAST_BARRIER, _FIRST_BARRIER)
         first_z = ca.fmax(ca.if_else(warm, z, 0), mu / self._distances(inside))
         first = inside, ca.if_else(warm, multipliers, 0), first_z
-        updates = [
-            (old, _where(trying, new, old)) for old, new in zip(self._point, first, strict=True)
-        ]
+        updates = self._changes(trying, first)
         allowed = ca.if_else(warm, _WARM_ITERATIONS, _COLD_ITERATIONS)
         going = trying * finite(self._p)
         self._program.assign(
@@ -104,11 +106,10 @@ class InteriorPoint:
 
     def _newton_step(self) -> None:
         program, (v, multipliers, z) = self._program, self._point
-        f, c = self._form.equations(v)
-        lagrangian, jacobian = f + ca.dot(multipliers, c), ca.jacobian(c, v)
-        hessian, gradient = ca.hessian(lagrangian, v)
+        f, c, jacobian, gradient, hessian = self._form.derivatives(v, multipliers)
+        lagrangian = f + ca.dot(multipliers, c)
         inverse = 1 / self._distances(v)
-        hessian = ca.tril(hessian) + ca.diag(self._by_unknown(z * inverse, 1))
+        hessian = hessian + ca.diag(self._by_unknown(z * inverse, 1))
         residual = gradient - self._by_unknown(self._barrier() * inverse, -1)
         values = column([*jacobian.nonzeros(), *hessian.nonzeros(), c, residual])
         system = self._slots("system", values.numel())
@@ -122,79 +123,86 @@ class InteriorPoint:
             ]
         )
         patterns = jacobian.sparsity(), hessian.sparsity()
-        basis = choose_basis(patterns[0], self._typical(jacobian), self._form.decisions)
+        typical = self._form.typical_jacobian()
+        if not np.isfinite(typical).all():
+            raise InputError('its NLP has no derivatives at the guess; set solver = "ipopt"')
+        basis = choose_basis(patterns[0], typical, self._form.decisions)
         identity = repr((*(pattern.serialize() for pattern in patterns), basis))
         operations = partial(newton_step, *patterns, basis)
-        program.eliminate(system, column(self._step[:2]), identity, operations)
+        program.eliminate(system, column(self._step), identity, operations)
 
-    def _typical(self, jacobian: Expr) -> Array:
-        """Its value at the guess."""
-        p, form = np.ravel(self._request.problem.typical), self._form
-        guess = ca.Function("guess", [self._p], [clip(form.guess(), *form.bounds)])(p)
-        found = ca.Function("jacobian", [self._point[0], self._p], [jacobian])(guess, p).full()
-        if not np.isfinite(found).all():
-            raise InputError('its NLP has no derivatives at the guess; set solver = "ipopt"')
-        return np.asarray(found)
+    def _step_length(self) -> None:
+        """The share of the step that keeps s positive, and then the line search.
 
-    def _step_lengths(self) -> None:
-        """The shares of the step that keep s and z positive, and then the line search."""
-        program, (v, multipliers, z), (dv, _, dz) = self._program, self._point, self._step
-        s, ds, searching = self._distances(v), self._along_bounds(dv), self._slots("searching")
-        inverse = 1 / s
-        z_step = (self._barrier() - z * ds) * inverse - z
-        length = _largest(dv / ca.fmax(ca.fabs(v), 1))
-        primal = ca.fmin(_to_boundary(-ds * inverse), _LONGEST_STEP / length)
-        search = self._iterating * (
-            primal * length > ca.if_else(self._warm, _SAFE_STEP, _LAST_STEP)
+        A variable that would pass its bound by little stops short by itself. Otherwise each trace
+        of a component would hold back the whole step.
+        """
+        program, (v, multipliers, _), (dv, _) = self._program, self._point, self._step
+        length, searching = _largest(dv / ca.fmax(ca.fabs(v), 1)), self._slots("searching")
+        losses = -self._along_bounds(dv) / (
+            self._distances(v) + _OVERSHOOT * ca.fmin(length, _SAFE_STEP)
         )
+        share = ca.fmin(
+            _TO_BOUNDARY / ca.fmax(_TO_BOUNDARY, _highest(losses)), _LONGEST_STEP / length
+        )
+        long = share * length > ca.if_else(self._warm, _SAFE_STEP, _LAST_STEP)
         program.assign(
-            [
-                *((dz, z_step), (self._length, length), (searching, search)),
-                *((self._primal, primal), (self._dual, _to_boundary(-z_step / z))),
-            ]
+            [(self._length, length), (self._share, share), (searching, self._iterating * long)]
         )
-        # The Lagrangian, unlike the cost, falls along a good step that bends the constraints.
-        f, c = self._form.equations(v + self._primal * dv)
-        barrier = self._mu * ca.sum1(ca.log(1 + self._primal * ds * inverse))
-        cheaper = f + ca.dot(multipliers, c) - barrier < self._merit
-        allowed = ca.if_else(cheaper, ca.fmax(self._residual, _MOST_RESIDUAL), self._residual)
-        accepted = finite(f, c) * (_largest(c) <= allowed)
-        shorter = searching * (1 - accepted) * (self._primal * self._length > _SHORTEST_SHARE)
         with program.loop(searching, rounds=0.1):
-            halved = ca.if_else(shorter, self._primal / 2, self._primal)
-            program.assign([(self._primal, halved), (searching, shorter)])
+            trial = self._slots("trial", v.numel())
+            program.assign([(trial, self._moved())])
+            f, c = self._form.equations(trial)
+            # The Lagrangian, unlike the cost, falls along a good step that bends the constraints.
+            barrier = self._mu * ca.sum1(ca.log(self._distances(trial) / self._distances(v)))
+            cheaper = f + ca.dot(multipliers, c) - barrier < self._merit
+            allowed = ca.if_else(cheaper, ca.fmax(self._residual, _MOST_RESIDUAL), self._residual)
+            accepted = finite(f, c) * (_largest(c) <= allowed)
+            shorter = searching * (1 - accepted) * (self._share * self._length > _SHORTEST_SHARE)
+            halved = ca.if_else(shorter, self._share / 2, self._share)
+            program.assign([(self._share, halved), (searching, shorter)])
+
+    def _moved(self) -> Expr:
+        """v after its share of the step."""
+        v, below, above = self._point[0], self._below, self._above
+        move, most = self._share * self._step[0], _TO_BOUNDARY * self._distances(v)
+        move[below, :] = ca.fmax(move[below, :], -most[: len(below), :])
+        move[above, :] = ca.fmin(move[above, :], most[len(below) :, :])
+        return v + move
 
     def _advance(self) -> None:
         iterating, mu, success = self._iterating, self._mu, self._request.result.success
-        defined = finite(self._merit, *self._step[:2])
-        last = mu <= _LAST_BARRIER
+        (v, multipliers, z), (dv, multipliers_step) = self._point, self._step
+        s, ds = self._distances(v), self._along_bounds(dv)
+        # z only weighs the bounds in the next step, so each may take a step length of its own.
+        wanted = (self._barrier() - z * ds) / s
+        new_z = ca.fmax(wanted, (1 - _TO_BOUNDARY) * z)
+        whole = (self._share >= 1) * (_highest(new_z - wanted) <= _TOLERANCE)
+
+        defined, last = finite(self._merit, *self._step), mu <= _LAST_BARRIER
         # Along a flat direction the steps stay long, though nothing is left to gain.
-        stationary = (
-            last * finite(self._merit) * (ca.fmax(self._error, self._residual) <= _TOLERANCE)
-        )
-        whole = ca.fmin(self._primal, self._dual) >= 1
+        error = ca.fmax(self._error, self._residual)
+        stationary = last * finite(self._merit) * (error <= _TOLERANCE)
         small = ca.fmax(self._length, self._residual) <= _LAST_STEP
         converged = ca.logic_or(stationary, last * defined * whole * small)
         moving = iterating * defined * (1 - stationary)
-        shares = self._primal, self._primal, self._dual
-        updates = [
-            (old, _where(moving, old + share * step, old))
-            for old, share, step in zip(self._point, shares, self._step, strict=True)
-        ]
-        near = whole * (self._length <= _SAFE_STEP)
+        new = self._moved(), multipliers + self._share * multipliers_step, new_z
+        near = (self._share >= 1) * (self._length <= _SAFE_STEP)
         lower = ca.fmax(ca.fmin(0.2 * mu, mu * ca.sqrt(mu)), _LAST_BARRIER)
         going = iterating * defined * (1 - converged) * (self._iterations > 1)
         self._program.assign(
             [
-                *updates,
+                *self._changes(moving, new),
                 *((mu, ca.if_else(near, lower, mu)), (self._iterations, self._iterations - 1)),
                 *((success, ca.if_else(iterating, converged, success)), (iterating, going)),
+                (self._slots("spent"), self._slots("spent") + iterating),  # DEBUG
             ]
         )
 
-
-def _where(condition: Expr, new: Expr, old: Expr) -> Expr:
-    return ca.if_else(condition, new, old) if old.numel() else old
+    def _changes(self, where: Expr, point: Sequence[Expr]) -> list[tuple[Expr, Expr]]:
+        """The assignments that give v, λ and z new values in some lanes."""
+        old = column(self._point)
+        return [(old, ca.if_else(where, column(point), old))]
 
 
 def _largest(vector: Expr) -> Expr:
@@ -208,8 +216,3 @@ def _highest(vector: Expr) -> Expr:
     for entry in entries(vector):
         highest = ca.fmax(highest, entry)
     return highest
-
-
-def _to_boundary(shrinking: Expr) -> Expr:
-    """The step length that keeps numbers positive, if a whole step takes these shares of them."""
-    return _TO_BOUNDARY / ca.fmax(_TO_BOUNDARY, _highest(shrinking))

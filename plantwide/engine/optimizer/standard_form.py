@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.optimizer.terms import Derivatives, Terms
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.nlp import NLP
 
@@ -16,8 +17,8 @@ class StandardForm:
     g that have a bound. `decisions` marks those of v.
     """
 
-    def __init__(self, problem: NLP, p: Expr) -> None:
-        self._problem, self._p = problem, p
+    def __init__(self, problem: NLP, terms: Terms, p: Expr) -> None:
+        self._problem, self._terms, self._p = problem, terms, p
         lbx, ubx, lbg, ubg, self._guess = problem.data(p)
         self._lbx, self._lbg = lbx, lbg
         self._free = np.flatnonzero(~_equal(problem.lbx, problem.ubx)).tolist()
@@ -30,9 +31,8 @@ class StandardForm:
         self.decisions = np.pad(marks[self._free], (0, len(self._ranged)))
 
     def guess(self) -> Expr:
-        """That at v."""
-        x = self.unknowns(self._guess[self._free, :])
-        return self._stacked(x, self._problem.equations(x, self._p)[1])
+        """Add the stages that give the guess at v."""
+        return self._stacked(self._guess, self._terms.values(self._guess, self._p)[1])
 
     def unknowns(self, v: Expr) -> Expr:
         """The problem's own x."""
@@ -47,11 +47,36 @@ class StandardForm:
         return of_g
 
     def equations(self, v: Expr) -> tuple[Expr, Expr]:
-        """f and c."""
-        f, g = self._problem.equations(self.unknowns(v), self._p)
+        """Add the stages that give f and c."""
+        f, g = self._terms.values(self.unknowns(v), self._p)
+        return f, self._residuals(g, v)
+
+    def derivatives(self, v: Expr, multipliers: Expr) -> Derivatives:
+        """Add the stages that give them in v, with c in place of g."""
+        own = self._terms.derivatives(self.unknowns(v), self._p, self.multipliers(multipliers))
+        slacks, n_slacks = self._by_slacks(), len(self._ranged)
+        return Derivatives(
+            f=own.f,
+            g=self._residuals(own.g, v),
+            jacobian=ca.horzcat(own.jacobian[self.rows, self._free], slacks),
+            gradient=column([own.gradient[self._free, :], slacks.T @ multipliers]),
+            hessian=ca.diagcat(own.hessian[self._free, self._free], ca.SX(n_slacks, n_slacks)),
+        )
+
+    def typical_jacobian(self) -> Array:
+        """That of c, at the guess for the typical parameters."""
+        data = self._problem.data(np.ravel(self._problem.typical))
+        lower, upper, _, _, guess = (vector.full().ravel() for vector in data)
+        jacobian = self._terms.typical(np.clip(guess, lower, upper))
+        return np.hstack([jacobian[np.ix_(self.rows, self._free)], self._by_slacks().full()])
+
+    def _by_slacks(self) -> Expr:
+        return -ca.DM.eye(self._lbg.numel())[self.rows, self._ranged]
+
+    def _residuals(self, g: Expr, v: Expr) -> Expr:
         wanted = ca.SX(self._lbg)
         wanted[self._ranged, :] = v[len(self._free) :, :]
-        return f, ca.densify((g - wanted)[self.rows, :])
+        return ca.densify((g - wanted)[self.rows, :])
 
     def _stacked(self, of_x: Expr, of_g: Expr) -> Expr:
         return column([of_x[self._free, :], of_g[self._ranged, :]])
