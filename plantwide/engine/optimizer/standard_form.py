@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.optimizer.bounds import Bounds, is_bound
 from plantwide.engine.optimizer.terms import Derivatives, Terms
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.nlp import NLP
@@ -14,7 +15,7 @@ class StandardForm:
     """min f(v) with c(v) = 0 and v within `bounds`, at the parameters `p`.
 
     v has the unknowns that are not fixed, and then a slack for each inequality. c has the `rows` of
-    g that have a bound. `decisions` marks those of v.
+    g that have a bound. `decisions` marks those of v, and `states` the other unknowns.
     """
 
     def __init__(self, problem: NLP, terms: Terms, p: Expr) -> None:
@@ -25,10 +26,13 @@ class StandardForm:
         bounded = is_bound(lbg) | is_bound(ubg)
         self.rows = np.flatnonzero(bounded).tolist()
         self._ranged = np.flatnonzero(bounded & ~_equal(problem.lbg, problem.ubg)).tolist()
-        self.bounds = self._stacked(lbx, lbg) - _RELAXATION, self._stacked(ubx, ubg) + _RELAXATION
+        self.bounds = Bounds(
+            self._stacked(lbx, lbg) - _RELAXATION, self._stacked(ubx, ubg) + _RELAXATION
+        )
         chosen = {symbol.element_hash() for symbol in entries(problem.decisions)}
         marks = np.array([symbol.element_hash() in chosen for symbol in entries(problem.x)])
         self.decisions = np.pad(marks[self._free], (0, len(self._ranged)))
+        self.states = np.pad(~marks[self._free], (0, len(self._ranged)))
 
     def guess(self) -> Expr:
         """Add the stages that give the guess at v."""
@@ -80,12 +84,6 @@ class StandardForm:
 
     def _stacked(self, of_x: Expr, of_g: Expr) -> Expr:
         return column([of_x[self._free, :], of_g[self._ranged, :]])
-
-
-def is_bound(bounds: Expr) -> Array:
-    """Which of them are not infinite."""
-    infinite = (b.is_constant() and np.isinf(float(b)) for b in entries(bounds))
-    return ~np.fromiter(infinite, bool)
 
 
 def _equal(lower: Expr, upper: Expr) -> Array:
