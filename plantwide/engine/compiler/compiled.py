@@ -21,6 +21,8 @@ _UNCACHED = 8000  # operations of a stage whose code streams from the second-lev
 # A routine runs at about half the speed of straight code, but compiles far faster, and only once.
 _LONG_STAGE = 15_000  # operations; such a stage is always a routine
 _SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
+# A solver has many stages, and most are one short expression over and over.
+_IN_A_LOOP, _RARE_IN_A_LOOP, _RARE_SHARE = 1000, 250, 0.01
 _SECONDS_PER_OPERATION = 1e-9
 _PER_NONZERO = 30  # operations of an elimination, roughly
 _NO_LAYOUT = ("values", "identity", "operations", "rounds")
@@ -63,7 +65,7 @@ class CompiledMachine:
         ]
         computed: dict[int, ca.Function | Module] = {
             i: Routine(program, values[i], self.lanes)
-            if i in seldom or _suits_a_routine(computing[i], function, operations / rounds[i])
+            if i in seldom or _suits_a_routine(computing[i], function, operations, rounds[i])
             else function
             for i, function in functions.items()
         }
@@ -118,8 +120,13 @@ def _lanes(operations: float, *, straight: bool) -> int:
     return 16 if operations < _SHORT_TAPE and wide else 8
 
 
-def _suits_a_routine(stage: Assign | Record, function: ca.Function, all_operations: float) -> bool:
-    length = int(function.n_instructions())
-    if isinstance(stage, Assign) and stage.shared:
+def _suits_a_routine(
+    stage: Assign | Record, function: ca.Function, all_operations: float, rounds: float
+) -> bool:
+    length, shared = int(function.n_instructions()), isinstance(stage, Assign) and stage.shared
+    if rounds != 1:
+        rare = rounds * length < _RARE_SHARE * all_operations
+        return length > (_RARE_IN_A_LOOP if shared or rare else _IN_A_LOOP)
+    if shared:
         return length > _SHORT_STAGE
     return length > _LONG_STAGE or _SHORT_STAGE < length < _MINOR_SHARE * all_operations
