@@ -24,6 +24,8 @@ _SETTLING_TIMES = 2.0  # in a period of the fastest sinusoid
 _LEAST_SAMPLES = 8  # in a period of the fastest sinusoid
 _LAGS = 4.0  # time constants in a pause
 _SURE = 0.1  # of the dither's effect: a misfit that cannot have caused it
+_HASTE, _CALMING = 0.25, 1.25  # the shortest cycle, as a share of a full one; its growth
+_UPSET = 4.0  # swings and deviations of noise, beyond which a disturbance has come
 _SWEEPS = 20
 _BOOSTS = (0.25, 6.0)
 
@@ -44,7 +46,9 @@ class ExtremumSeeking(Supervisor):
     within `period`. A fit gives the gradients of the cost and of the constraints. The step that
     follows is `gain` times Newton's, within the limits and the constraints, less the dither's
     swing. Steps grow while they keep their direction, and shrink when they turn. A cycle that
-    fits badly keeps the old gradients and only returns to the constraints: `cycle_disturbed`.
+    fits badly keeps the old gradients and only returns to the constraints; a large disturbance
+    ends it at once. Both count as `cycle_disturbed`. The next cycle is then a quarter as long, and
+    those after it grow back.
 
     By default `pause` is the plant's settling time, the fastest sinusoid takes twice that,
     and the table `amplitudes` comes from the sensors' noise. `measured` is as for
@@ -83,7 +87,7 @@ class ExtremumSeeking(Supervisor):
 
     def tune(self, loops: pw.Loops) -> pw.Block:
         model = self._model
-        pause = self.pause or model.samples(self._meter.settling_time(loops))
+        pause = self.pause or model.samples(self._meter.dynamics(loops).settling_time)
         fastest = model.samples(_SETTLING_TIMES * pause, _LEAST_SAMPLES)
         period, noise = self.period or len(model.dof) * fastest, self._meter.noise()
         in_a_cycle, blind = 2 * noise * np.sqrt(model.dt / period), self._meter.blind()
@@ -91,7 +95,7 @@ class ExtremumSeeking(Supervisor):
         return replace(self, pause=pause, period=period, amplitudes=amplitudes, _noise=noise)
 
     def cycle_time(self) -> float:
-        """The time that one update of the decision variables takes, once the block is tuned."""
+        """The time that a full update of the decision variables takes, once the block is tuned."""
         return (self.pause or 0.0) + (self.period or 0.0)
 
     def reads(self) -> Sequence[str]:
@@ -106,7 +110,8 @@ class ExtremumSeeking(Supervisor):
         n_rows, n = model.gains.shape
         return {
             "centre": tk.stacked(signals, model.dof.applied()),
-            "clock": 0.0,
+            "clock": self.pause,  # the plant starts at rest
+            "share": 1.0,
             "reference": tk.stacked(signals, self._meter.writes()),
             "moments": ca.SX.zeros(2 * n + 3, 2 * n + 3 + n_rows),
             "squares": ca.SX.zeros(n_rows),
@@ -115,18 +120,21 @@ class ExtremumSeeking(Supervisor):
             "move": ca.SX.zeros(n),
             "pressing": ca.SX(model.gains[0]),
             "boost": 1.0,
+            "swings": ca.SX.zeros(n_rows),
         }
 
     def step(self, state: pw.State, signals: pw.Signals, dt: float) -> tuple[pw.State, pw.Signals]:
         values = tk.stacked(signals, self._meter.writes())
-        phase, next_phase = ((state["clock"] + t - self.pause) / self.period for t in (0, dt / 2))
+        pause, period = state["share"] * self.pause, state["share"] * self.period
+        phase, next_phase = ((state["clock"] + t - pause) / period for t in (0, dt / 2))
         dithering, done = phase > 0, next_phase > 1
-        going_on = ca.logic_and(dithering, ca.logic_not(done))
+        change, least = values - state["reference"], self._least_share(dt)
+        upset = dithering * (1 - done) * (state["share"] > least) * self._upset(state, change)
+        going_on = ca.logic_and(dithering, ca.logic_not(done + upset))
         angles = 2 * np.pi * phase * ca.DM(np.arange(1, len(self._model.dof) + 1))
         # Cosines take up the plant's lag, a tail what is left of the last step, and a line a drift.
-        tail = ca.exp(-ca.fmax(phase, 0) * self._time_constants)
+        tail = ca.exp(-ca.fmax(phase, 0) * self._time_constants(state))
         terms = tk.column([ca.sin(angles), ca.cos(angles), tail, phase - 1, 1.0])
-        change = values - state["reference"]
         moments = state["moments"] + ca.mtimes(terms, tk.column([terms, change]).T)
         scatter = state["scatter"] + tk.stacked(signals, self._scatter.writes())
         sums = {"moments": moments, "squares": state["squares"] + change**2, "scatter": scatter}
@@ -134,21 +142,44 @@ class ExtremumSeeking(Supervisor):
         after = {name: ca.if_else(done, value, state[name]) for name, value in updated.items()}
         after |= {name: ca.if_else(going_on, v, 0 * state[name]) for name, v in sums.items()}
         after["reference"] = ca.if_else(dithering, state["reference"], values)
-        after["clock"] = ca.if_else(done, 0.0, state["clock"]) + dt
+        after["clock"] = ca.if_else(done + upset, 0.0, state["clock"]) + dt
+        disturbed = upset + done * (1 - trusted)
+        longer = ca.if_else(done, ca.fmin(_CALMING * state["share"], 1), state["share"])
+        after["share"] = ca.if_else(disturbed, least, longer)
         dither = going_on * self._amplitudes * ca.sin(angles)
         decisions = tk.clip(after["centre"] + dither, *self._model.dof.limits)
-        outputs = [*tk.entries(decisions), done * (1 - trusted)]
+        outputs = [*tk.entries(decisions), disturbed]
         return after, dict(zip(self.writes(), outputs, strict=True))
 
     @property
     def _amplitudes(self) -> tk.Array:
         return numbers(self.amplitudes, self._model.dof.decision_variables)
 
-    @property
-    def _time_constants(self) -> pw.Expr:
-        """How many of the plant's there are in a period, as `pause` has it."""
+    def _least_share(self, dt: float) -> pw.Expr:
+        """That of a full cycle which the first one after a disturbance takes."""
         period: pw.Expr = self.period
-        return _LAGS * ca.fmax(period / self.pause, 2)
+        return ca.fmin(ca.fmax(_HASTE, _LEAST_SAMPLES * len(self._model.dof) * dt / period), 1)
+
+    def _time_constants(self, state: pw.State) -> pw.Expr:
+        """How many of the plant's there are in this cycle's period, as `pause` has it."""
+        period: pw.Expr = self.period
+        return _LAGS * ca.fmax(period / self.pause, 2) * state["share"]
+
+    @property
+    def _swings(self) -> tk.Array:
+        """How far the dither moves the cost and each constraint, by the model."""
+        model, amplitudes = self._model, self._amplitudes
+        swings = np.abs(model.gains) @ amplitudes
+        swings[0] += amplitudes @ np.abs(model.curvature) @ amplitudes
+        return np.asarray(swings)
+
+    def _upset(self, state: pw.State, change: pw.Expr) -> pw.Expr:
+        """Whether the cost or a constraint has moved by more than the dither and noise explain."""
+        swings = ca.fmax(self._swings, state["swings"])
+        count = state["moments"][-1, state["moments"].size1() - 1]
+        noise = ca.fmax(self._noise, ca.sqrt(state["scatter"] / ca.fmax(count, 1)))
+        beyond = ca.fabs(change) > _UPSET * (swings + 2 * noise)
+        return (count > _LEAST_SAMPLES) * ca.logic_any(beyond * (self._swings > 0))
 
     def _update(self, state: pw.State) -> tuple[pw.State, pw.Expr]:
         """The state after a cycle that ends now, and whether its fit is to be trusted."""
@@ -157,18 +188,18 @@ class ExtremumSeeking(Supervisor):
         gram, products = ca.horzsplit(state["moments"], [0, 2 * n + 3, state["moments"].size2()])
         fit = ca.ldl_solve(products, *ca.ldl(ca.triu2symm(ca.triu(gram)), False))
         unexplained = (state["squares"] - ca.sum1(fit * products).T) / gram[-1, -1]
-        swing = np.abs(model.gains) @ amplitudes
-        swing[0] += amplitudes @ np.abs(model.curvature) @ amplitudes
-        swings = ca.fmax(swing / 2, _SURE * ca.sum1(ca.fabs(fit[:n, :])).T)
-        unmoved = np.where(swing > 0, 0.0, np.inf)
+        swings = ca.fmax(self._swings / 2, _SURE * ca.sum1(ca.fabs(fit[:n, :])).T)
+        unmoved = np.where(self._swings > 0, 0.0, np.inf)
         variances = ca.fmax(self._noise**2, state["scatter"] / gram[-1, -1])
         allowed = 1.5**2 * variances + swings**2 + unmoved
         trusted = ca.logic_and(tk.finite(fit), ca.mmax(unexplained / allowed) < 1)
         # Behind a first-order lag, the part out of phase tells what the part in phase has lost.
-        lags = 2 * np.pi * ca.DM(np.arange(1, n + 1)) / self._time_constants
+        lags = 2 * np.pi * ca.DM(np.arange(1, n + 1)) / self._time_constants(state)
         static = fit[:n, :] - ca.mtimes(ca.diag(lags), fit[n : 2 * n, :])
         fitted = ca.mtimes(static.T, np.diag(1 / amplitudes))
-        gradients = ca.if_else(trusted, fitted, state["gradients"])
+        # The shorter a cycle, the more its gradients are spoilt by lags, and the less they count.
+        news = ca.if_else(trusted, state["share"] * (fitted - state["gradients"]), 0)
+        gradients = state["gradients"] + news
         at_end = state["reference"] + fit[-1, :].T
         uphill = ca.if_else(trusted, state["boost"] * gradients[0, :].T, state["pressing"])
         move = self._move(state, uphill, gradients, at_end)
@@ -179,8 +210,10 @@ class ExtremumSeeking(Supervisor):
         onward = ca.dot(move / model.input_range, state["move"] / model.input_range) >= 0
         boost = ca.if_else(trusted, state["boost"] * ca.if_else(onward, 1.3, 0.4), 1.0)
         boost, centre = tk.clip(boost, *_BOOSTS), state["centre"] + move
+        gradients[0, :] += ca.mtimes(ca.DM(model.curvature), move).T  # where the step leads
         after = {"gradients": gradients, "move": move, "pressing": pressing, "boost": boost}
-        return after | {"centre": centre}, trusted
+        seen = ca.if_else(trusted, ca.sum1(ca.fabs(fit[: 2 * n, :])).T, state["swings"])
+        return after | {"centre": centre, "swings": seen}, trusted
 
     def _move(
         self, state: pw.State, uphill: pw.Expr, gradients: pw.Expr, values: pw.Expr

@@ -13,7 +13,7 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import Call, RTOBlock
-from plantwide.controllers._rto.excitation import LONGEST_MOVE, probe_sizes
+from plantwide.controllers._rto.excitation import LONGEST_MOVE, misleads, probe_sizes
 from plantwide.controllers._rto.meters import Meter, Scatter, Totals
 from plantwide.controllers._rto.steady_problem import Freedom, Modifiers, SteadyProblem
 from plantwide.controllers._vectors import numbers
@@ -35,15 +35,18 @@ class ModifierAdaptation(RTOBlock):
     and last experiments disagree, a disturbance has come between: the old gradients stay, counted
     as `cycle_disturbed`. If the first alone calls for a step longer than a probe, the cycle ends.
 
-    An experiment takes four times `period`, and the last is averaged; by default the first three
-    let the plant settle. The table `probes` gives the size of each probe, by default from the
+    An experiment takes four times `period`, and the last is averaged. By default the first three
+    are the shortest wait, from a quarter of the settling time up, whose transients do not spoil the
+    gradients.
+
+    The table `probes` gives the size of each probe, by default from the
     sensors' noise. The cost and the constraints are read from the sensors, or else from an
     estimator's `estimate.NAME`; the table `measured` names a signal for `cost` or a constraint.
 
     `inputs`, `setpoints`, `held`, `solver` and the other counts are as for `hybrid-rto`.
     """
 
-    gain: pw.Tunable = 0.8
+    gain: pw.Tunable = 0.7
     probes: dict[str, float] = field(default_factory=dict)
     measured: dict[str, str] = field(default_factory=dict)
     _prediction: SteadyProblem = field(default=UNSET, repr=False, compare=False)
@@ -78,8 +81,13 @@ class ModifierAdaptation(RTOBlock):
         return self._noise is None
 
     def tune(self, loops: pw.Loops) -> pw.Block:
-        model = self._model
-        period = self.period or model.samples(self._meter.settling_time(loops) / (_PERIODS - 1), 2)
+        model, period = self._model, self.period
+        if period is None:
+            dynamics = self._meter.dynamics(loops)
+            wait = dynamics.shortest_wait(
+                lambda time: not misleads(model, dynamics.step_errors(time))
+            )
+            period = model.samples(wait / (_PERIODS - 1))
         noise = self._meter.noise() * np.sqrt(model.dt / period)
         probes = probe_sizes(model, noise, self.probes, "probes", blind=self._meter.blind())
         return replace(self, period=period, probes=probes, _noise=noise)
@@ -115,7 +123,7 @@ class ModifierAdaptation(RTOBlock):
         totals, share = tk.stacked(call.signals, self._watched()), model.dt / (self.period or 0.0)
         means, scatter = ca.vertsplit_n((totals - state["totals"]) * share, 2)
         call.state["totals"] = totals
-        due = (state["calls"] > 0) * (ca.fmod(state["calls"], _PERIODS) == 0)
+        due = ca.fmod(state["calls"], _PERIODS) == 1  # the plant starts at rest, and needs no wait
         at, none = (state["decisions"], state["decisions"]), Modifiers.none(model)
         predicted = self._prediction.solve(
             call.solve, due, model.theta, self._fixed(call), none, at

@@ -10,7 +10,7 @@ from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET, quantities_to_estimate
 from plantwide.controllers._rto.base import Call, OnEstimate, RTOBlock
 from plantwide.controllers._rto.meters import Totals
-from plantwide.controllers._rto.reconciliation import Reconciliation
+from plantwide.controllers._rto.reconciliation import Reconciliation, default_window
 from plantwide.controllers._rto.steady_problem import SteadyProblem
 
 
@@ -49,11 +49,11 @@ class HybridRTO(OnEstimate):
 class SteadyStateRTO(RTOBlock):
     """Waits for a steady state, fits the model to the mean readings, and applies its optimum.
 
-    It needs no estimator. Readings are averaged over each `period`, by default the plant's time
-    constant and at least 10 samples. The plant is steady if no sensor's mean has changed since
-    the period before by more than its noise explains, plus `tolerance` times how far the
-    disturbances can move it. The fit is for `estimate`, by default all disturbances; what it
-    leaves unexplained of a measured constraint is added to the model as an offset.
+    It needs no estimator. Readings are averaged over each `period`, by default as short as the
+    sensors' noise allows, or the time constant of a plant with levels. The plant is steady if no
+    sensor's mean has changed since the period before by more than its noise explains, plus
+    `tolerance` times how far the disturbances can move it. The fit is for `estimate`, by default
+    all disturbances; what it leaves unexplained of a measured constraint is added as an offset.
 
     `inputs`, `setpoints`, `held`, `solver` and the counts are as for `hybrid-rto`. It also counts
     `updates`, and `not_at_rest` for each period that it waits because the readings still move.
@@ -75,7 +75,7 @@ class SteadyStateRTO(RTOBlock):
         if not plant.sensors:
             raise pw.InputError("the plant has no sensor to fit the model to; add m.measure")
         estimate, estimated = quantities_to_estimate(plant, self.estimate)
-        period = self.period or model.samples(model.time_constant, 10)
+        period = self.period or default_window(model, estimated)
         inputs = [tk.APPLIED + variable.name for variable in plant.inputs]
         totals = Totals.of(model, [*(sensor.name for sensor in plant.sensors), *inputs])
         block = replace(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import scipy.linalg
 
 import plantwide as pw
 from plantwide import toolkit as tk
@@ -12,6 +13,19 @@ from plantwide.controllers._rto.model import RTOModel
 LONGEST_MOVE = 0.2  # of a decision variable's range, in one update
 _BLIND_PROBE = 0.01  # of a decision variable's range
 _PROBES = (0.002, 0.05)  # the least and the most, of a decision variable's range
+_NEAR = 1e-3  # of a decision variable's range
+
+
+def misleads(model: RTOModel, errors: tk.Array) -> bool:
+    """Whether errors in the gradients of the cost and the constraints move the optimum found.
+
+    They can do so only along the active constraints, which are measured.
+    """
+    scale, prices = model.input_range, model.optimum.prices
+    gains = (model.gains[1:] * scale)[(prices != 0) | model.equality]
+    free = scale[:, None] * scipy.linalg.null_space(gains / tk.row_sizes(gains))
+    along = np.linalg.solve(free.T @ model.curvature @ free, free.T @ (np.r_[1.0, prices] @ errors))
+    return bool(np.any(np.abs(free @ along) > _NEAR * scale))
 
 
 def probe_sizes(

@@ -12,12 +12,10 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import readings
+from plantwide.controllers._rto.dynamics import LAGS_TO_SETTLE, Dynamics, time_to_settle
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._uncertainty import noise_variances
 
-_SETTLED = 0.01  # of a step response's largest value
-_TIMES_A_DECADE = 30
-_MARGINAL = 1e-6  # per sample: a mode that decays more slowly is taken to integrate
 _NEARBY = 0.05  # of a decision variable's range
 _MOST_STATES = 20  # past this, linearising an estimator too takes minutes
 
@@ -91,17 +89,19 @@ class Meter(pw.Block):
         looped = self._model.dof.applied(self._model.dof.in_loops)
         return bool(self._flat_in() or set(looped) & set(self.reads()))
 
-    def settling_time(self, loops: pw.Loops) -> float:
-        """How long the outputs take to settle after a step, with the loops closed."""
+    def dynamics(self, loops: pw.Loops) -> Dynamics:
+        """How the outputs answer the decision variables, with the loops closed."""
         model, dof, flat = self._model, self._model.dof, self._flat_in()
         rows = [i for i, gains in enumerate(model.gains) if i == 0 or gains.any()]
+        pairs, names = list(product(rows, range(len(dof)))), dof.decision_variables
         if len(model.optimum.x) > _MOST_STATES:
-            processes = [model.process(loops, i, j) for i, j in product(rows, range(len(dof)))]
-            least = -float(np.log(_SETTLED)) * model.time_constant if flat else 0.0
+            found = [model.process(loops, i, j) for i, j in pairs]
+            others, least = [], LAGS_TO_SETTLE * model.time_constant if flat else 0.0
         else:
-            watched, least = [*(self.writes()[i] for i in rows), *flat], 0.0
-            processes = [loops.process(*pair) for pair in product(dof.decision_variables, watched)]
-        return max(least, *(_time_to_settle(p, model.time_constant) for p in processes))
+            found = [loops.process(names[j], self.writes()[i]) for i, j in pairs]
+            others, least = [loops.process(*pair) for pair in product(names, flat)], 0.0
+        times = (time_to_settle(process, model.time_constant) for process in (*found, *others))
+        return Dynamics(dict(zip(pairs, found, strict=True)), model.gains.shape, max(least, *times))
 
     def _flat_in(self) -> list[str]:
         """The reads whose effect on an output no linear model at the optimum shows."""
@@ -151,22 +151,3 @@ class Scatter(pw.Block):
         variances = (now - 2 * state["last"] + state["before"]) ** 2 / 6
         outputs = dict(zip(self.writes(), tk.entries(variances), strict=True))
         return {"last": now, "before": state["last"]}, outputs
-
-
-def _time_to_settle(process: pw.Process, time_constant: float) -> float:
-    """When the step response has settled for good, given the plant's own `time_constant`."""
-    dt = process.sample_time
-    model = tk.LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
-    # A loop can be far slower than the plant itself.
-    decays = -model.poles.real
-    slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))
-    times = np.geomspace(dt, 30 * slowest, round(_TIMES_A_DECADE * np.log10(30 * slowest / dt)))
-    with np.errstate(all="ignore"):
-        response = np.ravel([model.C @ model.discretised(t)[1] + model.D for t in times])
-        away = ~(np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max())
-    if away[-3:].any():
-        raise pw.InputError(
-            "the plant does not settle after a step; stabilise it with loops, listed before this "
-            "block, and name them in setpoints or held"
-        )
-    return float(times[np.flatnonzero(away).max(initial=-1) + 1] + process.delay)

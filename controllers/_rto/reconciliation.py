@@ -14,7 +14,28 @@ from plantwide.controllers._uncertainty import expected_moves, noise_variances
 _DEVIATIONS = 3.5  # of noise, which a steady mean exceeds once in 2000 tests
 _INPUT_MOVE = 0.1  # of an input's span: sets the move of a sensor that no disturbance moves
 _LEAST_ERROR = 1e-3  # of a sensor's expected move
+_WINDOWS = (0.08, 1.0)  # the shortest and the longest by default, in time constants of the plant
+_FEW = 10  # samples: against so few, the full pull toward the design value would leave an offset
+_PRECISION = 0.05  # of a quantity's expected move
 _LOOP_INPUT_ERROR = 1e-3  # of the input's size
+
+
+def default_window(model: RTOModel, estimated: Sequence[int]) -> float:
+    """A short time, but one whose mean readings show each quantity in spite of their noise."""
+    if model.integrating.any():  # a level that fills slowly looks like a disturbance to the fit
+        return model.samples(model.time_constant, 10)
+    gains = _sensor_gains(model)[:, len(model.optimum.u) :][:, list(estimated)]
+    moves = gains * expected_moves(model.plant, estimated)
+    variances = noise_variances(model.plant, model.dt)[:, None]
+    information = np.sum(moves**2 / np.maximum(variances, np.finfo(float).tiny ** 0.5), axis=0)
+    time = model.dt / (_PRECISION**2 * information[information > 0].min(initial=np.inf))
+    return model.samples(np.clip(time, *np.multiply(_WINDOWS, model.time_constant)))
+
+
+def _sensor_gains(model: RTOModel) -> tk.Array:
+    """The size of each sensor's slow response to (u, d, p)."""
+    linear = tk.linear_model(model.optimum, [sensor.name for sensor in model.plant.sensors], "udp")
+    return np.asarray(np.abs(linear.slow_gains(model.time_constant)))
 
 
 class Reconciliation:
@@ -30,8 +51,7 @@ class Reconciliation:
         x, u, d, p = plant.symbols()
         y = plant.equations(x, u, d, p).measurements
         sensors = ca.Function("sensors", [tk.column([x, u]), tk.column([d, p])], [y])
-        linear = tk.linear_model(model.optimum, [sensor.name for sensor in plant.sensors], "udp")
-        gains = np.abs(linear.slow_gains(model.time_constant))
+        gains = _sensor_gains(model)
         n_x, n_u = len(model.optimum.x), len(model.optimum.u)
         by_quantities = gains[:, n_u:][:, self._estimated] @ self._ranges
         by_inputs = _INPUT_MOVE * gains[:, :n_u] @ model.spans[n_x:] / n_u
@@ -50,7 +70,7 @@ class Reconciliation:
             (sensors(z, theta) - means) / errors,
             (z[n_x:, :] - inputs) / (_LOOP_INPUT_ERROR * model.size[n_x:]),
             (w - model.z / model.size) * model.integrating.astype(float),
-            moves,
+            moves * min(count / _FEW, 1) ** 0.5,
         ]
         cost = ca.sumsqr(tk.column(misfits)) / np.sum((self._expected_move / errors) ** 2)
         rows = model.equations(z, theta).balances / model.scales.balances

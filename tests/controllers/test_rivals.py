@@ -191,7 +191,8 @@ def test_experiments_allow_for_the_lag_and_the_noise_of_the_loop_that_moves_the_
 
 def test_steady_state_rto_waits_while_a_disturbance_ramps():
     ramp = {"d": [{"at": 0, "ramp_to": 1.9, "over": 20}]}
-    study = scenario(bowl(), structure("steady-state-rto"), duration=40, disturbances=ramp)
+    blocks = structure("steady-state-rto", period=5)
+    study = scenario(bowl(), blocks, duration=40, disturbances=ramp)
     result = pw.run(study)
     u = result.trajectory().set_index("time")["u1"]
     assert result.about["events"]["only"]["not_at_rest"] == 4  # at 10, 15, 20 and 25

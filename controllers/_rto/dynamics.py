@@ -1,0 +1,70 @@
+"""How long an experiment has to wait for the plant, and what it gets wrong if it waits less."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+import plantwide as pw
+from plantwide import toolkit as tk
+
+_SETTLED = 0.01  # of a step response's largest value
+_TIMES_A_DECADE = 30
+_MARGINAL = 1e-6  # per sample: a mode that decays more slowly is taken to integrate
+_WAITS = (0.25, 0.35, 0.5, 0.7)  # shares of the settling time
+
+LAGS_TO_SETTLE = -float(np.log(_SETTLED))
+
+
+class Dynamics(NamedTuple):
+    """The `processes` to the cost and the constraints, by their place in a matrix of gains."""
+
+    processes: Mapping[tuple[int, int], pw.Process]
+    shape: tuple[int, ...]
+    settling_time: float
+
+    def shortest_wait(self, will_do: Callable[[float], bool]) -> float:
+        """The least time that will do, from a quarter of the settling time to all of it."""
+        waits = (share * self.settling_time for share in _WAITS)
+        return next(filter(will_do, waits), self.settling_time)
+
+    def step_errors(self, time: float) -> tk.Array:
+        """The gains that steps show after `time`, less the steady ones."""
+        return self._gains_after(time) - self._gains_after(3 * self.settling_time)
+
+    def _gains_after(self, time: float) -> tk.Array:
+        gains = np.zeros(self.shape)
+        for place, process in self.processes.items():
+            gains[place] = _step_response(process, time)
+        return gains
+
+
+def time_to_settle(process: pw.Process, time_constant: float) -> float:
+    """When the step response has settled for good, given the plant's own `time_constant`."""
+    dt = process.sample_time
+    model = _model_of(process)
+    # A loop can be far slower than the plant itself.
+    decays = -model.poles.real
+    slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))
+    times = np.geomspace(dt, 30 * slowest, round(_TIMES_A_DECADE * np.log10(30 * slowest / dt)))
+    with np.errstate(all="ignore"):
+        response = np.ravel([model.C @ model.discretised(t)[1] + model.D for t in times])
+        away = ~(np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max())
+    if away[-3:].any():
+        raise pw.InputError(
+            "the plant does not settle after a step; stabilise it with loops, listed before this "
+            "block, and name them in setpoints or held"
+        )
+    return float(times[np.flatnonzero(away).max(initial=-1) + 1] + process.delay)
+
+
+def _model_of(process: pw.Process) -> tk.LinearModel:
+    return tk.LinearModel(process.A, process.B[:, None], process.C[None], np.array([[process.D]]))
+
+
+def _step_response(process: pw.Process, time: float) -> float:
+    if time < process.delay:
+        return 0.0
+    return float(
+        process.C @ _model_of(process).discretised(time - process.delay)[1][:, 0] + process.D
+    )
