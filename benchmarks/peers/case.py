@@ -59,6 +59,11 @@ class Case:
         self.control, self.rhs = self._control(), self._rhs()
 
     @property
+    def blocks(self):
+        """Those that `control` runs."""
+        return self.simulator.loop.blocks
+
+    @property
     def script(self):
         """(row, s) -> the disturbances, and the optimal cost."""
         s = ca.SX.sym("s")
@@ -117,7 +122,7 @@ class Case:
 
     def _control(self):
         plant, start, now = self.plant, self._experiment.start, self.conditions(0)
-        structure = Structure(plant, self.simulator.loop.blocks)
+        structure = Structure(plant, self.blocks)
         sensors = [sensor for sensor in plant.sensors if sensor.name in structure.sensors]
         self._noisy = [sensor.name for sensor in sensors if sensor.noise]
         self._biased = [sensor.name for sensor in sensors if sensor.bias]

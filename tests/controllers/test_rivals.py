@@ -258,6 +258,7 @@ def test_a_failed_solve_holds_the_inputs_and_is_counted_in_silence(capfd):
         (bowl(), {"block": "modifier-adaptation", "probes": {"u1": 3}}, "probes.u1 is 3"),
         (bowl(), {"block": "extremum-seeking", "period": 1}, "period is 1; give 8"),
         (bowl(), {"block": "economic-mpc", "horizon": 1}, "horizon is 1"),
+        (bowl(), {"block": "steady-state-rto", "solver": "snopt"}, "solver.*ipopt"),
     ],
 )
 def test_bad_input_says_what_to_do(plant, block, message):
@@ -269,3 +270,24 @@ def test_a_cost_that_divides_by_a_parameter_can_be_metered():
     blocks = [{"block": "ekf"}, {"block": "extremum-seeking"}]
     keys = {"plant": "cstr-srinivasan", "duration": 2, "sample_time": 0.5}
     assert not pw.run({**keys, "structures": {"seeking": blocks}}).summary["failed"][0]
+
+
+@pytest.mark.parametrize("name", RIVALS[:4])
+def test_the_kernel_loses_what_ipopt_loses(name):
+    length = 100 if name in LEARNERS else 12
+    structures = {solver: structure(name, solver=solver) for solver in ("kernel", "ipopt")}
+    keys = {"duration": 3 * length, "disturbances": levels(length, d=[3.0, 0.6, 2.0])}
+    result = pw.compare(scenario(bowl(), structures=structures, sample_time=0.5, **keys), runs=2)
+    losses = result.runs.pivot(index="run", columns="structure", values="loss")
+    assert losses["kernel"].to_numpy() == pytest.approx(losses["ipopt"], rel=1e-4)
+    assert result.about["events"]["kernel"] == result.about["events"]["ipopt"]
+    assert [blocks[-1]["solver"] for blocks in result.about["tunings"].values()] == list(structures)
+
+
+@pytest.mark.parametrize("solver", ["kernel", "ipopt"])
+def test_where_the_constraint_cannot_be_met_its_violation_is_least_and_counted(solver):
+    blocks = structure("hybrid-rto", inputs=["u1"], period=2, solver=solver)
+    result = pw.run(scenario(bowl(), blocks, start={"inputs": {"u2": 3.5}}, duration=9), noise=0)
+    assert result.trajectory()["u1"].iloc[-1] == pytest.approx(0.0, abs=1e-6)
+    assert result.about["events"]["only"]["constraints_relaxed.u1"] == 4
+    assert result.about["events"]["only"]["solve_failed.u1"] == 0

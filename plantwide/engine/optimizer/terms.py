@@ -9,6 +9,8 @@ from plantwide.engine.program import Program
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.nlp import NLP
 
+_LONG = 5000  # operations; problems that differ only in their bounds share such code
+
 
 class Derivatives(NamedTuple):
     """f and g, the Jacobian of g, and the gradient and the Hessian's lower triangle of f + λᵀg."""
@@ -67,9 +69,9 @@ class Terms:
         return [ca.vertsplit(both, [0, len(x), both.numel()]) for both, x in pairs]
 
     def _call(self, name: str, function: ca.Function, given: list[Expr]) -> list[Expr]:
-        """The results, in slots. A function that serves once needs no stage of its own."""
+        """The results, in slots. A short function that serves once needs no stage of its own."""
         program, name = self._program, f"{self._name}.{name}"
-        if len(self._functions) == 1:
+        if len(self._functions) == 1 and function.n_instructions() < _LONG:
             return list(function.call(given))
         slots = [program.vector(f"{name}.in{i}", a.numel()) for i, a in enumerate(given)]
         program.assign(zip(slots, given, strict=True))
