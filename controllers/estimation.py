@@ -54,15 +54,15 @@ class EKF(pw.Block):
 
     These are disturbances or parameters, and are taken to be random walks. The default is all
     disturbances, less those that the sensors cannot tell from others (`not_estimated` in results).
-    It writes `estimate.NAME` for every state, disturbance and parameter; what is not
-    estimated keeps the model's value. It reads `sensors`, by default all, each only when it has
-    a new sample. Its model has the dead times of the sensors and of the plant.
+    It writes `estimate.NAME` for every state, disturbance and parameter; what is not estimated
+    keeps the model's value. It reads `sensors`, by default all, each only when it has a new
+    sample. Its model has the dead times of the sensors and of the plant.
 
     `drift_time` is the time in which a quantity is expected to wander by half its range, or by a
     tenth of its value if it has none: shorter follows faster, and passes more noise. By default it
-    is 100 time constants of the plant. The tables `Q` (by state or quantity) and `R` (by sensor)
-    replace single variances per sample. R defaults to the sensors' declared noise and bias, plus
-    the error of approximating the plant's dead times.
+    is 100 time constants of the plant; on a large one, of their mean. The tables `Q` (by state or
+    quantity) and `R` (by sensor) replace single variances per sample. R defaults to the sensors'
+    declared noise and bias, plus the error of approximating the plant's dead times.
 
     `constant_gain` keeps the steady gain of the design point and carries no covariance. It is the
     default past 20 states and quantities. It updates once a `period`: at every sample, or on a

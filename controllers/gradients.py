@@ -87,7 +87,7 @@ class ModelGradient(pw.Block):
         return replace(
             self,
             period=samples * dt or None,
-            settled=settled or None,
+            settled=settled or self.settled,
             _start=tuple(start),
             _samples=samples,
             _arguments=tuple(map(tuple, sources)),

@@ -8,10 +8,10 @@ import numpy as np
 
 from plantwide.analysis.derivatives import jacobian
 from plantwide.analysis.steady.inferred import weights_in
-from plantwide.analysis.steady.inventories import NEGLIGIBLE, levels_to_hold
+from plantwide.analysis.steady.inventories import NEGLIGIBLE
 from plantwide.analysis.steady.sensitivity import ReducedModel
 from plantwide.design.league.shared_loops import Table as Table
-from plantwide.design.league.shared_loops import regulatory_layer
+from plantwide.design.league.shared_loops import holds_a_level, regulatory_layer
 from plantwide.errors import SolveError
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum
@@ -49,11 +49,11 @@ class Regulation:
 
     def __init__(self, setup: Setup) -> None:
         self._layer, point = regulatory_layer(setup), setup.design_point
-        sensors, levels = self._layer.sensors, levels_to_hold(point)
+        sensors = self._layer.sensors
         self._held: dict[str, str] = {}
         self._led: dict[str, str] = {}
         for loop in self._layer.loops:
-            is_level = levels_to_hold(point, [loop.sensor]) != levels
+            is_level = holds_a_level(point, loop.sensor)
             stays = loop.scripted or is_level or _always_at_a_limit(setup, loop.sensor)
             (self._held if stays else self._led)[loop.sensor] = loop.input
         taken = [loop.input for loop in self._layer.loops]

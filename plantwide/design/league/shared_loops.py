@@ -13,6 +13,7 @@ from plantwide.analysis.steady.inventories import levels_to_hold
 from plantwide.errors import PlantwideError
 from plantwide.model.block import Block
 from plantwide.model.plant import Plant, names
+from plantwide.model.point import Optimum
 from plantwide.model.signals import APPLIED, IDEAL, PREVIOUS
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.setup.setup import Setup
@@ -62,7 +63,7 @@ def regulatory_layer(setup: Setup) -> Layer:
     if not structures:
         return Layer({})
     shared = set.intersection(*(structure.controlled for structure in structures))
-    of_levels = {n for n in names(point.plant.sensors) if levels_to_hold(point, [n]) != levels}
+    of_levels = {n for n in names(point.plant.sensors) if holds_a_level(point, n)}
 
     def needed(structure: _Structure) -> set[str]:
         if linear.growth > 0 and shared <= of_levels:
@@ -74,6 +75,11 @@ def regulatory_layer(setup: Setup) -> Layer:
         return len(open_levels), len(shared.difference(layer.sensors)), not layer.loops
 
     return min((structure.layer(needed(structure)) for structure in structures), key=lacks)
+
+
+def holds_a_level(point: Optimum, sensor: str) -> bool:
+    """Whether one inventory fewer integrates while this sensor is constant."""
+    return len(levels_to_hold(point, [sensor])) < len(levels_to_hold(point))
 
 
 class _Structure:
