@@ -35,7 +35,8 @@ class GradientSelectors(FeedbackOptimizer):
 
     `tau` is the integrators' time constant, and `tau_c` that of the closed PI loops; `separation`
     gives it as their ratio instead. Those left out are the robust ones of least loss in the
-    linearised closed loop. The table `rates` limits the integrators, as in `primal-dual`.
+    linearised closed loop. The table `rates` limits the integrators, as in `primal-dual`, and
+    `setpoints` names the loops beneath the block, as there.
 
     `inputs` and `constraints` default to all; where two conflict, the earlier constraint wins.
     `held` names the constraints that other loops keep, each with its input, and `inventories` the
