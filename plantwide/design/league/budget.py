@@ -17,7 +17,7 @@ _THOROUGH = 8
 _FINAL_SHARE = 0.25  # of the search's runs: what the finalists get besides
 _FRUGAL = 128  # runs of a search
 _LANES = 8
-_MOST_PERIODS, _QUICK_TO_COMPILE = 4, 45  # states
+_MOST_PERIODS, _QUICK_TO_COMPILE = 3, 45  # states
 
 
 def work(scenario: Scenario) -> float:
