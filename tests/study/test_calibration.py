@@ -14,7 +14,6 @@ from plantwide.study.setup.setup import Setup
 @pytest.fixture(autouse=True)
 def _measure_short_runs_too(monkeypatch):
     monkeypatch.setattr(calibration, "_LEAST_WORK", 0)
-    monkeypatch.setattr(calibration, "_LEAST_SHARE", 0)
 
 
 def noisy(*taus, **keys):

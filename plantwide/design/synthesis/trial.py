@@ -13,7 +13,7 @@ from plantwide.design.synthesis.collapse import Tour
 from plantwide.design.synthesis.loops import Rejected, Table, rounded
 from plantwide.design.synthesis.operating_window import OperatingWindow
 from plantwide.engine.excursion import Excursion
-from plantwide.engine.simulator import Engine, Simulator
+from plantwide.engine.simulator import Engine
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array
 from plantwide.model.plant import excess_of, names, sizes
@@ -172,7 +172,7 @@ class Trial:
         """A run without noise."""
         try:
             blocks = setup.completed(tables)
-            simulator = Simulator(setup.experiment, blocks, setup.integrator, self._engine)
+            simulator = setup.compiled(blocks, self._engine, pilots=False)
         except PlantwideError as error:
             raise Rejected(str(error)) from None
         # With its noise set to zero, this is the very kernel that the comparison will use.

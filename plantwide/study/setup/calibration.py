@@ -40,7 +40,8 @@ _LOOSEST = 0.1  # for each state; the errors of n states add up to √n times th
 _RUNG, _RUNGS_PER_REFERENCE, _REFERENCES = 10**-0.5, 4, 3
 _MARKS, _ROWS = 8, 400
 _LEAST_WORK = 5e5  # operations of a run's integration; less cannot repay the measuring
-_LEAST_SHARE = 0.5  # the same, against the controllers' operations
+# The same, against the controllers' operations; and what can repay a second kernel.
+_LEAST_SHARE, _SHARE_FOR_METHODS = 0.1, 0.5
 _MOST_TICKS = 20_000
 _WORTH_COMPILING = 0.8  # of the cost so far
 
@@ -69,18 +70,37 @@ def calibrated(
     started, contenders = time.perf_counter(), list[Scheme]()
 
     def first(dynamics: Dynamics) -> Scheme:
-        found = schemes(dynamics, integrator.method, integrator.tolerance)
-        usual = for_tolerance(found, integrator.tolerance)
-        if not _worth_measuring(dynamics, usual) or own() is None:
+        usual, worthy = _contenders(dynamics, integrator)
+        if not worthy or own() is None:
             return usual
-        contenders.extend(found)
-        return found[0]
+        contenders.extend(worthy)
+        return worthy[0]
 
     best = build(replace(integrator, choose=first))
     if contenders and (values := own()) is not None:
         best = _cheapest(best, contenders, lambda scheme: build(_using(integrator, scheme)), values)
         best.compile_seconds = time.perf_counter() - started
     return best
+
+
+def with_first_contender(integrator: Integrator) -> Integrator:
+    """At its own tolerance, but in the kernel that `calibrated` would compile first."""
+
+    def first(dynamics: Dynamics) -> Scheme:
+        usual, worthy = _contenders(dynamics, integrator)
+        return worthy[0] if worthy else usual
+
+    return replace(integrator, choose=first)
+
+
+def _contenders(dynamics: Dynamics, integrator: Integrator) -> tuple[Scheme, list[Scheme]]:
+    """The scheme if nothing is measured, and those that are worth measuring."""
+    found = schemes(dynamics, integrator.method, integrator.tolerance)
+    usual = for_tolerance(found, integrator.tolerance)
+    share = _share_of_the_work(dynamics, usual)
+    if share < _LEAST_SHARE:
+        return usual, []
+    return usual, found if share >= _SHARE_FOR_METHODS else [usual]
 
 
 def _cheapest(
@@ -111,16 +131,19 @@ def _using(integrator: Integrator, scheme: Scheme) -> Integrator:
     return replace(integrator, choose=lambda _: scheme)
 
 
-def _worth_measuring(dynamics: Dynamics, usual: Scheme) -> bool:
-    """A very long run, or one of single steps, is sampled so densely that it has none to spare."""
+def _share_of_the_work(dynamics: Dynamics, usual: Scheme) -> float:
+    """The integration's operations over those of the longest other stage, or 0 if none is spare.
+
+    A very long run, or one of single steps, is sampled so densely that it has no step to spare.
+    """
     ticks = len(dynamics.timeline)
     if ticks > _MOST_TICKS or dynamics.opening is not None or not dynamics.n_differential:
-        return False
+        return 0.0
     work = usual.cost() * ca.n_nodes(dynamics.at(dynamics.x, 0).rates)
     if work * ticks < _LEAST_WORK:
-        return False
+        return 0.0
     stages = (stage for stage in dynamics.program.stages if isinstance(stage, Assign))
-    return bool(work >= _LEAST_SHARE * max(ca.n_nodes(stage.values) for stage in stages))
+    return float(work / max(ca.n_nodes(stage.values) for stage in stages))
 
 
 def _loosen(simulator: Simulator, own: Mapping[str, Array], most_steps: float = math.inf) -> float:

@@ -23,7 +23,12 @@ from plantwide.model.point import Optimum, SteadyState
 from plantwide.study.results.feasibility import Segments, default_tolerances
 from plantwide.study.scenario.blocks import make_block
 from plantwide.study.scenario.reading import Scenario
-from plantwide.study.setup.calibration import PILOT_RUNS, PILOT_SEED, calibrated
+from plantwide.study.setup.calibration import (
+    PILOT_RUNS,
+    PILOT_SEED,
+    calibrated,
+    with_first_contender,
+)
 from plantwide.study.setup.completion import complete
 from plantwide.study.setup.delay_lines import delay_lines
 from plantwide.study.setup.disturbance_profile import (
@@ -105,16 +110,24 @@ class Setup:
             return self.compiled(self.blocks(structure), engine, lanes)
 
     def compiled(
-        self, blocks: Sequence[Block], engine: Engine = "compiled", lanes: int | None = None
+        self,
+        blocks: Sequence[Block],
+        engine: Engine = "compiled",
+        lanes: int | None = None,
+        *,
+        pilots: bool = True,
     ) -> Simulator:
         """Completed blocks, ready to run.
 
         Unless the scenario gives a tolerance, pilot runs choose it. A host block is spared them.
+        Without `pilots` the tolerance stays tight, but the kernel is likely to be the same.
         """
         build = partial(Simulator, self.experiment, blocks, engine=engine, lanes=lanes)
         hosted = any(isinstance(block, HostBlock) for block in blocks)
         if hosted or engine != "compiled" or self.document.integrator.tolerance:
             return build(self.integrator)
+        if not pilots:
+            return build(with_first_contender(self.integrator))
         return calibrated(build, self.integrator, lambda: self._pilot_values)
 
     @cached_property
