@@ -60,10 +60,10 @@ class RealTimeIteration(RootSearch):
         scaled, last = step / problem.span, state["last"]
         ratio = ca.fmin(ca.dot(scaled, last) / (ca.sumsqr(last) + _NO_STEP**2), _MOST_RATIO)
         relaxation = tk.clip(state["relaxation"] / (1 - ratio), _LEAST_RELAXATION, 1)
-        step = tk.clip(target + relaxation * step, problem.lower, problem.upper) - target
+        step = tk.clip(target + step, problem.lower, problem.upper) - target
         of_states = ca.mtimes(moves, tk.column([step, 1.0]))
         length = self._length(step, of_states, x)
-        share, sound = 1 / ca.fmax(length, 1), tk.finite(of_states, gains)
+        share, sound = relaxation / ca.fmax(length, 1), tk.finite(of_states, gains)
         misses = ca.if_else(ca.logic_and(sound, length <= 1), 0.0, state["misses"] + 1)
         x = within_bounds(problem.plant, x + share * of_states)
         after = {"x": x, "target": target + share * step, "misses": misses}
