@@ -64,4 +64,5 @@ class Budget(NamedTuple):
         generations, population, _, periods = self.effort
         runs = "1 run" if self.search_runs == 1 else f"{self.search_runs} runs"
         text = f"{generations + 1} generations of {population} candidates, on {runs} each"
-        return f"{text}, and up to {periods} other periods" if periods else text
+        others = "1 other period" if periods == 1 else f"{periods} other periods"
+        return f"{text}, and up to {others} for RTO and MPC" if periods else text
