@@ -13,6 +13,7 @@ import zoo
 from samples import TANK_FILE
 
 import plantwide as pw
+from plantwide.design.synthesis import gradient_loops
 from plantwide.design.synthesis.constraint_loops import ConstraintLayer
 from plantwide.design.synthesis.design import design_structures
 from plantwide.design.synthesis.economic_loops import on_combinations, on_singles
@@ -172,7 +173,14 @@ def heater(most_steam=6.0, bias=0.0):
     return m.build()
 
 
-def test_a_constraints_sensor_is_free_elsewhere_and_a_slow_rival_does_not_stretch_the_script():
+def test_a_constraints_sensor_is_free_elsewhere_and_a_slow_rival_does_not_stretch_the_script(
+    monkeypatch,
+):
+    def slow(layer):
+        *gradients, block = next(gradient_loops.primal_dual(layer))
+        yield [*gradients, block | {"tau": 4 * layer.window.lag, "separation": 8}]
+
+    monkeypatch.setattr("plantwide.design.synthesis.candidates.primal_dual", slow)
     design = design_structures(heater(), runs=1)
     assert loops(design, "single") == {("steam", "warm"), ("steam", "T")}
     assert removed(design)["single"] > 0.8
