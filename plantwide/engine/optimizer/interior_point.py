@@ -25,7 +25,7 @@ _COLD_PUSH, _WARM_PUSH = 1e-3, 1e-10  # how far inside its bounds a start lies
 _ROUNDING = 1e-14  # a warm start that is nearer to a bound is pushed inside
 _SOFTNESS = 1e-10  # keeps z/s below its inverse, past which rounding would swamp the curvature
 _FIRMEST = 1e4  # a multiplier past which a bound gets no softer
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 2e-3, 1e4
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 2e-3, 1e6
 _TO_BOUNDARY = 0.995
 _OVERSHOOT = 1e-2  # of a step's length: see _step_length
 _LONGEST_STEP, _SAFE_STEP = 0.5, 1e-2  # a safe step needs no line search
@@ -149,12 +149,13 @@ class InteriorPoint:
         lost = _highest(-self._form.bounds.changes(dv) / (self._s + leeway))
         inside, longest = _TO_BOUNDARY / ca.fmax(_TO_BOUNDARY, lost), _LONGEST_STEP / length
         share = ca.fmin(inside, longest)
+        astray = (longest < 1) * (self._residual > _SAFE_STEP)
         long = share * length > ca.if_else(self._warm, _SAFE_STEP, _LAST_STEP)
         self._program.assign(
             [
                 (self._length, length),
                 (self._share, share),
-                (self._cut, longest < inside),
+                (self._cut, ca.logic_or(longest < inside, astray)),
                 (searching, self._iterating * long),
             ]
         )
