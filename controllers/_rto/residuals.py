@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -31,6 +32,9 @@ class Residuals(pw.Block):
         readings = [tk.reading(model.optimum, c.name) for c in model.plant.constraints]
         samples = slow_samples(model.optimum, None, model.dt)
         return Residuals(offset_time, model, readings, samples)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"time_constant": self.offset_time}
 
     def reads(self) -> Sequence[str]:
         estimate = tk.estimate_signals(self._model.plant).all

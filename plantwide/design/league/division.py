@@ -139,7 +139,9 @@ class Division:
         row = findings(record, ranked := contender(record), runner)
         row["status"] = status_of(row)
         row["remark"] = "; ".join(filter(None, [_too_short(setup, blocks), row["remark"]]))
-        row["failed_solves"] = record.events().get("solve_failed")
+        # A block that is given its inputs adds the first one's name to its events.
+        failed = [n for name, n in record.events().items() if name.startswith("solve_failed")]
+        row["failed_solves"] = sum(failed) if failed else None
         row["seconds_per_step"] = record.seconds / runner.steps
         return Result(row, ranked, not setup.is_random([simulator]), rounding_error(setup))
 

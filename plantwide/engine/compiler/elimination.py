@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from plantwide.engine.compiler.emit import copy, counted_loop, new_function, stored
+from plantwide.engine.compiler.emit import counted_loop, new_function, return_results, stored
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes
 from plantwide.engine.program import Eliminate
 from plantwide.engine.row_operations import LEAST_PIVOT, PIVOT
@@ -33,11 +33,7 @@ class Elimination:
         table, spacing = operations.table, 8 * self._width
         if len(table):
             _execute(builder, cells, (table * spacing).astype(np.int32), spacing)
-        spare = range(operations.n_cells, operations.n_cells + self.n_results)
-        copy(builder, cells, operations.results, cells, spare)
-        copy(builder, cells, spare, cells, range(self.n_results))
-        builder.ret_void()
-        new_function(module, f"{self.name}_cells", [], INT64).ret(INT64(spare.stop))
+        return_results(builder, operations.results, operations.n_cells)
         return str(module)
 
 

@@ -65,3 +65,12 @@ def copy(
     with counted_loop(builder, INT64(0), INT64(len(taken))) as number:
         here, there = (builder.load(builder.gep(table, [number])) for table in tables)
         builder.store(builder.load(builder.gep(source, [here])), builder.gep(target, [there]))
+
+
+def return_results(builder: ir.IRBuilder, results: Sequence[int], n_cells: int) -> None:
+    """End NAME(cells) with the cells `results` moved to the front, and add NAME_cells()."""
+    (cells,), spare = builder.function.args, range(n_cells, n_cells + len(results))
+    copy(builder, cells, results, cells, spare)
+    copy(builder, cells, spare, cells, range(len(results)))
+    builder.ret_void()
+    new_function(builder.module, f"{builder.function.name}_cells", [], INT64).ret(INT64(spare.stop))

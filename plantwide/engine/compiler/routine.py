@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
-from plantwide.engine.compiler.emit import copy, counted_loop, new_function, stored
+from plantwide.engine.compiler.emit import counted_loop, new_function, return_results, stored
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes, broadcast
 from plantwide.engine.compiler.schedule import Batch, Shape, schedule
 from plantwide.engine.compiler.tape import Tape
@@ -50,11 +50,7 @@ class Routine:
             value = broadcast(builder, builder.load(builder.gep(constants, [number])), self._width)
             builder.store(value.value, builder.gep(cells, [builder.add(number, INT64(n_inputs))]))
         _run_batches(builder, cells, plan.batches, plan.n_cells)
-        spare = range(plan.n_cells, plan.n_cells + self.n_results)
-        copy(builder, cells, plan.results, cells, spare)
-        copy(builder, cells, spare, cells, range(self.n_results))
-        builder.ret_void()
-        new_function(module, f"{self.name}_cells", [], INT64).ret(INT64(spare.stop))
+        return_results(builder, plan.results, plan.n_cells)
         return str(module)
 
 

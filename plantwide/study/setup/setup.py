@@ -18,6 +18,7 @@ from plantwide.engine.simulator import Engine, Simulator
 from plantwide.errors import SolveError, located
 from plantwide.model.algebra import Array
 from plantwide.model.block import Block, HostBlock
+from plantwide.model.nlp import solves_in_kernel
 from plantwide.model.plant import Plant, by_name, names, values
 from plantwide.model.point import Optimum, SteadyState
 from plantwide.study.results.feasibility import Segments, default_tolerances
@@ -119,11 +120,11 @@ class Setup:
     ) -> Simulator:
         """Completed blocks, ready to run.
 
-        Unless the scenario gives a tolerance, pilot runs choose it. A host block is spared them.
+        Unless the scenario gives a tolerance, pilot runs choose it. A block in Python is spared them.
         Without `pilots` the tolerance stays tight, but the kernel is likely to be the same.
         """
         build = partial(Simulator, self.experiment, blocks, engine=engine, lanes=lanes)
-        hosted = any(isinstance(block, HostBlock) for block in blocks)
+        hosted = any(isinstance(b, HostBlock) and not solves_in_kernel(b) for b in blocks)
         if hosted or engine != "compiled" or self.document.integrator.tolerance:
             return build(self.integrator)
         if not pilots:
