@@ -120,7 +120,7 @@ class Setup:
     ) -> Simulator:
         """Completed blocks, ready to run.
 
-        Unless the scenario gives a tolerance, pilot runs choose it. A block in Python is spared them.
+        Pilot runs choose the tolerance, unless the scenario gives one or a block runs in Python.
         Without `pilots` the tolerance stays tight, but the kernel is likely to be the same.
         """
         build = partial(Simulator, self.experiment, blocks, engine=engine, lanes=lanes)
