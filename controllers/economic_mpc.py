@@ -15,6 +15,7 @@ from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import Call, OnEstimate
 from plantwide.controllers._rto.collocation import Horizon, has_ideal_loops
+from plantwide.controllers._rto.model import RTOModel
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _FOR_LOOPS = 1 / 8  # of the time constant: the period in which loops are taken to settle
@@ -43,6 +44,7 @@ class EconomicMPC(OnEstimate):
     horizon: pw.Time | None = None
     intervals: int = 6
     damping: pw.Tunable = 2.0
+    _settles: bool = field(default=False, repr=False, compare=False)
     _horizon: Horizon = field(default=UNSET, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -66,7 +68,9 @@ class EconomicMPC(OnEstimate):
             )
         horizon = self.horizon or max(_TIME_CONSTANTS * model.time_constant, 2 * shortest)
         plan = Horizon(model, _lengths(period, horizon, self.intervals))
-        return self._completed(model, period=period, horizon=horizon, _horizon=plan)
+        return self._completed(
+            model, period=period, horizon=horizon, _horizon=plan, _settles=_settles(model)
+        )
 
     def _watched(self) -> Sequence[str]:
         return [*tk.estimate_signals(self._model.plant).x, *super()._watched()]
@@ -75,11 +79,24 @@ class EconomicMPC(OnEstimate):
         theta, modifiers = self._estimated(call.signals)
         target = self._target(call, call.state["calls"] > 0, theta, modifiers)
         x = tk.stacked(call.signals, tk.estimate_signals(self._model.plant).x)
+        # The multipliers of a relaxed optimum are those of its penalty, and would swamp the plan.
+        direct = target.relaxed * self._settles
+        call.change(direct, decisions=target.decisions)
+        planned = target._replace(found=target.found - direct)
         decisions, found = self._horizon.solve(
-            call.solve, x, target, theta, modifiers.offsets, self.damping
+            call.solve, x, planned, theta, modifiers.offsets, self.damping
         )
-        call.note("solve_failed", target.found * (1 - found))
+        call.note("solve_failed", planned.found * (1 - found))
         call.change(found, decisions=decisions)
+
+
+def _settles(model: RTOModel) -> bool:
+    """Whether the plant can do without a plan."""
+    try:
+        model.check_settles()
+    except pw.InputError:
+        return False
+    return True
 
 
 def _lengths(first: float, total: float, count: int) -> list[float]:

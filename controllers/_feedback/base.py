@@ -124,6 +124,8 @@ class FeedbackOptimizer(pw.Block):
         problem, given = self._problem, super().settings()
         sources = [", ".join(reading.signals) for reading in problem.readings]
         given["measured"] = dict(zip(problem.constraints, sources, strict=True))
+        ratio = self.tau / self.tau_c if self.tau and self.tau_c else _SEPARATION
+        given.setdefault("separation", ratio)
         if self._loops and self.tau_c:
             tunings = {k.constraint: k.settings(self.tau_c) for k in self._loops}
             given["loops"] = {problem.constraints[i]: tuning for i, tuning in tunings.items()}

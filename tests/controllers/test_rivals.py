@@ -284,9 +284,9 @@ def test_the_kernel_loses_what_ipopt_loses(name):
     assert [blocks[-1]["solver"] for blocks in result.about["tunings"].values()] == list(structures)
 
 
-@pytest.mark.parametrize("solver", ["kernel", "ipopt"])
-def test_where_the_constraint_cannot_be_met_its_violation_is_least_and_counted(solver):
-    blocks = structure("hybrid-rto", inputs=["u1"], period=2, solver=solver)
+@pytest.mark.parametrize(("name", "solver"), [("hybrid-rto", "kernel"), ("economic-mpc", "ipopt")])
+def test_where_the_constraint_cannot_be_met_its_violation_is_least_and_counted(name, solver):
+    blocks = structure(name, inputs=["u1"], period=2, solver=solver)
     result = pw.run(scenario(bowl(), blocks, start={"inputs": {"u2": 3.5}}, duration=9), noise=0)
     assert result.trajectory()["u1"].iloc[-1] == pytest.approx(0.0, abs=1e-6)
     assert result.about["events"]["only"]["constraints_relaxed.u1"] == 4

@@ -97,7 +97,17 @@ class Division:
         """The blocks know only the model, and tunings are data: nothing is derived again."""
         true, results, seed = self._true, entry.results, (self._seed + 1) % 2**64
         try:
-            found = tuned(true, given, default, self._regulated, self._budget, seed, self._threads)
+            feasible = results[DEFAULT, TRUE].row["status"] == "feasible"
+            found = tuned(
+                true,
+                given,
+                default,
+                self._regulated,
+                self._budget,
+                seed,
+                self._threads,
+                feasible=feasible,
+            )
         except Exception as error:
             found = Tunings(f"not tuned, as the search failed: {_reason(error)}")
         entry.tunings = found.words

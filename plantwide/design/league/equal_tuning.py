@@ -3,6 +3,8 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from plantwide.design.league.budget import Budget
 from plantwide.design.tuning.jobs import Trials, on_threads
 from plantwide.design.tuning.judge import Judge, JudgeSpec
@@ -34,8 +36,13 @@ def tuned(
     budget: Budget,
     seed: int,
     threads: int | None,
+    *,
+    feasible: bool,
 ) -> Tunings:
-    """`simulator` runs the blocks `given`. Those that write only `regulated` signals stay."""
+    """`simulator` runs the blocks `given`, which are `feasible` or not.
+
+    Those that write only `regulated` signals stay.
+    """
     if simulator.calls_python:
         return Tunings("not tuned, as a block that runs in Python is too slow for a search")
     blocks = simulator.loop.blocks
@@ -52,7 +59,14 @@ def tuned(
     judge = Judge(judging, runner)
     guards = Safeguards(judge, [index for index in pi_loops(blocks) if index in free])
     safe_on = {seed: budget.effort.finalists or 1}
-    best = Evolution(Trials(judge, on_threads(judge, threads)), guards).best(budget.effort, safe_on)
+    trials = Trials(judge, on_threads(judge, threads))
+    best = Evolution(trials, guards).best(budget.effort, safe_on)
+    if best.any():
+        # The search keeps a margin to the limits. A higher loss must at least buy feasibility.
+        (before, _), (after, excess) = trials.judged(
+            np.array([np.zeros_like(best), best]), rough=False
+        )
+        best = np.zeros_like(best) if after > before and (feasible or excess > 0) else best
     values = {k: k.rounded_at(position) for k, position in zip(moved, best, strict=True)}
     pacing = PeriodSearch(judge, given, best, safe_on, threads)
     found = values | {period: pacing.best(period, budget.effort.periods) for period in periods}

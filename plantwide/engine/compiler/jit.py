@@ -1,9 +1,11 @@
 """Machine code for this processor, from LLVM IR or from the disk cache."""
 
 import functools
+import gc
 import hashlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import llvmlite
@@ -37,9 +39,22 @@ def _object_code(identity: str, write_ir: Callable[[], str]) -> bytes:
     identity = _toolchain() + identity
     code = cache.load("kernel", identity)
     if code is None:
-        code = _compiled(write_ir())
+        with _no_collection():
+            code = _compiled(write_ir())
         cache.keep("kernel", identity, code)
     return code
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """A long tape is millions of small objects, which the garbage collector would scan often."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _compiled(text: str) -> bytes:
