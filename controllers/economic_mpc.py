@@ -35,7 +35,8 @@ class EconomicMPC(OnEstimate):
     By default the period is that of `hybrid-rto`, or less if the plant is unstable; the horizon is
     four time constants. It can hold a level or an unstable plant by itself. A loop in `setpoints`
     is given the reading that the plan expects. On a large plant the plan takes the loops to meet
-    their setpoints within a period, which is then an eighth of the time constant by default.
+    their setpoints within a period, which is then an eighth of the time constant by default. While
+    the constraints cannot be met, a plant that settles goes straight to the least violation.
 
     `inputs`, `setpoints`, `held`, `offset_free`, `offset_time`, `solver` and the counts are as
     for `hybrid-rto`.

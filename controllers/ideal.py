@@ -15,7 +15,7 @@ class IdealGradient(ModelGradient):
 
     It writes `gradient.cost.INPUT` and `gradient.CONSTRAINT.INPUT`. They come from the
     controllers' model, linearised where the plant is now, and are exact at steady state if it is.
-    `inventories` is as in `model-gradient`.
+    `inventories`, `setpoints`, `inputs`, `period` and `settled` are as in `model-gradient`.
     """
 
     def _sources(self, optimum: pw.Optimum) -> Sequence[Sequence[float | str]]:

@@ -13,7 +13,10 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True, scope="session")
 def _own_kernel_cache(tmp_path_factory):
-    os.environ["PLANTWIDE_CACHE"] = str(tmp_path_factory.mktemp("kernels"))
+    """New for each test session, and shared by its workers."""
+    own = tmp_path_factory.getbasetemp()
+    session = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["PLANTWIDE_CACHE"] = str(session / "kernels")
 
 
 @dataclass

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
 
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.linear_loop import closed_loop
@@ -65,6 +64,8 @@ def least_tau_when_released(
     point away from the optimum, and the loops must be slow enough for the plant to catch up.
     Its time constant is so many `samples`.
     """
+    import scipy.linalg
+
     kept = np.all([plant.point.active for plant in plants], axis=0)
     pinned = ~np.any([plant.point.free for plant in plants], axis=0)
     y, prices = ca.SX.sym("y", len(reads)), ca.SX.sym("prices", len(kept))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.linalg
 
 import plantwide as pw
 from plantwide import toolkit as tk
@@ -21,6 +20,8 @@ def misleads(model: RTOModel, errors: tk.Array) -> bool:
 
     They can do so only along the active constraints, which are measured.
     """
+    import scipy.linalg
+
     scale, prices = model.input_range, model.optimum.prices
     gains = (model.gains[1:] * scale)[(prices != 0) | model.equality]
     free = scale[:, None] * scipy.linalg.null_space(gains / tk.row_sizes(gains))

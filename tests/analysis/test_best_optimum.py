@@ -293,3 +293,18 @@ def test_the_command_notes_an_optimum_beyond_a_trip(cli, tmp_path):
         "    return m.build()\n"
     )
     assert "lies 1 beyond the trip too_hot" in cli("optimize", source).err
+
+
+def test_a_vast_holdup_does_not_pass_for_a_steady_state():
+    m = pw.Model("stripper")
+    h, c = m.state("h", 1.0, lower=0.0), m.state("c", 0.5, lower=0.0)
+    draw, air = (
+        m.input("draw", 1.0, lower=0.0, upper=3.0),
+        m.input("air", 1.0, lower=0.0, upper=2.0),
+    )
+    m.derivative(h, 1 - draw)
+    m.derivative(c, (1 - c - air * c) / h)
+    m.constrain("spec", c - 0.1)  # c is at least 1/3
+    m.minimize(air)
+    with pytest.raises(pw.SolveError, match="spec"):
+        pw.optimize(m.build())

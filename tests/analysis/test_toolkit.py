@@ -163,7 +163,7 @@ def test_each_name_is_documented_and_serves_a_built_in():
     assert sorted(listed) == sorted(tk.__all__)
     trees = (ast.parse(path.read_bytes()) for path in (ROOT / "controllers").rglob("*.py"))
     used = {n.attr for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Attribute)}
-    assert set(tk.__all__) - used == set()
+    assert set(tk.__all__) - used == {"NLPSolver", "Solution"}  # `NLPBlock` runs on these
 
 
 def test_a_point_that_is_changed_in_place_gets_a_new_jacobian():

@@ -53,6 +53,7 @@ def test_four_temperature_loops_through_changes_that_add_up(plant):
         for number, (name, value) in enumerate(changes.items(), start=1)
     }
     keys = {"plant": plant, "duration": 1400, "sample_time": 0.25, "disturbances": script}
+    keys["integrator"] = {"tolerance": 0.01}  # pilot runs of this script would take a minute
     rows = pw.run(keys | {"structures": {"only": LOOPS}}, noise=0).trajectory().set_index("time")
     ends = rows.loc[np.arange(200, 1401, 200) - 0.25]
     assert list(ends["cost"]) == pytest.approx(

@@ -7,7 +7,6 @@ import pytest
 import surface
 
 import plantwide as pw
-from plantwide.engine.simulator import Simulator
 from plantwide.study.execution import records
 from plantwide.study.execution.settling import settling
 
@@ -28,8 +27,7 @@ def test_a_plant_has_a_scenario_and_a_steady_optimum_and_says_where_its_numbers_
 
 def compiled_settling(setup, simulator, *runs):
     """On the reference engine, the run without noise would take twice as long as the test."""
-    compiled = Simulator(setup.experiment, simulator.loop.blocks, setup.integrator)
-    return settling(setup, compiled, *runs)
+    return settling(setup, setup.compiled(simulator.loop.blocks), *runs)
 
 
 @pytest.mark.parametrize("name", built_in("scenario"))

@@ -25,6 +25,7 @@ from plantwide.model.plant import Plant, values
 from plantwide.model.point import Optimum
 from plantwide.registry import load_plant
 
+_VAST = 1e3  # times a holdup's size
 _MOST_BRANCHES = 8
 _MOST_EXPLORED, _EXPLORED_OF_MANY = 12, 6  # points (d, p) at which all starts are tried
 _BISECTIONS = 5  # in the search for a point at which two branches both exist
@@ -283,7 +284,10 @@ class Optimizer:
         start = np.where(idle, self._problem.guess, start)
         found = local.search(start, given, idle, solver)
         if isinstance(found, Solution) and idle.any():
-            found = local.search(start, given, np.zeros_like(idle), solver)
+            freed = local.search(start, given, np.zeros_like(idle), solver)
+            # In a vast holdup, the balances that it divides would hold whatever the rest does.
+            vast = isinstance(freed, KKTPoint) and np.any(freed.w[self._problem.holdups] > _VAST)
+            found = found if vast else freed
         if isinstance(found, Solution):
             return [found]
         if twin := next((point for point in known if point.same(found)), None):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from plantwide.analysis.linear.model import LinearModel, linear_model
 from plantwide.model.algebra import Array
@@ -34,6 +33,8 @@ def sampled_plant(
     point: Optimum, layer: RegulatoryLayer, lags: Array, dt: float
 ) -> tuple[Array, Array, Array, Array]:
     """The matrices of `Loops.sampled`, given each actuator's lag."""
+    import scipy.linalg
+
     plant, lagging = point.plant, lags > 0
     linear = linear_model(point, [*names(plant.states + plant.sensors), *layer.truths], "ud")
     n_x, n_u, n_d = len(plant.states), len(plant.inputs), len(plant.disturbances)
