@@ -5,7 +5,6 @@ the plants that are named, by default all, and races the peers on two of them.
 """
 
 import sys
-import time
 
 import numpy as np
 
@@ -47,17 +46,14 @@ def against_ipopt(plant, name):
     losses, failed, seconds = [], [], []
     for keys in ({}, {"solver": "ipopt"}):
         prepared = StudySpec(scenario(plant, name, **keys)).prepare()
-        started = time.process_time()
         (tally,) = (chunk[name] for chunk in study(prepared, PAIRED_RUNS)())
-        seconds.append((time.process_time() - started) / PAIRED_RUNS)
+        runs = 1 if keys else TIMED_RUNS if len(prepared.setup.plant.states) < 20 else 8
+        seconds.append(timer(study(prepared, runs), runs)())
         losses.append(tally.columns["loss"])
         failed.append(
             int(sum(np.nansum(v) for key, v in tally.columns.items() if "solve_failed" in key))
         )
-        if not keys:
-            runs = TIMED_RUNS if len(prepared.setup.plant.states) < 20 else 8
-            seconds[0] = timer(study(prepared, runs), runs)()
-            samples = prepared.setup.experiment.timeline.is_sample.sum()
+    samples = prepared.setup.experiment.timeline.is_sample.sum()
     gap = np.abs(losses[0] / losses[1] - 1).max()
     return [plant, name, f"{gap:.0e}", *failed, 1e6 * seconds[0] / samples, seconds[1] / seconds[0]]
 

@@ -89,13 +89,16 @@ def measure(case, plugin):
     error = abs(final[len(case.y0) - 1] / case.on(case.simulator)[0] - 1)
     if not error < SAME_LOSS:
         raise Unsuited(f"its loss is off by {error:.2g}")
-    return Entry(plugin, error, timer(lambda keep=(buffer, arguments): run()))
+    # The buffer holds only the addresses of the arrays.
+    return Entry(plugin, error, timer(lambda keep=(buffer, arguments, final): run()))
 
 
 def _period(case, plugin):
     """(state, rows, normals) -> state, over one period; and the start of what it adds."""
     decision, sample = case.optimizer._decision, FixedStep(case, midpoint, 1).sample
-    solvers = [_Solver(request.problem, plugin) for request in decision.requests]
+    # Under MPC, the steady-state problem goes to SQP, which is the quicker at it.
+    *first, last = decision.requests
+    solvers = [*(_Solver(r.problem, "sqpmethod") for r in first), _Solver(last.problem, plugin)]
     sizes = [sample.numel_in(0), decision.state.numel(), 1, *(len(s.start) for s in solvers)]
     whole = ca.MX.sym("state", sum(sizes))
     loop, state, started, *starts = ca.vertsplit(whole, np.cumsum([0, *sizes]).tolist())

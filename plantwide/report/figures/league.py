@@ -111,7 +111,8 @@ def _scale(panel: Axes, rows: list[Row]) -> None:
         margin = max((high / low) ** 0.04, 1.02)
         panel.set_xscale("log")
         panel.set_xlim(low / margin, high * margin)
-        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+        crowded = high > (300 if high < 1e5 else 30) * low  # long numbers need more room
+        steps = (1,) if crowded else (1, 2, 5) if high > 5 * low else range(1, 10)
         panel.xaxis.set_major_locator(LogLocator(subs=tuple(steps)))
         if high < 1.5 * low:
             panel.set_xscale("linear")
