@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from hypothesis import settings
 
 # Tests run side by side, so a second BLAS thread would only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(1_000_000, 50, 100)  # as the command line does; tracing makes many small objects
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

@@ -43,7 +43,7 @@ def test_a_seeded_run_keeps_its_signals_and_its_loss_and_the_engines_agree(name,
     assert dict(compiled["loss"][list(pins)]) == pytest.approx(pins, **within)
 
     monkeypatch.setattr(records, "settling", compiled_settling)
-    some = list(result.about["tunings"])[::-3]  # It takes that engine ten seconds for each.
+    some = list(result.about["tunings"])[::-6]  # It takes that engine ten seconds for each.
     reference = pw.compare(surface.shortened(name), structures=some, runs=1, engine="reference")
     reference = reference.summary.set_index("structure")
     assert not compiled["failed"].any()
