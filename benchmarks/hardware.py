@@ -8,6 +8,7 @@ from llvmlite import ir
 
 from benchmarks.timing import best_seconds, processor_seconds
 from plantwide.engine.compiler import vector_math
+from plantwide.engine.compiler.computation import Computation
 from plantwide.engine.compiler.emit import counted_loop, new_function
 from plantwide.engine.compiler.jit import NativeCode
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes
@@ -88,7 +89,9 @@ def _steps(program, batch, ticks):
 
 
 def _flops(program, stage, ticking):
-    tape = Tape(program.function(stage.values), ticking, ())
+    computation = Computation(program, stage.values)
+    paces = [Pace.TICK if slot in ticking else Pace.RUN for slot in computation.slots]
+    tape = Tape(computation.function, paces + [Pace.TICK] * len(computation.columns))
     nodes = [tape.nodes[i] for i in tape.uses() if tape.paces[i] != Pace.RUN]
     return sum(_cost(n.operation, len(n.arguments)) for n in nodes if n.operation not in LEAVES)
 

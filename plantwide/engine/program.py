@@ -86,7 +86,6 @@ class Loop:
     """Repeats the next `count` stages for as long as `while_slot` is not zero in some lane.
 
     They must leave what the other lanes keep unchanged. `rounds` is a guess at how often they run.
-    Only the compiled engine can run it.
     """
 
     count: int
@@ -154,7 +153,7 @@ class Program:
         """The slot of this name. It starts each run at `default`, unless given another value."""
         if name in self.index:
             return self._slots[self.index[name]]
-        symbol = ca.SX.sym(f"s{len(self._slots)}")
+        symbol = ca.SX.sym("s")
         self.index[name] = self._slot_of[symbol.element_hash()] = len(self._slots)
         self._slots.append(symbol)
         self.defaults.append(float(default))
@@ -209,7 +208,7 @@ class Program:
         key = (role, cells)
         if key not in self._columns:
             self._columns[key] = len(self._columns)
-            self._column_symbols.append(ca.SX.sym(f"c{len(self._column_symbols)}"))
+            self._column_symbols.append(ca.SX.sym("s"))
         return self._columns[key]
 
     def column(self, values: Array | float, role: Role = Role.PLAIN) -> Expr:

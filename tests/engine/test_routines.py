@@ -1,4 +1,4 @@
-"""Long stages run from a table of equal expressions, and must give what straight code gives."""
+"""A stage may run from a table, in pieces or as a subroutine. All give the same numbers."""
 
 import casadi as ca
 import numpy as np
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from samples import lags, pi, scenario, step
 
 import plantwide as pw
-from plantwide.engine.compiler import compiled
+from plantwide.engine.compiler import compiled, pieces, straight
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Program
 from plantwide.engine.simulator import Simulator, Watch
@@ -26,8 +26,19 @@ OPERATIONS = [
 ]
 
 
-@given(st.integers(0, 2**32))
-def test_random_stages_against_casadi(seed):
+FORMS = {
+    "routine": [(compiled, "_LONG_STAGE", 0)],
+    "pieces": [
+        (compiled, "_bundled", lambda *_: 2),
+        (straight, "_FEWEST_TO_CUT", 1),
+        (pieces, "_SHORTEST", 2),
+        (pieces, "_LONGEST", 5),
+    ],
+}
+
+
+@given(st.integers(0, 2**32), st.sampled_from(list(FORMS)))
+def test_random_stages_against_casadi(seed, form):
     rng, program = np.random.default_rng(seed), Program(1)
     x = program.slots("x", {str(i): 0.0 for i in range(8)})
     pool = [*ca.vertsplit(x), program.column(0.7)]
@@ -37,13 +48,14 @@ def test_random_stages_against_casadi(seed):
     values = ca.vertcat(*pool[-4:], pool[-1], x[0], pool[8], 2.5)
     program.assign([(x, values)])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiled, "_LONG_STAGE", 0)
+        for setting in FORMS[form]:
+            patch.setattr(*setting)
         machine = compiled.CompiledMachine(program, lanes=4)
-    slots, nothing = aligned(1, 8, 4), np.zeros(0, dtype=np.int64)
+    slots, nothing = aligned(3, 8, 4), np.zeros(0, dtype=np.int64)
     slots[:] = rng.uniform(-1, 1, slots.shape)
-    expected = program.function(values)(slots[0], program.first_row()).full()
-    machine.run(slots, 0, 1, Sink(np.full(1, -1), nothing, aligned(1, 0, 0, 4)))
-    np.testing.assert_allclose(slots[0], expected, rtol=1e-9, atol=1e-9)
+    expected = [program.function(values)(group, program.first_row()).full() for group in slots]
+    machine.run(slots, 0, 1, Sink(np.full(1, -1), nothing, aligned(3, 0, 0, 4)))
+    np.testing.assert_allclose(slots, expected, rtol=1e-9, atol=1e-9)
 
 
 def stiff_chain(**structures):
@@ -74,6 +86,27 @@ def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes
 
 def test_what_is_recorded_from_a_table_is_what_straight_code_records(monkeypatch):
     case = scenario(lags(2.0, 0.5, noise=0.1), [pi()], disturbances=step())
-    straight = pw.run(case).trajectory()
+    plain = pw.run(case).trajectory()
     monkeypatch.setattr(compiled, "_LONG_STAGE", 0)
-    np.testing.assert_allclose(pw.run(case).trajectory(), straight, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(pw.run(case).trajectory(), plain, rtol=1e-9, atol=1e-12)
+
+
+def test_bundled_runs_that_need_unequal_steps_are_the_same_to_the_bit(monkeypatch):
+    setup = Setup(
+        pw.load_scenario(scenario(lags(2.0, 0.5, noise=0.1), [pi()], disturbances=step()))
+    )
+    runs, (structure,) = np.arange(22), setup.scenario.structures
+    tolerances = np.where(np.isin(runs, [1, 9, 13, 21]), 1e-10, 1e-2)
+    watch = Watch([40], ["raw_loss", "step_budget"], np.array([5, 30]), ["cost"])
+
+    def outcome():
+        simulator = Simulator(setup.experiment, setup.blocks(structure), setup.integrator, lanes=4)
+        return simulator.simulate(3, runs, {"tolerance": tolerances}, watch)
+
+    plain = outcome()
+    for setting in [*FORMS["pieces"], (compiled, "_bundled", lambda *_: 4)]:
+        monkeypatch.setattr(*setting)
+    bundled = outcome()
+    assert plain.marked[1, 0, 1] < plain.marked[0, 0, 1]
+    np.testing.assert_array_equal(bundled.marked, plain.marked)
+    np.testing.assert_array_equal(bundled.recorded, plain.recorded)

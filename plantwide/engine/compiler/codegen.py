@@ -10,112 +10,108 @@ With `peek`, a tick ends at the record stage. Routines work in the part of `scra
 the first `scratch_size()` vectors.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
-import casadi as ca
 from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
+from plantwide.engine.compiler.computation import Computation
 from plantwide.engine.compiler.elimination import Elimination
-from plantwide.engine.compiler.emit import copy, counted_loop, new_function
-from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes, broadcast
+from plantwide.engine.compiler.emit import copy, counted_loop, declared, new_function
+from plantwide.engine.compiler.frame import Bundle, Frame
+from plantwide.engine.compiler.lanes import DOUBLE, INT64, broadcast
 from plantwide.engine.compiler.routine import Routine
-from plantwide.engine.compiler.tape import LEAVES, Pace, Tape
+from plantwide.engine.compiler.straight import StraightCode, Subroutine
+from plantwide.engine.compiler.tape import Pace
 from plantwide.engine.noise import GOLDEN
 from plantwide.engine.program import Assign, Delay, Draw, Eliminate, Loop, Program, Record, Stage
 
-Module: TypeAlias = Routine | Elimination
-Values: TypeAlias = Mapping[int, ca.Function | Module]
+Module: TypeAlias = Routine | Elimination | Subroutine
+Values: TypeAlias = Mapping[int, Computation | Module]
 """How the values of each stage that has any are computed, by the stage's number."""
 
 
-class _Frame(NamedTuple):
-    """Where code is being written, and the addresses that it works on."""
-
-    builder: ir.IRBuilder
-    slots: Any
-    scratch: Any
-    row: Any
-
-
-class _Plan(NamedTuple):
-    """A tape's operations for each pace. Those that a faster pace uses go through `scratch`."""
-
-    tape: Tape
-    operations: dict[Pace, list[int]]
-    scratch: dict[int, int]
-
-
-def kernel_ir(program: Program, values: Values, width: int) -> str:
-    """The module's text."""
-    return str(_Writer(program, values, width).module)
+def kernel_ir(program: Program, values: Values, width: int, bundled: int) -> str:
+    """The module's text. So many groups of `width` lanes go through each tick as one `Bundle`."""
+    return str(_Writer(program, values, width, bundled).module)
 
 
 class _Writer:
-    def __init__(self, program: Program, values: Values, width: int):
-        self.module, self._width = ir.Module("plantwide"), width
-        self._vector = ir.VectorType(DOUBLE, width)
-        self._n_scratch, self._defined = 0, program.defined
-        self._stages = stages = program.stages
-        ticking = {slot for stage in stages for slot in _written(stage)}
-        self._plans = plans = {
-            i: how if isinstance(how, Module) else self._plan(stages[i], how, ticking)
+    def __init__(self, program: Program, values: Values, width: int, bundled: int):
+        self.module, self._program, self._stages = ir.Module("plantwide"), program, program.stages
+        n_shown = sum(s.values.numel() for s in self._stages if isinstance(s, Record))
+        self._shown, self._n_scratch = range(n_shown), n_shown
+        ticking = {slot for stage in self._stages for slot in _written(stage)}
+        self._codes = {
+            i: how if isinstance(how, Module) else self._straight(self._stages[i], how, ticking)
             for i, how in values.items()
         }
-        self._shown = self._reserve(sum(s.values.numel() for s in stages if isinstance(s, Record)))
+        straight = {i: code for i, code in self._codes.items() if isinstance(code, StraightCode)}
+        if bundled > 1:
+            self._cut(straight)
 
-        vectors, doubles, ints = (kind.as_pointer() for kind in (self._vector, DOUBLE, INT64))
+        vectors = ir.VectorType(DOUBLE, width).as_pointer()
+        doubles, ints = DOUBLE.as_pointer(), INT64.as_pointer()
         kinds = [vectors, vectors, doubles, *[INT64] * 3, ints, ints, INT64, vectors, INT64, INT64]
-        builder = new_function(self.module, "kernel", kinds)
-        memory, scratch, rows, n_groups, first, last = builder.function.args[:6]
-        positions, picks, n_picks, out, stride, peek = builder.function.args[6:]
-        with counted_loop(builder, INT64(0), n_groups) as group:
-            slots = builder.gep(memory, [builder.mul(group, INT64(len(program.defaults)))])
-            for hoisted in (plan for plan in plans.values() if isinstance(plan, _Plan)):
-                self._compute(_Frame(builder, slots, scratch, rows), hoisted, Pace.RUN)
+        self._builder = builder = new_function(self.module, "kernel", kinds)
+        memory, scratch, rows, n_groups, first, last, positions = builder.function.args[:7]
+        self._picks, self._n_picks, out, self._stride, self._peek = builder.function.args[7:]
+        self._cells = builder.gep(scratch, [INT64(bundled * self._n_scratch)])
+        sizes, most = (len(program.defaults), self._n_scratch), INT64(bundled)
+        with counted_loop(builder, INT64(0), n_groups, bundled) as group:
+            left = builder.sub(n_groups, group)
+            count = builder.select(builder.icmp_signed("<", left, most), left, most)
+            slots = builder.gep(memory, [builder.mul(group, INT64(sizes[0]))])
+            span = (INT64(0), count) if bundled > 1 else None
+            bundle = Bundle(Frame(builder, slots, scratch, rows), sizes, span)
+            own_out = builder.gep(out, [builder.mul(group, self._stride)])
+            for code in straight.values():
+                code.compute_ahead(bundle, Pace.RUN)
             with counted_loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(program.n_columns))])
-                frame, done = _Frame(builder, slots, scratch, row), builder.append_basic_block()
-                for switch, numbers in groupby(
-                    self._outermost(0, len(stages)), program.switches.get
-                ):
-                    if switch is not None:  # one test skips a whole row of optional stages
-                        with self._when(frame, switch):
-                            for i in numbers:
-                                self._stage(frame, i)
-                        continue
-                    for i in numbers:
-                        if not isinstance(stages[i], Record):
-                            self._stage(frame, i)
-                            continue
-                        position = builder.load(builder.gep(positions, [builder.sub(tick, first)]))
-                        with builder.if_then(builder.icmp_signed(">=", position, INT64(0))):
-                            offset = builder.add(
-                                builder.mul(group, stride), builder.mul(position, n_picks)
-                            )
-                            target = builder.gep(out, [offset])
-                            self._record(frame, plans[i], picks, n_picks, target)
-                        with builder.if_then(builder.icmp_signed("!=", peek, INT64(0))):
-                            builder.branch(done)
-                builder.branch(done)
-                builder.position_at_end(done)
+                position = builder.gep(positions, [builder.sub(tick, first)])
+                self._tick(bundle._replace(frame=bundle.frame._replace(row=row)), position, own_out)
         builder.ret_void()
-        new_function(self.module, "scratch_size", [], INT64).ret(INT64(self._n_scratch))
+        new_function(self.module, "scratch_size", [], INT64).ret(INT64(bundled * self._n_scratch))
 
-    def _plan(self, stage: Stage, function: ca.Function, ticking: set[int]) -> _Plan:
+    def _straight(self, stage: Stage, computation: Computation, ticking: set[int]) -> StraightCode:
         repeats = isinstance(stage, Assign) and stage.while_slot is not None
-        tape = Tape(function, ticking, set(_written(stage)) if repeats else set(), self._defined)
-        computed = [i for i in tape.uses() if tape.nodes[i].operation not in LEAVES]
-        operations = {pace: [i for i in computed if tape.paces[i] == pace] for pace in Pace}
-        fastest = Pace.ROUND if repeats else Pace.TICK
-        crossing = {i for i in tape.results if tape.paces[i] < fastest} | {
-            a for i in computed for a in tape.nodes[i].arguments if tape.paces[a] < tape.paces[i]
-        }
-        kept = [i for i in computed if i in crossing]
-        return _Plan(tape, operations, dict(zip(kept, self._reserve(len(kept)), strict=True)))
+        changing = dict.fromkeys(_written(stage) if repeats else (), Pace.ROUND)
+        paces = [
+            changing.get(i, Pace.TICK if i in ticking else Pace.RUN) for i in computation.slots
+        ]
+        own = Pace.ROUND if repeats else Pace.TICK
+        code = StraightCode(computation, paces, self._program.defined, own, self._n_scratch)
+        self._n_scratch = code.end_cell
+        return code
+
+    def _cut(self, codes: Mapping[int, StraightCode]) -> None:
+        """The pieces of all stages share the cells behind those that last."""
+        lasting = self._n_scratch
+        for number, code in codes.items():
+            if isinstance(stage := self._stages[number], Assign):
+                self._n_scratch = max(self._n_scratch, code.cut(stage.targets, lasting))
+
+    def _tick(self, bundle: Bundle, position: Any, out: Any) -> None:
+        builder, done = self._builder, self._builder.append_basic_block()
+        outermost = self._outermost(0, len(self._stages))
+        for switch, numbers in groupby(outermost, self._program.switches.get):
+            if switch is not None:  # one test skips a whole row of optional stages
+                with self._when(bundle, switch):
+                    for number in numbers:
+                        self._stage(bundle, number)
+                continue
+            for number in numbers:
+                if not isinstance(self._stages[number], Record):
+                    self._stage(bundle, number)
+                    continue
+                self._record(bundle, number, builder.load(position), out)
+                with builder.if_then(builder.icmp_signed("!=", self._peek, INT64(0))):
+                    builder.branch(done)
+        builder.branch(done)
+        builder.position_at_end(done)
 
     def _outermost(self, first: int, last: int) -> Iterator[int]:
         """The numbers of some stages, without those inside their loops."""
@@ -124,163 +120,114 @@ class _Writer:
             stage = self._stages[first]
             first += 1 + (stage.count if isinstance(stage, Loop) else 0)
 
-    def _stage(self, frame: _Frame, number: int) -> None:
-        stage, plan = self._stages[number], self._plans.get(number)
+    def _stage(self, bundle: Bundle, number: int) -> None:
+        stage = self._stages[number]
         if isinstance(stage, Loop):
-            self._loop(frame, stage, number + 1)
+            self._loop(bundle, stage, number + 1)
         elif isinstance(stage, Eliminate):
-            assert isinstance(plan, Elimination)
-            self._call(frame, plan, frame.slots, stage.targets)
+            self._compute(bundle, number, stage.targets)
         elif isinstance(stage, Delay):
-            self._delay(frame, stage)
+            with bundle.each() as frame:
+                self._delay(frame, stage)
         elif isinstance(stage, Draw):
-            with self._when(frame, stage.when):
+            with self._when(bundle, stage.when), bundle.each() as frame:
                 self._draw(frame, stage)
         else:
-            assert isinstance(stage, Assign) and plan is not None
-            with self._when(frame, stage.when):
-                self._assign(frame, stage, plan)
+            assert isinstance(stage, Assign)
+            with self._when(bundle, stage.when):
+                self._assign(bundle, stage, number)
 
-    def _loop(self, frame: _Frame, loop: Loop, first: int) -> None:
-        builder = frame.builder
+    def _loop(self, bundle: Bundle, loop: Loop, first: int) -> None:
+        builder = self._builder
         head, body, after = (builder.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
-        builder.cbranch(self._slot(frame, loop.while_slot).truth().any(), body, after)
+        goes_on, groups = bundle.where(loop.while_slot)
+        builder.cbranch(goes_on, body, after)
         builder.position_at_end(body)
         for number in self._outermost(first, first + loop.count):
-            self._stage(frame, number)
+            self._stage(groups, number)
         builder.branch(head)
         builder.position_at_end(after)
 
-    def _when(self, frame: _Frame, column: int) -> Any:
-        builder = frame.builder
-        return builder.if_then(builder.fcmp_ordered("!=", self._cell(frame, column), DOUBLE(0)))
+    def _when(self, bundle: Bundle, column: int) -> Any:
+        builder = self._builder
+        return builder.if_then(builder.fcmp_ordered("!=", bundle.frame.cell(column), DOUBLE(0)))
 
-    def _delay(self, frame: _Frame, stage: Delay) -> None:
-        builder = frame.builder
+    def _delay(self, frame: Frame, stage: Delay) -> None:
+        builder = self._builder
         places = (self._integer(frame, number) for number in (stage.write, stage.read))
-        write, read = (builder.add(place, INT64(stage.first)) for place in places)
-        builder.store(self._slot(frame, stage.source).value, builder.gep(frame.slots, [write]))
-        delayed = builder.load(builder.gep(frame.slots, [read]))
-        self._store(frame, frame.slots, [stage.target], [Lanes(builder, delayed)])
+        write, read = (builder.gep(frame.slots, [place]) for place in places)
+        frame.store(write, stage.first, frame.load(frame.slots, stage.source))
+        frame.store(frame.slots, stage.target, frame.load(read, stage.first))
 
-    def _draw(self, frame: _Frame, stage: Draw) -> None:
-        builder = frame.builder
-        counter = builder.mul(self._integer(frame, stage.pair), INT64(GOLDEN))
-        key = self._slot(frame, stage.key).reinterpreted()
-        drawn = vector_math.normal_pair(key + broadcast(builder, counter, self._width))
-        self._store(frame, frame.slots, stage.targets, drawn)
+    def _draw(self, frame: Frame, stage: Draw) -> None:
+        counter = self._builder.mul(self._integer(frame, stage.pair), INT64(GOLDEN))
+        key = frame.load(frame.slots, stage.key).reinterpreted()
+        drawn = vector_math.normal_pair(key + broadcast(self._builder, counter, key.width))
+        for target, value in zip(stage.targets, drawn, strict=True):
+            frame.store(frame.slots, target, value)
 
-    def _assign(self, frame: _Frame, stage: Assign, plan: _Plan | Module) -> None:
+    def _assign(self, bundle: Bundle, stage: Assign, number: int) -> None:
         if stage.while_slot is None:
-            self._deliver(frame, plan, Pace.TICK, frame.slots, stage.targets)
+            self._compute(bundle, number, stage.targets)
             return
-        builder = frame.builder
+        builder, code, groups = self._builder, self._codes[number], bundle
         again, after = builder.append_basic_block(), builder.append_basic_block()
         if stage.seldom:
-            needed = builder.append_basic_block()
-            builder.cbranch(self._slot(frame, stage.while_slot).truth().any(), needed, after)
+            needed, (goes_on, groups) = builder.append_basic_block(), bundle.where(stage.while_slot)
+            builder.cbranch(goes_on, needed, after)
             builder.position_at_end(needed)
-        if isinstance(plan, _Plan):
-            self._compute(frame, plan, Pace.TICK)
+        if isinstance(code, StraightCode):
+            code.compute_ahead(bundle, Pace.TICK)
+        before = builder.block
         builder.branch(again)
         builder.position_at_end(again)
-        self._deliver(frame, plan, Pace.ROUND, frame.slots, stage.targets)
-        builder.cbranch(self._slot(frame, stage.while_slot).truth().any(), again, after)
+        ends = [builder.phi(INT64) for _ in groups.span or ()]
+        self._compute(bundle._replace(span=tuple(ends) or None), number, stage.targets)
+        goes_on, following = bundle.where(stage.while_slot)
+        for end, at_first, later in zip(ends, groups.span or (), following.span or (), strict=True):
+            end.add_incoming(at_first, before)
+            end.add_incoming(later, builder.block)
+        builder.cbranch(goes_on, again, after)
         builder.position_at_end(after)
 
-    def _record(
-        self, frame: _Frame, plan: _Plan | Module, picks: Any, n_picks: Any, out: Any
-    ) -> None:
-        builder = frame.builder
-        self._deliver(frame, plan, Pace.TICK, frame.scratch, self._shown)
-        with counted_loop(builder, INT64(0), n_picks) as pick:
-            place = builder.add(builder.load(builder.gep(picks, [pick])), INT64(self._shown[0]))
-            builder.store(
-                builder.load(builder.gep(frame.scratch, [place])), builder.gep(out, [pick])
-            )
-
-    def _deliver(
-        self, frame: _Frame, plan: _Plan | Module, pace: Pace, base: Any, places: Sequence[int]
-    ) -> None:
-        """Compute a stage's results into these places behind the address `base`."""
-        if isinstance(plan, Module):
-            self._call(frame, plan, base, places)
-            return
-        tape, known, waiting = plan.tape, dict[int, Lanes](), defaultdict(list)
-        old = {node.detail: i for i, node in enumerate(tape.nodes) if node.operation == "slot"}
-        for place, index in zip(places, tape.results, strict=True):
-            waiting[index].append(place)
-        # Storing each result at once frees its register.
-        for index in [*plan.operations[pace], *waiting]:
-            value = self._value(frame, plan, known, index, pace)
-            for place in waiting.pop(index, ()):
-                if base is frame.slots and place in old:  # later operations may need its old value
-                    self._value(frame, plan, known, old[place], pace)
-                self._store(frame, base, [place], [value])
-
-    def _call(self, frame: _Frame, routine: Module, base: Any, places: Sequence[int]) -> None:
-        builder, n_slots = frame.builder, len(routine.slots)
-        if routine.name not in self.module.globals:
-            kind = ir.FunctionType(ir.VoidType(), [frame.scratch.type])
-            ir.Function(self.module, kind, routine.name)
-        cells = builder.gep(frame.scratch, [INT64(self._n_scratch)])
-        copy(builder, frame.slots, routine.slots, cells, range(n_slots))
-        row = [broadcast(builder, self._cell(frame, i), self._width) for i in routine.columns]
-        self._store(frame, cells, range(n_slots, n_slots + len(row)), row)
-        builder.call(self.module.globals[routine.name], [cells])
-        copy(builder, cells, range(routine.n_results), base, places)
-
-    def _compute(self, frame: _Frame, plan: _Plan, pace: Pace) -> None:
-        """Compute what a faster pace needs of this one."""
-        known: dict[int, Lanes] = {}
-        for index in plan.operations[pace]:
-            value = self._value(frame, plan, known, index, pace)
-            if index in plan.scratch:
-                self._store(frame, frame.scratch, [plan.scratch[index]], [value])
-
-    def _value(
-        self, frame: _Frame, plan: _Plan, known: dict[int, Lanes], index: int, pace: Pace
-    ) -> Lanes:
-        """A node in the code of `pace`, in which those that are `known` have been written."""
-        if index not in known:
-            builder, (operation, arguments, detail) = frame.builder, plan.tape.nodes[index]
-            if operation == "const":
-                constant = Lanes(builder, ir.Constant(self._vector, detail))
-                # A zero that LLVM can see makes two instructions of a maximum.
-                known[index] = constant if detail else constant.opaque()
-            elif operation == "slot":
-                known[index] = self._slot(frame, int(detail))
-            elif operation == "column":
-                known[index] = broadcast(builder, self._cell(frame, int(detail)), self._width)
-            elif plan.tape.paces[index] < pace:
-                address = builder.gep(frame.scratch, [INT64(plan.scratch[index])])
-                known[index] = Lanes(builder, builder.load(address))
+    def _record(self, bundle: Bundle, number: int, position: Any, out: Any) -> None:
+        builder, code = self._builder, self._codes[number]
+        with builder.if_then(builder.icmp_signed(">=", position, INT64(0))), bundle.each() as frame:
+            if isinstance(code, StraightCode):
+                code.deliver(frame, frame.scratch, self._shown)
             else:
-                operands = [self._value(frame, plan, known, a, pace) for a in arguments]
-                known[index] = vector_math.apply(operation, operands)
-        return known[index]
+                self._call(frame, code, frame.scratch, self._shown)
+            offset = builder.mul(frame.group, self._stride)
+            row = builder.gep(out, [builder.add(offset, builder.mul(position, self._n_picks))])
+            with counted_loop(builder, INT64(0), self._n_picks) as pick:
+                place = builder.load(builder.gep(self._picks, [pick]))
+                shown = builder.load(builder.gep(frame.scratch, [place]))
+                builder.store(shown, builder.gep(row, [pick]))
 
-    def _slot(self, frame: _Frame, number: int) -> Lanes:
-        builder = frame.builder
-        return Lanes(builder, builder.load(builder.gep(frame.slots, [INT64(number)])))
+    def _compute(self, bundle: Bundle, number: int, targets: Sequence[int]) -> None:
+        """Compute a stage's results into slots."""
+        if isinstance(code := self._codes[number], StraightCode):
+            code.assign(bundle, targets)
+            return
+        with bundle.each() as frame:
+            self._call(frame, code, frame.slots, targets)
 
-    def _cell(self, frame: _Frame, number: int) -> Any:
-        return frame.builder.load(frame.builder.gep(frame.row, [INT64(number)]))
+    def _call(self, frame: Frame, module: Module, base: Any, places: Sequence[int]) -> None:
+        builder, cells = self._builder, self._cells
+        if isinstance(module, Subroutine):
+            arguments = [frame.address(frame.slots, module.first_slot), frame.row]
+            builder.call(declared(self.module, module.name, arguments), arguments)
+            return
+        copy(builder, frame.slots, module.slots, cells, range(len(module.slots)))
+        for place, column in enumerate(module.columns, len(module.slots)):
+            frame.store(cells, place, frame.spread(column))
+        builder.call(declared(self.module, module.name, [cells]), [cells])
+        copy(builder, cells, range(module.n_results), base, places)
 
-    def _integer(self, frame: _Frame, number: int) -> Any:
-        return frame.builder.fptosi(self._cell(frame, number), INT64)
-
-    def _store(self, frame: _Frame, base: Any, places: Sequence[int], values: list[Lanes]) -> None:
-        for place, value in zip(places, values, strict=True):
-            # LLVM would make a masked store of a selection, which is very slow in AMD's AVX2.
-            address = frame.builder.gep(base, [INT64(place)])
-            frame.builder.store(value.number().opaque().value, address)
-
-    def _reserve(self, count: int) -> range:
-        self._n_scratch += count
-        return range(self._n_scratch - count, self._n_scratch)
+    def _integer(self, frame: Frame, column: int) -> Any:
+        return self._builder.fptosi(frame.cell(column), INT64)
 
 
 def _written(stage: Stage) -> list[int]:

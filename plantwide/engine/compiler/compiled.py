@@ -3,18 +3,16 @@
 import ctypes
 from dataclasses import fields
 
-import casadi as ca
-
 from plantwide.engine.columns import Table
 from plantwide.engine.compiler.codegen import Module, kernel_ir
+from plantwide.engine.compiler.computation import Computation
 from plantwide.engine.compiler.elimination import Elimination
 from plantwide.engine.compiler.jit import NativeCode, has_feature
 from plantwide.engine.compiler.routine import Routine
+from plantwide.engine.compiler.straight import Subroutine
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Assign, Eliminate, Loop, Program, Record
 from plantwide.model.algebra import Array
-from plantwide.model.inlining.expressions import inlined
-from plantwide.model.inlining.inline import callees
 
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
 _UNCACHED = 8000  # operations of a stage whose code streams from the second-level cache
@@ -23,6 +21,7 @@ _LONG_STAGE = 15_000  # operations; such a stage is always a routine
 _SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
 # A solver has many stages, and most are one short expression over and over.
 _IN_A_LOOP, _RARE_IN_A_LOOP, _RARE_SHARE = 1000, 250, 0.01
+_BUNDLE, _WORTH_BUNDLING = 4, 1500  # groups; operations, past which a tick is decoded anew
 _SECONDS_PER_OPERATION = 1e-9
 _PER_NONZERO = 30  # operations of an elimination, roughly
 _NO_LAYOUT = ("values", "identity", "operations", "rounds")
@@ -38,20 +37,13 @@ class CompiledMachine:
 
     def __init__(self, program: Program, lanes: int | None = None) -> None:
         computing = {i: s for i, s in enumerate(program.stages) if isinstance(s, Assign | Record)}
-        values = {i: stage.values for i, stage in computing.items()}
-        functions = {i: program.function(own) for i, own in values.items()}
-        # Plants and steps come inlined, but a block's `track` may still call a table.
-        for i in [i for i, function in functions.items() if callees(function)]:
-            values[i] = inlined(values[i])
-            functions[i] = program.function(values[i])
+        computations = {i: Computation(program, stage.values) for i, stage in computing.items()}
         seldom = {i for i, stage in computing.items() if isinstance(stage, Assign) and stage.seldom}
         eliminating = {i: s for i, s in enumerate(program.stages) if isinstance(s, Eliminate)}
-        rounds = _rounds(program)
-        operations = sum(
-            rounds[i] * f.n_instructions() for i, f in functions.items() if i not in seldom
-        )
+        rounds, looped = _rounds(program)
+        operations = sum(rounds[i] * c.length for i, c in computations.items() if i not in seldom)
         operations += sum(rounds[i] * _PER_NONZERO * len(s.sources) for i, s in eliminating.items())
-        longest = max((function.n_instructions() for function in functions.values()), default=0)
+        longest = max((computation.length for computation in computations.values()), default=0)
         straight = bool(seldom) or (_UNCACHED < longest <= _LONG_STAGE and not eliminating)
         self.lanes = lanes or _lanes(operations, straight=straight)
         self.seconds_per_tick = operations * _SECONDS_PER_OPERATION
@@ -63,26 +55,28 @@ class CompiledMachine:
             )
             for stage in program.stages
         ]
-        computed: dict[int, ca.Function | Module] = {
-            i: Routine(program, values[i], self.lanes)
-            if i in seldom or _suits_a_routine(computing[i], function, operations, rounds[i])
-            else function
-            for i, function in functions.items()
-        }
+
+        def form(number: int, computation: Computation) -> Computation | Module:
+            stage, times = computing[number], rounds[number]
+            if number in seldom or _suits_a_routine(stage, computation.length, operations, times):
+                return Routine(computation, self.lanes)
+            if isinstance(stage, Assign) and stage.while_slot is None and number in looped:
+                return Subroutine(computation, stage.targets, program.defined, self.lanes)
+            return computation
+
+        computed = {i: form(i, computation) for i, computation in computations.items()}
         computed |= {i: Elimination(stage, self.lanes) for i, stage in eliminating.items()}
-        tapes = [
-            (c.name, c.slots, c.columns) if isinstance(c, Module) else c.serialize()
-            for c in computed.values()
-        ]
-        routines = {c.name: c.ir for c in computed.values() if isinstance(c, Module)}
-        shape = (len(program.defaults), program.n_columns)
+        modules = {c.name: c.ir for c in computed.values() if isinstance(c, Module)}
+        bundled = 1 if modules else _bundled(self.lanes, operations)
+        shape = (len(program.defaults), program.n_columns, self.lanes, bundled)
         hints = sorted(program.defined), program.switches
-        identity = repr((ca.__version__, self.lanes, shape, layout, tapes, hints))
+        identity = repr((shape, layout, list(map(_identity, computed.values())), hints))
         self._code = NativeCode(
-            {**routines, identity: lambda: kernel_ir(program, computed, self.lanes)}
+            {**modules, identity: lambda: kernel_ir(program, computed, self.lanes, bundled)}
         )
         self._kernel = _KERNEL(self._code.address("kernel"))
-        cells = max((self._count(f"{name}_cells") for name in routines), default=0)
+        tabled = (c.name for c in computed.values() if isinstance(c, Routine | Elimination))
+        cells = max((self._count(f"{name}_cells") for name in tabled), default=0)
         self._n_scratch = self._count("scratch_size") + cells
 
     def _count(self, function: str) -> int:
@@ -99,14 +93,21 @@ class CompiledMachine:
         )
 
 
-def _rounds(program: Program) -> list[float]:
-    """How often each stage runs in a tick, roughly."""
-    rounds = [1.0] * len(program.stages)
+def _identity(how: Computation | Module) -> object:
+    if isinstance(how, Subroutine):
+        return how.name, how.first_slot
+    return how.digest if isinstance(how, Computation) else how.name, how.slots, how.columns
+
+
+def _rounds(program: Program) -> tuple[list[float], set[int]]:
+    """How often each stage runs in a tick, roughly, and the numbers of those inside loops."""
+    rounds, looped = [1.0] * len(program.stages), set()
     for number, stage in enumerate(program.stages):
         if isinstance(stage, Loop):
             for inner in range(number + 1, number + 1 + stage.count):
                 rounds[inner] *= stage.rounds
-    return rounds
+                looped.add(inner)
+    return rounds, looped
 
 
 def _lanes(operations: float, *, straight: bool) -> int:
@@ -120,10 +121,17 @@ def _lanes(operations: float, *, straight: bool) -> int:
     return 16 if operations < _SHORT_TAPE and wide else 8
 
 
+def _bundled(lanes: int, operations: float) -> int:
+    """How many groups take turns. That pays where registers are few, and the slots stay cached."""
+    few_registers = has_feature("avx2") and not has_feature("avx512f")
+    pays = few_registers and lanes == 8 and _WORTH_BUNDLING < operations < _UNCACHED
+    return _BUNDLE if pays else 1
+
+
 def _suits_a_routine(
-    stage: Assign | Record, function: ca.Function, all_operations: float, rounds: float
+    stage: Assign | Record, length: int, all_operations: float, rounds: float
 ) -> bool:
-    length, shared = int(function.n_instructions()), isinstance(stage, Assign) and stage.shared
+    shared = isinstance(stage, Assign) and stage.shared
     if rounds != 1:
         rare = rounds * length < _RARE_SHARE * all_operations
         return length > (_RARE_IN_A_LOOP if shared or rare else _IN_A_LOOP)

@@ -24,9 +24,16 @@ def new_function(
     return ir.IRBuilder(function.append_basic_block())
 
 
+def declared(module: ir.Module, name: str, arguments: Sequence[Any]) -> ir.Function:
+    """Another module's function of such arguments, which returns nothing."""
+    if name not in module.globals:
+        ir.Function(module, ir.FunctionType(ir.VoidType(), [a.type for a in arguments]), name)
+    return module.globals[name]
+
+
 @contextmanager
-def counted_loop(builder: ir.IRBuilder, start: Any, stop: Any) -> Iterator[Any]:
-    """`for index in range(start, stop)`."""
+def counted_loop(builder: ir.IRBuilder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+    """`for index in range(start, stop, step)`."""
     before = builder.block
     head, body, after = (builder.append_basic_block() for _ in range(3))
     builder.branch(head)
@@ -36,7 +43,7 @@ def counted_loop(builder: ir.IRBuilder, start: Any, stop: Any) -> Iterator[Any]:
     builder.cbranch(builder.icmp_signed("<", index, stop), body, after)
     builder.position_at_end(body)
     yield index
-    index.add_incoming(builder.add(index, INT64(1)), builder.block)
+    index.add_incoming(builder.add(index, INT64(step)), builder.block)
     builder.branch(head)
     builder.position_at_end(after)
 

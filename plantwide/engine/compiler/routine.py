@@ -6,42 +6,35 @@
 Straight code for such a stage would take a minute to compile. See `schedule`.
 """
 
-import hashlib
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
+from plantwide.engine.compiler.computation import Computation
 from plantwide.engine.compiler.emit import counted_loop, new_function, return_results, stored
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes, broadcast
 from plantwide.engine.compiler.schedule import Batch, Shape, schedule
-from plantwide.engine.compiler.tape import Tape
-from plantwide.engine.program import Program
-from plantwide.model.algebra import Expr
+from plantwide.engine.compiler.tape import Pace, Tape
 
 
 class Routine:
-    """Computes `values` from the `slots` and then the `columns` of `program` with these numbers.
+    """Computes a stage's values from its `slots` and then its `columns`.
 
-    `name` depends on the computation alone, and not on those numbers.
+    `name` depends on the computation alone, and not on their numbers.
     """
 
-    def __init__(self, program: Program, values: Expr, width: int) -> None:
-        self.slots, self.columns, symbols = program.arguments(values)
-        self._function = ca.Function("routine", [symbols], [ca.densify(values)])
-        self._width, self.n_results = width, values.numel()
-        # Fresh symbols leave no trace of the slots' numbers in the text.
-        plain = ca.SX.sym("x", symbols.numel())
-        text = ca.Function("routine", [plain], [self._function(plain)]).serialize()
-        digest = hashlib.sha256(f"{ca.__version__} {width} {text}".encode())
-        self.name = f"routine_{digest.hexdigest()[:40]}"
+    def __init__(self, computation: Computation, width: int) -> None:
+        self._function, self._width = computation.function, width
+        self.slots, self.columns = computation.slots, computation.columns
+        self.n_results = computation.n_results
+        self.name = f"routine_{width}_{computation.digest[:40]}"
 
     def ir(self) -> str:
         """The module's text."""
         n_inputs = len(self.slots) + len(self.columns)
-        plan = schedule(Tape(self._function, (), ()), n_inputs)
+        plan = schedule(Tape(self._function, [Pace.RUN] * n_inputs), n_inputs)
         module, vector = ir.Module("plantwide"), ir.VectorType(DOUBLE, self._width)
         builder = new_function(module, self.name, [vector.as_pointer()])
         (cells,) = builder.function.args

@@ -43,7 +43,7 @@ class _Tree(NamedTuple):
 def schedule(tape: Tape, n_inputs: int) -> Schedule:
     """The tape's batches in an order that can be executed. Cells are reused once they are free."""
     trees, nodes = _trees(tape), tape.nodes
-    cell = {i: int(node.detail) for i, node in enumerate(nodes) if node.operation == "slot"}
+    cell = {i: int(node.detail) for i, node in enumerate(nodes) if node.operation == "input"}
     constants = [i for i, node in enumerate(nodes) if node.operation == "const"]
     cell |= {index: n_inputs + place for place, index in enumerate(constants)}
     readers = Counter([*tape.results, *(i for tree in trees.values() for i in tree.operands)])

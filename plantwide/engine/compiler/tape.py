@@ -16,7 +16,7 @@ from plantwide.model.inlining.gather import is_gather, rows_of
 Operation: TypeAlias = str | Gather
 
 _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
-LEAVES = ("const", "slot", "column")
+LEAVES = ("const", "input")
 # The short forms, for a second operand that is not NaN.
 _EXTREMES: dict[Operation, str] = {"fmin": "lesser", "fmax": "greater"}
 _NEVER_NAN = {*_EXTREMES.values(), "lt", "le", "eq", "ne", "not", "and", "or"}
@@ -40,7 +40,7 @@ class Pace(IntEnum):
 
 
 class Node(NamedTuple):
-    """An operation on earlier nodes. `detail` is a constant, or the number of a slot or column."""
+    """An operation on earlier nodes. `detail` is a constant, or the number of an input."""
 
     operation: Operation
     arguments: tuple[int, ...] = ()
@@ -50,26 +50,22 @@ class Node(NamedTuple):
 class Tape:
     """The nodes of one stage in an order that can be executed; `results` are those it asks for.
 
-    Slots in `ticking` change between ticks, and those in `repeating` between rounds. Equal nodes
-    are shared, a divisor that serves often is inverted once, and products are fused into sums.
-    The slots in `defined` are never NaN.
+    The entries of the function's one argument change at these `paces`, and those in `defined` are
+    never NaN. Equal nodes are shared, a divisor that serves often is inverted once, and products
+    are fused into sums.
     """
 
     def __init__(
-        self,
-        function: ca.Function,
-        ticking: Collection[int],
-        repeating: Collection[int],
-        defined: Collection[int] = (),
+        self, function: ca.Function, paces: Sequence[Pace], defined: Collection[int] = ()
     ) -> None:
-        self._ticking, self._repeating, self._defined = ticking, repeating, defined
+        self._input_paces, self._defined = paces, defined
         self._reset()
         self.results = self._read(function)
         for rewrite in (self._simplified, self._fused):
-            nodes, paces, uses = self.nodes, self.paces, self.uses()
+            nodes, old_paces, uses = self.nodes, self.paces, self.uses()
             self._reset()
             self._divisors = Counter(nodes[i].arguments[1] for i in uses if nodes[i][0] == "div")
-            self._old, self._old_paces, self._uses = nodes, paces, uses
+            self._old, self._old_paces, self._uses = nodes, old_paces, uses
             self._signed = _signed_zeros(nodes, uses)
             self._new: dict[int, int] = {}
             for index in uses:
@@ -96,12 +92,7 @@ class Tape:
         if key not in self._known:
             self._known[key] = len(self.nodes)
             self.nodes.append(Node(operation, (), detail))
-            if operation == "slot" and detail in self._repeating:
-                self.paces.append(Pace.ROUND)
-            elif operation == "column" or (operation == "slot" and detail in self._ticking):
-                self.paces.append(Pace.TICK)
-            else:
-                self.paces.append(Pace.RUN)
+            self.paces.append(self._input_paces[int(detail)] if operation == "input" else Pace.RUN)
         return self._known[key]
 
     def _add(self, operation: Operation, operands: Sequence[int]) -> int:
@@ -122,7 +113,7 @@ class Tape:
             if operation == "output":
                 results[outputs[1]] = work[inputs[0]]
             elif operation == "input":
-                work[outputs[0]] = self._leaf(("slot", "column")[inputs[0]], inputs[1])
+                work[outputs[0]] = self._leaf("input", inputs[1])
             elif operation == "const":
                 work[outputs[0]] = self._leaf("const", function.instruction_constant(k))
             elif operation == "call":
@@ -181,7 +172,7 @@ class Tape:
         operation, _, detail = self.nodes[index]
         if operation == "const":
             return not math.isnan(detail)
-        if operation == "slot":
+        if operation == "input":
             return detail in self._defined
         return operation in _NEVER_NAN
 
