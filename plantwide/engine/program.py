@@ -37,6 +37,8 @@ class Assign:
     seldom: bool = False
     shared: bool = False
     """Whether other programs are likely to have the same stage."""
+    frequency: float = 1.0
+    """The share of the ticks in which it is due."""
 
 
 @dataclass(frozen=True)
@@ -262,12 +264,13 @@ class Program:
     ) -> None:
         """Add an `Assign` of (slots, values) pairs."""
         pairs = [pair for s, v in updates for pair in zip(entries(s), entries(v), strict=True)]
-        if pairs and np.any(when):
+        pairs = [(slot, value) for slot, value in pairs if not ca.is_equal(slot, value)]
+        if pairs and (frequency := np.count_nonzero(when) / np.size(when)):
             targets, values = zip(*pairs, strict=True)
             flag = None if while_slot is None else self.position(while_slot)
             due = self.column_number(when, self._when_role)
             self.stages.append(
-                Assign(self.positions(targets), column(values), due, flag, seldom, shared)
+                Assign(self.positions(targets), column(values), due, flag, seldom, shared, frequency)
             )
 
     @contextmanager
@@ -277,6 +280,36 @@ class Program:
         self.stages.append(Loop(0, self.position(while_slot), rounds))
         yield
         self.stages[place] = Loop(len(self.stages) - place - 1, self.position(while_slot), rounds)
+
+    @contextmanager
+    def every(self, name: str, samples: int, when: Array, alive: Expr | float = 1.0) -> Iterator[Expr]:
+        """The stages added inside run at one in so many `samples` of the ticks `when`, from the first.
+
+        It gives the slot that marks the lanes which are `alive` then.
+        """
+        # A count, unlike a column, keeps its beat when a stretch of the table is replayed.
+        wait, period = self.slot(f"{name}.wait"), self.slot(f"{name}.every", samples)
+        due, over = self.slot(f"{name}.due"), wait <= 0
+        self.assign([(due, over * alive), (wait, ca.if_else(over, period, wait) - 1)], when)
+        with self.loop(due, rounds=1 / samples):
+            yield due
+            self.assign([(due, 0)])
+
+    def rounds(self) -> list[float]:
+        """How often each stage runs in a tick, roughly."""
+        rounds = [s.frequency if isinstance(s, Assign) else 1.0 for s in self.stages]
+        for loop, inner in self._in_loops():
+            rounds[inner] *= loop.rounds
+        return rounds
+
+    def looped(self) -> set[int]:
+        """The numbers of the stages inside loops."""
+        return {inner for _, inner in self._in_loops()}
+
+    def _in_loops(self) -> Iterator[tuple[Loop, int]]:
+        for number, stage in enumerate(self.stages, start=1):
+            if isinstance(stage, Loop):
+                yield from ((stage, inner) for inner in range(number, number + stage.count))
 
     def eliminate(
         self, sources: Expr, targets: Expr, identity: str, operations: Callable[[], RowOperations]

@@ -19,7 +19,7 @@ from llvmlite import ir
 from plantwide.engine.compiler import vector_math
 from plantwide.engine.compiler.computation import Computation
 from plantwide.engine.compiler.elimination import Elimination
-from plantwide.engine.compiler.emit import copy, counted_loop, declared, new_function
+from plantwide.engine.compiler.emit import copy, counted_loop, declared, new_function, table_of
 from plantwide.engine.compiler.frame import Bundle, Frame
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, broadcast
 from plantwide.engine.compiler.routine import Routine
@@ -220,11 +220,11 @@ class _Writer:
             arguments = [frame.address(frame.slots, module.first_slot), frame.row]
             builder.call(declared(self.module, module.name, arguments), arguments)
             return
-        copy(builder, frame.slots, module.slots, cells, range(len(module.slots)))
+        taken, put = (table_of(builder, own, frame.vector) for own in (module.slots, places))
+        copy(builder, frame.slots, taken, cells, None, len(module.slots))
         for place, column in enumerate(module.columns, len(module.slots)):
             frame.store(cells, place, frame.spread(column))
-        builder.call(declared(self.module, module.name, [cells]), [cells])
-        copy(builder, cells, range(module.n_results), base, places)
+        builder.call(declared(self.module, module.name, [cells, base, put]), [cells, base, put])
 
     def _integer(self, frame: Frame, column: int) -> Any:
         return self._builder.fptosi(frame.cell(column), INT64)

@@ -11,7 +11,7 @@ from plantwide.engine.compiler.jit import NativeCode, has_feature
 from plantwide.engine.compiler.routine import Routine
 from plantwide.engine.compiler.straight import Subroutine
 from plantwide.engine.machine import Sink, aligned
-from plantwide.engine.program import Assign, Eliminate, Loop, Program, Record
+from plantwide.engine.program import Assign, Eliminate, Program, Record
 from plantwide.model.algebra import Array
 
 _SHORT_TAPE = 4000  # operations; past this, wider code no longer fits the instruction caches
@@ -24,7 +24,7 @@ _IN_A_LOOP, _RARE_IN_A_LOOP, _RARE_SHARE = 1000, 250, 0.01
 _BUNDLE, _WORTH_BUNDLING = 4, 1500  # groups; operations, past which a tick is decoded anew
 _SECONDS_PER_OPERATION = 1e-9
 _PER_NONZERO = 30  # operations of an elimination, roughly
-_NO_LAYOUT = ("values", "identity", "operations", "rounds")
+_NO_LAYOUT = ("values", "identity", "operations", "rounds", "frequency")
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(
@@ -40,7 +40,7 @@ class CompiledMachine:
         computations = {i: Computation(program, stage.values) for i, stage in computing.items()}
         seldom = {i for i, stage in computing.items() if isinstance(stage, Assign) and stage.seldom}
         eliminating = {i: s for i, s in enumerate(program.stages) if isinstance(s, Eliminate)}
-        rounds, looped = _rounds(program)
+        rounds, looped = program.rounds(), program.looped()
         operations = sum(rounds[i] * c.length for i, c in computations.items() if i not in seldom)
         operations += sum(rounds[i] * _PER_NONZERO * len(s.sources) for i, s in eliminating.items())
         longest = max((computation.length for computation in computations.values()), default=0)
@@ -57,8 +57,9 @@ class CompiledMachine:
         ]
 
         def form(number: int, computation: Computation) -> Computation | Module:
-            stage, times = computing[number], rounds[number]
-            if number in seldom or _suits_a_routine(stage, computation.length, operations, times):
+            stage, length = computing[number], computation.length
+            share = rounds[number] * length / max(operations, 1)
+            if number in seldom or _suits_a_routine(stage, length, share, looped=number in looped):
                 return Routine(computation, self.lanes)
             if isinstance(stage, Assign) and stage.while_slot is None and number in looped:
                 return Subroutine(computation, stage.targets, program.defined, self.lanes)
@@ -99,17 +100,6 @@ def _identity(how: Computation | Module) -> object:
     return how.digest if isinstance(how, Computation) else how.name, how.slots, how.columns
 
 
-def _rounds(program: Program) -> tuple[list[float], set[int]]:
-    """How often each stage runs in a tick, roughly, and the numbers of those inside loops."""
-    rounds, looped = [1.0] * len(program.stages), set()
-    for number, stage in enumerate(program.stages):
-        if isinstance(stage, Loop):
-            for inner in range(number + 1, number + 1 + stage.count):
-                rounds[inner] *= stage.rounds
-                looped.add(inner)
-    return rounds, looped
-
-
 def _lanes(operations: float, *, straight: bool) -> int:
     """Two of the processor's vectors side by side hide each other's waiting.
 
@@ -128,13 +118,9 @@ def _bundled(lanes: int, operations: float) -> int:
     return _BUNDLE if pays else 1
 
 
-def _suits_a_routine(
-    stage: Assign | Record, length: int, all_operations: float, rounds: float
-) -> bool:
+def _suits_a_routine(stage: Assign | Record, length: int, share: float, *, looped: bool) -> bool:
+    """For a stage of so many operations, which are a `share` of those of a tick."""
     shared = isinstance(stage, Assign) and stage.shared
-    if rounds != 1:
-        rare = rounds * length < _RARE_SHARE * all_operations
-        return length > (_RARE_IN_A_LOOP if shared or rare else _IN_A_LOOP)
-    if shared:
-        return length > _SHORT_STAGE
-    return length > _LONG_STAGE or _SHORT_STAGE < length < _MINOR_SHARE * all_operations
+    if looped:
+        return length > (_RARE_IN_A_LOOP if shared or share < _RARE_SHARE else _IN_A_LOOP)
+    return length > (_SHORT_STAGE if shared or share < _MINOR_SHARE else _LONG_STAGE)

@@ -19,7 +19,7 @@ class Computation:
         # Plants and steps come inlined, but a block's `track` may still call a table.
         if callees(self.function):
             self._trace(program, inlined(values))
-        self.length, self.n_results = int(self.function.n_instructions()), int(values.numel())
+        self.length = int(self.function.n_instructions())
 
     @cached_property
     def digest(self) -> str:

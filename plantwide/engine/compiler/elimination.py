@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from plantwide.engine.compiler.emit import counted_loop, new_function, return_results, stored
+from plantwide.engine.compiler.emit import counted_loop, new_routine, return_results, stored
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes
 from plantwide.engine.program import Eliminate
 from plantwide.engine.row_operations import LEAST_PIVOT, PIVOT
@@ -17,24 +17,22 @@ class Elimination:
 
     def __init__(self, stage: Eliminate, width: int) -> None:
         self._stage, self._width = stage, width
-        self.slots, self.columns, self.n_results = stage.sources, list[int](), len(stage.targets)
+        self.slots, self.columns = stage.sources, list[int]()
         digest = hashlib.sha256(f"{width} {stage.identity}".encode())
         self.name = f"elimination_{digest.hexdigest()[:40]}"
 
     def ir(self) -> str:
         """The module's text."""
         operations = self._stage.operations()
-        module, vector = ir.Module("plantwide"), ir.VectorType(DOUBLE, self._width)
-        builder = new_function(module, self.name, [vector.as_pointer()])
-        (cells,) = builder.function.args
+        builder, vector = new_routine(self.name, self._width), ir.VectorType(DOUBLE, self._width)
+        cells = builder.function.args[0]
         builder.store(ir.Constant(vector, 1.0), builder.gep(cells, [INT64(operations.one)]))
         with counted_loop(builder, INT64(operations.one + 1), INT64(operations.n_cells)) as cell:
             builder.store(ir.Constant(vector, 0.0), builder.gep(cells, [cell]))
         table, spacing = operations.table, 8 * self._width
         if len(table):
             _execute(builder, cells, (table * spacing).astype(np.int32), spacing)
-        return_results(builder, operations.results, operations.n_cells)
-        return str(module)
+        return return_results(builder, operations.results, operations.n_cells)
 
 
 def _execute(builder: ir.IRBuilder, cells: Any, table: Any, spacing: int) -> None:

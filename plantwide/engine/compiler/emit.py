@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from plantwide.engine.compiler.lanes import INT64
+from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64
 from plantwide.model.algebra import Array
 
 
@@ -35,16 +35,15 @@ def declared(module: ir.Module, name: str, arguments: Sequence[Any]) -> ir.Funct
 def counted_loop(builder: ir.IRBuilder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
     """`for index in range(start, stop, step)`."""
     before = builder.block
-    head, body, after = (builder.append_basic_block() for _ in range(3))
-    builder.branch(head)
-    builder.position_at_end(head)
+    body, after = builder.append_basic_block(), builder.append_basic_block()
+    builder.cbranch(builder.icmp_signed("<", start, stop), body, after)
+    builder.position_at_end(body)
     index = builder.phi(INT64)
     index.add_incoming(start, before)
-    builder.cbranch(builder.icmp_signed("<", index, stop), body, after)
-    builder.position_at_end(body)
     yield index
-    index.add_incoming(builder.add(index, INT64(step)), builder.block)
-    builder.branch(head)
+    following = builder.add(index, INT64(step))
+    index.add_incoming(following, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, after)
     builder.position_at_end(after)
 
 
@@ -64,20 +63,35 @@ def stored(builder: ir.IRBuilder, numbers: Array, element: ir.Type, name: str = 
     return builder.bitcast(table, element.as_pointer())
 
 
-def copy(
-    builder: ir.IRBuilder, source: Any, taken: Sequence[int], target: Any, put: Sequence[int]
-) -> None:
-    """`target[put] = source[taken]`, one after the other."""
-    tables = [stored(builder, np.array(places, dtype=np.int64), INT64) for places in (taken, put)]
-    with counted_loop(builder, INT64(0), INT64(len(taken))) as number:
-        here, there = (builder.load(builder.gep(table, [number])) for table in tables)
-        builder.store(builder.load(builder.gep(source, [here])), builder.gep(target, [there]))
+def table_of(builder: ir.IRBuilder, places: Sequence[int], vector: ir.VectorType) -> Any:
+    """The address of a table of where these places are among such vectors, in doubles."""
+    return stored(builder, np.array(places, dtype=np.int32) * np.int32(vector.count), INT32)
 
 
-def return_results(builder: ir.IRBuilder, results: Sequence[int], n_cells: int) -> None:
-    """End NAME(cells) with the cells `results` moved to the front, and add NAME_cells()."""
-    (cells,), spare = builder.function.args, range(n_cells, n_cells + len(results))
-    copy(builder, cells, results, cells, spare)
-    copy(builder, cells, spare, cells, range(len(results)))
+def copy(builder: ir.IRBuilder, source: Any, taken: Any, target: Any, put: Any, count: int) -> None:
+    """`target[put] = source[taken]`, for two of `table_of`. Without `put`, it fills from the start."""
+
+    def place(base: Any, table: Any) -> Any:
+        if table is None:
+            return builder.gep(base, [number])
+        offset = builder.zext(builder.load(builder.gep(table, [number])), INT64)
+        doubles = builder.bitcast(base, DOUBLE.as_pointer())
+        return builder.bitcast(builder.gep(doubles, [offset]), base.type)
+
+    with counted_loop(builder, INT64(0), INT64(count)) as number:
+        builder.store(builder.load(place(source, taken)), place(target, put))
+
+
+def new_routine(name: str, width: int) -> ir.IRBuilder:
+    """A builder at the start of NAME(cells, out, places), in a new module; see `routine`."""
+    vectors = ir.VectorType(DOUBLE, width).as_pointer()
+    return new_function(ir.Module("plantwide"), name, [vectors, vectors, INT32.as_pointer()])
+
+
+def return_results(builder: ir.IRBuilder, results: Sequence[int], n_cells: int) -> str:
+    """End such a function by handing out the cells `results`. Returns the module's text."""
+    cells, out, places = builder.function.args
+    copy(builder, cells, table_of(builder, results, cells.type.pointee), out, places, len(results))
     builder.ret_void()
-    new_function(builder.module, f"{builder.function.name}_cells", [], INT64).ret(INT64(spare.stop))
+    new_function(builder.module, f"{builder.function.name}_cells", [], INT64).ret(INT64(n_cells))
+    return str(builder.module)

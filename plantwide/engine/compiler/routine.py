@@ -1,7 +1,7 @@
 """A long stage as a module of its own, which every program that has the stage shares.
 
-    NAME(cells)       turns the inputs, in the first cells, into the results, in the same place
-    NAME_cells()      how many cells that takes
+    NAME(cells, out, places)    from the inputs in the first cells, to the results in out[places]
+    NAME_cells()                how many cells that takes
 
 Straight code for such a stage would take a minute to compile. See `schedule`.
 """
@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
 from plantwide.engine.compiler.computation import Computation
-from plantwide.engine.compiler.emit import counted_loop, new_function, return_results, stored
+from plantwide.engine.compiler.emit import counted_loop, new_function, new_routine, return_results, stored
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes, broadcast
 from plantwide.engine.compiler.schedule import Batch, Shape, schedule
 from plantwide.engine.compiler.tape import Pace, Tape
@@ -28,23 +28,20 @@ class Routine:
     def __init__(self, computation: Computation, width: int) -> None:
         self._function, self._width = computation.function, width
         self.slots, self.columns = computation.slots, computation.columns
-        self.n_results = computation.n_results
         self.name = f"routine_{width}_{computation.digest[:40]}"
 
     def ir(self) -> str:
         """The module's text."""
         n_inputs = len(self.slots) + len(self.columns)
         plan = schedule(Tape(self._function, [Pace.RUN] * n_inputs), n_inputs)
-        module, vector = ir.Module("plantwide"), ir.VectorType(DOUBLE, self._width)
-        builder = new_function(module, self.name, [vector.as_pointer()])
-        (cells,) = builder.function.args
+        builder = new_routine(self.name, self._width)
+        cells = builder.function.args[0]
         constants = stored(builder, np.array(plan.constants, dtype=float), DOUBLE)
         with counted_loop(builder, INT64(0), INT64(len(plan.constants))) as number:
             value = broadcast(builder, builder.load(builder.gep(constants, [number])), self._width)
             builder.store(value.value, builder.gep(cells, [builder.add(number, INT64(n_inputs))]))
         _run_batches(builder, cells, plan.batches, plan.n_cells)
-        return_results(builder, plan.results, plan.n_cells)
-        return str(module)
+        return return_results(builder, plan.results, plan.n_cells)
 
 
 def _run_batches(builder: ir.IRBuilder, cells: Any, batches: list[Batch], n_cells: int) -> None:

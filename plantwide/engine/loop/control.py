@@ -160,7 +160,7 @@ class Control:
         """Set a part of the memory in a stage of its own, as `_add_slow_step` does."""
         if value.is_constant():
             return value
-        slots = self._program.slots(f"memory.{name}", {str(i): 0.0 for i in range(value.numel())})
+        slots = self._program.vector(f"memory.{name}", value.numel())
         self._program.assign([(slots, value)], self._timeline.is_first, shared=True)
         return ca.reshape(slots, *value.shape)
 
@@ -172,14 +172,8 @@ class Control:
         if samples == 1:
             program.assign(updates, is_sample, shared=True)
             return state
-        # A count, unlike a column, keeps its beat when a stretch of the table is replayed.
-        wait, due = (program.slot(f"slow.{len(program.stages)}.{n}") for n in ("wait", "due"))
-        program.assign(
-            [(due, wait <= 0), (wait, ca.if_else(wait <= 0, samples, wait) - 1)], is_sample
-        )
-        with program.loop(due, rounds=1 / samples):
+        with program.every(f"slow.{len(program.stages)}", samples, is_sample):
             program.assign(updates, shared=True)
-            program.assign([(due, 0)])
         return state
 
     def _readings(self, truth: Signals) -> Signals:

@@ -23,12 +23,8 @@ def add_optimizer(
 ) -> None:
     """At `every` so many of the ticks `samples`, set the slots `outputs` from the `signals`."""
     decision = traced_decision(block, lambda key, count: program.vector(f"{name}.{key}", count))
-    # A count, unlike a column, keeps its beat when a stretch of the table is replayed.
-    wait, period = program.slot(f"{name}.wait"), program.slot(f"{name}.every", every)
-    due, started = program.slot(f"{name}.due"), program.slot(f"{name}.started")
-    over = wait <= 0
-    program.assign([(due, over * alive), (wait, ca.if_else(over, period, wait) - 1)], samples)
-    with program.loop(due, rounds=1 / every):
+    started = program.slot(f"{name}.started")
+    with program.every(name, every, samples, alive) as due:
         program.assign([(decision.reads, stacked(signals, block.reads()))])
         state, written = decision.state, stacked(outputs, block.writes())
         program.assign([(state, ca.if_else(started, state, decision.first))])
@@ -36,4 +32,4 @@ def add_optimizer(
             InteriorPoint(program, f"{name}.solver{number}", request).add_stages(due)
         results = [(state, decision.after), (written, decision.outputs)]
         updates = [(old, ca.if_else(due, new, old)) for old, new in results]
-        program.assign([*updates, (started, 1), (due, 0)])
+        program.assign([*updates, (started, 1)])

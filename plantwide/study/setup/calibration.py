@@ -132,7 +132,7 @@ def _using(integrator: Integrator, scheme: Scheme) -> Integrator:
 
 
 def _share_of_the_work(dynamics: Dynamics, usual: Scheme) -> float:
-    """The integration's operations over those of the longest other stage, or 0 if none is spare.
+    """The integration's operations over those of the other stages, or 0 if no step is spare.
 
     A very long run, or one of single steps, is sampled so densely that it has no step to spare.
     """
@@ -142,8 +142,11 @@ def _share_of_the_work(dynamics: Dynamics, usual: Scheme) -> float:
     work = usual.cost() * ca.n_nodes(dynamics.at(dynamics.x, 0).rates)
     if work * ticks < _LEAST_WORK:
         return 0.0
-    stages = (stage for stage in dynamics.program.stages if isinstance(stage, Assign))
-    return float(work / max(ca.n_nodes(stage.values) for stage in stages))
+    program = dynamics.program
+    stages = zip(program.stages, program.rounds(), strict=True)
+    others = [n * ca.n_nodes(stage.values) for stage, n in stages if isinstance(stage, Assign)]
+    print("share", work/max(others), work/sum(others), work/max(ca.n_nodes(s.values) for s in program.stages if isinstance(s,Assign)))
+    return float(work / max(others))
 
 
 def _loosen(simulator: Simulator, own: Mapping[str, Array], most_steps: float = math.inf) -> float:
