@@ -270,7 +270,9 @@ class Program:
             flag = None if while_slot is None else self.position(while_slot)
             due = self.column_number(when, self._when_role)
             self.stages.append(
-                Assign(self.positions(targets), column(values), due, flag, seldom, shared, frequency)
+                Assign(
+                    self.positions(targets), column(values), due, flag, seldom, shared, frequency
+                )
             )
 
     @contextmanager
@@ -282,8 +284,10 @@ class Program:
         self.stages[place] = Loop(len(self.stages) - place - 1, self.position(while_slot), rounds)
 
     @contextmanager
-    def every(self, name: str, samples: int, when: Array, alive: Expr | float = 1.0) -> Iterator[Expr]:
-        """The stages added inside run at one in so many `samples` of the ticks `when`, from the first.
+    def every(
+        self, name: str, samples: int, when: Array, alive: Expr | float = 1.0
+    ) -> Iterator[Expr]:
+        """The stages added inside run at the first of every so many of the ticks `when`.
 
         It gives the slot that marks the lanes which are `alive` then.
         """

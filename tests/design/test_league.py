@@ -6,6 +6,7 @@ import re
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from samples import write_tank
@@ -14,6 +15,7 @@ import plantwide as pw
 from plantwide.cli.commands.league import command
 from plantwide.design.league import equal_tuning
 from plantwide.design.league.methods import METHODS
+from plantwide.design.tuning.parameters import tunable
 from plantwide.study.execution.processes import in_processes
 
 PLANT = """\
@@ -143,9 +145,27 @@ def test_a_script_that_is_too_short_for_experiments_is_pointed_out(tmp_path, mon
     )
     monkeypatch.setattr(equal_tuning, "tunable", lambda *_: [])
     text = SCENARIO + seeking.format("quick", 6) + seeking.format("slow", 24)
-    remarks = pw.league([write(tmp_path, text)], runs=1, threads=1).table.set_index("structure")
+    found = pw.league([write(tmp_path, text)], runs=1, threads=1)
+    remarks = found.table.set_index("structure")
+    assert set(found.results.query("script_too_short")["structure"]) == {"slow"}
     assert "too short for it: an update takes 26 " in remarks["remark"]["slow"]
     assert "too short" not in remarks["remark"]["quick"]
+
+
+def test_tunings_that_only_lose_more_are_not_taken(tmp_path, monkeypatch):
+    only(monkeypatch)
+    monkeypatch.setattr(equal_tuning.Evolution, "best", lambda *_: np.ones(1))
+    monkeypatch.setattr(
+        equal_tuning, "tunable", lambda *a: [k for k in tunable(*a) if k.name == "2.setpoint"]
+    )
+    loops = '{ block = "pi", cv = "LI", mv = "drain" }, '
+    loops += '{ block = "pi", cv = "x", mv = "u", setpoint = 1.5 }'
+    results = pw.league(
+        [write(tmp_path, f"{SCENARIO}structures.best = [{loops}]")], runs=1, threads=1
+    ).results
+    assert set(results.query("structure == 'best'")["tunings"].dropna()) == {
+        "the search found nothing better"
+    }
 
 
 def test_a_search_that_fails_is_reported_and_the_league_goes_on(tmp_path, monkeypatch):
@@ -175,7 +195,7 @@ def test_a_method_that_does_not_apply_is_listed_with_the_reason(tmp_path):
     no_loop = SCENARIO.partition("structures")[0] + "structures.hold = []"
     table = pw.league([write(tmp_path, no_loop)], runs=1, threads=1).table.set_index("structure")
     assert set(table.index[table["status"] != "does not apply"]) == {"hold", "economic-mpc"}
-    assert "give level a loop" in table.loc["hybrid-rto", "reason"]
+    assert "no loop of the scenario holds level; add one" in table.loc["hybrid-rto", "reason"]
     assert pd.isna(table.loc["hybrid-rto", "loss"])
 
 

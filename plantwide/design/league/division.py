@@ -87,6 +87,9 @@ class Division:
                 return (given := self._blocks(tables)), self._true.completed(given)
             except PlantwideError as error:
                 reason = re.sub(r"^block \d+ \((\w+)\)", r"\1", str(error))
+        if regulation.open_levels:  # The block's own advice names keys that only the league sets.
+            levels = ", ".join(regulation.open_levels)
+            return f"no loop of the scenario holds {levels}; add one to a structure, such as a pi"
         return reason
 
     def _blocks(self, tables: Sequence[Table]) -> list[Block]:
@@ -96,8 +99,12 @@ class Division:
     def _add_the_rest(self, entry: Entry, given: Sequence[Block], default: Simulator) -> None:
         """The blocks know only the model, and tunings are data: nothing is derived again."""
         true, results, seed = self._true, entry.results, (self._seed + 1) % 2**64
+
+        def feasible() -> bool:
+            result = self._result(true, entry.structure, default, default.loop.blocks, seed)
+            return bool(result.row["status"] == "feasible")
+
         try:
-            feasible = results[DEFAULT, TRUE].row["status"] == "feasible"
             found = tuned(
                 true,
                 given,
@@ -138,17 +145,26 @@ class Division:
             return wrong_model(self._scenario, self._true)
 
     def _result(
-        self, setup: Setup, name: str, simulator: Simulator, blocks: Sequence[Block]
+        self,
+        setup: Setup,
+        name: str,
+        simulator: Simulator,
+        blocks: Sequence[Block],
+        seed: int | None = None,
     ) -> Result:
-        runs = range(self._budget.runs)
-        runner = Runner(setup, {name: simulator}, self._seed, runs, totals_only=True)
+        runs, seed = range(self._budget.runs), self._seed if seed is None else seed
+        runner = Runner(setup, {name: simulator}, seed, runs, totals_only=True)
         records = Records(runner)
         for finished in on_threads(runner, runner.chunks, self._threads, lambda ticks: None):
             records.add(*finished)
         (record,) = records
         row = findings(record, ranked := contender(record), runner)
         row["status"] = status_of(row)
-        row["remark"] = "; ".join(filter(None, [_too_short(setup, blocks), row["remark"]]))
+        short = _too_short(setup, blocks)
+        row["remark"], row["script_too_short"] = (
+            "; ".join(filter(None, [short, row["remark"]])),
+            bool(short),
+        )
         # A block that is given its inputs adds the first one's name to its events.
         failed = [n for name, n in record.events().items() if name.startswith("solve_failed")]
         row["failed_solves"] = sum(failed) if failed else None

@@ -1,6 +1,6 @@
 """The search of `tune` within the league's budget, with the regulatory layer left as it is."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +37,9 @@ def tuned(
     seed: int,
     threads: int | None,
     *,
-    feasible: bool,
+    feasible: Callable[[], bool],
 ) -> Tunings:
-    """`simulator` runs the blocks `given`, which are `feasible` or not.
+    """`simulator` runs the blocks `given`, and `feasible` finds out whether those are.
 
     Those that write only `regulated` signals stay.
     """
@@ -66,7 +66,7 @@ def tuned(
         (before, _), (after, excess) = trials.judged(
             np.array([np.zeros_like(best), best]), rough=False
         )
-        best = np.zeros_like(best) if after > before and (feasible or excess > 0) else best
+        best = np.zeros_like(best) if after > before and (excess > 0 or feasible()) else best
     values = {k: k.rounded_at(position) for k, position in zip(moved, best, strict=True)}
     pacing = PeriodSearch(judge, given, best, safe_on, threads)
     found = values | {period: pacing.best(period, budget.effort.periods) for period in periods}

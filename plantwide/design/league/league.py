@@ -33,7 +33,8 @@ class League:
     """The same columns for four rankings on each plant: `tuning` is "default" or "tuned", and
     `model` "true" or "wrong". `baseline` marks the regulatory layer alone, which is added with the
     kind "baseline" if the scenario lacks it. `tunings`, `mismatch` and `budget` say in words what
-    the search changed, how the plant differs from the wrong model, and what the search had."""
+    the search changed, how the plant differs from the wrong model, and what the search had.
+    `script_too_short` marks a method that gets too few updates between two events."""
     notes: tuple[str, ...] = ()
     """What was resumed, or could not be."""
 

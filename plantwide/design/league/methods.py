@@ -8,10 +8,10 @@ import numpy as np
 
 from plantwide.analysis.derivatives import jacobian
 from plantwide.analysis.steady.inferred import weights_in
-from plantwide.analysis.steady.inventories import NEGLIGIBLE
+from plantwide.analysis.steady.inventories import NEGLIGIBLE, levels_to_hold
 from plantwide.analysis.steady.sensitivity import ReducedModel
 from plantwide.design.league.shared_loops import Table as Table
-from plantwide.design.league.shared_loops import holds_a_level, regulatory_layer
+from plantwide.design.league.shared_loops import level_sensors, regulatory_layer
 from plantwide.errors import SolveError
 from plantwide.model.plant import names, sizes
 from plantwide.model.point import Optimum
@@ -52,8 +52,10 @@ class Regulation:
         sensors = self._layer.sensors
         self._held: dict[str, str] = {}
         self._led: dict[str, str] = {}
+        self.open_levels = levels_to_hold(point, sensors)
+        of_levels = level_sensors(point, sensors)
         for loop in self._layer.loops:
-            is_level = holds_a_level(point, loop.sensor)
+            is_level = loop.sensor in of_levels
             stays = loop.scripted or is_level or _always_at_a_limit(setup, loop.sensor)
             (self._held if stays else self._led)[loop.sensor] = loop.input
         taken = [loop.input for loop in self._layer.loops]

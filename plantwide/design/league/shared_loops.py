@@ -63,7 +63,7 @@ def regulatory_layer(setup: Setup) -> Layer:
     if not structures:
         return Layer({})
     shared = set.intersection(*(structure.controlled for structure in structures))
-    of_levels = {n for n in names(point.plant.sensors) if holds_a_level(point, n)}
+    of_levels = level_sensors(point, names(point.plant.sensors))
 
     def needed(structure: _Structure) -> set[str]:
         if linear.growth > 0 and shared <= of_levels:
@@ -77,9 +77,10 @@ def regulatory_layer(setup: Setup) -> Layer:
     return min((structure.layer(needed(structure)) for structure in structures), key=lacks)
 
 
-def holds_a_level(point: Optimum, sensor: str) -> bool:
-    """Whether one inventory fewer integrates while this sensor is constant."""
-    return len(levels_to_hold(point, [sensor])) < len(levels_to_hold(point))
+def level_sensors(point: Optimum, sensors: Sequence[str]) -> set[str]:
+    """Those of `sensors` with which, held constant, one inventory fewer integrates."""
+    count = len(levels_to_hold(point))
+    return {name for name in sensors if count and len(levels_to_hold(point, [name])) < count}
 
 
 class _Structure:

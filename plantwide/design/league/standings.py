@@ -23,6 +23,7 @@ ALL_COLUMNS = [
     "tunings",
     "mismatch",
     "budget",
+    "script_too_short",
 ]
 
 

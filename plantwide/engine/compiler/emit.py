@@ -69,7 +69,7 @@ def table_of(builder: ir.IRBuilder, places: Sequence[int], vector: ir.VectorType
 
 
 def copy(builder: ir.IRBuilder, source: Any, taken: Any, target: Any, put: Any, count: int) -> None:
-    """`target[put] = source[taken]`, for two of `table_of`. Without `put`, it fills from the start."""
+    """`target[put] = source[taken]`, for two of `table_of`. No `put` fills from the start."""
 
     def place(base: Any, table: Any) -> Any:
         if table is None:

@@ -13,7 +13,13 @@ from llvmlite import ir
 
 from plantwide.engine.compiler import vector_math
 from plantwide.engine.compiler.computation import Computation
-from plantwide.engine.compiler.emit import counted_loop, new_function, new_routine, return_results, stored
+from plantwide.engine.compiler.emit import (
+    counted_loop,
+    new_function,
+    new_routine,
+    return_results,
+    stored,
+)
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes, broadcast
 from plantwide.engine.compiler.schedule import Batch, Shape, schedule
 from plantwide.engine.compiler.tape import Pace, Tape

@@ -61,12 +61,12 @@ class Tape:
         self._input_paces, self._defined = paces, defined
         self._reset()
         self.results = self._read(function)
+        self._signed = _signed_zeros(self.nodes)
         for rewrite in (self._simplified, self._fused):
             nodes, old_paces, uses = self.nodes, self.paces, self.uses()
             self._reset()
             self._divisors = Counter(nodes[i].arguments[1] for i in uses if nodes[i][0] == "div")
             self._old, self._old_paces, self._uses = nodes, old_paces, uses
-            self._signed = _signed_zeros(nodes, uses)
             self._new: dict[int, int] = {}
             for index in uses:
                 self._new[index] = rewrite(index)
@@ -201,12 +201,13 @@ def _gathers(callee: ca.Function, tables: dict[str, Array]) -> list[Gather]:
     return [Gather(name, column, tables[name]) for column in range(callee.nnz_out(0))]
 
 
-def _signed_zeros(nodes: Sequence[Node], used: Collection[int]) -> set[int]:
+def _signed_zeros(nodes: Sequence[Node]) -> set[int]:
     """The nodes in which the sign of a zero can change the value of a later one, as in 1/x."""
     signed: set[int] = set()
-    for index in sorted(used, reverse=True):
+    for index in reversed(range(len(nodes))):
         operation, arguments, _ = nodes[index]
-        signed.update(arguments[place] for place in _SHOW_SIGN.get(operation, ()))
+        if operation in _SHOW_SIGN:
+            signed.update(arguments[place] for place in _SHOW_SIGN[operation])
         if index in signed and operation not in (*_NEVER_NAN, "fabs", "sq", "exp"):
             signed.update(arguments)
     return signed

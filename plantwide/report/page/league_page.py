@@ -16,6 +16,7 @@ _LEGEND = (
     "one that does not apply. A star says that the script is too short for the method. All are "
     "tuned with the true model and the same budget, on other runs than they are ranked on."
 )
+_NUMBER = re.compile(r"(?<!\w)\d[\d.]*(e[-+]?\d+)?")
 _MOST_TUNINGS = 6  # of a structure; the spreadsheet has them all
 
 
@@ -67,7 +68,7 @@ def _best(lines: Sequence[Line], model: str) -> str:
     ]
     if not any("rank" in row for row in best):
         return "–"
-    short = "the script is too short" in best[0].get("remark", "")
+    short = bool(best[0].get("script_too_short"))
     return " → ".join(map(rank, best)) + " ☆" * short
 
 
@@ -84,7 +85,11 @@ def _section(plant: Division) -> Iterator[str]:
     facts = {"Wrong model": plant.first("mismatch"), "Tuning": plant.first("budget")}
     yield from (f"- {title}: {_text(text)}." for title, text in facts.items() if text)
     notes = [[line.structure, _tunings(line), _notes(line)] for line in plant.lines]
-    yield from ("", "<details><summary>Tunings, reasons and remarks</summary>", "")
+    yield from (
+        "",
+        "<details><summary>Tunings, reasons and remarks; league-results.csv has them all</summary>",
+        "",
+    )
     yield from _markdown(["structure", "tuned", "notes"], notes)
     yield from ("</details>", "")
 
@@ -104,15 +109,20 @@ def _tunings(line: Line) -> str:
 
 
 def _notes(line: Line) -> str:
-    """Each note once, after the cases that it is about unless it is about all."""
+    """Each note once, after the cases that it is about unless it is about all.
+
+    One that differs from an earlier one only in its numbers is left to the spreadsheet.
+    """
     cases: dict[str, list[str]] = {}
+    firsts: dict[str, str] = {}
     for heading, row in zip(HEADINGS, line.cases, strict=True):
         notes = [f"{row['status']}: {row['reason']}"] if row.get("reason") else []
-        notes += [row["remark"]] if row.get("remark") else []
+        notes += row["remark"].split("; ") if row.get("remark") else []
         if row.get("failed_solves"):
             notes.append(f"failed solves in a run: {row['failed_solves']:g}")
         for note in notes:
-            cases.setdefault(note, []).append(heading)
+            if firsts.setdefault(_NUMBER.sub("", note), note) == note:
+                cases.setdefault(note, []).append(heading)
     every = sum(map(bool, line.cases))
     return ". ".join(
         note if len(headings) == every else f"[{'; '.join(headings)}] {note}"

@@ -259,7 +259,8 @@ class _Follower:
         found.swing[runs, index] = swing[runs]
         # Ripple adds reversals, and growth shortens the path: each count errs in its own case.
         reversals = (first.reversals + second.reversals)[clearest]
-        half_cycles = np.where(kept[clearest] > _GROWING, reversals, path / divisor(swing))
+        swings = path / np.maximum(swing, 1e-9 * divisor(path))
+        half_cycles = np.where(kept[clearest] > _GROWING, reversals, swings)
         found.period[runs, index] = 2 * time / np.maximum(half_cycles[runs], 1e-150)
         found.peak[runs, index] = np.where(lasting[:, self._g], self._peak(second), 0.0)[runs]
         repeats = (lasting & (np.abs(kept - 1) < 0.003)) | ~self._stirs(second)

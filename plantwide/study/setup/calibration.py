@@ -69,26 +69,25 @@ def calibrated(
     """
     started, contenders = time.perf_counter(), list[Scheme]()
 
-    def first(dynamics: Dynamics) -> Scheme:
-        usual, worthy = _contenders(dynamics, integrator)
-        if not worthy or own() is None:
-            return usual
-        contenders.extend(worthy)
-        return worthy[0]
+    def note(worthy: list[Scheme]) -> bool:
+        contenders.extend(worthy if own() is not None else ())
+        return bool(contenders)
 
-    best = build(replace(integrator, choose=first))
+    best = build(with_first_contender(integrator, note))
     if contenders and (values := own()) is not None:
         best = _cheapest(best, contenders, lambda scheme: build(_using(integrator, scheme)), values)
         best.compile_seconds = time.perf_counter() - started
     return best
 
 
-def with_first_contender(integrator: Integrator) -> Integrator:
-    """At its own tolerance, but in the kernel that `calibrated` would compile first."""
+def with_first_contender(
+    integrator: Integrator, measured: Callable[[list[Scheme]], bool] = bool
+) -> Integrator:
+    """At its own tolerance, in the kernel that comes first if the schemes are `measured`."""
 
     def first(dynamics: Dynamics) -> Scheme:
         usual, worthy = _contenders(dynamics, integrator)
-        return worthy[0] if worthy else usual
+        return worthy[0] if worthy and measured(worthy) else usual
 
     return replace(integrator, choose=first)
 
@@ -144,9 +143,8 @@ def _share_of_the_work(dynamics: Dynamics, usual: Scheme) -> float:
         return 0.0
     program = dynamics.program
     stages = zip(program.stages, program.rounds(), strict=True)
-    others = [n * ca.n_nodes(stage.values) for stage, n in stages if isinstance(stage, Assign)]
-    print("share", work/max(others), work/sum(others), work/max(ca.n_nodes(s.values) for s in program.stages if isinstance(s,Assign)))
-    return float(work / max(others))
+    others = sum(n * ca.n_nodes(stage.values) for stage, n in stages if isinstance(stage, Assign))
+    return float(work / max(others, 1))
 
 
 def _loosen(simulator: Simulator, own: Mapping[str, Array], most_steps: float = math.inf) -> float:
