@@ -17,3 +17,8 @@ def numbers(signals: pw.Signals, names: Sequence[str]) -> tk.Array:
 def shortened(move: pw.Expr, longest: tk.Array) -> pw.Expr:
     """`move` in the same direction, with no entry larger than `longest`."""
     return move / ca.fmax(1, ca.mmax(ca.fabs(move) / longest))
+
+
+def ldl_factors(symmetric: pw.Expr) -> pw.Expr:
+    """Those of a positive definite matrix, from its upper triangle, for `casadi.ldl_solve`."""
+    return ca.ldl(ca.triu2symm(ca.triu(ca.densify(symmetric))), False)

@@ -32,6 +32,16 @@ class Dynamics(NamedTuple):
         """The gains that steps show after `time`, less the steady ones."""
         return self._gains_after(time) - self._gains_after(3 * self.settling_time)
 
+    def responses(self, frequencies: tk.Array) -> tk.Array:
+        """The frequency responses, with each decision variable at its own angular frequency."""
+        found = np.zeros(self.shape, complex)
+        for (row, variable), process in self.processes.items():
+            s = 1j * frequencies[variable]
+            found[row, variable] = _model_of(process).response(s).item() * np.exp(
+                -s * process.delay
+            )
+        return found
+
     def _gains_after(self, time: float) -> tk.Array:
         gains = np.zeros(self.shape)
         for place, process in self.processes.items():

@@ -143,7 +143,11 @@ class RTOModel:
     @cached_property
     def input_range(self) -> tk.Array:
         """For each decision variable, the move that takes some entry of z across its span."""
-        return np.asarray(1 / np.abs(self.reduced.sensitivity / self.spans[:, None]).max(axis=0))
+        # A state that is zero is a deviation, whose size says nothing of how far it may go.
+        deviation = np.abs(self.z) < _NO_EFFECT * self.size
+        deviation[len(self.optimum.x) :] = False
+        spans = np.where(deviation, np.inf, self.spans)
+        return np.asarray(1 / np.abs(self.reduced.sensitivity / spans[:, None]).max(axis=0))
 
     @cached_property
     def gains(self) -> tk.Array:

@@ -54,9 +54,14 @@ class Modifiers(NamedTuple):
 
 
 class SteadyProblem:
-    """The least steady-state cost. Where the constraints cannot be met, the least violation."""
+    """The least steady-state cost. Where the constraints cannot be met, the least violation.
 
-    def __init__(self, model: RTOModel, freedom: Freedom = Freedom.LIMITS) -> None:
+    A `curvature` adds a quadratic in the decision variables to the cost, least at the design point.
+    """
+
+    def __init__(
+        self, model: RTOModel, freedom: Freedom = Freedom.LIMITS, curvature: tk.Array | None = None
+    ) -> None:
         self._model, dof, scales, n_g = model, model.dof, model.scales, len(model.equality)
         w, over, under = ca.SX.sym("w", len(model.z)), ca.SX.sym("s", n_g), ca.SX.sym("t", n_g)
         theta, offsets = ca.SX.sym("theta", len(model.theta)), model.symbols("offset")
@@ -65,6 +70,10 @@ class SteadyProblem:
         at = model.equations(z, theta).plus(offsets)
         decisions = tk.column([z[dof.own, :], at.sensors[: dof.n_setpoints, :]])
         values = tk.column([at.cost, at.constraints]) + ca.mtimes(gradients, decisions)
+        self.design = design = np.r_[model.z[dof.own], model.design_readings[: dof.n_setpoints]]
+        """The decision variables at the design point."""
+        if curvature is not None:
+            values[0] += ca.bilin(ca.DM(curvature), decisions - design, decisions - design) / 2
         # Nothing else would keep a level where it is.
         drift = ca.sumsqr((w - model.z / model.size) * model.integrating.astype(float))
         g = values[1:, :] / scales.constraints - over + under
@@ -78,7 +87,6 @@ class SteadyProblem:
         lowest, highest = (tk.column([b[n_u:, :], held]) / scales.sensors for b in (least, most))
         unknowns = tk.column([w, over, under])
         p = _packed(theta, fixed, Modifiers(offsets, gradients), given)
-        design = np.r_[model.z[dof.own], model.design_readings[: dof.n_setpoints]]
         around = design[:, None] + np.array([0.0, 1.0])
         typical = _packed(model.theta, model.z[dof.fixed], Modifiers.none(model), around)
         self._nlp = tk.NLP(

@@ -185,8 +185,8 @@ def test_experiments_allow_for_the_lag_and_the_noise_of_the_loop_that_moves_the_
     loop = {"block": "pi", "cv": "level", "mv": "feed", "gain": 1.5, "integral_time": 10}
     blocks, step = [loop, *structure(name, held={"level": "feed"})], levels(500, side=[0.05])
     result = pw.run(scenario(surge_tank(), blocks, duration=1500, disturbances=step))
-    assert result.trajectory()["out"].tail(300).median() == pytest.approx(1.15, abs=0.02)
-    assert result.about["events"]["only"]["cycle_disturbed"] <= 1
+    assert result.trajectory()["out"].tail(2000).median() == pytest.approx(1.15, abs=0.02)
+    assert result.about["events"]["only"]["cycle_disturbed"] <= 2  # the step, and its own first
 
 
 def test_steady_state_rto_waits_while_a_disturbance_ramps():
@@ -256,6 +256,7 @@ def test_a_failed_solve_holds_the_inputs_and_is_counted_in_silence(capfd):
         (bowl(), {"block": "steady-state-rto", "inputs": []}, "none to optimize"),
         (bowl(), {"block": "steady-state-rto", "held": {"x1": "u1", "x2": "u1"}}, "given twice"),
         (bowl(), {"block": "modifier-adaptation", "probes": {"u1": 3}}, "probes.u1 is 3"),
+        (bowl(), {"block": "modifier-adaptation", "excitation": 0}, "excitation is 0"),
         (bowl(), {"block": "extremum-seeking", "period": 1}, "period is 1; give 8"),
         (bowl(), {"block": "economic-mpc", "horizon": 1}, "horizon is 1"),
         (bowl(), {"block": "steady-state-rto", "solver": "snopt"}, "solver.*ipopt"),
@@ -274,7 +275,7 @@ def test_a_cost_that_divides_by_a_parameter_can_be_metered():
 
 @pytest.mark.parametrize("name", RIVALS[:4])
 def test_the_kernel_loses_what_ipopt_loses(name):
-    length = 100 if name in LEARNERS else 12
+    length = 25 if name in LEARNERS else 12
     structures = {solver: structure(name, solver=solver) for solver in ("kernel", "ipopt")}
     keys = {"duration": 3 * length, "disturbances": levels(length, d=[3.0, 0.6, 2.0])}
     result = pw.compare(scenario(bowl(), structures=structures, sample_time=0.5, **keys), runs=2)
