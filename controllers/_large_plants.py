@@ -1,7 +1,5 @@
 """Which plants count as large, and how often a model-based block works on one."""
 
-import math
-
 import plantwide as pw
 from plantwide import toolkit as tk
 
@@ -21,9 +19,7 @@ def is_large(plant: pw.Plant) -> bool:
 def slow_samples(optimum: pw.Optimum, period: float | None, dt: float) -> int:
     """`Block.slow_samples` for the key `period`: by default 0, unless the plant is large."""
     if period is not None:
-        if not math.isclose(round(period / dt) * dt, period, rel_tol=1e-6):
-            raise pw.InputError(f"period is {period:g}; give a multiple of the sample time, {dt:g}")
-        return round(period / dt)
+        return tk.whole_samples(period, dt)
     if not is_large(optimum.plant):
         return 0
     linear = tk.linear_model(optimum)

@@ -15,7 +15,6 @@ from plantwide import toolkit as tk
 from plantwide.controllers._keys import UNSET
 from plantwide.controllers._rto.base import Call, OnEstimate
 from plantwide.controllers._rto.collocation import Horizon, has_ideal_loops
-from plantwide.controllers._rto.model import RTOModel
 
 _TIME_CONSTANTS = 4.0  # in the default horizon
 _FOR_LOOPS = 1 / 8  # of the time constant: the period in which loops are taken to settle
@@ -70,7 +69,7 @@ class EconomicMPC(OnEstimate):
         horizon = self.horizon or max(_TIME_CONSTANTS * model.time_constant, 2 * shortest)
         plan = Horizon(model, _lengths(period, horizon, self.intervals))
         return self._completed(
-            model, period=period, horizon=horizon, _horizon=plan, _settles=_settles(model)
+            model, period=period, horizon=horizon, _horizon=plan, _settles=model.settles
         )
 
     def _watched(self) -> Sequence[str]:
@@ -89,15 +88,6 @@ class EconomicMPC(OnEstimate):
         )
         call.note("solve_failed", planned.found * (1 - found))
         call.change(found, decisions=decisions)
-
-
-def _settles(model: RTOModel) -> bool:
-    """Whether the plant can do without a plan."""
-    try:
-        model.check_settles()
-    except pw.InputError:
-        return False
-    return True
 
 
 def _lengths(first: float, total: float, count: int) -> list[float]:

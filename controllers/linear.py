@@ -1,6 +1,5 @@
 """Any linear controller: a python-control system, a transfer function or state-space matrices."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -71,10 +70,8 @@ class Linear(pw.Block):
         period = self.dt if self.system is None else self.system.dt
         if not period:
             return replace(self, _sampled=self._realised().by_tustin(dt).for_control())
-        samples = 1.0 if period is True else period / dt
-        if not math.isclose(samples, round(samples), rel_tol=1e-6):
-            raise pw.InputError(f"dt is {period:g}; give a multiple of the sample time, {dt:g}")
-        return replace(self, _sampled=self._realised().for_control(), _samples=round(samples))
+        samples = 1 if period is True else tk.whole_samples(period, dt, "dt")
+        return replace(self, _sampled=self._realised().for_control(), _samples=samples)
 
     def reads(self) -> Sequence[str]:
         return (*self._cvs, *(tk.APPLIED + name for name in self._mvs), *self.relays())

@@ -65,12 +65,7 @@ class PI(pw.Block):
             raise pw.InputError(f"lower is {lower:g} and upper is {upper:g}; give lower < upper")
 
     def derive(self, optimum: pw.Optimum, dt: float) -> pw.Block:
-        if self.period and not math.isclose(
-            round(self.period / dt) * dt, self.period, rel_tol=1e-6
-        ):
-            raise pw.InputError(
-                f"period is {self.period:g}; give a multiple of the sample time, {dt:g}"
-            )
+        tk.whole_samples(self.period or dt, dt)
         for u in (u for u in optimum.plant.inputs if u.name == self.mv):
             above = self.lower is not None and self.lower > u.upper
             if above or (self.upper is not None and self.upper < u.lower):

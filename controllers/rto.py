@@ -18,9 +18,9 @@ from plantwide.controllers._rto.steady_problem import SteadyProblem
 class HybridRTO(OnEstimate):
     """Solves the steady-state problem at an estimator's disturbances, at any time.
 
-    It needs a block such as `ekf`, and solves once a `period`: by default a quarter of the plant's
-    time constant, but 5 to 20 samples, and at least a hundredth of it. With `offset_free`, the
-    default if there are constraints, what the model misses is filtered with the time constant
+    It needs a block such as `ekf`, and solves once a `period`: by default a sixteenth of the
+    plant's time constant, but 1 to 10 samples, and at least a hundredth of it. With `offset_free`,
+    the default if there are constraints, what the model misses is filtered with the time constant
     `offset_time` and added to it, so that measured constraints are met at steady state even if
     the model is wrong.
 

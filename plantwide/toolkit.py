@@ -14,6 +14,7 @@ from plantwide.analysis.steady.sensitivity import (
     sensitivity_function,
 )  # fmt: skip
 from plantwide.model.algebra import Array, clip, column, convexified, entries, finite, row_sizes
+from plantwide.model.calls import whole_samples
 from plantwide.model.nlp import NLP, NLPResult, Solve
 from plantwide.model.signals import (
     APPLIED,
@@ -33,7 +34,7 @@ from plantwide.model.signals import (
 __all__ = [  # noqa: RUF022, grouped as in docs/new-method.md
     "APPLIED", "ESTIMATE", "EVENT", "FRESH", "MULTIPLIER", "OPTIMAL", "SETPOINT", "TRUE",
     "estimate_signals", "exact_signals", "gradient_signals", "stacked",
-    "Array", "column", "entries", "clip", "finite", "row_sizes", "convexified",
+    "Array", "column", "entries", "clip", "finite", "row_sizes", "convexified", "whole_samples",
     "jacobian", "balance_jacobian", "lagrangian_hessian", "linear_model", "LinearModel",
     "ReducedModel", "sensitivity_function", "input_sensitivity", "integrating_states",
     "reading", "reconciled_reading", "Reading",

@@ -52,13 +52,12 @@ class Dynamics(NamedTuple):
 def time_to_settle(process: pw.Process, time_constant: float) -> float:
     """When the step response has settled for good, given the plant's own `time_constant`."""
     dt = process.sample_time
-    model = _model_of(process)
     # A loop can be far slower than the plant itself.
-    decays = -model.poles.real
+    decays = -_model_of(process).poles.real
     slowest = max(time_constant, 20 * dt, *(1 / decays[decays * dt > _MARGINAL]))
     times = np.geomspace(dt, 30 * slowest, round(_TIMES_A_DECADE * np.log10(30 * slowest / dt)))
     with np.errstate(all="ignore"):
-        response = np.ravel([model.C @ model.discretised(t)[1] + model.D for t in times])
+        response = np.array([_step_response(process, t + process.delay) for t in times])
         away = ~(np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max())
     if away[-3:].any():
         raise pw.InputError(

@@ -12,12 +12,12 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._keys import readings
+from plantwide.controllers._large_plants import is_large
 from plantwide.controllers._rto.dynamics import LAGS_TO_SETTLE, Dynamics, time_to_settle
 from plantwide.controllers._rto.model import RTOModel
 from plantwide.controllers._uncertainty import noise_variances
 
 _NEARBY = 0.05  # of a decision variable's range
-_MOST_STATES = 20  # past this, linearising an estimator too takes minutes
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Meter(pw.Block):
         model, dof, flat = self._model, self._model.dof, self._flat_in()
         rows = [i for i, gains in enumerate(model.gains) if i == 0 or gains.any()]
         pairs, names = list(product(rows, range(len(dof)))), dof.decision_variables
-        if len(model.optimum.x) > _MOST_STATES:
+        if is_large(model.plant):  # linearising an estimator too would take minutes
             found = [model.process(loops, i, j) for i, j in pairs]
             others, least = [], LAGS_TO_SETTLE * model.time_constant if flat else 0.0
         else:

@@ -11,8 +11,6 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
 
-_NO_EFFECT = 1e-8  # of the terms in a row
-
 
 class Rows(NamedTuple):
     """Something for each row of the model, such as its value, Jacobian, scale or multiplier."""
@@ -76,8 +74,9 @@ class RTOModel:
 
     @property
     def usual_period(self) -> float:
-        """A quarter of the time constant, but 5 to 20 samples, and at least a hundredth of it."""
-        return self.samples(self.time_constant / 4, 5, max(20, self.time_constant / 100 // self.dt))
+        """A sixteenth of the time constant, but 1 to 10 samples, and at least a hundredth of it."""
+        most = max(10, self.time_constant / 100 // self.dt)
+        return self.samples(self.time_constant / 16, 1, most)
 
     def process(self, loops: pw.Loops, row: int, variable: int) -> pw.Process:
         """From one decision variable to one of the true `economics`, with the loops closed."""
@@ -94,11 +93,17 @@ class RTOModel:
         rates = (a - np.eye(len(a)))[np.ix_(seen, seen)] / self.dt
         return pw.Process(rates, b[seen] / self.dt, c[seen], d, 0.0, self.dt)
 
-    def check_settles(self) -> None:
-        """Refuse a plant that does not settle at constant decision variables, if that shows."""
-        _ = self.reduced  # raises if there is no steady state
+    @property
+    def settles(self) -> bool:
+        """Whether the plant settles at constant decision variables, as far as the model shows."""
         alone = not (self.dof.controlled or self.dof.fixed)
-        if alone and self.linear.growth * self.time_constant > 1e-6:
+        unstable = alone and self.linear.growth * self.time_constant > 1e-6
+        return self._steady_state is not None and not unstable
+
+    def check_settles(self) -> None:
+        """Refuse a plant that does not."""
+        _ = self.reduced  # raises if there is no steady state
+        if not self.settles:
             raise pw.InputError(
                 "the plant is unstable at its optimum; stabilise it with a loop, and name that "
                 'in setpoints, as in setpoints = { SENSOR = "INPUT" }'
@@ -126,11 +131,16 @@ class RTOModel:
         return Rows(*(np.where(size > 0, size, 1.0) for size in terms))
 
     @cached_property
-    def reduced(self) -> tk.ReducedModel:
-        """The steady state as a function of the decision variables."""
+    def _steady_state(self) -> tk.ReducedModel | None:
         try:
             return tk.ReducedModel(self.optimum, self.dof.free, self.dof.held)
         except pw.SolveError:
+            return None
+
+    @property
+    def reduced(self) -> tk.ReducedModel:
+        """The steady state as a function of the decision variables."""
+        if self._steady_state is None:
             levels = compress((state.name for state in self.plant.states), self.integrating)
             variables = ", ".join(self.dof.decision_variables)
             drifting = ", ".join(levels) or "each state that integrates"
@@ -138,7 +148,8 @@ class RTOModel:
                 f"the plant has no steady state at constant {variables}"
                 f"; name the loop that holds {drifting} in held, as in "
                 f'held = {{ SENSOR = "INPUT" }}; if there is none yet, give {drifting} a loop first'
-            ) from None
+            )
+        return self._steady_state
 
     @cached_property
     def input_range(self) -> tk.Array:
@@ -152,9 +163,7 @@ class RTOModel:
     @cached_property
     def gains(self) -> tk.Array:
         """The steady-state gains from the decision variables to `economics`."""
-        gains = self.reduced.gains(self.economics)
-        terms = np.abs(np.vstack([self.jacobians.cost, self.jacobians.constraints])) @ self.size
-        return np.where(np.abs(gains) * self.input_range > _NO_EFFECT * terms[:, None], gains, 0.0)
+        return self.reduced.gains(self.economics, moves=self.input_range)
 
     @cached_property
     def curvature(self) -> tk.Array:

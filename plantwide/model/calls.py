@@ -117,12 +117,26 @@ def least_change(gain: Expr, miss: Expr) -> Expr:
     return gain.T @ ca.solve(gram, miss) if wide else ca.solve(gram, gain.T @ miss)
 
 
+def whole_samples(time: float, dt: float, key: str = "period") -> int:
+    """The samples of length `dt` in the `time` that a block's `key` gives. They must be whole."""
+    if not math.isclose(round(time / dt) * dt, time, rel_tol=1e-6):
+        raise InputError(f"{key} is {time:g}; give a multiple of the sample time, {dt:g}")
+    return round(time / dt)
+
+
 def samples_in_a_period(block: HostBlock, dt: float) -> int:
     """How many samples lie between two calls of a host block."""
-    period = block.period or dt
-    if not math.isclose(round(period / dt) * dt, period, rel_tol=1e-7):
-        raise InputError(f"its period, {period:g}, must be a multiple of the sample time, {dt:g}")
-    return round(period / dt)
+    return whole_samples(block.period or dt, dt)
+
+
+def check_period(block: Block, duration: float) -> None:
+    """Refuse a `period` with which a block's `slow_step` would come only at the start."""
+    period = getattr(block, "period", None)
+    if type(block).slow_step is not Block.slow_step and period and period > duration:
+        raise InputError(
+            f"period is {period:g}, so it would never update; give at most the duration, "
+            f"{duration:g}"
+        )
 
 
 def source_of(block: Block) -> Path | None:

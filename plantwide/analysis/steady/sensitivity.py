@@ -52,9 +52,17 @@ class ReducedModel:
         """d(x, u)/d(free), shape (n_x + n_u, n_free)."""
         return self._moves[:, : self._n_free]
 
-    def gains(self, signals: Sequence[str]) -> Array:
-        """The steady-state gains from the free signals to true `signals`, shape (n, n_free)."""
-        return self._gains(signals, self.sensitivity, 0.0)
+    def gains(self, signals: Sequence[str], *, moves: Array | None = None) -> Array:
+        """The steady-state gains from the free signals to true `signals`, shape (n, n_free).
+
+        Given how far each free signal `moves`, a gain is zero if that has no effect to speak of.
+        """
+        gains = self._gains(signals, self.sensitivity, 0.0)
+        if moves is None:
+            return gains
+        size = np.maximum(self._size, np.abs(np.r_[self._optimum.x, self._optimum.u]))
+        terms = np.abs(jacobian(self._optimum, signals, "xu")) @ size
+        return np.where(np.abs(gains) * moves > NEGLIGIBLE * terms[:, None], gains, 0.0)
 
     def disturbance_gains(self, signals: Sequence[str]) -> Array:
         """Those from the disturbances, with the free signals constant, shape (n, n_d)."""

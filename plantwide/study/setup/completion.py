@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.errors import InputError
 from plantwide.model.block import Block
+from plantwide.model.calls import check_period
 from plantwide.model.point import Optimum
 from plantwide.model.schedule import Schedule, with_schedules
 from plantwide.model.structure import Structure
@@ -28,6 +29,9 @@ def complete(
     blocks: Sequence[Block], optimum: Optimum, experiment: Experiment, *, all_used: bool = True
 ) -> list[Block]:
     """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
+    for index, block in enumerate(blocks):
+        with blamed(index, block):
+            check_period(block, experiment.timeline.duration)
     done = derived(blocks, optimum, experiment.timeline.sample_time)
     structure = Structure(optimum.plant, done)  # reports bad wiring
     if all_used:
