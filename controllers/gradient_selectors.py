@@ -17,6 +17,8 @@ from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
 from plantwide.controllers._feedback.constraint_loops import paired
 from plantwide.controllers._feedback.newton import Newton
 
+_TAKING_OVER = 3.0  # a step costs more if a loop first lets its constraint be crossed
+
 
 def projection(gains: pw.Expr, span: tk.Array) -> pw.Expr:
     """N = G⁻¹: column j moves what row j of G stands for and no other, so that Nⱼᵀ∇J = −λⱼ."""
@@ -55,6 +57,9 @@ class GradientSelectors(FeedbackOptimizer):
     def _pairs(self) -> Mapping[str, str]:
         return self.pairing
 
+    def _step_weight(self) -> float:
+        return _TAKING_OVER if self._problem.changes_active_set else 1.0
+
     def _recorded(self) -> Sequence[str]:
         return [f"projected.{name}" for name in self._problem.inputs]
 
@@ -71,6 +76,7 @@ class GradientSelectors(FeedbackOptimizer):
         projected = ca.mtimes(n.T, cost_gradient)
         hessian = ca.mtimes([n.T, ca.DM(problem.preconditioner), n])
         single = ca.logic_or(overridden, problem.blocked(u, -projected))
+        hessian = problem.damped(hessian, projected, single)
         move = Move(-Newton(hessian, single).solve(projected), valid=1.0, state={})
         shown = ca.if_else(tk.finite(projected), projected, 0.0)
         return self._move_inputs(move, shown, state, u, g, dt)

@@ -38,9 +38,10 @@ class ModelGradient(pw.Block):
     state, and are exact at one if the model is. Where A is singular the last gradients are held,
     which is counted as `gradient_held`. They are computed once a `period`, as in `ekf`.
 
-    If `settled`, the default on a large plant, the model is linearised at the steady state of the
-    applied inputs and the estimated disturbances, which one Newton step a period follows. The
-    gradients then answer the inputs at once, and not with the plant's slowest mode.
+    If `settled`, the default on a large plant, they are those at the steady state of the applied
+    inputs and the estimated disturbances. The linearisation follows that over some five periods,
+    and the optimum's Hessian bridges the gap. The gradients then answer the inputs at once, and
+    not with the plant's slowest mode.
 
     The table `inventories` names each integrating state, such as a level, with the input by which
     another loop keeps it. The gradients then include that input's response.

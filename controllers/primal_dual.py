@@ -18,6 +18,7 @@ Where we depart from the paper:
 - The augmented form puts max(0, λ + ρ g) for λ in ∇L: the method of multipliers, run as feedback.
 - Problem (5) holds the estimated states fixed. We solve at the steady state that belongs to u*,
   because the former diverges on the paper's reactor.
+- Far from the optimum, H gets Levenberg and Marquardt's damping.
 - u* − u is at most half an input's range, or τ times its largest rate.
 - Under an override the integrators track the input.
 """
@@ -42,6 +43,7 @@ from plantwide.controllers._feedback.newton import Newton, lagrangian_gradient
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.real_time_iteration import root_search
 from plantwide.controllers._keys import UNSET, check_table, positions
+from plantwide.controllers._large_plants import slow_samples
 
 _LEAST_DUAL_GAIN = 0.02  # of that with all inputs free: bounds a multiplier's speed
 
@@ -174,8 +176,10 @@ class _UpperLayer(FeedbackOptimizer):
         positions("constraint", self.dual_gains, problem.constraints, "dual_gains")
         positions("constraint", self.dual_tau, problem.constraints, "dual_tau")
         augmented = self.augmented
-        if augmented is None and (problem.needs_penalties or not self._open_to_search()):
+        if augmented is None and not self._open_to_search():
             augmented = problem.needs_penalties
+        elif augmented is None and (problem.changes_active_set or problem.needs_penalties):
+            augmented = True  # no linear model shows a multiplier that has to rise from zero
         if not (augmented or problem.convex) and len(self.dual_gains) < len(problem.rows):
             raise pw.InputError(
                 "augmented: the Hessian of the Lagrangian is singular or indefinite, so the plain "
@@ -215,7 +219,8 @@ class PrimalDual(_UpperLayer):
     `tau` is the time constant of the gradient loops, and the multipliers are `separation` times
     slower. `augmented` adds a penalty on the constraints. Those left out are the robust ones of
     least loss in the linearised closed loop. The table `rates` limits the inputs' change per time
-    unit; if `tau` is left out, to 1.5 ranges in the plant's time constant.
+    unit; if `tau` is left out, to 1.5 ranges in the plant's time constant, unless the plant is
+    large and the block has no constraints.
 
     The loops are decoupled through the model's Hessian, unless `decouple = false`. `override`
     lists critical constraints, or pairs them with inputs in a table: each gets a selector and a
@@ -264,7 +269,8 @@ class PrimalDual(_UpperLayer):
             step = tk.column(-of[self.pairing.get(n, n)] / self.gains[n] for n in problem.inputs)
         else:
             single = problem.blocked(u, -gradient) if self.decouple else ca.SX.ones(u.numel())
-            step = primal_step(self._hessian(gains, augmented), gradient, single)
+            hessian = problem.damped(self._hessian(gains, augmented), gradient, single)
+            step = primal_step(hessian, gradient, single)
         return Move(step, valid=1.0, state={}), gains
 
 
@@ -303,6 +309,10 @@ class PrimalDualSolver(_UpperLayer):
         solver = root_search(problem, block._penalties, convex, self.period)
         solver.check_converges()
         return replace(block, _solver=solver)
+
+    def _taus(self, times: TimeScales) -> list[float]:
+        iterates = slow_samples(self._problem.on_open_plant, self.period, self._dt)
+        return times.taus if iterates else times.filter_taus
 
     def _linearised(self) -> Form:
         return Form(_SolverNearOptimum(**vars(self)), settled=True)

@@ -17,6 +17,7 @@ from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.surroundings import Beneath
 from plantwide.controllers._keys import UNSET, check_table, positions
+from plantwide.controllers._large_plants import is_large
 from plantwide.controllers._vectors import shortened
 
 LONGEST_MOVE = 0.5  # of an input's span, in one time constant
@@ -87,7 +88,7 @@ class FeedbackOptimizer(pw.Block):
             replace(block, _loops=self._loops) if self._loops else block._with_loops(times.tau_cs)
         )
         forms, beneath = block._forms(), Beneath(self.inventories, self.setpoints)
-        search = TuningSearch(self._problem, loops, beneath, times)
+        search = TuningSearch(self._problem, loops, beneath, times, self._step_weight())
         if found := search.best([form._linearised() for form in forms], candidates):
             return forms[found[0]]._with_tuning(found[1], times)
         if self.tau is None:
@@ -174,7 +175,9 @@ class FeedbackOptimizer(pw.Block):
         return np.array([self.rates.get(name, np.inf) for name in self._problem.inputs])
 
     def _default_rates(self, time_constant: float) -> dict[str, float]:
-        """Far from the optimum the Hessian is another, and quick loops would overshoot."""
+        """Far from the optimum, quick loops would overshoot while the plant lags."""
+        if is_large(self._problem.on_open_plant.plant) and not self._problem.rows:
+            return {}  # the gradients are settled, so nothing that the block reads lags
         rates = _FASTEST * self._problem.span / time_constant
         return {
             n: float(f"{rate:.3g}") for n, rate in zip(self._problem.inputs, rates, strict=True)
@@ -217,10 +220,18 @@ class FeedbackOptimizer(pw.Block):
         """A block that acts as this one does near an optimum."""
         return Form(self, settled=False)
 
+    def _step_weight(self) -> float:
+        """How much more a disturbance's step costs than the linear closed loop shows."""
+        return 1.0
+
+    def _taus(self, times: TimeScales) -> list[float]:
+        """The values of `tau` to try."""
+        return times.taus
+
     def _candidates(self, times: TimeScales) -> list[Tuning]:
         """All tunings that the keys leave open."""
         candidates = []
-        for tau in [self.tau] if self.tau else times.taus:
+        for tau in [self.tau] if self.tau else self._taus(times):
             separations = [self.separation or _SEPARATION]
             if self._separates_multipliers() and not self.separation:
                 separations = times.separations(tau)

@@ -121,13 +121,18 @@ def paired(
     for i in open_rows:
         clashes = np.zeros(len(problem.inputs))
         for other, j in chosen.items():
-            if other != i:
+            if other != i and not _opposed(gains[:, i], gains[:, other]):
                 together = (active[:, i] & active[:, other]).any()
                 clashes[j] += _POOR * (2.0 if together else 0.5 * weights[other, 0])
         chosen[i] = int(np.argmin(cost[i] + clashes))
     _check(problem, chosen, gains[0], key)
     order = sorted(rows, key=lambda i: not problem.equality[i])
     return {problem.constraints[i]: problem.inputs[chosen[i]] for i in order}
+
+
+def _opposed(one: tk.Array, other: tk.Array) -> bool:
+    """Whether two constraints' gains, as rows by design point, are those of a band's two limits."""
+    return bool(np.allclose(one / tk.row_sizes(one), -other / tk.row_sizes(other)))
 
 
 def _check(problem: ReducedProblem, chosen: Mapping[int, int], gains: tk.Array, key: str) -> None:

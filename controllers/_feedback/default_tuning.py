@@ -24,7 +24,8 @@ _SLOWEST, _HORIZON = 30, 300
 _BETWEEN_STEPS = 15, 400  # the least and the most from one disturbance to the next
 
 _LEAST_SAMPLES = 25  # in a time constant, for that purpose
-_PERIODS = 4  # of a large plant's gradients, in the shortest tau
+_PERIODS = 2  # of a large plant's gradients, in the shortest tau: a gain margin of 4
+_QUICKEST_FILTER = 0.2  # samples
 _LEAST_SEPARATION = 3.0  # with less, multipliers overshoot when a constraint becomes active
 _MOST_COST = 3.0  # the factor in loss that full robustness at the other design points may cost
 _MOST_REGIONS = 4  # of active constraints, in which the loss is counted
@@ -41,6 +42,11 @@ class TimeScales:
         self.taus = _ladder(least, _SLOWEST * max(self.time_constant, least), 1.6)
         self.tau_cs = _ladder(dt, 4 * self.time_constant, 2.0)
 
+    @property
+    def filter_taus(self) -> list[float]:
+        """`taus` for a filter, which unlike an integrator can be quicker than a sample."""
+        return [float(f"{_QUICKEST_FILTER * self.dt:.3g}"), *self.taus[:-1]]
+
     def separations(self, tau: float) -> list[float]:
         """Those that give the multipliers a time constant anywhere near the plant's."""
         ratio = self.time_constant / tau
@@ -48,14 +54,20 @@ class TimeScales:
 
 
 class TuningSearch:
-    """The choice among one block's tunings."""
+    """The choice among one block's tunings. `step_weight` multiplies the loss from steps."""
 
     def __init__(
-        self, problem: ReducedProblem, loops: pw.Loops, beneath: Beneath, times: TimeScales
+        self,
+        problem: ReducedProblem,
+        loops: pw.Loops,
+        beneath: Beneath,
+        times: TimeScales,
+        step_weight: float,
     ) -> None:
         self._problem, self._loops, self._beneath, self._dt = problem, loops, beneath, times.dt
         self._samples = times.time_constant / times.dt
-        self._between_steps = np.multiply(_BETWEEN_STEPS, max(self._samples, _LEAST_SAMPLES))
+        unit = max(self._samples, _LEAST_SAMPLES) / step_weight
+        self._between_steps = np.multiply(_BETWEEN_STEPS, unit)
 
     def best(self, forms: Sequence[Form], tunings: Sequence[Tuning]) -> tuple[int, Tuning] | None:
         """The number of the best form, and its tuning. None if none is robust at the optimum."""

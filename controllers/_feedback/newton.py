@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 import plantwide as pw
+from plantwide import toolkit as tk
 
 
 def lagrangian_gradient(cost_gradient: pw.Expr, gains: pw.Expr, multipliers: pw.Expr) -> pw.Expr:
@@ -32,3 +33,15 @@ class Newton:
     def solve(self, right: pw.Expr) -> pw.Expr:
         """H⁻¹ `right`. For a gradient, Newton's step is minus that."""
         return ca.ldl_solve(ca.densify(right), *self._factors)
+
+
+def damping_for(gradient: pw.Expr, typical: tk.Array, radius: tk.Array) -> pw.Expr:
+    """Levenberg and Marquardt's μI, which keeps −(H + μI)⁻¹ ∇L within `radius` if H is `typical`.
+
+    In units of the radius, μ = max(0, ‖∇L‖ − H's least eigenvalue), so it is zero near the optimum.
+    Further off, the gradient across a narrow valley leaks into the direction along it, and an
+    undamped H⁻¹ would magnify that by the condition number. The result is the diagonal.
+    """
+    least = float(np.linalg.eigvalsh(typical * np.outer(radius, radius))[0])
+    squared = ca.fmax(ca.sumsqr(radius * gradient), least**2)
+    return (ca.sqrt(squared) - least) / radius**2

@@ -11,13 +11,14 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.local_problem import FLAT, LocalProblem, with_level_loops
+from plantwide.controllers._feedback.newton import damping_for
 from plantwide.controllers._feedback.setpoints import input_spans, on_closed_plant, with_loops
 from plantwide.controllers._keys import gradient_function, positions, readings
 
 _AT_LIMIT = 1e-9  # of an input's span
-_NO_EFFECT = 1e-8  # of the terms in a constraint, which another loop then keeps
 _LEAST_CURVATURE = 1e-3  # of the largest: bounds the steps along a flat direction
 _TYPICAL_MOVE = 0.1  # of the inputs' spans: the error at which ρ g matches the multiplier
+_TRUSTED_MOVE = 0.2  # of the inputs' spans: the radius of the trust region
 _PENALTY_MARGIN = 3.0
 _PENALTY_SHARES = 2.0 ** np.arange(-8, 21)
 
@@ -66,10 +67,7 @@ class ReducedProblem:
         models, left = self._reduced_models(optima), [name for name in known if name not in held]
         if constraints is None:
             signals = [c.signal for c in plant.constraints]
-            moves = np.abs([model.gains(signals) for model in models.values()]) @ self.span
-            sizes = [variable.size for variable in plant.states + plant.inputs]
-            terms = np.abs(tk.jacobian(self.optimum, signals, "xu")) @ sizes
-            moved = moves.max(axis=0) > _NO_EFFECT * terms
+            moved = np.any([m.gains(signals, moves=self.span) for m in models.values()], (0, 2))
             constraints = [name for name in left if moved[known.index(name)]]
         positions("constraint", constraints, left, "constraints")
         self.constraints = list(constraints)
@@ -137,6 +135,11 @@ class ReducedProblem:
         return all(point.convex(np.zeros(len(self.rows))) for point in self.points)
 
     @property
+    def changes_active_set(self) -> bool:
+        """Whether some constraint is active at one design point, and not at another."""
+        return any(np.any(point.active != self.nominal.active) for point in self.points)
+
+    @property
     def needs_penalties(self) -> bool:
         """Whether it is not, or so flat that without multipliers an input would leave its span."""
         if not self.convex:
@@ -167,6 +170,14 @@ class ReducedProblem:
             penalties = 2 * self._convexifying(point, self.penalties) * self.penalties
             hessians.append(self._positive(point, point.augmented_hessian(penalties)))
         return np.asarray(np.mean(hessians, axis=0))
+
+    def damped(self, hessian: pw.Expr, gradient: pw.Expr, single: pw.Expr) -> pw.Expr:
+        """A `hessian` like the `preconditioner`, damped in the loops that are not `single`."""
+        if any(name.startswith(tk.SETPOINT) for name in self.inputs):
+            return hessian  # a setpoint's span is too rough a guess to steer a step by
+        coupled, radius = 1 - single, _TRUSTED_MOVE * self.span
+        damping = damping_for(coupled * gradient, self.preconditioner, radius)
+        return hessian + ca.diag(coupled * damping)
 
     def _convexifying(self, point: LocalProblem, penalties: tk.Array) -> float:
         """The least share of `penalties` that makes the Lagrangian convex there."""

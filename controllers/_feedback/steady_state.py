@@ -13,6 +13,7 @@ from plantwide.controllers._feedback.setpoints import with_loops
 from plantwide.controllers._keys import gradient_function
 
 _STATE_STEP = 0.25  # of a state's size
+_RELAXATION = 0.2  # of a Newton step: a quick move is undone before the linearisation follows it
 
 
 class Linearisation(NamedTuple):
@@ -56,13 +57,18 @@ def within_bounds(plant: pw.Plant, x: pw.Expr) -> pw.Expr:
 def settled_gradients(
     optimum: pw.Optimum, inventories: Mapping[str, str], setpoints: Mapping[str, str], dt: float
 ) -> tuple[ca.Function, tk.Array]:
-    """(s, u, d, p) -> the gradients at s, and s a step nearer to steady state; and the first s.
+    """(s, u, d, p) -> the steady-state gradients, and s a step nearer to that; and the first s.
 
-    s and u are the states and the inputs of the plant `with_loops`.
+    s and u are the states and the inputs of the plant `with_loops`. The cost's gradient is taken
+    at s, and carried on to the steady state with the Lagrangian's Hessian at the optimum. So it
+    grows with a quick move of u or d, even where the cost's own slope soon levels off.
     """
     (closed,) = with_loops(with_level_loops([optimum], inventories, dt), setpoints)
     near = Linearisation.of(closed)
-    s = near.symbols[0]
+    s, n = near.symbols[0], len(closed.x)
+    hessian = tk.lagrangian_hessian(closed)[: n + len(closed.u), :n]
+    change, gradients = ca.sparsify(ca.DM(hessian)) @ near.newton_step, ca.densify(near.gradients)
+    gradients[0, :] += change[:n, :].T @ near.to_inputs + change[n:, :].T
     length = ca.mmax(ca.fabs(near.newton_step) / longest_step(closed.plant, s))
-    after = within_bounds(closed.plant, s + near.newton_step / ca.fmax(length, 1))
-    return ca.Function("settled", near.symbols, [ca.densify(near.gradients), after]), closed.x
+    after = within_bounds(closed.plant, s + near.newton_step / ca.fmax(length, 1 / _RELAXATION))
+    return ca.Function("settled", near.symbols, [gradients, after]), closed.x

@@ -16,8 +16,6 @@ from plantwide.controllers._keys import gradient_function
 from plantwide.controllers._large_plants import is_large, slow_samples
 from plantwide.controllers._uncertainty import expected_moves, noise_variances
 
-_PERIODS_LATE = 2  # one to find the steady state, and one for which the gradients are held
-
 
 class Beneath(NamedTuple):
     """A block's keys that name the loops beneath it."""
@@ -76,7 +74,7 @@ class Surroundings:
         settled: bool,
     ) -> None:
         self._problem, self._loops = problem, loops
-        self._late = _PERIODS_LATE * slow_samples(problem.on_open_plant, None, dt)
+        self._late = slow_samples(problem.on_open_plant, None, dt)
         self._settled = settled or is_large(problem.on_open_plant.plant)
         self._levels, self._setpoints = beneath
         plant = problem.on_open_plant.plant

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from samples import scenario, tunings
+from samples import scenario, trace, tunings
 
 import plantwide as pw
 from plantwide.controllers._feedback.responses import reduced
@@ -100,6 +100,49 @@ def test_the_default_allows_for_slow_actuators_and_loses_little_more_than_the_be
     assert list(result.trajectory("default").iloc[-1][["a", "b"]]) == pytest.approx(
         [2.6 / 3, 1.3 / 3], abs=2e-3
     )
+
+
+def test_a_step_from_the_side_of_a_bent_valley_goes_down_into_it():
+    m = pw.Model("valley")
+    u, v = (m.input(name, 0.0, lower=-5.0, upper=5.0) for name in "uv")
+    x = m.state("x", 0.0)
+    m.derivative(x, u - x)
+    m.minimize(1e4 * ((u - v) * (1 + 0.2 * (u + v))) ** 2 + (u + v) ** 2)
+    keys = {"start": {"inputs": {"u": 0.2, "v": -0.2}}, "duration": 5}
+    blocks = [GRADIENT, {"block": "primal-dual", "tau": 1}]
+    rows = trace(m.build(), blocks, engine="reference", **keys)
+    assert rows["cost"].is_monotonic_decreasing
+    assert (rows["u"] + rows["v"]).abs().max() < 0.5  # Newton's first step aims at 320
+
+
+def band(most, d=0.0, noise=0.01):
+    """u moves y ten times as much as v does. Its lower limit is active if d is low."""
+    m = pw.Model("band")
+    d = m.disturbance("d", d, lower=d - most, upper=d + most)
+    u, v = (m.input(name, 0.0, lower=-5.0, upper=5.0) for name in "uv")
+    y = m.state("y", 0.0)
+    m.derivative(y, (u + 0.1 * v + d - y) / 2)
+    m.measure("y", y, noise=noise)
+    m.constrain("low", -1 - y)
+    m.constrain("high", y - 1)
+    m.minimize(u**2 + v**2)
+    return m.build()
+
+
+def test_both_limits_of_a_band_get_its_best_input():
+    found = tunings(band(2.0), [GRADIENT, {"block": "gradient-selectors"}])[-1]
+    assert found["pairing"] == {"low": "u", "high": "u"}
+    assert found["separation"] == pytest.approx(found["tau"] / found["tau_c"])
+
+
+def test_the_default_is_augmented_where_the_active_set_changes():
+    noisy = band(1.5, d=-1.5, noise=0.3)  # its linear loops alone would favour the plain form
+    assert tunings(noisy, [GRADIENT, {"block": "primal-dual"}])[-1]["augmented"]
+
+
+def test_results_give_the_offset_time_also_as_the_time_constant_of_its_filter():
+    blocks = [{"block": "ekf"}, {"block": "hybrid-rto", "offset_time": 7, "solver": "ipopt"}]
+    assert tunings(band(0.5), blocks)[1]["time_constant"] == 7
 
 
 def test_a_large_system_is_reduced_to_one_with_the_same_step_response():

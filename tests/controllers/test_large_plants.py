@@ -41,6 +41,8 @@ def test_the_period_follows_from_the_plant_and_must_fit_the_samples():
     assert "period" not in tunings(lags(5200.0), ekf)[0]
     with pytest.raises(pw.InputError, match=r"period is 0\.7; give a multiple of the sample time"):
         tunings(lags(1.0), [{"block": "ekf", "period": 0.7}])
+    with pytest.raises(pw.InputError, match="period is 2, so it would never update; give at most"):
+        tunings(lags(1.0), [{"block": "ekf", "period": 2}])
 
 
 def test_of_disturbances_that_look_alike_the_default_estimates_the_stronger():
@@ -61,12 +63,27 @@ def test_settled_gradients_are_those_of_the_steady_state_wherever_the_states_are
     known = {**optimum.signals, **inputs, **{v.name: v.value for v in plant.parameters}}
     signals = {name: known[name.split(".")[-1]] for name in block.reads()}
     state = block.initial(signals)
-    for _ in range(6):
+    for _ in range(100):
         state, found = block.step(state, signals, 1.0)
+        state = {key: ca.evalf(ca.SX(value)) for key, value in state.items()}
     for mv, value in inputs.items():
         up, down = (pw.steady_state(plant, inputs | {mv: value + h}).cost for h in (1e-3, -1e-3))
         slope = float(ca.evalf(found[f"gradient.cost.{mv}"]))
         assert slope == pytest.approx((up - down) / 2e-3, rel=1e-4)
+
+
+def test_a_settled_gradient_first_answers_with_the_curvature_and_then_levels_off_with_the_cost():
+    m = pw.Model("cone")
+    x, u = m.state("x", 0.0), m.input("u", 0.0, lower=-9, upper=9)
+    m.derivative(x, (u - x) / 50)
+    m.minimize(ca.sqrt(1 + x**2))
+    block = ModelGradient(settled=True).derive(pw.optimize(m.build()), 1.0)
+    signals = {"applied.u": 3.0, "estimate.x": 0.0}
+    state, slopes = block.initial(signals), []
+    for _ in range(70):
+        state, found = block.step(state, signals, 1.0)
+        slopes.append(float(ca.evalf(found["gradient.cost.u"])))
+    assert [slopes[0], slopes[-1]] == pytest.approx([3.0, 3 / 10**0.5], rel=1e-3)
 
 
 def test_the_real_time_iteration_ends_at_the_optimum_where_the_active_constraints_change():

@@ -41,7 +41,7 @@ def cycling_reactor(**keys):
 def test_the_cycle_that_beat_the_ideal_rto_is_infeasible():
     found = row(cycling_reactor(tau=1, separation=10), runs=2)
     assert found["loss"] < -1000 and not found["feasible"] and found["settling"] == "oscillates"
-    assert "F keeps oscillating to 0.35" in found["reason"]
+    assert "F keeps oscillating to 0.10" in found["reason"]
 
 
 @given(st.floats(0.5, 4), st.floats(0.5, 4), st.floats(0.3, 30), st.integers(0, 3))
