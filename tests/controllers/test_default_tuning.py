@@ -115,14 +115,14 @@ def test_a_step_from_the_side_of_a_bent_valley_goes_down_into_it():
     assert (rows["u"] + rows["v"]).abs().max() < 0.5  # Newton's first step aims at 320
 
 
-def band(most, d=0.0, noise=0.01):
+def band(most):
     """u moves y ten times as much as v does. Its lower limit is active if d is low."""
     m = pw.Model("band")
-    d = m.disturbance("d", d, lower=d - most, upper=d + most)
+    d = m.disturbance("d", 0.0, lower=-most, upper=most)
     u, v = (m.input(name, 0.0, lower=-5.0, upper=5.0) for name in "uv")
     y = m.state("y", 0.0)
     m.derivative(y, (u + 0.1 * v + d - y) / 2)
-    m.measure("y", y, noise=noise)
+    m.measure("y", y, noise=0.01)
     m.constrain("low", -1 - y)
     m.constrain("high", y - 1)
     m.minimize(u**2 + v**2)
@@ -136,8 +136,14 @@ def test_both_limits_of_a_band_get_its_best_input():
 
 
 def test_the_default_is_augmented_where_the_active_set_changes():
-    noisy = band(1.5, d=-1.5, noise=0.3)  # its linear loops alone would favour the plain form
-    assert tunings(noisy, [GRADIENT, {"block": "primal-dual"}])[-1]["augmented"]
+    m = pw.Model("noisy")  # its linear loops alone would favour the plain form
+    d, u = m.disturbance("d", 2.0, lower=0.0, upper=3.0), m.input("u", 0.0, lower=-5.0, upper=5.0)
+    y = m.state("y", 0.0)
+    m.derivative(y, (u + d - y) / 2)
+    m.measure("y", y, noise=0.3)
+    m.constrain("high", y - 1)
+    m.minimize(u**2)
+    assert tunings(m.build(), [GRADIENT, {"block": "primal-dual"}])[-1]["augmented"]
 
 
 def test_results_give_the_offset_time_also_as_the_time_constant_of_its_filter():
