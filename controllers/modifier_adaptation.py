@@ -228,7 +228,8 @@ class ModifierAdaptation(RTOBlock):
         due = (state["calls"] > 0) * ca.logic_or(ca.logic_any(moved != 0), 1 - state["begun"])
         none, fixed = Modifiers.none(model), self._fixed(call)
         found = self._prediction.solve(call.solve, due, model.theta, fixed, none, (at, at))
-        call.note("solve_failed", due * (1 - found.found))
+        failed = due * (1 - found.found)
+        call.note("solve_failed", failed)
         modifiers = self._filter.corrections(state, state["base"])
         by_modifiers = ca.mtimes(modifiers, moved)
         ahead = state["ahead"] + state["begun"] * (found.values - state["predicted"]) + by_modifiers
@@ -240,6 +241,10 @@ class ModifierAdaptation(RTOBlock):
             offsets=state["offsets"] + by_modifiers,
             reference=state["reference"] + by_modifiers,
         )
+        # Go back to where the model had a steady state, lest each later call fail as well.
+        back = ca.if_else(state["number"] == 0, state["predicted_at"], state["base"])
+        call.change(failed, base=back, decisions=back)
+        self._start_cycle(call, failed, state["stretch"])
         return (state["calls"] > 0) * ca.logic_or(1 - due, found.found)
 
     def _follow(self, call: Call, when: pw.Expr, missed: pw.Expr, variances: pw.Expr) -> pw.Expr:

@@ -14,9 +14,10 @@ LONGEST_MOVE = 0.4  # of a decision variable's range, in one update
 _MODEL_ERROR = 0.02  # of a decision variable's range: how far off the model's optimum may be
 _GAIN_ERROR = 0.5  # of a constraint's gain, of its multiplier, and of the curvature
 _LEAST_GAIN = 0.2  # of a constraint's largest: what its other gains may be, whatever the model says
-_DRIFT = 0.003  # of the prior's covariance, in a cycle
+_DRIFT = 0.01  # of the prior's covariance, in a cycle
 _DEVIATIONS = 3.0  # beyond which an innovation shows that the gradient has changed
-_RECENT = 0.25  # the weight of one innovation in their running mean
+_RECENT = 0.15  # the weight of one innovation in their running mean
+_GROWTH = 3.0  # of the covariance, in a cycle in which that mean is far beyond noise
 _MOST_WEIGHT = 0.8  # of one cycle, so that a plant may curve more than its model
 _REACH = 0.15  # of a decision variable's range: how far from its experiments a gain holds
 
@@ -107,6 +108,7 @@ class GradientFilter:
     ) -> dict[str, pw.Expr]:
         model = self._model
         curvature, moved = ca.DM(model.curvature), at - state["measured_at"]
+        inverse = ca.DM(np.linalg.inv(model.curvature))
         # The prediction for a move is only as good as the model's curvature.
         bent = _GAIN_ERROR**2 * ca.bilin(curvature, moved, moved) / len(model.dof) * curvature
         covariance = state["covariance"] + _DRIFT * self._prior + bent
@@ -119,9 +121,10 @@ class GradientFilter:
         limited = innovation / ca.sqrt(surprise(innovation))
         recent = state["innovations"] + _RECENT * (limited - state["innovations"])
         trend = recent * np.sqrt(2 / _RECENT - 1)
-        covariance += (1 - 1 / surprise(trend)) * ca.mtimes(trend, trend.T)
+        at_stake = ca.trace(ca.mtimes(inverse, covariance)) / len(model.dof)
+        covariance += _GROWTH * (1 - 1 / surprise(trend)) * at_stake * curvature
         gain = _MOST_WEIGHT * ca.ldl_solve(covariance, *ldl_factors(covariance + noise)).T
-        step = ca.mtimes([ca.DM(np.linalg.inv(model.curvature)), gain, innovation])
+        step = ca.mtimes([inverse, gain, innovation])
         step = shortened(step, LONGEST_MOVE * model.input_range)
         return {
             "correction": state["correction"] + ca.mtimes(curvature, step),
