@@ -11,6 +11,8 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
 
+_ZERO = 1e-8  # of a state's size
+
 
 class Rows(NamedTuple):
     """Something for each row of the model, such as its value, Jacobian, scale or multiplier."""
@@ -155,7 +157,7 @@ class RTOModel:
     def input_range(self) -> tk.Array:
         """For each decision variable, the move that takes some entry of z across its span."""
         # A state that is zero is a deviation, whose size says nothing of how far it may go.
-        deviation = np.abs(self.z) < _NO_EFFECT * self.size
+        deviation = np.abs(self.z) < _ZERO * self.size
         deviation[len(self.optimum.x) :] = False
         spans = np.where(deviation, np.inf, self.spans)
         return np.asarray(1 / np.abs(self.reduced.sensitivity / spans[:, None]).max(axis=0))
