@@ -12,6 +12,7 @@ from plantwide.engine.compiler.computation import Computation
 from plantwide.engine.compiler.emit import counted_loop, new_function
 from plantwide.engine.compiler.jit import NativeCode
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes
+from plantwide.engine.compiler.straight import Pacing
 from plantwide.engine.compiler.tape import LEAVES, Pace, Tape
 from plantwide.engine.integrators.integrate import BUDGET, steps_taken
 from plantwide.engine.machine import aligned
@@ -59,12 +60,9 @@ def kernel_rate(runner, simulator):
         batches[0].advance(0, len(table), _NOTHING, _NOTHING)
 
     seconds = processor_seconds(run)
-    *others, integrating = stages = [s for s in program.stages if isinstance(s, Assign)]
-    ticking = {slot for stage in stages for slot in stage.targets}
-    flops = sum(
-        np.count_nonzero(table[:, stage.when]) * _flops(program, stage, ticking) for stage in others
-    )
-    flops += _steps(program, batches[0], len(table)) * _flops(program, integrating, ticking)
+    *others, integrating = [s for s in program.stages if isinstance(s, Assign)]
+    flops = sum(np.count_nonzero(table[:, stage.when]) * _flops(program, stage) for stage in others)
+    flops += _steps(program, batches[0], len(table)) * _flops(program, integrating)
     return flops * len(runs) / seconds
 
 
@@ -88,10 +86,9 @@ def _steps(program, batch, ticks):
     return steps_taken(batch.read([program.index[BUDGET]]).mean(), ticks)
 
 
-def _flops(program, stage, ticking):
+def _flops(program, stage):
     computation = Computation(program, stage.values)
-    paces = [Pace.TICK if slot in ticking else Pace.RUN for slot in computation.slots]
-    tape = Tape(computation.function, paces + [Pace.TICK] * len(computation.columns))
+    tape = Tape(computation.function, Pacing.of(stage, computation, program.written(), ()).inputs)
     nodes = [tape.nodes[i] for i in tape.uses() if tape.paces[i] != Pace.RUN]
     return sum(_cost(n.operation, len(n.arguments)) for n in nodes if n.operation not in LEAVES)
 

@@ -263,16 +263,18 @@ class Program:
         shared: bool = False,
     ) -> None:
         """Add an `Assign` of (slots, values) pairs."""
-        pairs = [pair for s, v in updates for pair in zip(entries(s), entries(v), strict=True)]
-        pairs = [(slot, value) for slot, value in pairs if not ca.is_equal(slot, value)]
+        pairs = [
+            (position, value)
+            for slots, values in updates
+            for position, value in zip(self.positions(slots), entries(values), strict=True)
+            if self._slot_of.get(value.element_hash()) != position
+        ]
         if pairs and (frequency := np.count_nonzero(when) / np.size(when)):
             targets, values = zip(*pairs, strict=True)
             flag = None if while_slot is None else self.position(while_slot)
             due = self.column_number(when, self._when_role)
             self.stages.append(
-                Assign(
-                    self.positions(targets), column(values), due, flag, seldom, shared, frequency
-                )
+                Assign(list(targets), column(values), due, flag, seldom, shared, frequency)
             )
 
     @contextmanager
@@ -305,6 +307,13 @@ class Program:
         for loop, inner in self._in_loops():
             rounds[inner] *= loop.rounds
         return rounds
+
+    def written(self) -> set[int]:
+        """The slots that some stage changes."""
+        slots = {stage.target for stage in self.stages if isinstance(stage, Delay)}
+        return slots.union(
+            *(s.targets for s in self.stages if isinstance(s, Assign | Draw | Eliminate))
+        )
 
     def looped(self) -> set[int]:
         """The numbers of the stages inside loops."""

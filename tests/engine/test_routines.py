@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from samples import lags, pi, scenario, step
 
 import plantwide as pw
-from plantwide.engine.compiler import compiled, pieces, straight
+from plantwide.engine.compiler import compiled, forms, pieces, straight
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Program
 from plantwide.engine.simulator import Simulator, Watch
@@ -27,9 +27,10 @@ OPERATIONS = [
 
 
 FORMS = {
-    "routine": [(compiled, "_LONG_STAGE", 0)],
+    "routine": [(forms, "_LONG_STAGE", 0)],
+    "subroutine": [(forms, "_WORTH_SHARING", 0)],
     "pieces": [
-        (compiled, "_bundled", lambda *_: 2),
+        (forms, "_bundled", lambda *_: 2),
         (straight, "_FEWEST_TO_CUT", 1),
         (pieces, "_SHORTEST", 2),
         (pieces, "_LONGEST", 5),
@@ -63,11 +64,14 @@ def stiff_chain(**structures):
     return pw.load_scenario(scenario(plant, disturbances=step(), structures=structures))
 
 
+@pytest.mark.parametrize("threshold", ["_LONG_STAGE", "_WORTH_SHARING"])
 def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes(
-    tmp_path, monkeypatch
+    tmp_path, monkeypatch, threshold
 ):
     monkeypatch.setenv("PLANTWIDE_CACHE", str(tmp_path))
-    monkeypatch.setattr(compiled, "_LONG_STAGE", 2000)  # only the plant's step is longer
+    monkeypatch.setattr(forms, "_WORTH_BUNDLING", np.inf)
+    monkeypatch.setattr(forms, "_WORTH_SHARING", np.inf)
+    monkeypatch.setattr(forms, threshold, 2000)  # only the plant's step is longer
     setup = Setup(stiff_chain(hold=[], pi=[pi(gain=0.3, integral_time=5.0)]))
 
     def finals(structure, lanes, runs):
@@ -87,7 +91,7 @@ def test_structures_share_the_plants_step_and_a_run_does_not_depend_on_its_lanes
 def test_what_is_recorded_from_a_table_is_what_straight_code_records(monkeypatch):
     case = scenario(lags(2.0, 0.5, noise=0.1), [pi()], disturbances=step())
     plain = pw.run(case).trajectory()
-    monkeypatch.setattr(compiled, "_LONG_STAGE", 0)
+    monkeypatch.setattr(forms, "_LONG_STAGE", 0)
     np.testing.assert_allclose(pw.run(case).trajectory(), plain, rtol=1e-9, atol=1e-12)
 
 
@@ -104,7 +108,7 @@ def test_bundled_runs_that_need_unequal_steps_are_the_same_to_the_bit(monkeypatc
         return simulator.simulate(3, runs, {"tolerance": tolerances}, watch)
 
     plain = outcome()
-    for setting in [*FORMS["pieces"], (compiled, "_bundled", lambda *_: 4)]:
+    for setting in [*FORMS["pieces"], (forms, "_bundled", lambda *_: 4)]:
         monkeypatch.setattr(*setting)
     bundled = outcome()
     assert plain.marked[1, 0, 1] < plain.marked[0, 0, 1]

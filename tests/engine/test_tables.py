@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 
-from plantwide.engine.compiler import compiled
+from plantwide.engine.compiler import compiled, forms
 from plantwide.engine.loop.roots import with_finite_jacobian
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Program
@@ -209,7 +209,7 @@ def test_a_root_of_a_table_that_is_flat_at_zero_has_a_finite_slope():
 
 @pytest.mark.parametrize("long_stage", [15_000, 0])
 def test_the_data_identify_the_kernel(long_stage, monkeypatch):
-    monkeypatch.setattr(compiled, "_LONG_STAGE", long_stage)
+    monkeypatch.setattr(forms, "_LONG_STAGE", long_stage)
     grid = np.linspace(0, 8, 30)
     for values in (np.sin(grid), np.cos(grid)):
         table = ca.interpolant("curve", "linear", [grid], values)

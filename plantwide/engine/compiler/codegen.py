@@ -6,7 +6,7 @@
 runs ticks `first` to `last` for each group of lanes in `slots`, shape (groups, slots, lanes).
 Where `positions[tick − first]` is not negative, the recorded values with the numbers `picks` go to
 that row of `out`, shape (groups, rows, picks, lanes), whose groups are `stride` vectors apart.
-With `peek`, a tick ends at the record stage. Routines work in the part of `scratch` that follows
+With `peek`, a tick ends at the record stage. Modules work in the part of `scratch` that follows
 the first `scratch_size()` vectors.
 """
 
@@ -23,7 +23,8 @@ from plantwide.engine.compiler.emit import copy, counted_loop, declared, new_fun
 from plantwide.engine.compiler.frame import Bundle, Frame
 from plantwide.engine.compiler.lanes import DOUBLE, INT64, broadcast
 from plantwide.engine.compiler.routine import Routine
-from plantwide.engine.compiler.straight import StraightCode, Subroutine
+from plantwide.engine.compiler.straight import Pacing, StraightCode
+from plantwide.engine.compiler.subroutine import Subroutine
 from plantwide.engine.compiler.tape import Pace
 from plantwide.engine.noise import GOLDEN
 from plantwide.engine.program import Assign, Delay, Draw, Eliminate, Loop, Program, Record, Stage
@@ -34,7 +35,10 @@ Values: TypeAlias = Mapping[int, Computation | Module]
 
 
 def kernel_ir(program: Program, values: Values, width: int, bundled: int) -> str:
-    """The module's text. So many groups of `width` lanes go through each tick as one `Bundle`."""
+    """The module's text. So many groups of `width` lanes go through each tick as one `Bundle`.
+
+    Only a program without modules can have several.
+    """
     return str(_Writer(program, values, width, bundled).module)
 
 
@@ -43,14 +47,13 @@ class _Writer:
         self.module, self._program, self._stages = ir.Module("plantwide"), program, program.stages
         n_shown = sum(s.values.numel() for s in self._stages if isinstance(s, Record))
         self._shown, self._n_scratch = range(n_shown), n_shown
-        ticking = {slot for stage in self._stages for slot in _written(stage)}
+        ticking = program.written()
         self._codes = {
             i: how if isinstance(how, Module) else self._straight(self._stages[i], how, ticking)
             for i, how in values.items()
         }
-        straight = {i: code for i, code in self._codes.items() if isinstance(code, StraightCode)}
         if bundled > 1:
-            self._cut(straight)
+            self._cut()
 
         vectors = ir.VectorType(DOUBLE, width).as_pointer()
         doubles, ints = DOUBLE.as_pointer(), INT64.as_pointer()
@@ -58,7 +61,7 @@ class _Writer:
         self._builder = builder = new_function(self.module, "kernel", kinds)
         memory, scratch, rows, n_groups, first, last, positions = builder.function.args[:7]
         self._picks, self._n_picks, out, self._stride, self._peek = builder.function.args[7:]
-        self._cells = builder.gep(scratch, [INT64(bundled * self._n_scratch)])
+        self._share_out(builder.gep(scratch, [INT64(bundled * self._n_scratch)]))
         sizes, most = (len(program.defaults), self._n_scratch), INT64(bundled)
         with counted_loop(builder, INT64(0), n_groups, bundled) as group:
             left = builder.sub(n_groups, group)
@@ -67,8 +70,8 @@ class _Writer:
             span = (INT64(0), count) if bundled > 1 else None
             bundle = Bundle(Frame(builder, slots, scratch, rows), sizes, span)
             own_out = builder.gep(out, [builder.mul(group, self._stride)])
-            for code in straight.values():
-                code.compute_ahead(bundle, Pace.RUN)
+            for number in self._codes:
+                self._compute_ahead(bundle, number, Pace.RUN)
             with counted_loop(builder, first, last) as tick:
                 row = builder.gep(rows, [builder.mul(tick, INT64(program.n_columns))])
                 position = builder.gep(positions, [builder.sub(tick, first)])
@@ -76,22 +79,27 @@ class _Writer:
         builder.ret_void()
         new_function(self.module, "scratch_size", [], INT64).ret(INT64(bundled * self._n_scratch))
 
-    def _straight(self, stage: Stage, computation: Computation, ticking: set[int]) -> StraightCode:
-        repeats = isinstance(stage, Assign) and stage.while_slot is not None
-        changing = dict.fromkeys(_written(stage) if repeats else (), Pace.ROUND)
-        paces = [
-            changing.get(i, Pace.TICK if i in ticking else Pace.RUN) for i in computation.slots
-        ]
-        own = Pace.ROUND if repeats else Pace.TICK
-        code = StraightCode(computation, paces, self._program.defined, own, self._n_scratch)
+    def _straight(self, stage: Stage, how: Computation, ticking: set[int]) -> StraightCode:
+        pacing = Pacing.of(stage, how, ticking, self._program.defined)
+        code = StraightCode(how.function, how.slots, how.columns, pacing, self._n_scratch)
         self._n_scratch = code.end_cell
         return code
 
-    def _cut(self, codes: Mapping[int, StraightCode]) -> None:
+    def _share_out(self, cells: Any) -> None:
+        """Each subroutine has cells of its own, and the routines use those behind them."""
+        builder, self._own_cells = self._builder, {}
+        for number, code in self._codes.items():
+            if isinstance(code, Subroutine):
+                self._own_cells[number] = cells
+                count = declared(self.module, f"{code.name}_cells", [], INT64)
+                cells = builder.gep(cells, [builder.call(count, [])])
+        self._cells = cells
+
+    def _cut(self) -> None:
         """The pieces of all stages share the cells behind those that last."""
         lasting = self._n_scratch
-        for number, code in codes.items():
-            if isinstance(stage := self._stages[number], Assign):
+        for number, code in self._codes.items():
+            if isinstance(code, StraightCode) and isinstance(stage := self._stages[number], Assign):
                 self._n_scratch = max(self._n_scratch, code.cut(stage.targets, lasting))
 
     def _tick(self, bundle: Bundle, position: Any, out: Any) -> None:
@@ -172,14 +180,13 @@ class _Writer:
         if stage.while_slot is None:
             self._compute(bundle, number, stage.targets)
             return
-        builder, code, groups = self._builder, self._codes[number], bundle
+        builder, groups = self._builder, bundle
         again, after = builder.append_basic_block(), builder.append_basic_block()
         if stage.seldom:
             needed, (goes_on, groups) = builder.append_basic_block(), bundle.where(stage.while_slot)
             builder.cbranch(goes_on, needed, after)
             builder.position_at_end(needed)
-        if isinstance(code, StraightCode):
-            code.compute_ahead(bundle, Pace.TICK)
+        self._compute_ahead(bundle, number, Pace.TICK)
         before = builder.block
         builder.branch(again)
         builder.position_at_end(again)
@@ -198,6 +205,7 @@ class _Writer:
             if isinstance(code, StraightCode):
                 code.deliver(frame, frame.scratch, self._shown)
             else:
+                assert isinstance(code, Routine)
                 self._call(frame, code, frame.scratch, self._shown)
             offset = builder.mul(frame.group, self._stride)
             row = builder.gep(out, [builder.add(offset, builder.mul(position, self._n_picks))])
@@ -206,20 +214,25 @@ class _Writer:
                 shown = builder.load(builder.gep(frame.scratch, [place]))
                 builder.store(shown, builder.gep(row, [pick]))
 
+    def _compute_ahead(self, bundle: Bundle, number: int, pace: Pace) -> None:
+        if isinstance(code := self._codes[number], StraightCode):
+            code.compute_ahead(bundle, pace)
+        elif isinstance(code, Subroutine):
+            code.call(bundle.frame, self._own_cells[number], pace)
+
     def _compute(self, bundle: Bundle, number: int, targets: Sequence[int]) -> None:
         """Compute a stage's results into slots."""
         if isinstance(code := self._codes[number], StraightCode):
             code.assign(bundle, targets)
-            return
-        with bundle.each() as frame:
-            self._call(frame, code, frame.slots, targets)
+        elif isinstance(code, Subroutine):
+            code.call(bundle.frame, self._own_cells[number], code.pace)
+        else:
+            self._call(bundle.frame, code, bundle.frame.slots, targets)
 
-    def _call(self, frame: Frame, module: Module, base: Any, places: Sequence[int]) -> None:
+    def _call(
+        self, frame: Frame, module: Routine | Elimination, base: Any, places: Sequence[int]
+    ) -> None:
         builder, cells = self._builder, self._cells
-        if isinstance(module, Subroutine):
-            arguments = [frame.address(frame.slots, module.first_slot), frame.row]
-            builder.call(declared(self.module, module.name, arguments), arguments)
-            return
         taken, put = (table_of(builder, own, frame.vector) for own in (module.slots, places))
         copy(builder, frame.slots, taken, cells, None, len(module.slots))
         for place, column in enumerate(module.columns, len(module.slots)):
@@ -228,9 +241,3 @@ class _Writer:
 
     def _integer(self, frame: Frame, column: int) -> Any:
         return self._builder.fptosi(frame.cell(column), INT64)
-
-
-def _written(stage: Stage) -> list[int]:
-    if isinstance(stage, Delay):
-        return [stage.target]
-    return stage.targets if isinstance(stage, Assign | Draw | Eliminate) else []

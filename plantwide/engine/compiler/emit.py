@@ -24,10 +24,14 @@ def new_function(
     return ir.IRBuilder(function.append_basic_block())
 
 
-def declared(module: ir.Module, name: str, arguments: Sequence[Any]) -> ir.Function:
-    """Another module's function of such arguments, which returns nothing."""
+def declared(
+    module: ir.Module, name: str, arguments: Sequence[Any], result: Any = None
+) -> ir.Function:
+    """Another module's function of such arguments."""
     if name not in module.globals:
-        ir.Function(module, ir.FunctionType(ir.VoidType(), [a.type for a in arguments]), name)
+        ir.Function(
+            module, ir.FunctionType(result or ir.VoidType(), [a.type for a in arguments]), name
+        )
     return module.globals[name]
 
 

@@ -9,6 +9,8 @@ from llvmlite import ir
 from plantwide.engine.compiler.emit import counted_loop
 from plantwide.engine.compiler.lanes import INT64, Lanes, broadcast
 
+FAR = 2**32
+
 
 class Frame(NamedTuple):
     """Where code is being written, and the addresses of a group's `slots`, `scratch` and `row`."""
@@ -19,6 +21,8 @@ class Frame(NamedTuple):
     row: Any
     group: Any = None
     """Its number in the bundle."""
+    far_slots: Any = None
+    """In a subroutine, the address of the slots from `FAR` on."""
 
     @property
     def vector(self) -> ir.VectorType:
@@ -39,6 +43,8 @@ class Frame(NamedTuple):
 
     def address(self, base: Any, place: int) -> Any:
         """That of a place."""
+        if base is self.slots and place >= FAR:
+            base, place = self.far_slots, place - FAR
         return self.builder.gep(base, [INT64(place)])
 
     def cell(self, column: int) -> Any:

@@ -1,49 +1,78 @@
 """A stage as straight code, with an instruction for each operation."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import casadi as ca
 from llvmlite import ir
 
 from plantwide.engine.compiler import pieces, vector_math
 from plantwide.engine.compiler.computation import Computation
-from plantwide.engine.compiler.emit import new_function
 from plantwide.engine.compiler.frame import Bundle, Frame
-from plantwide.engine.compiler.lanes import DOUBLE, INT64, Lanes
+from plantwide.engine.compiler.lanes import Lanes
 from plantwide.engine.compiler.tape import LEAVES, Operation, Pace, Tape
+from plantwide.engine.program import Assign, Stage
 
 _FEWEST_TO_CUT = 100  # operations
 
 
-class StraightCode:
-    """What changes less often than the stage runs is computed ahead, and kept in scratch cells.
+class Pacing(NamedTuple):
+    """How often a stage runs, and how often each of its slots and then its columns changes."""
 
-    `paces` are those of the slots that it reads, of which some are `defined`. It takes the
-    cells from `first_cell` to `end_cell`; without a first, nothing is computed ahead.
+    own: Pace
+    inputs: list[Pace]
+    defined: list[int]
+    """The numbers of the inputs that are never NaN."""
+
+    @classmethod
+    def of(
+        cls,
+        stage: Stage,
+        computation: Computation,
+        ticking: Collection[int],
+        defined: Collection[int],
+    ) -> Self:
+        """Given the slots that change between ticks, and those that are never NaN."""
+        repeating = set(
+            stage.targets if isinstance(stage, Assign) and stage.while_slot is not None else ()
+        )
+        paces = [
+            Pace.ROUND if slot in repeating else Pace.TICK if slot in ticking else Pace.RUN
+            for slot in computation.slots
+        ]
+        return cls(
+            Pace.ROUND if repeating else Pace.TICK,
+            paces + [Pace.TICK] * len(computation.columns),
+            [number for number, slot in enumerate(computation.slots) if slot in defined],
+        )
+
+
+class StraightCode:
+    """A `Computation`'s function, on these slots and columns.
+
+    What changes less often than the stage runs is computed ahead, and kept in the scratch cells
+    from `first_cell` to `end_cell`.
     """
 
     def __init__(
         self,
-        computation: Computation,
-        paces: Sequence[Pace],
-        defined: Collection[int],
-        pace: Pace = Pace.TICK,
-        first_cell: int | None = None,
+        function: ca.Function,
+        slots: Sequence[int],
+        columns: Sequence[int],
+        pacing: Pacing,
+        first_cell: int,
     ) -> None:
-        self._slots, self._columns, self._pace = computation.slots, computation.columns, pace
-        never_nan = {i for i, slot in enumerate(self._slots) if slot in defined}
-        paces = [*paces, *[Pace.TICK] * len(self._columns)]
-        self._tape = tape = Tape(computation.function, paces, never_nan)
+        self._slots, self._columns, self._pace = slots, columns, pacing.own
+        self._tape = tape = Tape(function, pacing.inputs, set(pacing.defined))
         computed = [i for i in tape.uses() if tape.nodes[i].operation not in LEAVES]
         self._operations = {own: [i for i in computed if tape.paces[i] == own] for own in Pace}
-        crossing = {i for i in tape.results if tape.paces[i] < pace} | {
+        crossing = {i for i in tape.results if tape.paces[i] < pacing.own} | {
             a for i in computed for a in tape.nodes[i].arguments if tape.paces[a] < tape.paces[i]
         }
-        kept = [] if first_cell is None else [i for i in computed if i in crossing]
-        self._ahead = {index: cell for cell, index in enumerate(kept, first_cell or 0)}
-        self.end_cell = (first_cell or 0) + len(kept)
+        kept = [i for i in computed if i in crossing]
+        self._ahead = {index: cell for cell, index in enumerate(kept, first_cell)}
+        self.end_cell = first_cell + len(kept)
         read = {int(node.detail): i for i, node in enumerate(tape.nodes) if node[0] == "input"}
         self._old = {slot: read[i] for i, slot in enumerate(self._slots) if i in read}
         self._pieces: list[pieces.Piece] = []
@@ -115,33 +144,3 @@ class StraightCode:
         if (number := int(detail)) < len(self._slots):
             return frame.load(frame.slots, self._slots[number])
         return frame.spread(self._columns[number - len(self._slots)])
-
-
-class Subroutine:
-    """Straight code as a module of its own, NAME(slots, row), for a stage of a solver.
-
-    Its slots count from `first_slot`, so structures that have the same solver share it.
-    """
-
-    def __init__(
-        self, computation: Computation, targets: Sequence[int], defined: Collection[int], width: int
-    ) -> None:
-        self._computation, self._targets, self._width = computation, targets, width
-        self._defined = [slot for slot in computation.slots if slot in defined]
-        self.first_slot = min([*computation.slots, *targets])
-        slots = (computation.slots, targets, self._defined)
-        places = [[slot - self.first_slot for slot in own] for own in slots]
-        identity = repr((computation.digest, places, computation.columns, width))
-        self.name = f"subroutine_{hashlib.sha256(identity.encode()).hexdigest()[:40]}"
-
-    def ir(self) -> str:
-        """The module's text."""
-        module, vector = ir.Module("plantwide"), ir.VectorType(DOUBLE, self._width)
-        builder = new_function(module, self.name, [vector.as_pointer(), DOUBLE.as_pointer()])
-        first, row = builder.function.args
-        slots = builder.gep(first, [INT64(-self.first_slot)])
-        paces = [Pace.TICK] * len(self._computation.slots)
-        code = StraightCode(self._computation, paces, self._defined)
-        code.deliver(Frame(builder, slots, None, row), slots, self._targets)
-        builder.ret_void()
-        return str(module)

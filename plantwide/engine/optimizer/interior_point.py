@@ -16,7 +16,7 @@ from plantwide.engine.optimizer.standard_form import StandardForm
 from plantwide.engine.optimizer.terms import Terms
 from plantwide.engine.program import Program
 from plantwide.errors import InputError
-from plantwide.model.algebra import Expr, clip, column, entries, finite
+from plantwide.model.algebra import Expr, clip, column, finite
 from plantwide.model.nlp import Request
 
 _WARM_ITERATIONS, _COLD_ITERATIONS, _USUAL_ITERATIONS = 40, 150, 3
@@ -234,7 +234,4 @@ def _largest(vector: Expr) -> Expr:
 
 def _highest(vector: Expr) -> Expr:
     """The largest entry, or 0. Starting from 0 makes each comparison one instruction."""
-    highest = ca.SX(0)
-    for entry in entries(vector):
-        highest = ca.fmax(highest, entry)
-    return highest
+    return ca.mmax(column([0, ca.vec(vector)]))
