@@ -87,12 +87,14 @@ class _Writer:
 
     def _share_out(self, cells: Any) -> None:
         """Each subroutine has cells of its own, and the routines use those behind them."""
-        builder, self._own_cells = self._builder, {}
+        builder, self._starts = self._builder, {}
         for number, code in self._codes.items():
             if isinstance(code, Subroutine):
-                self._own_cells[number] = cells
+                # In memory, since LLVM would take minutes to analyse a long sum of addresses.
+                self._starts[number] = start = builder.alloca(cells.type)
+                builder.store(cells, start)
                 count = declared(self.module, f"{code.name}_cells", [], INT64)
-                cells = builder.gep(cells, [builder.call(count, [])])
+                cells = builder.gep(builder.load(start), [builder.call(count, [])])
         self._cells = cells
 
     def _cut(self) -> None:
@@ -218,14 +220,14 @@ class _Writer:
         if isinstance(code := self._codes[number], StraightCode):
             code.compute_ahead(bundle, pace)
         elif isinstance(code, Subroutine):
-            code.call(bundle.frame, self._own_cells[number], pace)
+            code.call(bundle.frame, self._builder.load(self._starts[number]), pace)
 
     def _compute(self, bundle: Bundle, number: int, targets: Sequence[int]) -> None:
         """Compute a stage's results into slots."""
         if isinstance(code := self._codes[number], StraightCode):
             code.assign(bundle, targets)
         elif isinstance(code, Subroutine):
-            code.call(bundle.frame, self._own_cells[number], code.pace)
+            code.call(bundle.frame, self._builder.load(self._starts[number]), code.pace)
         else:
             self._call(bundle.frame, code, bundle.frame.slots, targets)
 
