@@ -308,3 +308,10 @@ def test_a_vast_holdup_does_not_pass_for_a_steady_state():
     m.minimize(air)
     with pytest.raises(pw.SolveError, match="spec"):
         pw.optimize(m.build())
+
+
+def test_an_inventory_that_is_free_at_constant_inputs_is_used_to_ease_a_constraint():
+    plant = pw.load_plant(str(CASES / "reactor_column_recycle.py"))
+    optimum = pw.optimize(plant.with_values({"F0": 552.0, "z0": 1.0}))
+    assert set(optimum.active) == {"full", "purity"}
+    assert optimum.signals["x1"] == pytest.approx(0.0105)

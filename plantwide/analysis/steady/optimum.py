@@ -288,6 +288,10 @@ class Optimizer:
             # In a vast holdup, the balances that it divides would hold whatever the rest does.
             vast = isinstance(freed, KKTPoint) and np.any(freed.w[self._problem.holdups] > _VAST)
             found = found if vast else freed
+        elif isinstance(found, KKTPoint) and (pooled := self._problem.pooled).any():
+            # A sum that is free at constant inputs may still ease a constraint.
+            freed = local.search(found.w, given, idle & ~pooled, solver)
+            found = freed if isinstance(freed, KKTPoint) and freed.below(found) else found
         if isinstance(found, Solution):
             return [found]
         if twin := next((point for point in known if point.same(found)), None):

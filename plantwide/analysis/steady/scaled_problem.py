@@ -34,6 +34,7 @@ class ScaledProblem:
 
     `nlp` is the problem for `casadi.nlpsol`, with (d, p) as its parameters. `idle` marks the states
     that no steady state fixes, and `holdups` those of them that still appear in the balances.
+    Those that are `pooled` each stand for a sum of states.
     `offsets` are the scaled distances of the `flat_signals` from their values at the guesses.
     `freedom` is the number of limits that are active at a vertex.
     """
@@ -76,8 +77,10 @@ class ScaledProblem:
         no_inputs = np.zeros(len(plant.inputs), bool)
         self.holdups = np.r_[holdups(plant, beside * self.size), no_inputs]
         self.idle = self.holdups | np.r_[absent_states(plant), no_inputs]
+        self.pooled = np.zeros_like(self.idle)
         if small and not totals:
-            self.idle |= np.r_[pooled_states(point, self.idle[: self.n_x]), no_inputs]
+            self.pooled[: self.n_x] = pooled_states(point, self.idle[: self.n_x])
+        self.idle |= self.pooled
         self.integrates = self.idle.any() or any(s.name not in names(plant.inputs) for s in flat)
         fixed = np.count_nonzero(self.lower == self.upper)
         self.freedom = len(variables) - self.equality.sum() - self.idle.sum() - len(flat) - fixed
