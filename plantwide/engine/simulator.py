@@ -15,7 +15,7 @@ from plantwide.engine.columns import Table
 from plantwide.engine.compiler.compiled import CompiledMachine
 from plantwide.engine.failure import Examiner, Failure
 from plantwide.engine.hosts import Host
-from plantwide.engine.integrators.integrate import Integrator
+from plantwide.engine.integrators.integrate import TOLERANCE, Integrator
 from plantwide.engine.loop.closed_loop import ClosedLoop
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.engine.machine import Machine, Sink, aligned, with_table
@@ -75,6 +75,7 @@ class Simulator:
         engine: Engine = "compiled",
         lanes: int | None = None,
     ) -> None:
+        self._integrator = integrator
         compiled, started = engine == "compiled", time.perf_counter()
         if compiled:
             self.loop = ClosedLoop(
@@ -109,6 +110,12 @@ class Simulator:
         other.loop = copy.copy(self.loop)
         other.loop.program = program
         return other
+
+    def on(self, experiment: Experiment) -> "Simulator":
+        """The same blocks, method and tolerance, compiled for a plant that is much the same."""
+        program = self.loop.program
+        other = Simulator(experiment, self.loop.blocks, self._integrator)
+        return other.with_defaults({TOLERANCE: program.defaults[program.index[TOLERANCE]]})
 
     def simulate(
         self,

@@ -124,7 +124,9 @@ class Division:
             if model == TRUE:
                 return true, simulator
             setup, entry.mismatch = self._wrong
-            return setup, setup.compiled(simulator.loop.blocks)
+            if self._scenario.document.mismatch:  # so that the results are those of `compare`
+                return setup, setup.compiled(simulator.loop.blocks)
+            return setup, simulator.on(setup.experiment)
 
         for tuning, model in (case for case in CASES if case not in results):
             simulator, values = found[1:] if tuning == TUNED else (default, {})

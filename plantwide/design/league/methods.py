@@ -103,8 +103,8 @@ def _without_effect(point: Optimum, inputs: Sequence[str], held: Sequence[str]) 
     except SolveError:  # each method will say why
         return []
     signals = ["cost", *(constraint.signal for constraint in plant.constraints)]
-    terms = np.abs(jacobian(point, signals, "xu")) @ sizes(plant.states + plant.inputs)
+    (terms,) = np.abs(jacobian(point, ["cost"], "xu")) @ sizes(plant.states + plant.inputs)
     size = sizes(variable for variable in plant.inputs if variable.name in inputs)
-    moves = np.abs(reduced.gains(signals) * size) > NEGLIGIBLE * terms[:, None]
-    curves = np.abs(np.diag(reduced.hessian) * size**2) > NEGLIGIBLE * terms[0]
+    moves = reduced.gains(signals, moves=size) != 0
+    curves = np.abs(np.diag(reduced.hessian) * size**2) > NEGLIGIBLE * terms
     return list(compress(inputs, ~(moves.any(axis=0) | curves)))

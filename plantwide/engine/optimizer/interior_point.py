@@ -29,7 +29,8 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 2e-3, 1e6
 _TO_BOUNDARY = 0.995
 _OVERSHOOT = 1e-2  # of a step's length: see _step_length
 _LONGEST_STEP, _SAFE_STEP = 0.5, 1e-2  # a safe step needs no line search
-_LAST_STEP = 1e-4  # Newton's method leaves an error of about its square
+_LAST_STEP = 1e-3  # Newton's method leaves an error of about its square
+_SHORTEST_CUT = 1e-4  # of a step in the line search
 _TOLERANCE, _MOST_RESIDUAL = 1e-8, 0.1
 
 
@@ -150,7 +151,7 @@ class InteriorPoint:
         inside, longest = _TO_BOUNDARY / ca.fmax(_TO_BOUNDARY, lost), _LONGEST_STEP / length
         share = ca.fmin(inside, longest)
         astray = (longest < 1) * (self._residual > _SAFE_STEP)
-        long = share * length > ca.if_else(self._warm, _SAFE_STEP, _LAST_STEP)
+        long = share * length > ca.if_else(self._warm, _SAFE_STEP, _SHORTEST_CUT)
         self._program.assign(
             [
                 (self._length, length),
@@ -171,7 +172,7 @@ class InteriorPoint:
         cheaper = f + ca.dot(self._point[1], c) - barrier < self._merit
         allowed = ca.if_else(cheaper, ca.fmax(self._residual, _MOST_RESIDUAL), self._residual)
         accepted = finite(f, c) * (_largest(c) <= allowed)
-        shorter = searching * (1 - accepted) * (self._share * self._length > _LAST_STEP)
+        shorter = searching * (1 - accepted) * (self._share * self._length > _SHORTEST_CUT)
         self._program.assign(
             [
                 (self._share, ca.if_else(shorter, self._share / 2, self._share)),

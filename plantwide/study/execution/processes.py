@@ -3,6 +3,7 @@
 `multiprocessing` would run a user's script again in each of them, unless it guards its top level.
 """
 
+import gc
 import os
 import pickle
 import subprocess
@@ -112,6 +113,7 @@ def serve() -> None:
     """Do the jobs that come in on stdin. What they print goes to stderr."""
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    gc.set_threshold(100_000)  # tracing makes millions of objects, and hardly any cycles
     with suppress(EOFError, BrokenPipeError):  # The parent is gone.
         while True:
             job = pickle.load(sys.stdin.buffer)
