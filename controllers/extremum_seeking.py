@@ -56,7 +56,7 @@ class ExtremumSeeking(Supervisor):
     that step in a third of the constraints' lag.
 
     A disturbance ends the dither, counted as `cycle_disturbed`, and the pause starts again until
-    the plant is at rest. The first cycle after it may be as short as a quarter of the default one,
+    the plant is at rest. The first cycle after it may be as short as a quarter of the full one,
     and those after it grow back. Where the active constraints fix all variables, the
     block rests for six cycles, unless the last one was short or has changed the gradients.
 
@@ -138,7 +138,7 @@ class ExtremumSeeking(Supervisor):
             "unsettled": 0 * centre,
             "clock": 0.0,
             "rested": 0.0,
-            "length": self._parts.fit.shortest_period,
+            "length": self._shortest_period,
             "slope": ca.SX(model.gains[0]),
             "curvature": 1.0,
             "duals": first_duals(model),
@@ -169,7 +169,7 @@ class ExtremumSeeking(Supervisor):
         after |= {name: ca.if_else(going_on, v, 0) for name, v in sums.items()}
         from_outside = upset * (1 - after["calm"])
         after |= gradients.disturbed(after, from_outside)
-        after["length"] = ca.if_else(from_outside, fit.shortest_period, after["length"])
+        after["length"] = ca.if_else(from_outside, self._shortest_period, after["length"])
 
         rest = CYCLES_AT_VERTEX * ca.plus(self.pause, self.period)
         anew = done + disturbed + upset * (state["rested"] < rest)
@@ -187,6 +187,11 @@ class ExtremumSeeking(Supervisor):
         dither = going_on * amplitudes * ca.sin(fit.angles(phase))
         decisions = tk.clip(after["centre"] + dither, *self._model.dof.limits)
         return after, dict(zip(self.writes(), [*tk.entries(decisions), disturbed], strict=True))
+
+    @property
+    def _shortest_period(self) -> pw.Expr:
+        fit = self._parts.fit
+        return ca.fmax(fit.shortest_period, ca.times(fit.shortest_share, self.period))
 
     @property
     def _amplitudes(self) -> pw.Expr:

@@ -57,6 +57,7 @@ class SineFit:
             self._n * model.samples(s * full, LEAST_SAMPLES) for s in (*_SHORTER, 1)
         )
         self.shortest_period = next(filter(will_do, shorter), longest)
+        self.shortest_share = self.shortest_period / longest
 
     def initial(self) -> dict[str, pw.Expr]:
         """The sums, as a part of a block's state."""

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from plantwide.design.league.budget import Budget, work
+from plantwide.design.league.budget import Budget, is_large, work
 from plantwide.design.league.division import Division, entrants
 from plantwide.design.league.entry import Entry
 from plantwide.errors import InputError
@@ -65,13 +65,13 @@ class Jobs:
         if folder is not None:
             self._checkpoints = Checkpoints(folder, "league", Provenance(None, all_modules=True))
         self._done: dict[_Job, Entry | None] = {}
-        # Work starts from both ends. Small plants lie between, so no core waits long at the end.
+        # Work starts from both ends. Quick entries lie between, so no core waits long at the end.
         by_size = sorted(plans, key=lambda plan: -work(plan.scenario))
         first, last = (
             [(plan, name) for plan in by_size[side::2] for name in entrants(plan.scenario)]
             for side in (0, 1)
         )
-        self._jobs = first + last[::-1]
+        self._jobs = sorted(first, key=_is_quick) + sorted(last, key=_is_quick)[::-1]
         self.notes: list[str] = []
 
     def entries(self) -> list[list[Entry]]:
@@ -131,6 +131,11 @@ class Jobs:
             if outcome and self._checkpoints and (file := plan.checkpoint(name)):
                 self._checkpoints.write({file: outcome.packed()})
         self._progress(len(self._done) / len(self._jobs))
+
+
+def _is_quick(job: _Job) -> bool:
+    plan, name = job
+    return not is_large(plan.scenario) and entrants(plan.scenario)[name] != "rival"
 
 
 def _entry_from_file(

@@ -111,23 +111,25 @@ def _tunings(line: Line) -> str:
 def _notes(line: Line) -> str:
     """Each note once, after the cases that it is about unless it is about all.
 
-    One that differs from an earlier one only in its numbers is left to the spreadsheet.
+    Of notes that differ only in their numbers, the spreadsheet has the later ones.
     """
-    cases: dict[str, list[str]] = {}
-    firsts: dict[str, str] = {}
+    alike: dict[str, dict[str, str]] = {}
     for heading, row in zip(HEADINGS, line.cases, strict=True):
         notes = [f"{row['status']}: {row['reason']}"] if row.get("reason") else []
         notes += row["remark"].split("; ") if row.get("remark") else []
-        if row.get("failed_solves"):
-            notes.append(f"failed solves in a run: {row['failed_solves']:g}")
         for note in notes:
-            if firsts.setdefault(_NUMBER.sub("", note), note) == note:
-                cases.setdefault(note, []).append(heading)
-    every = sum(map(bool, line.cases))
-    return ". ".join(
-        note if len(headings) == every else f"[{'; '.join(headings)}] {note}"
-        for note, headings in cases.items()
-    )
+            alike.setdefault(_NUMBER.sub("", note), {}).setdefault(heading, note)
+        if row.get("failed_solves"):
+            note = f"failed solves in a run: {row['failed_solves']:g}"
+            alike.setdefault(note, {})[heading] = note
+    every, texts = sum(map(bool, line.cases)), []
+    for cases in alike.values():
+        first, *later = cases.values()
+        where = "" if len(cases) == every else f"[{'; '.join(cases)}] "
+        texts.append(
+            where + first + " (the figures are the first case's)" * bool({*later} - {first})
+        )
+    return ". ".join(texts)
 
 
 def _markdown(
