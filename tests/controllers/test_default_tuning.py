@@ -187,12 +187,12 @@ def test_extremum_seeking_cuts_its_cycle_short_after_a_disturbance():
     assert (last["a"] + last["b"]).mean() == pytest.approx(1.3, abs=0.05)
 
 
-def test_a_long_period_does_not_shorten_the_first_pause_of_extremum_seeking():
+def test_the_first_cycle_of_extremum_seeking_grows_with_its_period():
     keys = {"measured": {"cost": "true.cost"}, "pause": 80, "period": 8000}
     case = scenario(mixer(), [{"block": "extremum-seeking", **keys}], duration=150)
     rows = pw.run(case, noise=0).trajectory()
-    dithering = rows["time"][(rows["u"] - rows["u"][0]).abs() > 1e-6]
-    assert 80 / 4 <= dithering.iloc[0] <= 80
+    # Even a quarter of that period leaves the dither on its first rise.
+    assert (rows["u"][rows["time"] > 90].diff().dropna() > 0).all()
 
 
 def test_steady_state_rto_does_not_wait_for_a_time_constant_where_the_readings_are_steady():
