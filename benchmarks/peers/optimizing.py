@@ -9,7 +9,7 @@ import numpy as np
 import plantwide as pw
 from benchmarks.peers.case import Case
 from benchmarks.peers.entry import Entry, Unsuited, timer
-from benchmarks.peers.fixed_step import FixedStep, midpoint
+from benchmarks.peers.fixed_step import FixedStep, kutta
 from benchmarks.peers.with_c import compiled
 from plantwide.model.algebra import column, entries
 from plantwide.model.signals import stacked
@@ -17,11 +17,11 @@ from plantwide.model.signals import stacked
 SAME_LOSS = 0.02
 _SILENT = {"print_time": False, "error_on_fail": False, "calc_lam_p": False}
 _QUIET_QP = {"print_iter": False, "print_header": False, "print_info": False}
-# As plantwide's, it stops after a step of 1e-4.
+# As plantwide's, it stops after a step of 1e-3.
 SQP = {
     "qpsol": "qrqp",
     "qpsol_options": _QUIET_QP | {"error_on_fail": False},
-    "min_step_size": 1e-4,
+    "min_step_size": 1e-3,
     "max_iter_ls": 0,
     **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
 }
@@ -75,9 +75,9 @@ class OptimizingCase(Case):
 
 
 def measure(case, plugin):
-    """The entry of a whole run on the solver `plugin`, with one midpoint step a sample."""
+    """The entry of a whole run on the solver `plugin`, with one third-order step a sample."""
     period, start = _period(case, plugin)
-    periods, method = len(case.rows) // case.every, FixedStep(case, midpoint, 1)
+    periods, method = len(case.rows) // case.every, FixedStep(case, kutta, 1)
     buffer, run = compiled(period.fold(periods), plugin).buffer()
     memories, normals = case.first_run
     arguments = [np.r_[method.states(memories)[:, 0], start], case.rows, normals.astype(float)]
@@ -95,7 +95,7 @@ def measure(case, plugin):
 
 def _period(case, plugin):
     """(state, rows, normals) -> state, over one period; and the start of what it adds."""
-    decision, sample = case.optimizer._decision, FixedStep(case, midpoint, 1).sample
+    decision, sample = case.optimizer._decision, FixedStep(case, kutta, 1).sample
     # Under MPC, the steady-state problem goes to SQP, which is the quicker at it.
     *first, last = decision.requests
     solvers = [*(_Solver(r.problem, "sqpmethod") for r in first), _Solver(last.problem, plugin)]

@@ -15,6 +15,7 @@ from plantwide.controllers._rto.steady_problem import Target, chosen_slacks, lar
 # Butcher tables of order 3 and 1. Both suit stiff plants and algebraic states.
 _RADAU, _EULER = np.array([[5, -1], [9, 3]]) / 12, np.ones((1, 1))
 _KAPPA = 2.0
+_SAME_ROW = 1e-8  # of its largest entry
 _LEAST_DAMPING = 0.01  # of the largest curvature
 _STIFFNESS = 10.0  # of the penalties on violation, on held sensors and at the end
 
@@ -38,6 +39,27 @@ def has_ideal_loops(model: RTOModel) -> bool:
     On a large plant, a plan that moved their inputs freely is far from what the loops then do.
     """
     return is_large(model.plant) and bool(model.dof.controlled)
+
+
+def _made_unique(model: RTOModel, multipliers: Rows) -> Rows:
+    """With the design price for each constraint that a `held` loop keeps at its limit.
+
+    The two are the same row of the steady problem, so a solver may share the price out at will.
+    """
+    led, jacobians = model.dof.n_setpoints, model.jacobians
+    held, constraints = (
+        rows * model.size for rows in (jacobians.sensors[led:], jacobians.constraints)
+    )
+    if not (len(held) and len(constraints)):
+        return multipliers
+    weights = np.linalg.lstsq(held.T, constraints.T, rcond=None)[0]
+    misfit = np.abs(weights.T @ held - constraints) / tk.row_sizes(constraints)
+    kept = (misfit.max(axis=1) < _SAME_ROW) & (model.optimum.prices != 0)
+    shift = ca.sparsify(ca.DM(1.0 * kept)) * (multipliers.constraints - model.optimum.prices)
+    return multipliers._replace(
+        constraints=multipliers.constraints - shift,
+        sensors=multipliers.sensors + tk.column([np.zeros(led), ca.mtimes(ca.DM(weights), shift)]),
+    )
 
 
 class _Parameters(NamedTuple):
@@ -125,7 +147,8 @@ class Horizon:
         is_level = model.integrating & model.jacobians.sensors.any(axis=0)
         levels = np.flatnonzero(is_level[: self._n_x]).tolist()
         x[levels, :] = target.z[levels, :]
-        p = _Parameters(x, theta, target.z, target.multipliers, offsets, damping).packed()
+        multipliers = _made_unique(model, target.multipliers)
+        p = _Parameters(x, theta, target.z, multipliers, offsets, damping).packed()
         plan = solve(self._nlp, p, target.found)
         return tk.clip(self._first(plan.x, p), *model.dof.limits), plan.success
 

@@ -8,6 +8,8 @@ import pytest
 from samples import lags, scenario, tunings
 
 import plantwide as pw
+from plantwide.controllers._rto.collocation import _made_unique
+from plantwide.study.setup.setup import Setup
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 RIVALS = [
@@ -145,6 +147,24 @@ def test_each_leads_the_loop_that_stabilises_a_reactor(name):
     # The dither keeps its distance from the limit on T.
     share = {"extremum-seeking": 0.05, "modifier-adaptation": 0.02}.get(name, 1e-3)
     assert found == pytest.approx(best, rel=share)
+
+
+def test_economic_mpc_prices_a_constraint_that_a_loop_holds_however_the_solver_shares_it_out():
+    m = pw.Model("held")
+    u, v = m.input("u", 0.0, lower=-0.4, upper=0.4), m.input("v", 1.0, lower=0.0, upper=3.0)
+    x, d = m.state("x", 1.0), m.disturbance("d", 0.0, lower=-0.3, upper=0.3)
+    m.derivative(x, (u + v + d - x) / 5)
+    m.measure("x", x, noise=0.01)
+    m.constrain("most", 2 * (x - 1))
+    m.minimize((v - 1) ** 2 + 4 * u**2 - x)
+    plant, loop = m.build(), {"block": "pi", "cv": "x", "mv": "u", "gain": 0.2, "integral_time": 5}
+    blocks = [loop, *structure("economic-mpc", held={"x": "u"}, intervals=2)]
+    model = Setup(pw.load_scenario(scenario(plant, blocks))).blocks("only")[-1]._model
+    # The cost falls by 1 for each unit of x, which is two of the constraint.
+    for of_constraint in (0.0, 0.2, 30.0):
+        shared = {"constraints": ca.SX(of_constraint), "sensors": ca.SX(1 - 2 * of_constraint)}
+        found = _made_unique(model, model.zeros()._replace(**shared))
+        assert [float(found.constraints), float(found.sensors)] == pytest.approx([0.5, 0], abs=1e-6)
 
 
 def test_economic_mpc_stabilises_a_reactor_by_itself():
