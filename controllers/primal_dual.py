@@ -178,8 +178,8 @@ class _UpperLayer(FeedbackOptimizer):
         augmented = self.augmented
         if augmented is None and not self._open_to_search():
             augmented = problem.needs_penalties
-        elif augmented is None and (problem.changes_active_set or problem.needs_penalties):
-            augmented = True  # no linear model shows a multiplier that has to rise from zero
+        elif augmented is None and self._needs_penalties(problem):
+            augmented = True
         if not (augmented or problem.convex) and len(self.dual_gains) < len(problem.rows):
             raise pw.InputError(
                 "augmented: the Hessian of the Lagrangian is singular or indefinite, so the plain "
@@ -191,6 +191,9 @@ class _UpperLayer(FeedbackOptimizer):
             raise pw.InputError("tau_c has no effect without override; remove it")
         decouple = self.decouple is not False and not self._by_hand
         return replace(self, augmented=augmented, override=override, decouple=decouple)
+
+    def _needs_penalties(self, problem: ReducedProblem) -> bool:
+        return problem.needs_penalties
 
     def _open_to_search(self) -> bool:
         """Whether the closed loop is to decide on the form: not under a tuning made by hand."""
@@ -309,6 +312,11 @@ class PrimalDualSolver(_UpperLayer):
         solver = root_search(problem, block._penalties, convex, self.period)
         solver.check_converges()
         return replace(block, _solver=solver)
+
+    def _needs_penalties(self, problem: ReducedProblem) -> bool:
+        # No linear model shows a multiplier that has to rise from zero. Unlike the gradient loops,
+        # the solver need not be slowed down for the penalty.
+        return problem.needs_penalties or problem.changes_active_set
 
     def _taus(self, times: TimeScales) -> list[float]:
         iterates = slow_samples(self._problem.on_open_plant, self.period, self._dt)
