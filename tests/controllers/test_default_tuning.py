@@ -135,7 +135,7 @@ def test_both_limits_of_a_band_get_its_best_input():
     assert found["separation"] == pytest.approx(found["tau"] / found["tau_c"])
 
 
-def test_the_default_is_augmented_where_the_active_set_changes():
+def test_the_solver_is_augmented_where_the_active_set_changes():
     m = pw.Model("noisy")  # its linear loops alone would favour the plain form
     d, u = m.disturbance("d", 2.0, lower=0.0, upper=3.0), m.input("u", 0.0, lower=-5.0, upper=5.0)
     y = m.state("y", 0.0)
@@ -143,7 +143,8 @@ def test_the_default_is_augmented_where_the_active_set_changes():
     m.measure("y", y, noise=0.3)
     m.constrain("high", y - 1)
     m.minimize(u**2)
-    assert tunings(m.build(), [GRADIENT, {"block": "primal-dual"}])[-1]["augmented"]
+    blocks = [{"block": "ekf"}, {"block": "primal-dual-solver"}]
+    assert tunings(m.build(), blocks)[-1]["augmented"]
 
 
 def test_results_give_the_offset_time_also_as_the_time_constant_of_its_filter():
