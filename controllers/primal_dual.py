@@ -204,6 +204,9 @@ class _UpperLayer(FeedbackOptimizer):
             return [self]
         return [replace(self, augmented=augmented) for augmented in (False, True)]
 
+    def _linearised(self) -> Form:
+        return Form(self, settled=False, overrides=self._loops)
+
     def _separates_multipliers(self) -> bool:
         return len(self.dual_tau) < len(self._problem.rows)
 
@@ -323,7 +326,7 @@ class PrimalDualSolver(_UpperLayer):
         return times.taus if iterates else times.filter_taus
 
     def _linearised(self) -> Form:
-        return Form(_SolverNearOptimum(**vars(self)), settled=True)
+        return Form(_SolverNearOptimum(**vars(self)), settled=True, overrides=self._loops)
 
     def _model_signals(self) -> Sequence[str]:
         return self._problem.estimate_signals

@@ -52,6 +52,10 @@ class ConstraintLoop:
             return request
         return ca.fmin(other, request) if self.sign > 0 else ca.fmax(other, request)
 
+    def gain(self, tau_c: float) -> float:
+        """The proportional gain, in units of the input per unit of g."""
+        return float(self._tuning(tau_c)[0])
+
     def settings(self, tau_c: float) -> dict[str, Any]:
         """What results report about this loop."""
         selector = "none" if self.equality else "min" if self.sign > 0 else "max"

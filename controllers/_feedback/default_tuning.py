@@ -15,6 +15,7 @@ from plantwide.controllers._feedback.linear_loop import (
     Tuning,
 )
 from plantwide.controllers._feedback.linear_loss import linear_losses
+from plantwide.controllers._feedback.override_offset import override_offsets
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.surroundings import Beneath, SampledPlant, Surroundings
 from plantwide.controllers._large_plants import slow_samples
@@ -24,10 +25,11 @@ _SLOWEST, _HORIZON = 30, 300
 _BETWEEN_STEPS = 15, 400  # the least and the most from one disturbance to the next
 
 _LEAST_SAMPLES = 25  # in a time constant, for that purpose
-_PERIODS = 2  # of a large plant's gradients, in the shortest tau: a gain margin of 4
+_PERIODS = 1.25  # of a large plant's gradients, in the shortest tau: a gain margin of 2.5
 _QUICKEST_FILTER = 0.2  # samples
 _LEAST_SEPARATION = 3.0  # with less, multipliers overshoot when a constraint becomes active
 _MOST_COST = 3.0  # the factor in loss that full robustness at the other design points may cost
+_TIE = 1.01  # regrets within this factor count as equal, and the other extreme decides
 _MOST_REGIONS = 4  # of active constraints, in which the loss is counted
 
 
@@ -78,7 +80,7 @@ class TuningSearch:
             least = least_tau_when_released(problem, plants, reads, taus, dt, samples)
             tunings = [tuning for tuning in tunings if tuning.tau >= least]
         controllers, table = [Controller(f.block, problem, dt) for f in forms], np.array(tunings)
-        of_steps, of_noise = self._losses(plants, controllers, table)
+        of_steps, of_noise = self._losses(plants, forms[0], controllers, table)
 
         @cache
         def meets(index: int, requirement: Requirement) -> bool:
@@ -107,7 +109,10 @@ class TuningSearch:
                     break
         # How often disturbances come is not known, so take the least regret at the two extremes.
         regrets = [losses / losses[least_of(losses, required)] for losses in (often, seldom)]
-        form, row = divmod(least_of(np.max(regrets, axis=0), required) or 0, len(table))
+        worst = np.max(regrets, axis=0)
+        tied = worst <= _TIE * worst[least_of(worst, required)]
+        chosen = least_of(np.where(tied, np.sum(regrets, axis=0), np.inf), required)
+        form, row = divmod(chosen or 0, len(table))
         return form, tunings[row]
 
     def _plants(self, form: Form) -> list[SampledPlant]:
@@ -123,20 +128,23 @@ class TuningSearch:
         return plants
 
     def _losses(
-        self, plants: Sequence[SampledPlant], controllers: Sequence[Controller], table: tk.Array
+        self,
+        plants: Sequence[SampledPlant],
+        form: Form,
+        controllers: Sequence[Controller],
+        table: tk.Array,
     ) -> tk.Array:
         """Shape (2, controllers × tunings): `linear_losses`, with each region counting alike."""
         typical = np.sqrt(np.prod(self._between_steps))
         regions: dict[bytes, SampledPlant] = {}
         for plant in plants:
             regions.setdefault(np.r_[plant.point.active, plant.point.free].tobytes(), plant)
-        total, horizon = (
-            np.zeros((2, len(controllers) * len(table))),
-            _HORIZON * self._samples,
-        )
+        problem, reads, tau_cs = self._problem, form.block.reads(), table[:, -1]
+        total, horizon = np.zeros((2, len(controllers) * len(table))), _HORIZON * self._samples
         for plant in list(regions.values())[:_MOST_REGIONS]:
+            offsets = override_offsets(problem, plant, reads, form.overrides, tau_cs)
             each = (c.linearised(plant, table) for c in controllers)
-            losses = np.hstack([linear_losses(self._problem, plant, k, horizon) for k in each])
+            losses = np.hstack([linear_losses(problem, plant, k, offsets, horizon) for k in each])
             if np.isfinite(total + losses).any():
                 total += losses / (min(losses[0] + typical * losses[1]) or 1.0)
         return total + np.finfo(float).tiny

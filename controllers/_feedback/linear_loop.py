@@ -10,6 +10,7 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.controllers._feedback.constraint_loops import ConstraintLoop
 from plantwide.controllers._feedback.local_problem import LocalProblem
 from plantwide.controllers._feedback.problem import ReducedProblem
 from plantwide.controllers._feedback.surroundings import SampledPlant
@@ -30,10 +31,14 @@ class _Block(Protocol):
 
 
 class Form(NamedTuple):
-    """A block to linearise. If `settled`, its gradients are those at the inputs' steady state."""
+    """A block to linearise. If `settled`, its gradients are those at the inputs' steady state.
+
+    `overrides` are its constraint loops whose selectors have two equal requests at an optimum.
+    """
 
     block: _Block
     settled: bool
+    overrides: Sequence[ConstraintLoop] = ()
 
 
 class Controller:

@@ -17,11 +17,16 @@ _UNBOUNDED = 1e150
 
 
 def linear_losses(
-    problem: ReducedProblem, plant: SampledPlant, controllers: tk.Array, samples: float
+    problem: ReducedProblem,
+    plant: SampledPlant,
+    controllers: tk.Array,
+    offsets: tk.Array,
+    samples: float,
 ) -> tk.Array:
     """Shape (2, controllers): the loss from a step in each disturbance, and from noise per sample.
 
     Both are in cost × samples, over a horizon of `samples`, and infinite if the response is.
+    `offsets` has the constraints' mean errors under noise, in a row for each controller.
     """
     point, n_u = plant.point, len(problem.inputs)
     prices = np.abs(point.multipliers[point.active])
@@ -41,9 +46,10 @@ def linear_losses(
         of_steps += np.einsum("t,tcij,i->c", strides, np.abs(g), prices)
 
         u, g = np.split(to_noise, [n_u], axis=2)
-        deviations = np.sqrt(np.einsum("t,tcij->ci", strides, g**2))
+        variances = np.einsum("t,tcij->ci", strides, g**2)
         of_noise = quadratic(along + _instant_curvature(problem, point), u) + quadratic(across, g)
-        of_noise += np.sqrt(2 / np.pi) * deviations @ prices
+        # The mean of |g|: exact for noise or an offset alone, and up to a tenth more for both.
+        of_noise += np.sqrt(2 / np.pi * variances + offsets[:, point.active] ** 2) @ prices
     losses = np.array([of_steps, of_noise])
     return np.where((np.abs(losses) < _UNBOUNDED).all(axis=0), np.abs(losses), np.inf)
 

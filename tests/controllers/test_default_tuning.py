@@ -7,6 +7,8 @@ import pytest
 from samples import scenario, trace, tunings
 
 import plantwide as pw
+from plantwide.controllers._feedback import default_tuning
+from plantwide.controllers._feedback.override_offset import override_offsets
 from plantwide.controllers._feedback.responses import reduced
 from plantwide.controllers._rto.degrees_of_freedom import DegreesOfFreedom
 from plantwide.controllers._rto.excitation import misleads
@@ -135,16 +137,35 @@ def test_both_limits_of_a_band_get_its_best_input():
     assert found["separation"] == pytest.approx(found["tau"] / found["tau_c"])
 
 
-def test_the_solver_is_augmented_where_the_active_set_changes():
-    m = pw.Model("noisy")  # its linear loops alone would favour the plain form
+def noisy():
+    m = pw.Model("noisy")
     d, u = m.disturbance("d", 2.0, lower=0.0, upper=3.0), m.input("u", 0.0, lower=-5.0, upper=5.0)
     y = m.state("y", 0.0)
     m.derivative(y, (u + d - y) / 2)
     m.measure("y", y, noise=0.3)
     m.constrain("high", y - 1)
     m.minimize(u**2)
+    return m.build()
+
+
+def test_the_solver_is_augmented_where_the_active_set_changes():
     blocks = [{"block": "ekf"}, {"block": "primal-dual-solver"}]
-    assert tunings(m.build(), blocks)[-1]["augmented"]
+    assert tunings(noisy(), blocks)[-1]["augmented"]  # its linear loops favour the plain form
+
+
+@pytest.mark.parametrize("tau_c", [0.5, 4.0])
+def test_the_search_foresees_the_offset_that_noise_gives_an_override(tau_c, monkeypatch):
+    foreseen = []
+
+    def recorded(*arguments):
+        foreseen.append(override_offsets(*arguments))
+        return foreseen[-1]
+
+    monkeypatch.setattr(default_tuning, "override_offsets", recorded)
+    keys = {"override": ["high"], "tau": 20, "tau_c": tau_c, "augmented": False}
+    study = scenario(noisy(), [GRADIENT, {"block": "primal-dual", **keys}], duration=5000)
+    offset = 1 - pw.run(study).trajectory()["y"][1000:].mean()
+    assert offset == pytest.approx(foreseen[0][0, 0], rel=0.25)
 
 
 def test_results_give_the_offset_time_also_as_the_time_constant_of_its_filter():
