@@ -163,7 +163,8 @@ class ExtremumSeeking(Supervisor):
 
         sums = fit.added(state, period, phase, values - state["reference"])
         after = {**state, **watched, **sums, "ahead": ahead}
-        learnt = self._learnt(after, period)
+        # What counts only behind a condition is skipped in the samples where no run meets it.
+        learnt = {name: ca.if_else(done, v, 0) for name, v in self._learnt(after, period).items()}
         done_well = done * tk.finite(*learnt.values())
         after |= {name: ca.if_else(done_well, v, after[name]) for name, v in learnt.items()}
         after |= {name: ca.if_else(going_on, v, 0) for name, v in sums.items()}
@@ -235,7 +236,8 @@ class ExtremumSeeking(Supervisor):
         model, centre, curvature = self._model, state["centre"], state["curvature"]
         gradients = self._predicted(state) + self._parts.filter.corrections(state, centre)
         scaled = ca.vertcat(gradients[0, :] / curvature, gradients[1:, :])
-        step, duals = newton_step(model, centre, scaled, state["offsets"], swings, state["duals"])
+        found = newton_step(model, centre, scaled, state["offsets"], swings, state["duals"])
+        step, duals = (ca.if_else(when, part, 0) for part in found)
         multipliers = curvature * duals[: len(model.equality), :]
         when = when * tk.finite(step, duals)
         share = state["pace"] * self.gain * min(3 * model.dt / self._parts.constraint_lag, 1)

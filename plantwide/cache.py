@@ -41,10 +41,16 @@ def load(kind: Kind, identity: str) -> bytes | None:
     return content if hashlib.sha256(content).digest() == stored[:_DIGEST] else None
 
 
-def keep(kind: Kind, identity: str, content: bytes) -> None:
-    """Store an entry, and remove the least recently used ones past `MOST_BYTES`."""
+def keep(kind: Kind, identity: str, content: bytes, *, then_trim: bool = True) -> None:
+    """Store an entry. Whoever stores many may `trim` once, after the last."""
     with suppress(OSError):
         write_atomically(_path(kind, identity), hashlib.sha256(content).digest() + content)
+    if then_trim:
+        trim()
+
+
+def trim() -> None:
+    """Remove the least recently used entries past `MOST_BYTES`."""
     with suppress(OSError):
         _trim()
 

@@ -13,6 +13,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.callee import Callee
 from plantwide.engine.columns import Column, ComputedColumn, Table
 from plantwide.engine.row_operations import RowOperations
 from plantwide.model.algebra import Array, Expr, column, entries
@@ -39,6 +40,16 @@ class Assign:
     """Whether other programs are likely to have the same stage."""
     frequency: float = 1.0
     """The share of the ticks in which it is due."""
+    callee: Callee | None = None
+    """If given, `values` are slots, and the targets get what it makes of them."""
+
+    def results(self) -> Expr:
+        """What the targets get, written out."""
+        return self.callee.function(self.values) if self.callee else self.values
+
+    def n_nodes(self) -> int:
+        """The size of that."""
+        return int(self.callee.function.n_nodes() if self.callee else ca.n_nodes(self.values))
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,10 @@ class Record:
     """The place in the tick at which `values` are handed out, if the caller asks for them."""
 
     values: Expr
+
+    def results(self) -> Expr:
+        """As `Assign.results`."""
+        return self.values
 
 
 @dataclass(frozen=True)
@@ -276,6 +291,12 @@ class Program:
             self.stages.append(
                 Assign(list(targets), column(values), due, flag, seldom, shared, frequency)
             )
+
+    def call(self, callee: Callee, sources: Expr, targets: Expr) -> None:
+        """Add an `Assign` of a long function of slots, which is then not traced again."""
+        if places := self.positions(targets):
+            due = self.column_number(1.0, self._when_role)
+            self.stages.append(Assign(places, sources, due, shared=True, callee=callee))
 
     @contextmanager
     def loop(self, while_slot: Expr, rounds: float = 1.0) -> Iterator[None]:

@@ -47,7 +47,12 @@ class ReferenceMachine:
     def __init__(self, program: Program) -> None:
         self.table: Table | Array = program.table(())
         self._stages = [
-            (s, _evaluator(program.function(s.values)) if isinstance(s, Assign | Record) else None)
+            (
+                s,
+                _evaluator(program.function(s.results()))
+                if isinstance(s, Assign | Record)
+                else None,
+            )
             for s in program.stages
         ]
 

@@ -1,6 +1,7 @@
 """The kernel's NLP solver, against NumPy, closed forms and IPOPT."""
 
 from dataclasses import dataclass, field
+from itertools import islice
 
 import casadi as ca
 import numpy as np
@@ -13,21 +14,30 @@ import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.engine.optimizer.basis import choose_basis
 from plantwide.engine.optimizer.newton_step import newton_step
-from plantwide.engine.row_operations import PIVOT
+from plantwide.engine.row_operations import PIVOT, POSITIVE_PIVOT
 
 
 def executed(operations, inputs):
-    cells = np.r_[inputs, 1.0, np.zeros(operations.n_cells - operations.one - 1)]
-    for target, factor, source, length in operations.table:
-        if length > 0:
-            cells[target : target + length] += cells[factor] * cells[source : source + length]
+    layout = operations.layout()
+    cells, table = np.full(layout.n_cells, np.nan), iter(layout.cells)
+    cells[: len(inputs) + 2] = [*inputs, 0.0, 1.0]
+
+    def taken(count):
+        return list(islice(table, count))
+
+    for width, n_terms in layout.heads:
+        if width in (PIVOT, POSITIVE_PIVOT):
+            found = -1 / (cells[taken(1)] if width == PIVOT else abs(cells[taken(1)]))
         else:
-            cells[target] = -1 / (cells[factor] if length == PIVOT else abs(cells[factor]))
-    return cells[operations.results]
+            found = cells[taken(width)]
+        for _ in range(n_terms):
+            found += cells[taken(1)] * cells[taken(width)]
+        cells[taken(len(found))] = found
+    return cells[layout.results]
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
-@given(st.integers(0, 10**6), st.integers(0, 7), st.integers(0, 4), st.booleans())
+@given(st.integers(0, 10**6), st.integers(0, 7), st.integers(0, 9), st.booleans())
 def test_the_newton_step_solves_the_kkt_system_or_else_descends(seed, rows, free, convex):
     rng, n = np.random.default_rng(seed), rows + free + (rows + free == 0)
     jacobian = rng.normal(size=(rows, n)) * (rng.random((rows, n)) < 0.35)

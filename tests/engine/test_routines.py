@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from samples import lags, pi, scenario, step
 
 import plantwide as pw
-from plantwide.engine.compiler import compiled, forms, pieces, straight
+from plantwide.engine.compiler import compiled, forms, guards, pieces, straight
+from plantwide.engine.compiler.tape import Pace, Tape
 from plantwide.engine.machine import Sink, aligned
 from plantwide.engine.program import Program
 from plantwide.engine.simulator import Simulator, Watch
@@ -23,11 +24,13 @@ OPERATIONS = [
     lambda a, b: ca.exp(-a * a) + 0.3,
     lambda a, b: ca.if_else(a > b + 1e-3, a, -b),
     lambda a, b: a < b - 1e-3,
+    lambda a, b: ca.if_else(a > 0.5, ca.exp(-b * b) * a - b, 0),
 ]
 
 
 FORMS = {
     "routine": [(forms, "_LONG_STAGE", 0)],
+    "guarded": [(forms, "_LONG_STAGE", 0), (guards, "_WORTH_SKIPPING", 1)],
     "subroutine": [(forms, "_WORTH_SHARING", 0)],
     "pieces": [
         (forms, "_bundled", lambda *_: 2),
@@ -57,6 +60,16 @@ def test_random_stages_against_casadi(seed, form):
     expected = [program.function(values)(group, program.first_row()).full() for group in slots]
     machine.run(slots, 0, 1, Sink(np.full(1, -1), nothing, aligned(3, 0, 0, 4)))
     np.testing.assert_allclose(slots, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_only_what_lies_wholly_behind_a_condition_is_skipped(monkeypatch):
+    monkeypatch.setattr(guards, "_WORTH_SKIPPING", 1)
+    x = ca.SX.sym("x", 2)
+    shared = ca.sin(x[1])
+    values = ca.vertcat(ca.if_else(x[0] > 0, ca.exp(ca.cos(shared)), ca.sqrt(x[1])), shared)
+    tape = Tape(ca.Function("f", [x], [values]), [Pace.RUN] * 2)
+    found = {tape.nodes[i][0]: tape.nodes[c][0] for i, c in guards.guards(tape).items()}
+    assert found == {"exp": "lt", "cos": "lt"}
 
 
 def stiff_chain(**structures):

@@ -6,8 +6,8 @@
 runs ticks `first` to `last` for each group of lanes in `slots`, shape (groups, slots, lanes).
 Where `positions[tick − first]` is not negative, the recorded values with the numbers `picks` go to
 that row of `out`, shape (groups, rows, picks, lanes), whose groups are `stride` vectors apart.
-With `peek`, a tick ends at the record stage. Modules work in the part of `scratch` that follows
-the first `scratch_size()` vectors.
+With `peek`, a tick ends at the record stage. `scratch` has `scratch_size()` vectors, which include
+those that the modules work in.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,20 +34,21 @@ Values: TypeAlias = Mapping[int, Computation | Module]
 """How the values of each stage that has any are computed, by the stage's number."""
 
 
-def kernel_ir(program: Program, values: Values, width: int, bundled: int) -> str:
+def kernel_ir(program: Program, values: Values, ticking: set[int], width: int, bundled: int) -> str:
     """The module's text. So many groups of `width` lanes go through each tick as one `Bundle`.
 
-    Only a program without modules can have several.
+    Only a program without modules and loops can have several. `ticking` is `program.written()`.
     """
-    return str(_Writer(program, values, width, bundled).module)
+    return str(_Writer(program, values, ticking, width, bundled).module)
 
 
 class _Writer:
-    def __init__(self, program: Program, values: Values, width: int, bundled: int):
+    def __init__(
+        self, program: Program, values: Values, ticking: set[int], width: int, bundled: int
+    ):
         self.module, self._program, self._stages = ir.Module("plantwide"), program, program.stages
         n_shown = sum(s.values.numel() for s in self._stages if isinstance(s, Record))
         self._shown, self._n_scratch = range(n_shown), n_shown
-        ticking = program.written()
         self._codes = {
             i: how if isinstance(how, Module) else self._straight(self._stages[i], how, ticking)
             for i, how in values.items()
@@ -77,7 +78,7 @@ class _Writer:
                 position = builder.gep(positions, [builder.sub(tick, first)])
                 self._tick(bundle._replace(frame=bundle.frame._replace(row=row)), position, own_out)
         builder.ret_void()
-        new_function(self.module, "scratch_size", [], INT64).ret(INT64(bundled * self._n_scratch))
+        self._write_scratch_size(bundled * self._n_scratch)
 
     def _straight(self, stage: Stage, how: Computation, ticking: set[int]) -> StraightCode:
         pacing = Pacing.of(stage, how, ticking, self._program.defined)
@@ -93,9 +94,23 @@ class _Writer:
                 # In memory, since LLVM would take minutes to analyse a long sum of addresses.
                 self._starts[number] = start = builder.alloca(cells.type)
                 builder.store(cells, start)
-                count = declared(self.module, f"{code.name}_cells", [], INT64)
-                cells = builder.gep(builder.load(start), [builder.call(count, [])])
+                cells = builder.gep(builder.load(start), [self._n_cells(builder, code)])
         self._cells = cells
+
+    def _write_scratch_size(self, own: int) -> None:
+        """The end of the cells that `_share_out` gives away."""
+        builder = new_function(self.module, "scratch_size", [], INT64)
+        kept, shared = INT64(own), INT64(0)
+        for code in (code for code in self._codes.values() if isinstance(code, Module)):
+            count = self._n_cells(builder, code)
+            if isinstance(code, Subroutine):
+                kept = builder.add(kept, count)
+            else:
+                shared = builder.select(builder.icmp_signed(">", count, shared), count, shared)
+        builder.ret(builder.add(kept, shared))
+
+    def _n_cells(self, builder: ir.IRBuilder, module: Module) -> Any:
+        return builder.call(declared(self.module, f"{module.name}_cells", [], INT64), [])
 
     def _cut(self) -> None:
         """The pieces of all stages share the cells behind those that last."""
@@ -152,11 +167,11 @@ class _Writer:
         head, body, after = (builder.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
-        goes_on, groups = bundle.where(loop.while_slot)
+        goes_on, _ = bundle.where(loop.while_slot)
         builder.cbranch(goes_on, body, after)
         builder.position_at_end(body)
         for number in self._outermost(first, first + loop.count):
-            self._stage(groups, number)
+            self._stage(bundle, number)
         builder.branch(head)
         builder.position_at_end(after)
 

@@ -15,7 +15,7 @@ from plantwide.engine.program import Program
 from plantwide.model.algebra import Array
 
 _SECONDS_PER_OPERATION = 1e-9
-_NO_LAYOUT = ("values", "identity", "operations", "rounds", "frequency")
+_NO_LAYOUT = ("values", "identity", "operations", "rounds", "frequency", "callee")
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _KERNEL = ctypes.CFUNCTYPE(
@@ -42,18 +42,10 @@ class CompiledMachine:
         hints = sorted(program.defined), program.switches
         identity = repr((shape, layout, list(map(_identity, values.values())), hints))
         modules = [how for how in values.values() if isinstance(how, Module)]
-        kernel = partial(kernel_ir, program, values, self.lanes, forms.bundled)
+        kernel = partial(kernel_ir, program, values, forms.ticking, self.lanes, forms.bundled)
         self._code = NativeCode({**{how.name: how.ir for how in modules}, identity: kernel})
         self._kernel = _KERNEL(self._code.address("kernel"))
-        own, common = list[int](), [0]
-        for how in modules:
-            (own if isinstance(how, Subroutine) else common).append(
-                self._count(f"{how.name}_cells")
-            )
-        self._n_scratch = self._count("scratch_size") + sum(own) + max(common)
-
-    def _count(self, function: str) -> int:
-        return int(ctypes.CFUNCTYPE(_INT)(self._code.address(function))())
+        self._n_scratch = int(ctypes.CFUNCTYPE(_INT)(self._code.address("scratch_size"))())
 
     def run(self, slots: Array, first: int, last: int, sink: Sink, *, peek: bool = False) -> None:
         """See `Machine.run`."""

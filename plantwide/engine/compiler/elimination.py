@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from plantwide.engine.compiler.emit import counted_loop, new_routine, return_results, stored
+from plantwide.engine.compiler.emit import (
+    cell_at,
+    new_routine,
+    return_results,
+    short_table_of,
+    stored,
+)
 from plantwide.engine.compiler.lanes import DOUBLE, INT32, INT64, Lanes
 from plantwide.engine.program import Eliminate
-from plantwide.engine.row_operations import LEAST_PIVOT, PIVOT
+from plantwide.engine.row_operations import LEAST_PIVOT, PIVOT, POSITIVE_PIVOT, Layout
 
 
 class Elimination:
@@ -24,54 +30,92 @@ class Elimination:
     def ir(self) -> str:
         """The module's text."""
         operations = self._stage.operations()
+        layout = operations.layout()
         builder, vector = new_routine(self.name, self._width), ir.VectorType(DOUBLE, self._width)
         cells = builder.function.args[0]
-        builder.store(ir.Constant(vector, 1.0), builder.gep(cells, [INT64(operations.one)]))
-        with counted_loop(builder, INT64(operations.one + 1), INT64(operations.n_cells)) as cell:
-            builder.store(ir.Constant(vector, 0.0), builder.gep(cells, [cell]))
-        table, spacing = operations.table, 8 * self._width
-        if len(table):
-            _execute(builder, cells, (table * spacing).astype(np.int32), spacing)
-        return return_results(builder, operations.results, operations.n_cells)
+        for number, place in ((0.0, operations.zero), (1.0, operations.one)):
+            builder.store(ir.Constant(vector, number), builder.gep(cells, [INT64(place)]))
+        if layout.heads:
+            _execute(builder, cells, layout)
+        return return_results(builder, layout.results, layout.n_cells)
 
 
-def _execute(builder: ir.IRBuilder, cells: Any, table: Any, spacing: int) -> None:
-    """Walk a table whose cells and lengths are in bytes."""
-    base, rows = builder.bitcast(cells, ir.IntType(8).as_pointer()), stored(builder, table, INT32)
-    head, adding, pivoting, following, after = (builder.append_basic_block() for _ in range(5))
+class _Cursor:
+    """Hands out the cells that a table names, from the entry `start` on."""
 
-    def vector_at(offset: Any) -> Any:
-        return builder.bitcast(builder.gep(base, [offset]), cells.type)
+    def __init__(self, builder: ir.IRBuilder, cells: Any, start: Any) -> None:
+        self.builder, self.cells, self._start, self._taken = builder, cells, start, 0
 
-    entry, end = builder.block, builder.gep(rows, [INT64(table.size)])
+    @property
+    def position(self) -> Any:
+        """The address of the next entry."""
+        return self.builder.gep(self._start, [INT64(self._taken)])
+
+    def load(self) -> Lanes:
+        """What the next cell holds."""
+        return Lanes(self.builder, self.builder.load(self._next()))
+
+    def store(self, value: Lanes) -> None:
+        """Put a value in the next cell."""
+        self.builder.store(value.value, self._next())
+
+    def _next(self) -> Any:
+        address = cell_at(self.builder, self.cells, self.builder.load(self.position))
+        self._taken += 1
+        return address
+
+
+def _execute(builder: ir.IRBuilder, cells: Any, layout: Layout) -> None:
+    """Walk the table, with a piece of code for each width."""
+    heads = stored(builder, np.array(layout.heads, dtype=np.int32), INT32)
+    table = short_table_of(builder, layout.cells, cells.type.pointee)
+    entry, head, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(head)
     builder.position_at_end(head)
-    row = builder.phi(rows.type)
-    numbers = (builder.load(builder.gep(row, [INT64(i)])) for i in range(4))
-    target, place, source, length = (builder.sext(number, INT64) for number in numbers)
-    factor = Lanes(builder, builder.load(vector_at(place)))
-    builder.cbranch(builder.icmp_signed(">", length, INT64(0)), adding, pivoting)
-
-    builder.position_at_end(adding)
-    done = builder.phi(INT64)
-    into, out_of = (vector_at(builder.add(first, done)) for first in (target, source))
-    term, total = (Lanes(builder, builder.load(address)) for address in (out_of, into))
-    builder.store(factor.fma(term, total).value, into)
-    further = builder.add(done, INT64(spacing))
-    done.add_incoming(INT64(0), head)
-    done.add_incoming(further, adding)
-    builder.cbranch(builder.icmp_signed("<", further, length), adding, following)
-
-    builder.position_at_end(pivoting)
-    positive = (abs(factor) < LEAST_PIVOT).choose(LEAST_PIVOT, abs(factor))
-    plain = builder.icmp_signed("==", length, INT64(PIVOT * spacing))
-    pivot = Lanes(builder, builder.select(plain, factor.value, positive.value))
-    builder.store((-1.0 / pivot).value, vector_at(target))
-    builder.branch(following)
-
-    builder.position_at_end(following)
-    next_row = builder.gep(row, [INT64(4)])
-    row.add_incoming(rows, entry)
-    row.add_incoming(next_row, following)
-    builder.cbranch(builder.icmp_unsigned("<", next_row, end), head, after)
+    own, position = builder.phi(heads.type), builder.phi(table.type)
+    own.add_incoming(heads, entry)
+    position.add_incoming(table, entry)
+    width, n_terms, following = (builder.gep(own, [INT64(i)]) for i in range(3))
+    end = builder.gep(heads, [INT64(2 * len(layout.heads))])
+    switch = builder.switch(builder.load(width), after)
+    for kind in sorted({kind for kind, _ in layout.heads}):
+        switch.add_case(INT32(kind), case := builder.append_basic_block())
+        builder.position_at_end(case)
+        cursor = _Cursor(builder, cells, position)
+        if kind in (PIVOT, POSITIVE_PIVOT):
+            _pivot(cursor, positive=kind == POSITIVE_PIVOT)
+        else:
+            cursor = _sums(cursor, kind, builder.load(n_terms))
+        own.add_incoming(following, builder.block)
+        position.add_incoming(cursor.position, builder.block)
+        builder.cbranch(builder.icmp_unsigned("<", following, end), head, after)
     builder.position_at_end(after)
+
+
+def _pivot(cursor: _Cursor, *, positive: bool) -> None:
+    pivot = cursor.load()
+    if positive:
+        pivot = (abs(pivot) < LEAST_PIVOT).choose(LEAST_PIVOT, abs(pivot))
+    cursor.store(-1.0 / pivot)
+
+
+def _sums(cursor: _Cursor, width: int, n_terms: Any) -> _Cursor:
+    """So many sums side by side, which stay in registers. Returns the cursor behind them."""
+    builder, starts = cursor.builder, [cursor.load().value for _ in range(width)]
+    before, first = builder.block, [cursor.position, n_terms, *starts]
+    body, after = builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    position, left, *totals = phis = [builder.phi(value.type) for value in first]
+    cursor = _Cursor(builder, cursor.cells, position)
+    factor = cursor.load()
+    sums = [factor.fma(cursor.load(), Lanes(builder, total)) for total in totals]
+    later = [cursor.position, builder.sub(left, INT32(1)), *(total.value for total in sums)]
+    for phi, at_first, then in zip(phis, first, later, strict=True):
+        phi.add_incoming(at_first, before)
+        phi.add_incoming(then, body)
+    builder.cbranch(builder.icmp_signed("!=", later[1], INT32(0)), body, after)
+    builder.position_at_end(after)
+    for total in sums:
+        cursor.store(total)
+    return cursor

@@ -72,15 +72,27 @@ def table_of(builder: ir.IRBuilder, places: Sequence[int], vector: ir.VectorType
     return stored(builder, np.array(places, dtype=np.int32) * np.int32(vector.count), INT32)
 
 
+def short_table_of(builder: ir.IRBuilder, places: Sequence[int], vector: ir.VectorType) -> Any:
+    """As `table_of`, in 16 bits if they will do: a long table crowds the cells out of the cache."""
+    offsets = np.array(places, dtype=np.uint32) * np.uint32(vector.count)
+    if offsets.max(initial=0) < 2**16:
+        return stored(builder, offsets.astype(np.uint16), ir.IntType(16))
+    return stored(builder, offsets, INT32)
+
+
+def cell_at(builder: ir.IRBuilder, cells: Any, offset: Any) -> Any:
+    """The address of the vector that an entry of such a table names."""
+    doubles = builder.bitcast(cells, DOUBLE.as_pointer())
+    return builder.bitcast(builder.gep(doubles, [builder.zext(offset, INT64)]), cells.type)
+
+
 def copy(builder: ir.IRBuilder, source: Any, taken: Any, target: Any, put: Any, count: int) -> None:
     """`target[put] = source[taken]`, for two of `table_of`. No `put` fills from the start."""
 
     def place(base: Any, table: Any) -> Any:
         if table is None:
             return builder.gep(base, [number])
-        offset = builder.zext(builder.load(builder.gep(table, [number])), INT64)
-        doubles = builder.bitcast(base, DOUBLE.as_pointer())
-        return builder.bitcast(builder.gep(doubles, [offset]), base.type)
+        return cell_at(builder, base, builder.load(builder.gep(table, [number])))
 
     with counted_loop(builder, INT64(0), INT64(count)) as number:
         builder.store(builder.load(place(source, taken)), place(target, put))

@@ -24,15 +24,20 @@ _PER_NONZERO = 30  # operations of an elimination, roughly
 class Forms:
     """`values` says how each stage that has any computes them; see `kernel_ir` for `bundled`.
 
-    `operations` are those of a tick, roughly.
+    `operations` are those of a tick, roughly, and `ticking` the slots that a tick may change.
     """
 
     def __init__(self, program: Program, lanes: int | None) -> None:
         computing = {i: s for i, s in enumerate(program.stages) if isinstance(s, Assign | Record)}
-        computations = {i: Computation(program, stage.values) for i, stage in computing.items()}
+        computations = {
+            i: Computation(
+                program, stage.values, stage.callee if isinstance(stage, Assign) else None
+            )
+            for i, stage in computing.items()
+        }
         seldom = {i for i, stage in computing.items() if isinstance(stage, Assign) and stage.seldom}
         eliminating = {i: s for i, s in enumerate(program.stages) if isinstance(s, Eliminate)}
-        rounds, looped, ticking = program.rounds(), program.looped(), program.written()
+        rounds, looped, self.ticking = program.rounds(), program.looped(), program.written()
         operations = sum(rounds[i] * c.length for i, c in computations.items() if i not in seldom)
         operations += sum(rounds[i] * _PER_NONZERO * len(s.sources) for i, s in eliminating.items())
         longest = max((computation.length for computation in computations.values()), default=0)
@@ -49,7 +54,7 @@ class Forms:
         for i, computation in computations.items():
             shares = self.bundled == 1 and (i in looped or computation.length > _WORTH_SHARING)
             if shares and i not in modules and isinstance(stage := computing[i], Assign):
-                pacing = Pacing.of(stage, computation, ticking, program.defined)
+                pacing = Pacing.of(stage, computation, self.ticking, program.defined)
                 modules[i] = Subroutine(computation, pacing, stage.targets, self.lanes)
         self.values = dict[int, Computation | Module](computations) | modules
 

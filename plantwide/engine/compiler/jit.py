@@ -25,10 +25,13 @@ class NativeCode:
     def __init__(self, modules: Mapping[str, Callable[[], str]]) -> None:
         with _LOCK:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            kept = {identity: cache.load("kernel", _toolchain() + identity) for identity in modules}
             for identity, write_ir in modules.items():
-                code = _object_code(identity, write_ir)
+                code = kept[identity] or _object_code(identity, write_ir)
                 self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
+        if not all(kept.values()):
+            cache.trim()
 
     def address(self, function: str) -> int:
         """The entry point of a function. It is valid while this object lives."""
@@ -36,12 +39,9 @@ class NativeCode:
 
 
 def _object_code(identity: str, write_ir: Callable[[], str]) -> bytes:
-    identity = _toolchain() + identity
-    code = cache.load("kernel", identity)
-    if code is None:
-        with _no_collection():
-            code = _compiled(write_ir())
-        cache.keep("kernel", identity, code)
+    with _no_collection():
+        code = _compiled(write_ir())
+    cache.keep("kernel", _toolchain() + identity, code, then_trim=False)
     return code
 
 

@@ -19,6 +19,8 @@ _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.s
 LEAVES = ("const", "input")
 # The short forms, for a second operand that is not NaN.
 _EXTREMES: dict[Operation, str] = {"fmin": "lesser", "fmax": "greater"}
+_NOT_ARITHMETIC = {*LEAVES, "output", "call"}
+_SIMPLIFIED = {"copysign", "div", "add", *_EXTREMES}  # of those with two operands
 _NEVER_NAN = {*_EXTREMES.values(), "lt", "le", "eq", "ne", "not", "and", "or"}
 _SHOW_SIGN: dict[Operation, tuple[int, ...]] = {
     "inv": (0,),
@@ -28,6 +30,7 @@ _SHOW_SIGN: dict[Operation, tuple[int, ...]] = {
     "pow": (0,),
 }
 _SHOW_SIGN["constpow"] = _SHOW_SIGN["pow"]
+_HIDE_SIGN = {*_NEVER_NAN, "fabs", "sq", "exp"}
 
 
 class Pace(IntEnum):
@@ -61,25 +64,22 @@ class Tape:
         self._input_paces, self._defined = paces, defined
         self._reset()
         self.results = self._read(function)
-        self._signed = _signed_zeros(self.nodes)
-        for rewrite in (self._simplified, self._fused):
-            nodes, old_paces, uses = self.nodes, self.paces, self.uses()
-            self._reset()
-            self._divisors = Counter(nodes[i].arguments[1] for i in uses if nodes[i][0] == "div")
-            self._old, self._old_paces, self._uses = nodes, old_paces, uses
-            self._new: dict[int, int] = {}
-            for index in uses:
-                self._new[index] = rewrite(index)
-            self.results = [self._new[index] for index in self.results]
+        self._simplify()
+        self._uses = self._counted()
+        self._fuse()
 
     def uses(self) -> dict[int, int]:
         """How often each node that the results depend on is used, in their order."""
+        return self._uses
+
+    def _counted(self) -> dict[int, int]:
         uses = [0] * len(self.nodes)
         for index in self.results:
             uses[index] += 1
-        for index in reversed(range(len(uses))):
-            for argument in self.nodes[index].arguments if uses[index] else ():
-                uses[argument] += 1
+        for count, node in zip(reversed(uses), reversed(self.nodes), strict=True):
+            if count:
+                for argument in node[1]:
+                    uses[argument] += 1
         return {index: count for index, count in enumerate(uses) if count}
 
     def _reset(self) -> None:
@@ -96,34 +96,56 @@ class Tape:
         return self._known[key]
 
     def _add(self, operation: Operation, operands: Sequence[int]) -> int:
-        arguments = tuple(sorted(operands) if operation in ("add", "mul") else operands)
-        index = self._known.setdefault((operation, arguments), len(self.nodes))
-        if index == len(self.nodes):
-            self.nodes.append(Node(operation, arguments))
-            self.paces.append(max(map(self.paces.__getitem__, arguments)))
+        """This runs millions of times for a large plant, so it calls as little as it can."""
+        paces, first, last = self.paces, operands[0], operands[-1]
+        swapped = first > last and operation in ("add", "mul")
+        arguments = (last, first) if swapped else tuple(operands)
+        index = self._known.setdefault((operation, arguments), len(paces))
+        if index == len(paces):
+            self.nodes.append(tuple.__new__(Node, (operation, arguments, 0)))
+            pace = paces[first]
+            for argument in arguments:
+                if paces[argument] > pace:
+                    pace = paces[argument]
+            paces.append(pace)
         return index
 
     def _read(self, function: ca.Function) -> list[int]:
-        work: dict[int, int] = {}
-        results = [0] * function.nnz_out(0)
-        nodes, tables = None, dict[str, Array]()
-        for k in range(function.n_instructions()):
-            operation = _OPERATIONS[function.instruction_id(k)]
-            inputs, outputs = function.instruction_input(k), function.instruction_output(k)
-            if operation == "output":
+        work, results = [0] * function.sz_w(), [0] * function.nnz_out(0)
+        nodes, tables, numbers = None, dict[str, Array](), range(function.n_instructions())
+        operations = map(_OPERATIONS.__getitem__, map(function.instruction_id, numbers))
+        places = map(function.instruction_input, numbers), map(function.instruction_output, numbers)
+        for k, operation, inputs, outputs in zip(numbers, operations, *places, strict=True):
+            if operation not in _NOT_ARITHMETIC:
+                first = work[inputs[0]]
+                operands = (first, work[inputs[1]]) if len(inputs) == 2 else (first,)
+                work[outputs[0]] = self._add(operation, operands)
+            elif operation == "output":
                 results[outputs[1]] = work[inputs[0]]
             elif operation == "input":
                 work[outputs[0]] = self._leaf("input", inputs[1])
             elif operation == "const":
                 work[outputs[0]] = self._leaf("const", function.instruction_constant(k))
-            elif operation == "call":
+            else:
                 nodes = function.instructions_sx() if nodes is None else nodes
                 gathers, number = _gathers(nodes[k].which_function(), tables), work[inputs[0]]
                 for place, gather in zip(outputs, gathers, strict=True):
                     work[place] = self._add(gather, [number])
-            else:
-                work[outputs[0]] = self._add(operation, [work[i] for i in inputs])
         return results
+
+    def _simplify(self) -> None:
+        old, self._old_paces, uses = self.nodes, self.paces, self._counted()
+        self._old, self._signed = old, _signed_zeros(old)
+        self._divisors = Counter(old[i][1][1] for i in uses if old[i][0] == "div")
+        self._reset()
+        self._new = new = [0] * len(old)
+        for index in uses:
+            operation, arguments, _ = old[index]
+            if len(arguments) == 2 and operation not in _SIMPLIFIED:
+                new[index] = self._add(operation, (new[arguments[0]], new[arguments[1]]))
+            else:
+                new[index] = self._simplified(index)
+        self.results = [new[index] for index in self.results]
 
     def _copied(self, index: int) -> int:
         operation, arguments, detail = self._old[index]
@@ -146,7 +168,7 @@ class Tape:
                 return self._add("mul", [new[a], self._add("inv", [new[b]])])
         if operation in _EXTREMES:
             return self._extreme(index)
-        if operation == "add" and all(old[a].operation == "if_else_zero" for a in arguments):
+        if operation == "add" and old[arguments[0]][0] == "if_else_zero" == old[arguments[1]][0]:
             # CasADi spells if_else(c, a, b) as if_else_zero(c, a) + if_else_zero(not c, b).
             for first, second in (arguments, arguments[::-1]):
                 (condition, a), (opposite, b) = old[first].arguments, old[second].arguments
@@ -176,16 +198,19 @@ class Tape:
             return detail in self._defined
         return operation in _NEVER_NAN
 
-    def _fused(self, index: int) -> int:
+    def _fuse(self) -> None:
         """Fusing here, and not in LLVM, makes the rounding the same for any number of lanes."""
-        operation, arguments, _ = self._old[index]
-        for side in (1, 0) if operation in ("add", "sub") else ():
-            product, other = arguments[side], self._new[arguments[1 - side]]
-            alone = self._uses[product] == 1 and self._old_paces[product] == self._old_paces[index]
-            if self._old[product].operation == "mul" and alone:
-                fused = "fma" if operation == "add" else ("fms", "fnma")[side]
-                return self._add(fused, [*(self._new[a] for a in self._old[product][1]), other])
-        return self._copied(index)
+        nodes, paces, uses = self.nodes, self.paces, self._uses
+        for index in [index for index in uses if nodes[index][0] in ("add", "sub")]:
+            operation, arguments, _ = nodes[index]
+            for side in (1, 0):
+                product = arguments[side]
+                kind, factors, _ = nodes[product]
+                if kind == "mul" and uses[product] == 1 and paces[product] == paces[index]:
+                    fused = "fma" if operation == "add" else ("fms", "fnma")[side]
+                    nodes[index] = Node(fused, (*factors, arguments[1 - side]))
+                    del uses[product]
+                    break
 
 
 def _gathers(callee: ca.Function, tables: dict[str, Array]) -> list[Gather]:
@@ -208,6 +233,6 @@ def _signed_zeros(nodes: Sequence[Node]) -> set[int]:
         operation, arguments, _ = nodes[index]
         if operation in _SHOW_SIGN:
             signed.update(arguments[place] for place in _SHOW_SIGN[operation])
-        if index in signed and operation not in (*_NEVER_NAN, "fabs", "sq", "exp"):
+        if index in signed and operation not in _HIDE_SIGN:
             signed.update(arguments)
     return signed

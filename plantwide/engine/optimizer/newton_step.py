@@ -16,10 +16,12 @@ from typing import TypeAlias
 import casadi as ca
 
 from plantwide.engine.optimizer.basis import Basis, Pivots
-from plantwide.engine.row_operations import POSITIVE_PIVOT, Row, RowOperations
+from plantwide.engine.row_operations import POSITIVE_PIVOT, Row, RowOperations, Term
 
-_Matrix: TypeAlias = dict[int, dict[int, int]]
-"""The cell of each nonzero, by row and column."""
+_CACHED = 8  # unknowns, whose gradients stay in the first-level cache while they are summed
+
+_Matrix: TypeAlias = dict[int, Row]
+_Pairs: TypeAlias = list[tuple[int, int]]
 
 
 def newton_step(jacobian: ca.Sparsity, hessian: ca.Sparsity, basis: Basis) -> RowOperations:
@@ -34,44 +36,42 @@ class _NewtonStep:
         (n_c, n), n_nonzeros = jacobian.shape, jacobian.nnz() + hessian.nnz()
         self.operations = operations = RowOperations(n_nonzeros + n_c + n)
         self._n, self._c, self._r = n, n_nonzeros, n_nonzeros + n_c
-        self._w = _cells(hessian, jacobian.nnz(), mirrored=True)
-        self._substitution: dict[int, list[tuple[int, int]]] = {}
+        self._w = _values(hessian, jacobian.nnz(), mirrored=True)
+        self._substitution: dict[int, _Pairs] = {}
         """For each node in turn, the factors and the earlier nodes of the sum that gives it."""
-        rows = _cells(jacobian, 0)
+        rows = _values(jacobian, 0)
         for pivots in basis.blocks:
             self._factorise(rows, pivots)
 
         # Column 0 is y, and the others are Z.
-        units = {j: Row(operations.one, 2 << k) for k, j in enumerate(basis.free)}
-        directions = self._substituted(units)
-        moves = self._free_moves(directions, self._gradients(directions), len(basis.free))
+        units = {j: {k: operations.one} for k, j in enumerate(basis.free, start=1)}
+        moves = self._free_moves(self._reduced(self._substituted(units)), len(basis.free))
         step = self._substituted(dict(zip(basis.free, moves, strict=True)))
-        multipliers = self._transposed(self._gradients(step))
-        operations.results += [row.first for row in step]
-        operations.results += [multipliers[n + i].first for i in range(n_c)]
+        multipliers = self._transposed([self._gradient(i, step)[0] for i in range(n)])
+        operations.results += [row[0] for row in step]
+        operations.results += [multipliers.get(n + i, operations.zero) for i in range(n_c)]
 
     def _factorise(self, jacobian: _Matrix, pivots: Pivots) -> None:
+        """An entry's updates are summed when it is needed, which stores it only once."""
         operations, n, own = self.operations, self._n, {j for _, j in pivots}
-        rows = {i: {j: cell for j, cell in jacobian[i].items() if j in own} for i, _ in pivots}
-        sums = {i: [(cell, j) for j, cell in jacobian[i].items() if j not in own] for i in rows}
+        rows = {i: {j: _Pairs() for j in jacobian[i] if j in own} for i, _ in pivots}
+        sums = {i: [(value, j) for j, value in jacobian[i].items() if j not in own] for i in rows}
         columns, backward = defaultdict(set), []
         for i, row in rows.items():
             for j in row:
                 columns[j].add(i)
         for i, j in pivots:
-            upper = rows.pop(i)
-            inverse = operations.pivot(upper.pop(j))
-            for k in sorted(columns[j] & rows.keys()):
-                factor = operations.product(inverse, rows[k].pop(j))
+            upper = {m: operations.dot(by, jacobian[i].get(m)) for m, by in rows.pop(i).items()}
+            inverse, below = operations.pivot(upper.pop(j)), sorted(columns[j] & rows.keys())
+            lower = {k: operations.dot(rows[k].pop(j), jacobian[k].get(j)) for k in below}
+            for k, factor in operations.combination([(inverse, lower)]).items():
                 sums[k].append((factor, n + i))
-                for m, cell in upper.items():
-                    if m not in rows[k]:
-                        rows[k][m] = operations.zeros().first
-                        columns[m].add(k)
-                    operations.add(Row(rows[k][m]), factor, Row(cell))
+                for m, value in upper.items():
+                    rows[k].setdefault(m, []).append((factor, value))
+                    columns[m].add(k)
             self._substitution[n + i] = sums[i]
-            scaled = [(operations.product(inverse, cell), m) for m, cell in upper.items()]
-            backward.append((j, [(inverse, n + i), *scaled]))
+            scaled = operations.combination([(inverse, upper)])
+            backward.append((j, [(inverse, n + i), *((v, m) for m, v in scaled.items())]))
         self._substitution.update(reversed(backward))
 
     def _substituted(self, free: dict[int, Row]) -> list[Row]:
@@ -80,54 +80,62 @@ class _NewtonStep:
         for node, parts in self._substitution.items():
             terms = [(factor, nodes[earlier]) for factor, earlier in parts]
             if node >= self._n:
-                terms.append((operations.one, Row(self._c + node - self._n)))
+                terms.append((operations.one, {0: self._c + node - self._n}))
             nodes[node] = operations.combination(terms)
         return [nodes[j] for j in range(self._n)]
 
-    def _gradients(self, moves: list[Row]) -> list[Row]:
-        """r + W × moves, in new cells."""
-        operations, found = self.operations, []
-        for i in range(self._n):
-            terms = [(cell, moves[j]) for j, cell in self._w[i].items()]
-            found.append(operations.combination([*terms, (self._r + i, Row(operations.one))]))
-        return found
+    def _gradient(self, i: int, moves: list[Row]) -> Row:
+        """Row i of r + W × moves."""
+        terms = [(value, moves[j]) for j, value in self._w[i].items()]
+        return self.operations.combination([*terms, (self._r + i, {0: self.operations.one})])
 
-    def _free_moves(self, directions: list[Row], gradients: list[Row], count: int) -> list[Row]:
-        """p. Row k of the reduced system has its right side, and then its columns up to k."""
+    def _reduced(self, directions: list[Row]) -> _Matrix:
+        """Row k of the reduced system has its right side, and then its columns up to k."""
+        rows: _Matrix = defaultdict(dict)
+        for first in range(0, self._n, _CACHED):
+            terms: dict[int, list[Term]] = defaultdict(list)
+            for i, direction in enumerate(directions[first : first + _CACHED], first):
+                gradient = self._gradient(i, directions)
+                for k in (k for k in direction if k):
+                    terms[k].append((direction[k], _up_to(k, gradient)))
+            for k in sorted(terms):
+                rows[k] = self.operations.combination(terms[k], rows[k])
+        return rows
+
+    def _free_moves(self, rows: _Matrix, count: int) -> list[Row]:
+        """p, from the reduced system."""
         operations, numbers = self.operations, range(1, count + 1)
-        rows = {k: operations.zeros((2 << k) - 1) for k in numbers}
-        filled = dict.fromkeys(numbers, 0)
-        for direction, gradient in zip(directions, gradients, strict=True):
-            for k, cell in (entry for entry in direction.cells() if entry[0]):
-                operations.add(rows[k], cell, gradient)
-                filled[k] |= gradient.columns
-        inverses, links = {}, {}
+        inverses, updates = {}, defaultdict[int, list[Term]](list)
         for k in reversed(numbers):
-            inverses[k] = operations.pivot(rows[k].first + k, POSITIVE_PIVOT)
-            links[k] = [i for i in range(1, k) if filled[k] >> i & 1]
-            for i in links[k]:
-                operations.add(rows[i], operations.product(inverses[k], rows[k].first + i), rows[k])
-                filled[i] |= filled[k]
-        moves: dict[int, Row] = {}
+            rows[k] = row = operations.combination(updates[k], rows[k])
+            inverses[k] = operations.pivot(row.pop(k, operations.zero), POSITIVE_PIVOT)
+            links = {i: value for i, value in row.items() if i}
+            for i, factor in operations.combination([(inverses[k], links)]).items():
+                updates[i].append((factor, _up_to(i, row)))
+        moves: dict[int, int] = {}
         for k in numbers:
-            for i in links[k]:
-                operations.add(Row(rows[k].first), rows[k].first + i, moves[i])
-            moves[k] = Row(operations.product(inverses[k], rows[k].first))
-        return list(moves.values())
+            known = [(value, moves[i]) for i, value in sorted(rows[k].items()) if i]
+            moves[k] = operations.dot([(inverses[k], operations.dot(known, rows[k][0]))])
+        return [{0: move} for move in moves.values()]
 
-    def _transposed(self, gradients: list[Row]) -> dict[int, Row]:
+    def _transposed(self, gradients: list[int]) -> dict[int, int]:
         """The substitution run backward, which leaves Δλ in the nodes of the equations."""
-        nodes = defaultdict(self.operations.zeros, enumerate(gradients))
+        nodes, updates = dict(enumerate(gradients)), defaultdict[int, _Pairs](list)
         for node, parts in reversed(self._substitution.items()):
-            for factor, earlier in (part for part in parts if part[1] in self._substitution):
-                self.operations.add(nodes[earlier], factor, nodes[node])
+            nodes[node] = self.operations.dot(updates[node], nodes.get(node))
+            for factor, earlier in parts:
+                updates[earlier].append((factor, nodes[node]))
         return nodes
 
 
-def _cells(pattern: ca.Sparsity, first: int, *, mirrored: bool = False) -> _Matrix:
+def _up_to(last: int, row: Row) -> Row:
+    return {column: value for column, value in row.items() if column <= last}
+
+
+def _values(pattern: ca.Sparsity, first: int, *, mirrored: bool = False) -> _Matrix:
     matrix: _Matrix = defaultdict(dict)
-    for cell, (i, j) in enumerate(zip(*pattern.get_triplet(), strict=True), first):
-        matrix[i][j] = cell
+    for value, (i, j) in enumerate(zip(*pattern.get_triplet(), strict=True), first):
+        matrix[i][j] = value
         if mirrored:
-            matrix[j][i] = cell
+            matrix[j][i] = value
     return matrix

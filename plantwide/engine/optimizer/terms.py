@@ -1,15 +1,20 @@
 """The stages that evaluate an NLP and its derivatives, term by term."""
 
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from plantwide.engine.callee import Callee
 from plantwide.engine.program import Program
 from plantwide.model.algebra import Array, Expr, column, entries
+from plantwide.model.inlining.expressions import inlined
+from plantwide.model.inlining.inline import callees
 from plantwide.model.nlp import NLP
 
 _LONG = 5000  # operations; problems that differ only in their bounds share such code
+_REMEMBERED = 4  # functions; the problems of one structure have about so many
 
 
 class Derivatives(NamedTuple):
@@ -22,13 +27,35 @@ class Derivatives(NamedTuple):
     hessian: Expr
 
 
+class _Function:
+    """A term's function or its derivatives, and the same in the form that a stage calls."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+
+    @cached_property
+    def staged(self) -> tuple[Callee, list[int]]:
+        """From some entries of all the arguments to all the nonzeros; and which entries."""
+        function = self.function
+        arguments = [ca.SX.sym("s", function.numel_in(i)) for i in range(function.n_in())]
+        values = column(entry for result in function.call(arguments) for entry in result.nonzeros())
+        values = inlined(values) if callees(function) else values
+        places = {s.element_hash(): i for i, s in enumerate(entries(column(arguments)))}
+        used = ca.symvar(values)
+        stage = ca.Function("stage", [column(used)], [values])
+        return Callee(stage), [places[symbol.element_hash()] for symbol in used]
+
+
 class Terms:
     """Each term has a stage with slots for all its arguments, so that equal terms share code."""
 
     def __init__(self, program: Program, name: str, problem: NLP) -> None:
         self._program, self._name, self._problem = program, name, problem
         places = {symbol.element_hash(): i for i, symbol in enumerate(entries(problem.x))}
-        self._functions = [term.function for term in problem.all_terms]
+        distinct = {id(term.function): term.function for term in problem.all_terms}
+        pairs = {key: _with_derivatives(Callee(function)) for key, function in distinct.items()}
+        self._functions = [pairs[id(term.function)][0] for term in problem.all_terms]
+        self._derivatives = [pairs[id(term.function)][1] for term in problem.all_terms]
         self._places = [
             np.array([places.get(entry.element_hash(), -1) for entry in entries(term.x)], int)
             for term in problem.all_terms
@@ -36,9 +63,6 @@ class Terms:
         """For each of a term's x, its place in the problem's, or -1."""
         arguments = [column([term.x, term.p]) for term in problem.all_terms]
         self._arguments = ca.Function("arguments", [problem.x, problem.p], arguments)
-        self._derivatives: dict[int, ca.Function] = {}
-        for function in (f for f in self._functions if id(f) not in self._derivatives):
-            self._derivatives[id(function)] = _differentiated(function)
 
     def values(self, x: Expr, p: Expr) -> tuple[Expr, Expr]:
         """Add the stages that give f and g."""
@@ -48,16 +72,18 @@ class Terms:
 
     def derivatives(self, x: Expr, p: Expr, multipliers: Expr) -> Derivatives:
         """Add the stages that give them."""
-        ends = np.cumsum([0, *(function.numel_out(1) for function in self._functions)]).tolist()
+        ends = np.cumsum([0, *(f.function.numel_out(1) for f in self._functions)]).tolist()
         own, found = ca.vertsplit(multipliers, ends), []
-        for k, (function, given) in enumerate(zip(self._functions, self._given(x, p), strict=True)):
-            found.append(self._call(f"term{k}", self._derivatives[id(function)], [*given, own[k]]))
+        for k, (function, given) in enumerate(
+            zip(self._derivatives, self._given(x, p), strict=True)
+        ):
+            found.append(self._call(f"term{k}", function, [*given, own[k]]))
         return self._assembled(found)
 
     def typical(self, x: Array) -> Array:
         """The Jacobian at x and the typical p, as numbers."""
         given = self._split(self._arguments.call([x, np.ravel(self._problem.typical)]))
-        functions = (self._derivatives[id(function)] for function in self._functions)
+        functions = (derivatives.function for derivatives in self._derivatives)
         found = self._assembled([f.call([*a, 0]) for f, a in zip(functions, given, strict=True)])
         return np.asarray(found.jacobian.full())
 
@@ -68,18 +94,18 @@ class Terms:
         pairs = zip(arguments, self._places, strict=True)
         return [ca.vertsplit(both, [0, len(x), both.numel()]) for both, x in pairs]
 
-    def _call(self, name: str, function: ca.Function, given: list[Expr]) -> list[Expr]:
+    def _call(self, name: str, called: _Function, given: list[Expr]) -> list[Expr]:
         """The results, in slots. A short function that serves once needs no stage of its own."""
-        program, name = self._program, f"{self._name}.{name}"
+        program, name, function = self._program, f"{self._name}.{name}", called.function
         if len(self._functions) == 1 and function.n_instructions() < _LONG:
             return list(function.call(given))
         slots = [program.vector(f"{name}.in{i}", a.numel()) for i, a in enumerate(given)]
         program.assign(zip(slots, given, strict=True))
-        results = function.call(slots)
-        kept = [program.vector(f"{name}.out{i}", r.nnz()) for i, r in enumerate(results)]
-        values = (column(result.nonzeros()) for result in results)
-        program.assign(zip(kept, values, strict=True), shared=True)
-        return [ca.SX(result.sparsity(), own) for result, own in zip(results, kept, strict=True)]
+        patterns = [function.sparsity_out(i) for i in range(function.n_out())]
+        kept = [program.vector(f"{name}.out{i}", p.nnz()) for i, p in enumerate(patterns)]
+        callee, used = called.staged
+        program.call(callee, column(slots)[used, :], column(kept))
+        return [ca.SX(pattern, own) for pattern, own in zip(patterns, kept, strict=True)]
 
     def _assembled(self, found: list[list[Expr]]) -> Derivatives:
         n, parts = self._problem.x.numel(), []
@@ -92,6 +118,12 @@ class Terms:
         f, g, jacobians, gradients, hessians = zip(*parts, strict=True)
         gradient, hessian = (sum(each[1:], each[0]) for each in (gradients, hessians))
         return Derivatives(sum(f), column(g), ca.vcat(jacobians), ca.densify(gradient), hessian)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _with_derivatives(term: Callee) -> tuple[_Function, _Function]:
+    """The blocks on one plant have the same steady problem, whatever the true plant is."""
+    return _Function(term.function), _Function(_differentiated(term.function))
 
 
 def _differentiated(function: ca.Function) -> ca.Function:

@@ -108,7 +108,7 @@ def _equations(runner: Runner) -> str:
     digest = hashlib.sha256(repr((variables, plant.sensors, plant.constraints)).encode())
     for simulator in runner.simulators.values():
         program = simulator.loop.program
-        traced = (stage.values for stage in program.stages if isinstance(stage, Assign | Record))
+        traced = (stage.results() for stage in program.stages if isinstance(stage, Assign | Record))
         digest.update(program.function(*traced).serialize().encode())
         digest.update(np.array(program.defaults).tobytes())
     return digest.hexdigest()

@@ -149,6 +149,6 @@ def _fingerprint(loop: ClosedLoop) -> list[str]:
     # Built-in blocks follow from their settings. The equations also change with the engine's code,
     # and a study that is run again after an upgrade would then be refused its own folder.
     if users:
-        traced = (stage.values for stage in program.stages if isinstance(stage, Assign))
+        traced = (stage.results() for stage in program.stages if isinstance(stage, Assign))
         digest.update(program.function(*traced).serialize().encode())
     return [digest.hexdigest(), *users]

@@ -143,7 +143,7 @@ def _share_of_the_work(dynamics: Dynamics, usual: Scheme) -> float:
         return 0.0
     program = dynamics.program
     stages = zip(program.stages, program.rounds(), strict=True)
-    others = sum(n * ca.n_nodes(stage.values) for stage, n in stages if isinstance(stage, Assign))
+    others = sum(n * stage.n_nodes() for stage, n in stages if isinstance(stage, Assign))
     return float(work / max(others, 1))
 
 
