@@ -27,8 +27,8 @@ def work(scenario: Scenario) -> float:
     return document.duration / document.sample_time * (size**2 + _OVERHEAD)
 
 
-def is_large(scenario: Scenario) -> bool:
-    """Whether its runs are so costly that it gets fewer."""
+def has_costly_runs(scenario: Scenario) -> bool:
+    """Whether it gets fewer for that reason."""
     return work(scenario) > _LARGE
 
 
@@ -48,7 +48,7 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, runs: int | None, thorough: bool) -> Self:
         """That of a plant, for the arguments of `league`."""
-        runs = runs or (RUNS_IF_LARGE if is_large(scenario) else RUNS)
+        runs = runs or (RUNS_IF_LARGE if has_costly_runs(scenario) else RUNS)
         total = max(min(_TUNING_WORK / work(scenario), _MOST, _PER_RANKED_RUN * runs), _FEWEST)
         total *= _THOROUGH if thorough else 1
         # A candidate meets more runs where these differ in more than noise.

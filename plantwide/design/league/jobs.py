@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from plantwide.design.league.budget import Budget, is_large, work
+from plantwide.design.league.budget import Budget, has_costly_runs, work
 from plantwide.design.league.division import Division, entrants
 from plantwide.design.league.entry import Entry
 from plantwide.errors import InputError
@@ -22,6 +22,8 @@ from plantwide.study.execution.processes import WorkerDiedError, in_processes
 from plantwide.study.execution.provenance import Provenance
 from plantwide.study.results import store
 from plantwide.study.scenario.reading import Scenario, Source, load_scenario
+
+_KEPT_PLANTS = 4  # that stay set up, since a process comes back to each small one
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +67,13 @@ class Jobs:
         if folder is not None:
             self._checkpoints = Checkpoints(folder, "league", Provenance(None, all_modules=True))
         self._done: dict[_Job, Entry | None] = {}
-        # Work starts from both ends. Quick entries lie between, so no core waits long at the end.
+        # Work starts from both ends. The quickest entries lie between, so no core waits at the end.
         by_size = sorted(plans, key=lambda plan: -work(plan.scenario))
         first, last = (
             [(plan, name) for plan in by_size[side::2] for name in entrants(plan.scenario)]
             for side in (0, 1)
         )
-        self._jobs = sorted(first, key=_is_quick) + sorted(last, key=_is_quick)[::-1]
+        self._jobs = sorted(first, key=_quickness) + sorted(last, key=_quickness)[::-1]
         self.notes: list[str] = []
 
     def entries(self) -> list[list[Entry]]:
@@ -112,7 +114,7 @@ class Jobs:
                 self._take(here[index], outcome)
 
     def _in_this_process(self, jobs: Sequence[_Job]) -> _Done:
-        @lru_cache(maxsize=1)
+        @lru_cache(maxsize=_KEPT_PLANTS)
         def division(plan: Plan) -> Division:
             return Division(plan.scenario, plan.budget, plan.seed, self._threads)
 
@@ -133,9 +135,14 @@ class Jobs:
         self._progress(len(self._done) / len(self._jobs))
 
 
-def _is_quick(job: _Job) -> bool:
+def _quickness(job: _Job) -> int:
+    """All entries of a large plant come first, and then MPC, the other rivals and the rest."""
     plan, name = job
-    return not is_large(plan.scenario) and entrants(plan.scenario)[name] != "rival"
+    if has_costly_runs(plan.scenario):
+        return 0
+    if name == "economic-mpc":
+        return 1
+    return 2 if entrants(plan.scenario)[name] == "rival" else 3
 
 
 def _entry_from_file(
@@ -144,7 +151,7 @@ def _entry_from_file(
     return _division_from_file(file, identity, budget, seed).entry(name)
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=_KEPT_PLANTS)
 def _division_from_file(file: str | Path, identity: str, budget: Budget, seed: int) -> Division:
     scenario = load_scenario(file)
     if _identity(scenario) != identity:
