@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 from typing import TypeAlias
 
@@ -10,7 +11,7 @@ import numpy as np
 from plantwide.design.league.budget import Budget
 from plantwide.design.league.entry import CASES, DEFAULT, TRUE, TUNED, Entry, Result
 from plantwide.design.league.equal_tuning import Tunings, tuned
-from plantwide.design.league.methods import METHODS, Regulation, Table
+from plantwide.design.league.methods import METHODS, SOURCES, Regulation, Table
 from plantwide.design.league.wrong_model import WrongModel, with_true_model, wrong_model
 from plantwide.design.tuning.robustness import with_values
 from plantwide.engine.simulator import Simulator
@@ -51,6 +52,7 @@ class Division:
         with located(scenario.origin):
             self._true = true = Setup(with_true_model(scenario))
             self._regulation = Regulation(true)
+        self._sources: dict[str, Block] = {}
 
     def entry(self, name: str) -> Entry | None:
         """The results of one of the `entrants`; None for a baseline that the scenario has."""
@@ -93,8 +95,16 @@ class Division:
         return reason
 
     def _blocks(self, tables: Sequence[Table]) -> list[Block]:
-        scenario = self._scenario
-        return [make_block(table, scenario.plant.time_unit, scenario.folder) for table in tables]
+        return [self._sources.get(repr(table)) or self._block(table) for table in tables]
+
+    def _block(self, table: Table) -> Block:
+        """Most methods work from the same estimator, which is slow to derive on a large plant."""
+        block = make_block(table, self._scenario.plant.time_unit, self._scenario.folder)
+        if table["block"] in SOURCES:
+            with suppress(PlantwideError):  # The structure will say why, with the block's place.
+                self._true.share(block)
+                self._sources[repr(table)] = block
+        return block
 
     def _add_the_rest(self, entry: Entry, given: Sequence[Block], default: Simulator) -> None:
         """The blocks know only the model, and tunings are data: nothing is derived again."""

@@ -68,7 +68,7 @@ def tuned(
         )
         best = np.zeros_like(best) if after > before and (excess > 0 or feasible()) else best
     values = {k: k.rounded_at(position) for k, position in zip(moved, best, strict=True)}
-    pacing = PeriodSearch(judge, given, best, safe_on, threads)
+    pacing = PeriodSearch(judge, given, best, safe_on, threads, trials)
     found = values | {period: pacing.best(period, budget.effort.periods) for period in periods}
     changes = [f"{k.name} {k.value:.4g} → {v:.10g}" for k, v in found.items() if v != k.value]
     if not changes:

@@ -38,6 +38,7 @@ METHODS = {
     "extremum-seeking": Method("rival", "extremum-seeking", ((), _ESTIMATE)),
     "economic-mpc": Method("rival", "economic-mpc", (_ESTIMATE,)),
 }
+SOURCES = {*_ESTIMATE, *_GRADIENT}
 
 
 class Regulation:

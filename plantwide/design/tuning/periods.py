@@ -32,7 +32,7 @@ def periods_of(simulator: Simulator) -> list[TuningParameter]:
 class PeriodSearch:
     """For the blocks `given`, which `judge` has completed, with the tunings at `position`.
 
-    See `Evolution.best` for `safe_on`.
+    See `Evolution.best` for `safe_on`. The `trials` of `judge` may have met that position already.
     """
 
     def __init__(
@@ -42,10 +42,11 @@ class PeriodSearch:
         position: Array,
         safe_on: Mapping[int, int],
         threads: int | None,
+        trials: Trials | None = None,
     ) -> None:
         self._judge, self._given, self._position = judge, list(given), position
         self._safe_on, self._threads = safe_on, threads
-        self._result: Array | None = None
+        self._trials = trials or Trials(judge, on_threads(judge, threads))
         self.candidates = 0
         """How many have been tried."""
 
@@ -87,15 +88,13 @@ class PeriodSearch:
         return True
 
     def _is_better(self, judge: Judge) -> bool:
-        old, new = (Trials(each, on_threads(each, self._threads)) for each in (self._judge, judge))
-        if self._result is None:
-            (self._result,) = old.judged(self._position[None], rough=False)
-        (result,) = new.judged(self._position[None], rough=False)
-        (loss, excess), (old_loss, old_excess) = result, self._result
+        new = Trials(judge, on_threads(judge, self._threads))
+        ((old_loss, old_excess),) = self._trials.judged(self._position[None], rough=False)
+        ((loss, excess),) = new.judged(self._position[None], rough=False)
         saves = excess == 0 and loss < old_loss - _WORTH_IT * abs(old_loss)
         if not (saves or excess < (1 - _WORTH_IT) * old_excess):
             return False
         if any(new.trips(self._position, *runs) for runs in self._safe_on.items()):
             return False
-        self._result = result
+        self._trials = new
         return True

@@ -85,10 +85,10 @@ class Tape:
     def _reset(self) -> None:
         self.nodes: list[Node] = []
         self.paces: list[Pace] = []
-        self._known: dict[tuple[Operation, tuple[int, ...] | str], int] = {}
+        self._known: dict[tuple[Operation, tuple[int, ...] | float | str], int] = {}
 
     def _leaf(self, operation: Operation, detail: float) -> int:
-        key = (operation, repr(detail))  # repr tells 0.0 from -0.0
+        key = (operation, detail or repr(detail))  # repr tells 0.0 from -0.0
         if key not in self._known:
             self._known[key] = len(self.nodes)
             self.nodes.append(Node(operation, (), detail))

@@ -1,6 +1,7 @@
 """Completing a structure from the controllers' model: what blocks derive, then their tunings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 from plantwide.engine.loop.experiment import Experiment
 from plantwide.errors import InputError
@@ -12,11 +13,19 @@ from plantwide.model.structure import Structure
 from plantwide.model.wiring import blamed, check_all_used
 from plantwide.study.setup.linear_loops import LinearLoops
 
+Derivations: TypeAlias = Mapping[int, tuple[Block, list[Block]]]
+"""Blocks by their `id`, each with what it has derived."""
 
-def derived(blocks: Sequence[Block], optimum: Optimum, dt: float) -> list[Block]:
-    """What the blocks derive from the controllers' model."""
+
+def derived(
+    blocks: Sequence[Block], optimum: Optimum, dt: float, known: Derivations | None = None
+) -> list[Block]:
+    """What the blocks derive from the controllers' model, unless that is `known`."""
     done: list[Block] = []
     for index, block in enumerate(blocks):
+        if known and id(block) in known:
+            done += known[id(block)][1]
+            continue
         with blamed(index, block):
             found = block.derive(optimum, dt)
             if not isinstance(found, Block | Sequence):
@@ -26,13 +35,18 @@ def derived(blocks: Sequence[Block], optimum: Optimum, dt: float) -> list[Block]
 
 
 def complete(
-    blocks: Sequence[Block], optimum: Optimum, experiment: Experiment, *, all_used: bool = True
+    blocks: Sequence[Block],
+    optimum: Optimum,
+    experiment: Experiment,
+    *,
+    all_used: bool = True,
+    known: Derivations | None = None,
 ) -> list[Block]:
     """The blocks with nothing left out. They are tuned as listed, but inner loops first."""
     for index, block in enumerate(blocks):
         with blamed(index, block):
             check_period(block, experiment.timeline.duration)
-    done = derived(blocks, optimum, experiment.timeline.sample_time)
+    done = derived(blocks, optimum, experiment.timeline.sample_time, known)
     structure = Structure(optimum.plant, done)  # reports bad wiring
     if all_used:
         check_all_used(structure)

@@ -30,7 +30,7 @@ from plantwide.study.setup.calibration import (
     calibrated,
     with_first_contender,
 )
-from plantwide.study.setup.completion import complete
+from plantwide.study.setup.completion import complete, derived
 from plantwide.study.setup.delay_lines import delay_lines
 from plantwide.study.setup.disturbance_profile import (
     FittedProfile,
@@ -80,6 +80,7 @@ class Setup:
                 f"too short to judge feasibility on: the segments from {starts} {plant.time_unit}"
             )
         self.experiment = self._experiment(timeline, lines, noise_scale)
+        self._shared: dict[int, tuple[Block, list[Block]]] = {}
 
     @cached_property
     def design_point(self) -> Optimum:
@@ -100,7 +101,14 @@ class Setup:
         """A structure's blocks, from their tables or as they are, with nothing left out."""
         unit, folder = self.plant.time_unit, self.scenario.folder
         blocks = [t if isinstance(t, Block) else make_block(t, unit, folder) for t in tables]
-        return complete(blocks, self.design_point, self.experiment) if blocks else []
+        if not blocks:
+            return []
+        return complete(blocks, self.design_point, self.experiment, known=self._shared)
+
+    def share(self, block: Block) -> None:
+        """Derive a block once for all the structures that will have this very object."""
+        dt = self.experiment.timeline.sample_time
+        self._shared[id(block)] = block, derived([block], self.design_point, dt)
 
     def simulator(
         self, structure: str, engine: Engine = "compiled", *, alone: bool = False
