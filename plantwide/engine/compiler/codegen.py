@@ -16,18 +16,19 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 
-from plantwide.engine.compiler import vector_math
 from plantwide.engine.compiler.computation import Computation
+from plantwide.engine.compiler.draws import draw
 from plantwide.engine.compiler.elimination import Elimination
 from plantwide.engine.compiler.emit import copy, counted_loop, declared, new_function, table_of
 from plantwide.engine.compiler.frame import Bundle, Frame
-from plantwide.engine.compiler.lanes import DOUBLE, INT64, broadcast
+from plantwide.engine.compiler.lanes import DOUBLE, INT64
 from plantwide.engine.compiler.routine import Routine
 from plantwide.engine.compiler.straight import Pacing, StraightCode
 from plantwide.engine.compiler.subroutine import Subroutine
 from plantwide.engine.compiler.tape import Pace
-from plantwide.engine.noise import GOLDEN
 from plantwide.engine.program import Assign, Delay, Draw, Eliminate, Loop, Program, Record, Stage
+
+_MOST_DRAWS_IN_PLACE = 12
 
 Module: TypeAlias = Routine | Elimination | Subroutine
 Values: TypeAlias = Mapping[int, Computation | Module]
@@ -49,6 +50,8 @@ class _Writer:
         self.module, self._program, self._stages = ir.Module("plantwide"), program, program.stages
         n_shown = sum(s.values.numel() for s in self._stages if isinstance(s, Record))
         self._shown, self._n_scratch = range(n_shown), n_shown
+        draws = {i for i, stage in enumerate(self._stages) if isinstance(stage, Draw)}
+        self._few_draws = len(draws - program.switches.keys()) <= _MOST_DRAWS_IN_PLACE
         self._codes = {
             i: how if isinstance(how, Module) else self._straight(self._stages[i], how, ticking)
             for i, how in values.items()
@@ -155,8 +158,9 @@ class _Writer:
             with bundle.each() as frame:
                 self._delay(frame, stage)
         elif isinstance(stage, Draw):
+            in_place = self._few_draws and number not in self._program.switches
             with self._when(bundle, stage.when), bundle.each() as frame:
-                self._draw(frame, stage)
+                draw(frame, stage, self._integer(frame, stage.pair), in_place=in_place)
         else:
             assert isinstance(stage, Assign)
             with self._when(bundle, stage.when):
@@ -185,13 +189,6 @@ class _Writer:
         write, read = (builder.gep(frame.slots, [place]) for place in places)
         frame.store(write, stage.first, frame.load(frame.slots, stage.source))
         frame.store(frame.slots, stage.target, frame.load(read, stage.first))
-
-    def _draw(self, frame: Frame, stage: Draw) -> None:
-        counter = self._builder.mul(self._integer(frame, stage.pair), INT64(GOLDEN))
-        key = frame.load(frame.slots, stage.key).reinterpreted()
-        drawn = vector_math.normal_pair(key + broadcast(self._builder, counter, key.width))
-        for target, value in zip(stage.targets, drawn, strict=True):
-            frame.store(frame.slots, target, value)
 
     def _assign(self, bundle: Bundle, stage: Assign, number: int) -> None:
         if stage.while_slot is None:
