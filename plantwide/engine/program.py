@@ -170,11 +170,13 @@ class Program:
         """The slot of this name. It starts each run at `default`, unless given another value."""
         if name in self.index:
             return self._slots[self.index[name]]
-        symbol = ca.SX.sym("s")
+        self._add_slot(name, symbol := ca.SX.sym("s"), default)
+        return symbol
+
+    def _add_slot(self, name: str, symbol: Expr, default: float) -> None:
         self.index[name] = self._slot_of[symbol.element_hash()] = len(self._slots)
         self._slots.append(symbol)
         self.defaults.append(float(default))
-        return symbol
 
     def slots(self, prefix: str, defaults: Mapping[str, float]) -> Expr:
         """A column of new slots, named `prefix.NAME`."""
@@ -182,7 +184,13 @@ class Program:
 
     def vector(self, prefix: str, count: int) -> Expr:
         """A column of so many slots, which start at zero."""
-        return column(self.slot(f"{prefix}.{i}") for i in range(count))
+        names = [f"{prefix}.{i}" for i in range(count)]
+        if not self.index.keys().isdisjoint(names):
+            return column(map(self.slot, names))
+        symbols = ca.SX.sym("s", count)  # far quicker than one by one
+        for name, symbol in zip(names, entries(symbols), strict=True):
+            self._add_slot(name, symbol, 0.0)
+        return symbols
 
     def position(self, slot: Expr) -> int:
         """The number of a slot."""
@@ -389,6 +397,12 @@ class Program:
             column(symbols[key] for key in slots + columns),
         )
 
+    def at_the_start(self, values: Expr) -> Array:
+        """`values` as numbers, at the slots' defaults and the first tick."""
+        slots, columns, symbols = self.arguments(values)
+        given = np.r_[[self.defaults[slot] for slot in slots], self.first_row()[columns]]
+        return dense(ca.Function("start", [symbols], [values])(given))
+
     def first_row(self) -> Array:
         """The columns at the first tick."""
         return np.array([cells.between(0, 1)[0] for _, cells in self._columns], dtype=float)
@@ -397,6 +411,14 @@ class Program:
         """The columns, shape (ticks, columns), with the optional stages of some roles."""
         off, zero = set(OPTIONAL).difference(switched_on), Column.of(0.0, self._n_ticks)
         return Table([zero if role in off else c for role, c in self._columns], self._n_ticks)
+
+
+def dense(matrix: ca.DM) -> Array:
+    """A sparse matrix as an array. CasADi's own `full` is slow where most entries are zero."""
+    found = np.zeros(matrix.shape)
+    rows, columns = np.array(matrix.sparsity().get_triplet(), dtype=int)
+    found[rows, columns] = matrix.nonzeros()
+    return found
 
 
 def _parabola(samples: Array) -> tuple[Array, Array, Array]:

@@ -28,7 +28,7 @@ class Computation:
 
     @property
     def digest(self) -> str:
-        """It depends on the operations alone, since all of a program's symbols have one name."""
+        """It depends on the operations alone, since no symbol's name tells its slot."""
         return self._callee.digest
 
     def _traced(self, program: Program, values: Expr) -> Callee:

@@ -12,7 +12,7 @@ from plantwide.engine.integrators.step_size import Halving, Proportioning, StepS
 from plantwide.engine.loop.dynamics import Dynamics
 from plantwide.engine.program import Program
 from plantwide.errors import InputError
-from plantwide.model.algebra import Array
+from plantwide.model.algebra import Array, Expr, column
 from plantwide.model.plant import without_algebraic_states
 
 Kind: TypeAlias = Literal["auto", "explicit", "implicit"]
@@ -82,7 +82,7 @@ def suits_single_steps(dynamics: Dynamics, kind: Kind, tolerance: float) -> bool
     if kind == "implicit" or not 0 < dynamics.n_differential == len(dynamics.size):
         return False
     rates = dynamics.at(dynamics.x, 0).rates
-    if dynamics.program.function(rates).n_instructions() < _COSTLY:
+    if _n_instructions(rates) < _COSTLY:
         return False
     poles, dt = _poles(dynamics), dynamics.timeline.sample_time
     moving = np.abs(poles[np.abs(poles) * dynamics.timeline.duration > 1])
@@ -91,6 +91,10 @@ def suits_single_steps(dynamics: Dynamics, kind: Kind, tolerance: float) -> bool
     swinging = _oscillating(poles)
     slip = (np.abs(swinging) * dt) ** 2 / 6 * _radians(swinging, dynamics.timeline.duration)
     return bool(dense and np.abs(poles).max() * dt <= FASTEST and np.all(slip <= tolerance))
+
+
+def _n_instructions(values: Expr) -> int:
+    return int(ca.Function("f", [column(ca.symvar(values))], [ca.densify(values)]).n_instructions())
 
 
 def _poles(dynamics: Dynamics) -> Array:

@@ -71,10 +71,7 @@ class Dynamics:
 
     def typical(self, expression: Expr) -> Array:
         """The value of an expression in the slots and columns at the nominal start."""
-        program = self.program
-        return np.asarray(
-            program.function(expression)(program.defaults, program.first_row()).full()
-        )
+        return self.program.at_the_start(expression)
 
     def depends_on(self, expression: Expr, symbols: Expr) -> bool:
         """Whether any of `symbols` appears in `expression`."""

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.engine.callee import Callee
-from plantwide.engine.program import Program
+from plantwide.engine.program import Program, dense
 from plantwide.model.algebra import Array, Expr, column, entries
 from plantwide.model.inlining.expressions import inlined
 from plantwide.model.inlining.inline import callees
@@ -85,7 +85,7 @@ class Terms:
         given = self._split(self._arguments.call([x, np.ravel(self._problem.typical)]))
         functions = (derivatives.function for derivatives in self._derivatives)
         found = self._assembled([f.call([*a, 0]) for f, a in zip(functions, given, strict=True)])
-        return np.asarray(found.jacobian.full())
+        return dense(found.jacobian)
 
     def _given(self, x: Expr, p: Expr) -> list[list[Expr]]:
         return self._split(self._arguments.call([x, p]))
