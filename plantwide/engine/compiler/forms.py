@@ -15,7 +15,7 @@ _UNCACHED = 8000  # operations of a stage whose code streams from the second-lev
 _LONG_STAGE = 15_000  # operations; such a stage is always a routine
 _SHORT_STAGE, _MINOR_SHARE = 3000, 0.1  # between the two, one that matters little is
 # A solver has many stages, and most are one short expression over and over.
-_IN_A_LOOP, _RARE_IN_A_LOOP, _RARE_SHARE = 1000, 250, 0.01
+_IN_A_LOOP, _RARE_STAGE, _RARE_SHARE = 1000, 250, 0.01
 _BUNDLE, _WORTH_BUNDLING = 4, 1500  # groups; operations, past which a tick is decoded anew
 _WORTH_SHARING = 500  # operations
 _PER_NONZERO = 30  # operations of an elimination, roughly
@@ -48,7 +48,9 @@ class Forms:
         for i, computation in computations.items():
             stage, length = computing[i], computation.length
             share = rounds[i] * length / max(operations, 1)
-            if i in seldom or _suits_a_routine(stage, length, share, looped=i in looped):
+            # In a tick too long for bundles, what hardly matters should be quick to compile.
+            slight = operations > _UNCACHED and share < _RARE_SHARE and length > _RARE_STAGE
+            if i in seldom or slight or _suits_a_routine(stage, length, share, looped=i in looped):
                 modules[i] = Routine(computation, self.lanes)
         self.bundled = 1 if modules or looped else _bundled(self.lanes, operations)
         for i, computation in computations.items():
@@ -81,5 +83,5 @@ def _suits_a_routine(stage: Assign | Record, length: int, share: float, *, loope
     """For a stage of so many operations, which are a `share` of those of a tick."""
     shared = isinstance(stage, Assign) and stage.shared
     if looped:
-        return length > (_RARE_IN_A_LOOP if shared or share < _RARE_SHARE else _IN_A_LOOP)
+        return length > (_RARE_STAGE if shared or share < _RARE_SHARE else _IN_A_LOOP)
     return length > (_SHORT_STAGE if shared or share < _MINOR_SHARE else _LONG_STAGE)
