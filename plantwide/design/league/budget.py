@@ -10,8 +10,8 @@ RUNS, RUNS_IF_LARGE = 100, 32
 
 _OVERHEAD = 1000  # what a sample of the smallest plant costs, as optimizers go
 _LARGE = 1e7  # the work of a run
-_TUNING_WORK = 1e9
-_FEWEST, _MOST = 24, 512  # runs of a search
+_TUNING_WORK = 1.5e9
+_FEWEST, _MOST = 24, 1024  # runs of a search
 _PER_RANKED_RUN = 20  # so that a quick look, with few runs, is quick
 _THOROUGH = 8
 _FINAL_SHARE = 0.25  # of the search's runs: what the finalists get besides
