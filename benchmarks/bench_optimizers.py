@@ -1,10 +1,10 @@
 """RTO and MPC in the kernel, against IPOPT, CasADi's other solvers and do-mpc, on one core.
 
-`python -m benchmarks.bench_optimizers [PLANT ...]` compares the kernel with `solver = "ipopt"` on
-the plants that are named, by default all, and races the peers on two of them.
+`python -m benchmarks.bench_optimizers [PLANT ...] [--no-peers]` compares the kernel with
+`solver = "ipopt"` on the plants that are named, by default all, and races the peers on two of them.
 """
 
-import sys
+import argparse
 
 import numpy as np
 
@@ -20,18 +20,29 @@ from plantwide.study.setup.setup import Setup
 
 BLOCKS = ["hybrid-rto", "economic-mpc", "steady-state-rto", "modifier-adaptation"]
 RACED = ["williams-otto", "cstr-economou"]
-PAIRED_RUNS, TIMED_RUNS, TURNS = 2, 256, 5
+TIMED_RUNS, TURNS = 256, 5
+
+# IPOPT takes long on Kaibel, so it gets a short script with one step.
+SHORTENED = {"kaibel": {"duration": 50, "disturbances": {"F": [{"at": 5, "step_to": 1.25}]}}}
+# At their defaults these would update once at most within the script.
+SOONER = {
+    ("column-a", "modifier-adaptation"): {"wait": 15, "period": 5},
+    ("kaibel", "modifier-adaptation"): {"wait": 3, "period": 1},
+    ("kaibel", "steady-state-rto"): {"period": 4, "tolerance": 1},
+    ("tennessee-eastman", "steady-state-rto"): {"period": 4, "tolerance": 1},
+}
 
 
-def scenario(plant, name, **keys):
-    """The plant's scenario with the league's structure for a method, at its defaults."""
+def scenario(plant, name, keys=None, **changes):
+    """The plant's scenario with the league's structure for a method, and these `keys` in it."""
     setup = Setup(pw.load_scenario(plant))
     for *beneath, block in Regulation(setup).structures(METHODS[name]):
         try:
             setup.completed([*beneath, block])
         except pw.PlantwideError:
             continue
-        return pw.load_scenario(plant, structures={name: [*beneath, block | keys]})
+        structures = {name: [*beneath, block | (keys or {})]}
+        return pw.load_scenario(plant, structures=structures, **changes)
     raise Unsuited(f"{name} does not apply")
 
 
@@ -41,21 +52,26 @@ def study(prepared, runs):
     return lambda: [runner(chunk, lambda _: None) for chunk in runner.chunks]
 
 
+def first_run(case, name):
+    """The loss of run 0, its failed solves, and its processor time."""
+    work, tallies = study(StudySpec(case).prepare(), 1), []
+    seconds = timer(lambda: tallies.append(work()[0][name]))()
+    columns = tallies[0].columns
+    failed = sum(np.nansum(v) for key, v in columns.items() if "solve_failed" in key)
+    return float(columns["loss"][0]), int(failed), seconds
+
+
 def against_ipopt(plant, name):
-    """One row: the largest difference in a run's loss, the failed solves, and the times."""
-    losses, failed, seconds = [], [], []
-    for keys in ({}, {"solver": "ipopt"}):
-        prepared = StudySpec(scenario(plant, name, **keys)).prepare()
-        (tally,) = (chunk[name] for chunk in study(prepared, PAIRED_RUNS)())
-        runs = 1 if keys else TIMED_RUNS if len(prepared.setup.plant.states) < 20 else 8
-        seconds.append(timer(study(prepared, runs), runs)())
-        losses.append(tally.columns["loss"])
-        failed.append(
-            int(sum(np.nansum(v) for key, v in tally.columns.items() if "solve_failed" in key))
-        )
+    """One row: a run's loss and failed solves in both forms, and their times."""
+    keys, changes = SOONER.get((plant, name), {}), SHORTENED.get(plant, {})
+    cases = [scenario(plant, name, keys | {"solver": s}, **changes) for s in ("kernel", "ipopt")]
+    (loss, failed, _), (other, missed, slow) = (first_run(case, name) for case in cases)
+    prepared = StudySpec(cases[0]).prepare()
+    runs = TIMED_RUNS if len(prepared.setup.plant.states) < 20 else 8
+    quick = timer(study(prepared, runs), runs)()
     samples = prepared.setup.experiment.timeline.is_sample.sum()
-    gap = np.abs(losses[0] / losses[1] - 1).max()
-    return [plant, name, f"{gap:.0e}", *failed, 1e6 * seconds[0] / samples, seconds[1] / seconds[0]]
+    off = f"{abs(loss / other - 1):.0e}"
+    return [name, loss, off, failed, missed, 1e6 * quick / samples, slow / quick]
 
 
 def race(plant, name):
@@ -85,16 +101,22 @@ def race(plant, name):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("plants", nargs="*", metavar="PLANT")
+    parser.add_argument("--no-peers", action="store_true", help="only compare with IPOPT")
+    options = parser.parse_args()
     built_in = [name for name in registry.entries("plant") if name in registry.entries("scenario")]
-    plants = sys.argv[1:] or built_in
+    if unknown := [plant for plant in options.plants if plant not in built_in]:
+        parser.error(f"unknown plant {unknown[0]!r}; choose from {', '.join(built_in)}")
+    plants = options.plants or built_in
     with one_core():
         for plant in plants:
             report(
-                f'The kernel against solver = "ipopt", on {PAIRED_RUNS} paired runs',
-                ["", "", "loss off by", "failed", "on IPOPT", "µs per run and sample", "times"],
+                f'{plant}: the kernel against solver = "ipopt", on the same run',
+                ["", "loss", "off by", "failed", "on IPOPT", "µs per run and sample", "times"],
                 [against_ipopt(plant, name) for name in BLOCKS],
             )
-        for plant in (plant for plant in RACED if plant in plants):
+        for plant in (plant for plant in RACED if plant in plants and not options.no_peers):
             for name in BLOCKS[:2]:
                 race(plant, name)
 
