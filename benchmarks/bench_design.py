@@ -7,9 +7,7 @@ Both run at the shorter of their sample times, dt. The ratio is a loss over that
 """
 
 import argparse
-import math
 import multiprocessing
-import sys
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
@@ -18,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 import plantwide as pw
-from benchmarks.timing import cold_cache, report
+from benchmarks.timing import cold_cache, peak_mebibytes, report
 
 CASES = {p.stem: p for p in sorted((Path(__file__).parent / "design_cases").glob("*.toml"))}
 # What a control system can hold: these blocks need no model of the plant while they run.
@@ -29,16 +27,6 @@ PLAIN = {
 HEADINGS = ["case", "best", "structure", "loss", "ratio", "feasible", "blocks", "dt", "s", "MiB"]
 
 Row = dict[str, Any]
-
-
-def peak_mebibytes() -> float:
-    """The peak resident memory of this process so far, where the system tells."""
-    if sys.platform == "win32":
-        return math.nan
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 def winners(design: pw.Design) -> dict[str, str]:

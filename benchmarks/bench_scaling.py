@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import plantwide as pw
-from benchmarks.timing import processor_seconds, report
+from benchmarks.timing import peak_mebibytes, processor_seconds, report
 
 WHOLE = pw.load_scenario("williams-otto")
 STRUCTURES = {name: WHOLE.source["structures"][name] for name in ("constraints-only", "ratio")}
@@ -32,13 +32,10 @@ def logged_feed(folder, rows):
     return {"file": str(path), "column": "FI-101"}
 
 
-def peak_mebibytes(folder, runs):
-    """The peak resident memory of this process, after a study."""
-    import resource
-
+def peak_after_study(folder, runs):
+    """The peak resident memory of this process in MiB, after a study."""
     study(folder, runs)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 2 ** (20 if sys.platform == "darwin" else 10)
+    return peak_mebibytes()
 
 
 def main(folder):
@@ -46,7 +43,7 @@ def main(folder):
         # First, since a new process starts from the peak of its parent.
         fresh = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
-            rows = [[n, pool.submit(peak_mebibytes, folder, n).result()] for n in (10**3, 10**6)]
+            rows = [[n, pool.submit(peak_after_study, folder, n).result()] for n in (10**3, 10**6)]
         report("Peak resident memory of a stored study", ["runs", "MiB"], rows)
     growing = [
         ("runs", 20_000, lambda count: {"runs": count}),

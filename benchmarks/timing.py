@@ -1,6 +1,8 @@
 """How every benchmark measures and prints."""
 
+import math
 import os
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +29,16 @@ def processor_seconds(work: Callable[[], object], budget: float = 1.0) -> float:
         work()
         timings.append(time.process_time() - started)
     return min(timings)
+
+
+def peak_mebibytes() -> float:
+    """The peak resident memory of this process so far, where the system tells."""
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 @contextmanager

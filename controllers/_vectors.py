@@ -20,5 +20,5 @@ def shortened(move: pw.Expr, longest: tk.Array) -> pw.Expr:
 
 
 def ldl_factors(symmetric: pw.Expr) -> pw.Expr:
-    """Those of a positive definite matrix, from its upper triangle, for `casadi.ldl_solve`."""
+    """Those of a symmetric matrix, from its upper triangle, for `casadi.ldl_solve`."""
     return ca.ldl(ca.triu2symm(ca.triu(ca.densify(symmetric))), False)

@@ -5,6 +5,7 @@ import numpy as np
 
 import plantwide as pw
 from plantwide import toolkit as tk
+from plantwide.controllers._vectors import ldl_factors
 
 
 def lagrangian_gradient(cost_gradient: pw.Expr, gains: pw.Expr, multipliers: pw.Expr) -> pw.Expr:
@@ -22,8 +23,7 @@ class Newton:
     def __init__(self, hessian: pw.Expr, decoupled: pw.Expr) -> None:
         n, coupled = hessian.size1(), 1 - decoupled
         kept = ca.mtimes(coupled, coupled.T) * (1 - np.eye(n)) + np.eye(n)
-        matrix = ca.densify(ca.triu2symm(ca.triu(ca.densify(hessian * kept))))
-        self._factors = ca.ldl(matrix, False)
+        self._factors = ldl_factors(hessian * kept)
 
     @property
     def convex(self) -> pw.Expr:
