@@ -107,6 +107,15 @@ def problems():
             ),
             lambda t: [t / 2, t / 2],
         ),
+        # No equality fixes the state, as none fixes a level, and Newton's step overshoots it.
+        "free_state": (
+            problem(
+                lambda x, t: 0.1 * ca.sqrt(1e-3 + (x[0] - 1) ** 2) + (x[1] - 5) ** 2,
+                [0.3, 0.0],
+                free=1,
+            ),
+            lambda t: [1, 5],
+        ),
         "sometimes_infeasible": (
             problem(
                 lambda x, t: (x[1] - 1) ** 2,

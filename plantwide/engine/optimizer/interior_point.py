@@ -10,13 +10,13 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from plantwide.engine.optimizer.basis import choose_basis
+from plantwide.engine.optimizer.basis import Basis, choose_basis
 from plantwide.engine.optimizer.newton_step import newton_step
 from plantwide.engine.optimizer.standard_form import StandardForm
 from plantwide.engine.optimizer.terms import Terms
 from plantwide.engine.program import Program
 from plantwide.errors import InputError
-from plantwide.model.algebra import Expr, clip, column, finite
+from plantwide.model.algebra import Array, Expr, clip, column, finite
 from plantwide.model.nlp import Request
 
 _WARM_ITERATIONS, _COLD_ITERATIONS, _USUAL_ITERATIONS = 40, 150, 3
@@ -38,7 +38,7 @@ class InteriorPoint:
     """The stages that answer one request. v, λ and z stay in their slots for the next warm start.
 
     z are the multipliers of the bounds, whose distances from v are s. μ is the barrier parameter.
-    The damping is Levenberg and Marquardt's, on the decision variables.
+    The damping is Levenberg and Marquardt's, on the degrees of freedom.
     """
 
     def __init__(self, program: Program, name: str, request: Request) -> None:
@@ -113,8 +113,12 @@ class InteriorPoint:
     def _newton_step(self) -> None:
         program, (v, multipliers, z), bounds = self._program, self._point, self._form.bounds
         f, c, jacobian, gradient, hessian = self._form.derivatives(v, multipliers)
+        typical = self._form.typical_jacobian()
+        if not np.isfinite(typical).all():
+            raise InputError('its NLP has no derivatives at the guess; set solver = "ipopt"')
+        basis = choose_basis(jacobian.sparsity(), typical, self._form.decisions)
         inverse, barrier = 1 / self._s, self._barrier()
-        damping = self._damping * self._form.decisions.astype(float)
+        damping = self._damping * self._damped(basis).astype(float)
         hessian += ca.diag(bounds.by_unknown(z * inverse, 1) + damping)
         residual = gradient - bounds.by_unknown(barrier * inverse, -1)
         values = column([*jacobian.nonzeros(), *hessian.nonzeros(), c, residual])
@@ -129,14 +133,18 @@ class InteriorPoint:
                 (self._error, error),
             ]
         )
-        typical = self._form.typical_jacobian()
-        if not np.isfinite(typical).all():
-            raise InputError('its NLP has no derivatives at the guess; set solver = "ipopt"')
         patterns = jacobian.sparsity(), hessian.sparsity()
-        basis = choose_basis(patterns[0], typical, self._form.decisions)
         identity = repr((*(pattern.serialize() for pattern in patterns), basis))
         operations = partial(newton_step, *patterns, basis)
         program.eliminate(system, column(self._step), identity, operations)
+
+    def _damped(self, basis: Basis) -> Array:
+        """The decision variables, and the states that the equalities leave free, such as levels.
+
+        Undamped, such a state would keep the step long, while the damping froze all the others.
+        """
+        free = np.isin(np.arange(len(self._form.states)), basis.free)
+        return np.asarray(self._form.decisions | (self._form.states & free))
 
     def _step_length(self) -> None:
         """The share of the step that keeps s positive, and then the line search.
