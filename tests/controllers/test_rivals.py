@@ -220,6 +220,16 @@ def test_steady_state_rto_waits_while_a_disturbance_ramps():
     assert u.iloc[-1] == pytest.approx(1.9, abs=0.01)
 
 
+@pytest.mark.parametrize(("period", "noted"), [(5, False), (25, True)])
+def test_an_update_that_takes_longer_than_the_run_gets_a_note(period, noted):
+    blocks = structure("steady-state-rto", period=period)
+    about = pw.run(scenario(bowl(), blocks, duration=40)).about
+    notes = [note for note in about["notes"] if "the run is too short" in note]
+    assert len(notes) == noted
+    assert all("(SteadyStateRTO): an update takes 50 s, and the run 40 s" in n for n in notes)
+    assert (about["events"]["only"]["updates"] == 0) == noted
+
+
 @pytest.mark.parametrize("name", RIVALS)
 def test_an_input_that_is_not_listed_stays_and_the_start_has_no_bump(name):
     keys = {"duration": 400 if name in LEARNERS else 30, "disturbances": levels(100, d=[2.5])}

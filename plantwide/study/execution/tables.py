@@ -1,12 +1,13 @@
 """From the records of the structures to the tables of a `Comparison`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from plantwide.model.algebra import Array
+from plantwide.model.block import Block
 from plantwide.model.wiring import label, unread
 from plantwide.study.execution.chunks import Runner
 from plantwide.study.execution.records import Record, Records, Violation
@@ -43,7 +44,7 @@ def tables(gathered: Records) -> dict[str, pd.DataFrame]:
 
 
 def structure_notes(runner: Runner, summary: pd.DataFrame) -> list[str]:
-    """The remarks on each structure, and the blocks in it that act on nothing."""
+    """The remarks on each structure, and the blocks in it that act on nothing or too late."""
     notes = []
     for name, remark in zip(summary["structure"], summary["remark"], strict=True):
         blocks = runner.simulators[name].loop.blocks
@@ -52,7 +53,19 @@ def structure_notes(runner: Runner, summary: pd.DataFrame) -> list[str]:
             f"{name}: nothing reads {label(index, blocks[index])}, so it is only recorded"
             for index in unread(runner.setup.plant, blocks)
         ]
+        notes += [f"{name}: {note}" for note in _too_slow(runner.setup, blocks)]
     return notes
+
+
+def _too_slow(setup: Setup, blocks: Sequence[Block]) -> Iterator[str]:
+    """A note on each block that waits or experiments for longer than the run lasts."""
+    duration, unit = setup.experiment.timeline.duration, setup.plant.time_unit
+    for index, block in enumerate(blocks):
+        if (cycle := getattr(block, "cycle_time", float)()) > duration:
+            yield (
+                f"the run is too short for {label(index, block)}: an update takes "
+                f"{cycle:g} {unit}, and the run {duration:g} {unit}; raise duration"
+            )
 
 
 def rounding_error(setup: Setup) -> float:
