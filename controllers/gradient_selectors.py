@@ -14,7 +14,7 @@ import numpy as np
 import plantwide as pw
 from plantwide import toolkit as tk
 from plantwide.controllers._feedback.base import FeedbackOptimizer, Move
-from plantwide.controllers._feedback.constraint_loops import paired
+from plantwide.controllers._feedback.constraint_loops import constraint_loop, paired, spares
 from plantwide.controllers._feedback.newton import Newton
 
 _TAKING_OVER = 3.0  # a step costs more if a loop first lets its constraint be crossed
@@ -33,7 +33,8 @@ class GradientSelectors(FeedbackOptimizer):
     It needs gradients from a block such as `model-gradient`. Each constraint has a PI loop on
     the input that the table `pairing` gives it, by default one with a large gain. Each input has
     an integrator on the gradient of the cost along it while the other active constraints are kept,
-    which is written as `projected.INPUT`.
+    which is written as `projected.INPUT`. Where a constraint's input saturates at some optimum,
+    a second loop hands the constraint on to another input.
 
     `tau` is the integrators' time constant, and `tau_c` that of the closed PI loops; `separation`
     gives it as their ratio instead. Those left out are the robust ones of least loss in the
@@ -57,6 +58,14 @@ class GradientSelectors(FeedbackOptimizer):
     def _pairs(self) -> Mapping[str, str]:
         return self.pairing
 
+    def _with_loops(self, tau_cs: Sequence[float]) -> Self:
+        problem, block = self._problem, super()._with_loops(tau_cs)
+        later = [
+            replace(constraint_loop(problem, name, mv, tau_cs, self._dt), after=saturation)
+            for name, (mv, saturation) in spares(problem, self.pairing).items()
+        ]
+        return replace(block, _loops=(*later, *block._loops))
+
     def _step_weight(self) -> float:
         return _TAKING_OVER if self._problem.changes_active_set else 1.0
 
@@ -68,8 +77,13 @@ class GradientSelectors(FeedbackOptimizer):
         cost_gradient, gains = problem.gradients(signals)
         # Row j is the gain of what input j is keeping: a constraint, or else just its own value.
         kept, overridden = ca.densify(ca.SX.eye(u.numel())), ca.SX.zeros(u.numel())
+        handed_on = {}
         for loop, selected in zip(self._loops, tk.entries(state["selected"]), strict=True):
             i, j = loop.constraint, loop.input
+            if loop.after:
+                handed_on[i] = selected
+            elif i in handed_on:
+                selected = ca.logic_and(selected, ca.logic_not(handed_on[i]))
             kept[j, :] = ca.if_else(selected, gains[i, :] / problem.nominal.G[i, j], kept[j, :])
             overridden[j] = ca.logic_or(overridden[j], selected)
         n = projection(kept, problem.span)

@@ -118,7 +118,11 @@ class FeedbackOptimizer(pw.Block):
         u, g = self._measurements(signals)
         states = (loop.initial(g, u, self.tau_c) for loop in self._loops)
         loops = {key: value for state in states for key, value in state.items()}
-        selected = (float(point.active[k.constraint] and point.free[k.input]) for k in self._loops)
+        waiting = [k.after is not None and point.free[k.after.input] for k in self._loops]
+        selected = (
+            float(point.active[k.constraint] and point.free[k.input] and not waits)
+            for k, waits in zip(self._loops, waiting, strict=True)
+        )
         return {**loops, "started": 1.0, "z": u, "selected": tk.column(selected)}
 
     def settings(self) -> dict[str, Any]:
@@ -128,8 +132,9 @@ class FeedbackOptimizer(pw.Block):
         ratio = self.tau / self.tau_c if self.tau and self.tau_c else _SEPARATION
         given.setdefault("separation", ratio)
         if self._loops and self.tau_c:
-            tunings = {k.constraint: k.settings(self.tau_c) for k in self._loops}
-            given["loops"] = {problem.constraints[i]: tuning for i, tuning in tunings.items()}
+            for loop in self._loops:
+                loops = given.setdefault("handed_on" if loop.after else "loops", {})
+                loops[problem.constraints[loop.constraint]] = loop.settings(self.tau_c)
         return given
 
     def _measurements(self, signals: pw.Signals) -> tuple[pw.Expr, pw.Expr]:

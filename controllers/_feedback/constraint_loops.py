@@ -1,8 +1,9 @@
 """PI loops that keep single constraints, and the choice of their inputs."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -17,12 +18,22 @@ _POOR = 30.0  # on a scale of logarithms of gains: outweighs any difference in g
 _UNIT_PI = PI("g", "u", 0.0, 1.0, 1.0, bumpless=False)  # a loop scales its error and its time
 
 
+class Saturation(NamedTuple):
+    """A constraint's own `input` runs out at `limit`, and has the steady-state `gain` there."""
+
+    input: int
+    limit: float
+    gain: float
+
+
 @dataclass(frozen=True)
 class ConstraintLoop:
     """A PI controller for g = 0, and the selector through which it reaches its input.
 
     `tunings` has SIMC's settings for several closed-loop time constants, in rising order. The
     loop interpolates between them, so that `tau_c` is data for the kernel, and can be tuned.
+    A loop that acts only `after` another input has saturated holds the value that g would have
+    with that input at its limit, so the two never fight.
     """
 
     constraint: int
@@ -31,17 +42,18 @@ class ConstraintLoop:
     sign: float
     equality: bool
     tunings: Mapping[float, tuple[float, float]]
+    after: Saturation | None = None
 
     def initial(self, g: pw.Expr, u: pw.Expr, tau_c: pw.Expr) -> pw.State:
         """The loop's part of its block's state, given all constraints and applied inputs."""
         state = _UNIT_PI.initial(self._signals(g, u, self._tuning(tau_c)[0]))
-        return {f"{self.constraint}.{key}": value for key, value in state.items()}
+        return {self._prefix + key: value for key, value in state.items()}
 
     def step(
         self, state: pw.State, g: pw.Expr, u: pw.Expr, tau_c: pw.Expr, dt: float
     ) -> tuple[pw.State, pw.Expr]:
         """The loop's next part of the state, and the input that it asks for."""
-        prefix, (gain, integral_time) = f"{self.constraint}.", self._tuning(tau_c)
+        prefix, (gain, integral_time) = self._prefix, self._tuning(tau_c)
         own = {k.removeprefix(prefix): value for k, value in state.items() if k.startswith(prefix)}
         after, outputs = _UNIT_PI.step(own, self._signals(g, u, gain), dt / integral_time)
         return {prefix + key: value for key, value in after.items()}, outputs[_UNIT_PI.mv]
@@ -70,7 +82,14 @@ class ConstraintLoop:
         return 1 / inverse_gain, ca.pw_lin(within, knots, integral_times)
 
     def _signals(self, g: pw.Expr, u: pw.Expr, gain: pw.Expr) -> pw.Signals:
-        return {_UNIT_PI.cv: gain * g[self.constraint], tk.APPLIED + _UNIT_PI.mv: u[self.input]}
+        error = g[self.constraint]
+        if self.after:
+            error = error + self.after.gain * (self.after.limit - u[self.after.input])
+        return {_UNIT_PI.cv: gain * error, tk.APPLIED + _UNIT_PI.mv: u[self.input]}
+
+    @property
+    def _prefix(self) -> str:
+        return f"{'spare' if self.after else ''}{self.constraint}."
 
 
 def constraint_loop(
@@ -132,6 +151,27 @@ def paired(
     _check(problem, chosen, gains[0], key)
     order = sorted(rows, key=lambda i: not problem.equality[i])
     return {problem.constraints[i]: problem.inputs[chosen[i]] for i in order}
+
+
+def spares(
+    problem: ReducedProblem, pairing: Mapping[str, str]
+) -> dict[str, tuple[str, Saturation]]:
+    """For each constraint whose input runs out at some optimum, the input that takes it over.
+
+    That is the strongest of those that are free there, and keep no other active constraint.
+    """
+    pairs = {problem.constraints.index(n): problem.inputs.index(mv) for n, mv in pairing.items()}
+    found = {}
+    for (i, j), point in itertools.product(pairs.items(), problem.points):
+        name, gains, usual = problem.constraints[i], point.G[i], problem.nominal.G[i]
+        side, limits = ("upper", problem.upper) if gains[j] < 0 else ("lower", problem.lower)
+        runs_out = point.active[i] and f"{problem.inputs[j]}.{side}" in point.optimum.active
+        usable = point.free & (gains * usual > 0) & tk.has_effect(gains * problem.span)
+        usable[[other for row, other in pairs.items() if point.active[row]]] = False
+        if runs_out and usable.any() and not problem.equality[i] and name not in found:
+            spare = problem.inputs[int(np.argmax(np.abs(gains) * problem.span * usable))]
+            found[name] = spare, Saturation(j, float(limits[j]), float(gains[j]))
+    return found
 
 
 def _opposed(one: tk.Array, other: tk.Array) -> bool:

@@ -111,6 +111,24 @@ def test_a_region_that_only_a_mixed_corner_reaches_is_designed_for(sign):
     assert list(result.trajectory().iloc[-1][["a", "b"]]) == pytest.approx([-0.1, 1.3], abs=1e-3)
 
 
+def test_selectors_hand_a_constraint_on_when_its_input_saturates():
+    m = pw.Model("heaters")
+    main, spare = m.input("main", 1.0, lower=0, upper=2), m.input("spare", 0.5, lower=0, upper=4)
+    t, load = m.state("T", 0.0), m.disturbance("load", 3.0, lower=2.0, upper=7.0)
+    m.derivative(t, 2 * main + 0.8 * spare - load - t)
+    m.measure("T", t)
+    m.constrain("warm", -t)
+    m.minimize(main**2 + spare**2)
+    steps = {"load": [{"at": 1, "step_to": 6.5}, {"at": 100, "step_to": 3.0}]}
+    block = {"block": "gradient-selectors", "pairing": {"warm": "main"}}
+    keys = {"duration": 200, "sample_time": 0.1, "disturbances": steps}
+    result = pw.run(scenario(m.build(), [{"block": "ideal-gradient"}, block], **keys))
+    assert result.about["tunings"]["only"][-1]["handed_on"]["warm"]["input"] == "spare"
+    rows = result.trajectory().set_index("time")[["main", "spare"]]
+    assert list(rows[:99].iloc[-1]) == pytest.approx([2.0, 2.5 / 0.8], abs=1e-3)
+    assert list(rows.iloc[-1]) == pytest.approx(np.array([2.0, 0.8]) * 3 / 4.64, abs=1e-3)
+
+
 def test_an_equality_has_a_multiplier_of_either_sign():
     structures = {method: structure(method) for method in METHODS}
     for optimum, rows in ends(
