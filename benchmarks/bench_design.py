@@ -31,10 +31,8 @@ Row = dict[str, Any]
 
 def winners(design: pw.Design) -> dict[str, str]:
     """The first of plain blocks, if any, and the first of all, as `design` itself ranks them."""
-    structures = design.scenario.source["structures"]
-    ranked = list(design.comparison.summary["structure"])
-    plain = [name for name in ranked if all(b["block"] in PLAIN for b in structures[name])]
-    return ({"plain": plain[0]} if plain else {}) | {"overall": ranked[0]}
+    plain = {"plain": design.best_plain} if design.best_plain else {}
+    return plain | {"overall": design.comparison.summary["structure"].iloc[0]}
 
 
 def judged(case: pw.Scenario, blocks: list[Any], options: argparse.Namespace) -> Row:

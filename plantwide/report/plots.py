@@ -9,7 +9,7 @@ import plantwide as pw
 from plantwide.errors import InputError
 from plantwide.files import writing
 from plantwide.report.earlier_output import is_earlier_output, others_files
-from plantwide.report.figures import league, region_picture, selection
+from plantwide.report.figures import designs, league, region_picture, selection
 from plantwide.report.figures.charts import charts
 from plantwide.report.figures.step_chart import step_chart
 from plantwide.report.figures.style import check_format, rendered
@@ -20,7 +20,9 @@ from plantwide.study.results.comparison import Comparison
 from plantwide.study.results.store import check_unchanged, owner, write_files
 from plantwide.study.results.sweep_result import Sweep
 
-_Result: TypeAlias = "Comparison | Sweep | pw.StepFit | pw.Regions | pw.Selection | pw.League"
+_Result: TypeAlias = (
+    "Comparison | Sweep | pw.StepFit | pw.Regions | pw.Selection | pw.League | pw.Design"
+)
 
 
 def plot(
@@ -37,6 +39,7 @@ def plot(
         StepFit     step-test
         Regions     regions                                 regions.csv, points.csv, boundaries.csv
         Selection   loss                                    subsets.csv, H.csv, nonlinear.csv
+        Design      blocks
         League      league                                  league.md and its two tables
     """
     check_format(format)
@@ -88,4 +91,6 @@ def _figures(result: _Result) -> dict[str, Figure]:
             return {"step-test": step_chart(result)}
         case pw.League():
             return {"league": league.plot_league(result)}
+        case pw.Design():
+            return {"blocks": designs.loss_against_blocks(result)}
     raise InputError(f"plot cannot draw a {type(result).__name__}; see help(plantwide.plot)")

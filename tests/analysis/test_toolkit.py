@@ -17,7 +17,7 @@ from samples import lags, pi, tunings
 
 import plantwide as pw
 from plantwide import toolkit as tk
-from plantwide.design.synthesis.systems import linear_system
+from plantwide.design.synthesis.systems import Contour, linear_system
 
 ROOT = Path(__file__).parents[2]
 seeds = st.integers(0, 10_000)
@@ -139,11 +139,13 @@ def test_the_design_points_hold_every_corner_and_every_region():
 
 def test_a_slow_sensor_has_one_dead_time_in_pi_and_in_design():
     plant, dt = lags(20.0, delay=3.0, period=2.0), 0.5
-    process = linear_system(pw.optimize(plant)).loop_process("u", {"y": 1.0}, dt)
-    # The delay, and half of the period less the half sample that SIMC adds to any process.
-    assert process.delay == pytest.approx(3.0 + 2.0 / 2 - dt / 2)
+    contour = Contour(100.0, dt, np.zeros(0))
+    systems = (linear_system(pw.optimize(each)) for each in (plant, lags(20.0)))
+    late, at_once = (s.sampled_response(contour)[:, s.outputs["y"], 0] for s in systems)
+    # The delay, and half of the period less the half sample that sampling adds to any process.
+    assert late / at_once == pytest.approx(np.exp(-contour.s * (3.0 + 2.0 / 2 - dt / 2)))
     (tuned,) = tunings(plant, [pi()], sample_time=dt)
-    assert tuned["process_delay"] == pytest.approx(pw.simc(process).model.delay) == 4.0
+    assert tuned["process_delay"] == pytest.approx(4.0)
 
 
 def test_the_solver_reports_a_failure_and_never_passes_it_off():

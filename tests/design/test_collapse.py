@@ -34,7 +34,7 @@ def burner(lowest):
 def held(plant, ramps=False):
     window = OperatingWindow(plant)
     trial = Trial(window, {"plant": plant}, "compiled", ramps)
-    verdict = trial.verdict([], window.lag)
+    verdict = trial.verdict([])
     return verdict, {tuple(trial.stops[k].d.round(3)): verdict.losses[k] for k in trial.corners}
 
 

@@ -178,9 +178,7 @@ def test_design_rejects_a_candidate_that_trips():
     m.trip("high", x - 0.8)
     m.measure("y", x)
     m.minimize(x**2)
-    verdict = Trial(OperatingWindow(m.build()), {"plant": m.build()}, "compiled", False).verdict(
-        [], 1
-    )
+    verdict = Trial(OperatingWindow(m.build()), {"plant": m.build()}, "compiled", False).verdict([])
     assert (
         verdict.trouble is Trouble.TRIPS and "trips on high on the way to d = 1" in verdict.reason
     )

@@ -77,6 +77,12 @@ class Division:
         self._add_the_rest(entry, given, simulator)
         return entry
 
+    def mismatched(self, name: str) -> tuple[Result, str]:
+        """One of the scenario's structures with the wrong model, and in words how that is wrong."""
+        setup, words = self._wrong
+        simulator = self._true.simulator(name).on(setup.experiment)
+        return self._result(setup, name, simulator, simulator.loop.blocks), words
+
     def _own(self, name: str) -> _Made:
         return self._scenario.structures[name], self._true.blocks(name)
 

@@ -1,59 +1,80 @@
-"""Building each kind of structure, with fallbacks, until one of that kind is verified."""
+"""Each kind of structure: the linear search proposes, and the nonlinear plant decides."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache
-from typing import TypeAlias
+from functools import partial
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
-from plantwide.design.synthesis.assembly import assembled
-from plantwide.design.synthesis.constraint_loops import ConstraintLayer
-from plantwide.design.synthesis.economic_loops import on_combinations, on_singles
+from plantwide.design.synthesis import diagnosis
+from plantwide.design.synthesis.clock import Clock
+from plantwide.design.synthesis.contest import Contest, standing
 from plantwide.design.synthesis.gradient_loops import on_gradients, primal_dual
-from plantwide.design.synthesis.loop_tuning import settling, tuned_loops
-from plantwide.design.synthesis.loops import Limit, LoopSet, Rejected, listed
-from plantwide.design.synthesis.pairing import Pairer
-from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
+from plantwide.design.synthesis.limits import find_limits
+from plantwide.design.synthesis.loops import Layout, Loops, Rejected, acting, keys_of, listed
+from plantwide.design.synthesis.operating_window import OperatingWindow
 from plantwide.design.synthesis.scoring import TARGET, Candidate, Yardstick
-from plantwide.design.synthesis.self_optimizing import OptimalData
-from plantwide.design.synthesis.trial import Trial, Trouble
+from plantwide.design.synthesis.search import Search
+from plantwide.design.synthesis.self_optimizing import Freedom, on_combinations
+from plantwide.design.synthesis.switching import Switching
+from plantwide.design.synthesis.trial import Trial
+from plantwide.engine.simulator import Engine
 
-_Variants: TypeAlias = Callable[[ConstraintLayer], Iterable[LoopSet]]
-
-_PACES, _HASTE = (1.0, 2.5, 6.0, 15.0), 0.25
-_MOST_PAIRINGS = 3
+_PAIRINGS, _RIVALS = 6, 4  # that the linear search offers, and of each kind that are run
+_RETREATS = 2  # from the corners at which a large plant trips under its best structure
+_SAMPLES_A_RADIAN = 8  # at the crossover of the quickest loop
 _WORTH_WAITING = 0.01  # of the baseline's loss
-_MOST_RUNS, _MOST_RUNS_IF_LARGE = 7, 3  # for one kind of structure
+_TOO_LATE = "the time was up before it was tried"
 
 
-class Search:
-    """The candidates on one regulatory layer. `found` has one of each kind, kept or dropped."""
+class Candidates:
+    """The structures for one plant. `found` has one of each kind, kept or dropped.
+
+    `keys` name the plant in a scenario, and `given` are the user's loops.
+    """
 
     def __init__(
         self,
-        layer: RegulatoryLayer,
-        limits: Mapping[str, Limit],
-        trial: Trial,
-        tell: Callable[[], None],
+        window: OperatingWindow,
+        keys: Mapping[str, Any],
+        given: Loops,
+        engine: Engine,
+        threads: int | None,
+        clock: Clock,
     ) -> None:
-        self.layer, self.trial, self.limits, self._tell = layer, trial, limits, tell
-        pairer = Pairer(layer, limits)
-        pairings = pairer.ranked()[:_MOST_PAIRINGS]
-        self.constraint_layers = [ConstraintLayer(pairer, p) for p in pairings]
-        self._guards: dict[str, None] = {}
-        self.found = [hold := self._run("hold", LoopSet(), "")]
-        if self._guarding(hold) or self.constraint_layers[0].pairing.mvs:
-            self.found.append(self._constraints_only())
-        self.yardstick = Yardstick(trial, self.found)
-        if self.constraint_layers[0].free:
-            data = cache(OptimalData)
-            self._add(self._attempts("single", lambda c: on_singles(data(c))), aim=0.0)
-            self._add(self._attempts("combination", lambda c: on_combinations(data(c))))
-            self._add(self._attempts("gradient", on_gradients))
-        if any(layer.window.shares) or self.share < TARGET:
-            self._add(self._primal_dual())
+        self.window, self.limits, self.clock = window, find_limits(window), clock
+        self._trial, self._threads = partial(Trial, window, keys, engine), threads
+        self.switching = self._switching(given)
+        self._search = self.switching.search(self.switching.nominal)
+        pairings = self._search.best(given, _PAIRINGS)
+        diagnosis.check_stabilised(pairings[0].closed)
+        first = self._nominal_only(pairings[0].loops).loops
+        diagnosis.check_worth_designing(self.switching, self.switching.regulatory(first))
+        clock.tell(0.15)
+        self.contest = self._contest(ramps=False)
+        layouts = self._laid_out([each.loops for each in pairings])
+        layouts = self._hardened(layouts) if window.large else layouts
+        single = self.contest.winner("single", layouts)
+        clock.tell(0.3)
+        forward = self._with_feedforward(single)
+        if not window.large and not (single.verified or (forward and forward.verified)):
+            ramps = self._contest(ramps=True)
+            if (ramped := ramps.winner("single", layouts)).verified:
+                self.contest, single = ramps, ramped
+                forward = self._with_feedforward(single)
+        clock.tell(0.45)
+        best = forward if forward and forward.verified and not single.verified else single
+        loops = self._add_baselines(best.layout, single)
+        self.yardstick = Yardstick(self.trial, self.found)
+        self._add_the_others(Freedom(self.switching, loops), best.layout, single, forward)
+
+    @property
+    def trial(self) -> Trial:
+        """The script that all have met."""
+        return self.contest.trial
 
     @property
     def kept(self) -> list[Candidate]:
@@ -61,136 +82,152 @@ class Search:
         baselines = (self.found[0], self.yardstick.baseline)
         return [c for c in self.found if c.verified or c in baselines]
 
-    @property
-    def share(self) -> float:
-        """The largest share of the baseline's loss that a verified candidate removes."""
-        return max((self.yardstick.share(c) for c in self.found if c.verified), default=-math.inf)
+    def _switching(self, given: Loops) -> Switching:
+        """The linear models, at a sample time that suits the loops of a first quick search."""
+        window = self.window
 
-    @property
-    def withstands(self) -> bool:
-        """Whether no candidate that was run ran away, went on oscillating or overshot a bound."""
-        return all(
-            c.settles and c.trouble is not Trouble.OVERSHOOTS for c in self.found if c.verdict
-        )
+        def models() -> Switching:
+            stay = self._trial(ramps=False).stay * window.dt
+            return Switching(window, self.limits, stay, self.clock)
 
-    def _constraints_only(self) -> Candidate:
-        """The better of two: constraints as overrides, or those of the nominal optimum held."""
-        constraints = self.constraint_layers[0]
-        variants: list[_Variants] = [lambda c: [LoopSet(constants=c.nominal(c.free))]]
-        if set(constraints.pairing.holders[self.layer.anchors[0].region]) & set(constraints.free):
-            variants.append(lambda _: [LoopSet(keeps_nominal=True)])
-        found = [self._chosen(self._attempts("constraints", kind)) for kind in variants]
-        return min(found, key=_standing)
+        if given or window.large:
+            return models()
+        search = (switching := models()).search(switching.nominal)
+        first, before = search.grown(search.scored(())), window.dt
+        if first.loops and not first.closed.faults:
+            fastest = search.model.contour.omega[first.closed.crossovers().max()]
+            window.suit_sample_time(1 / (_SAMPLES_A_RADIAN * fastest))
+        return switching if window.dt == before else models()
 
-    def _add(self, attempts: Iterator[Candidate], aim: float = TARGET) -> None:
-        self.found.append(self._useful(self._chosen(attempts, aim)))
+    def _contest(self, *, ramps: bool) -> Contest:
+        return Contest(self.switching, self._trial(ramps=ramps), self._threads, self.clock)
 
-    def _chosen(self, attempts: Iterator[Candidate], aim: float | None = None) -> Candidate:
-        """The first attempt that removes the share `aim` of the loss, else the best."""
-        self._tell()
-        tried: list[Candidate] = []
-        most = _MOST_RUNS_IF_LARGE if self.layer.window.large else _MOST_RUNS
-        for candidate in attempts:
-            tried.append(candidate)
-            if candidate.verified and (aim is None or self.yardstick.share(candidate) >= aim):
+    def _laid_out(self, pairings: list[Loops]) -> list[Layout]:
+        """Layouts for all regions, from loops for the nominal one; the most promising first."""
+        switching = self.switching
+        layouts = [switching.everywhere(loops) for loops in pairings]
+        layouts.sort(key=lambda layout: round(switching.score(layout.loops), 4))
+        if self.window.large:
+            return [*layouts, self._nominal_only(pairings[0])]
+        assisted = map(switching.everywhere, list(switching.assisted(pairings[0]))[:1])
+        simpler = replace(layouts[0], split=False), self._nominal_only(pairings[0])
+        return [*layouts[:_RIVALS], *assisted, *simpler]
+
+    def _nominal_only(self, loops: Loops) -> Layout:
+        return self.switching.within([self.switching.nominal]).everywhere(loops)
+
+    def _hardened(self, layouts: list[Layout]) -> list[Layout]:
+        """A large plant's, with the pairs that trip least, and a script that they survive."""
+        leader, *others = self.contest.field(layouts, guarded=False)
+        frail = [c for c in others if standing(c).share_tripped > standing(leader).share_tripped]
+        if frail:
+            weak, own = keys_of(k for c in frail for k in c.layout.loops), self._bare(leader)
+            like = tuple(loop for loop in own if loop.key not in weak)
+            near = Search(self._search.model, self.clock, like=like).best(own, _PAIRINGS)
+            layouts = [*self._laid_out([each.loops for each in near])[:_RIVALS], leader.layout]
+        for _ in range(_RETREATS):
+            field = self.contest.field(layouts)
+            layouts, tripped = [each.layout for each in field], np.isnan(field[0].losses)
+            if not field[0].verdict or not tripped.any():
                 break
-            if len([c for c in tried if c.verdict]) >= most:
-                break
-        best = min(tried, key=_standing)
-        if best.note and tried[0].reason and best.verified:
-            return replace(best, note=f"{best.note}, because at first {tried[0].reason}")
-        return best
+            self.window.retreat_from(list(compress(self.trial.stops, tripped)))
+            self.contest, layouts = self._contest(ramps=False), layouts[:_RIVALS]
+        return layouts
 
-    def _attempts(self, name: str, variants: _Variants) -> Iterator[Candidate]:
-        for constraints in self.constraint_layers:
-            try:
-                for economic in variants(constraints):
-                    yield from self._paced(name, constraints, economic)
-            except Rejected as error:
-                yield Candidate(name, reason=str(error))
-            except np.linalg.LinAlgError:
-                yield Candidate(name, reason="the constraints that it holds are dependent")
+    def _bare(self, candidate: Candidate) -> Loops:
+        """Its loops in the nominal region, with their setpoints still to be chosen."""
+        loops = acting(candidate.layout.loops, self.switching.nominal)
+        return tuple(loop if loop.kept else replace(loop, setpoint=math.nan) for loop in loops)
 
-    def _paced(
-        self, name: str, constraints: ConstraintLayer, economic: LoopSet
-    ) -> Iterator[Candidate]:
-        """The loops made ever slower while they are unstable, or faster if they are slack."""
-        paces = list(_PACES)
-        while paces:
-            pace, factor = paces[0], max(paces[0], 1 / paces[0])
-            speed = f"its loops were made {factor:g} times {'slower' if pace > 1 else 'faster'}"
-            changes = [] if pace == 1 else [speed]
-            if constraints is not self.constraint_layers[0]:
-                changes.append("its constraints were paired otherwise")
-            loop_set = constraints.loop_set(economic, self._guards)
-            try:
-                loop_set = tuned_loops(self.layer, loop_set, pace)
-            except Rejected as error:
-                yield Candidate(name, reason=str(error))
-                return
-            yield (candidate := self._run(name, loop_set, " and ".join(changes)))
-            if self._guarding(candidate):
-                continue
-            if not candidate.settles:
-                paces = paces[1:]
-            elif pace == 1 and candidate.trouble in (Trouble.CREEPS, Trouble.OVERSHOOTS):
-                paces = [_HASTE]
-            else:
-                return
+    def _with_feedforward(self, single: Candidate) -> Candidate | None:
+        like = single.layout.loops if self.window.large else ()
+        search = Search(self._search.model, self.clock, feedforward=True, like=like)
+        if not search.pairs.sources or self.clock.is_over(0.7):
+            return None
+        found = [each.loops for each in search.best(self._bare(single), _RIVALS)]
+        found = [loops for loops in found if not all(loop.feedback for loop in loops)]
+        return self.contest.winner("feedforward", self._laid_out(found)) if found else None
 
-    def _primal_dual(self) -> Iterator[Candidate]:
-        active = self.layer.window.active
-        if biased := [name for name, k in self.limits.items() if k.back_off and name in active]:
+    def _add_baselines(self, best: Layout, single: Candidate) -> Loops:
+        """`hold` and `constraints`, paired as in `best`. Returns the loops of the latter."""
+        switching, contest, loops = self.switching, self.contest, best.loops
+        if len(best.regions) < len(switching.regions):
+            loops = switching.everywhere(acting(loops, switching.nominal)).loops
+        loops = switching.needed(loops)
+        self.regulatory = switching.regulatory(loops)
+        hold = switching.laid_out(switching.retuned(self.regulatory))
+        self.found = [replace(contest.settled(contest.judged(hold)), name="hold")]
+        if keys_of(loops) == keys_of(single.layout.loops) != keys_of(hold.loops):
+            self.found.append(replace(single, name="constraints"))
+            return loops
+        layout = replace(switching.laid_out(switching.retuned(loops)), split=best.split)
+        # Without a constant to override, a loop holds its constraint everywhere.
+        layouts = [layout, replace(layout, constants={})]
+        closed = contest.winner("constraints", layouts, tuned=False)
+        if closed.settles and not (closed.verified or self.window.large):
+            closed = contest.winner("constraints", layouts)
+        if keys_of(closed.layout.loops) != keys_of(hold.loops):
+            self.found.append(closed)
+        return loops
+
+    def _add_the_others(
+        self, freedom: Freedom, best: Layout, single: Candidate, forward: Candidate | None
+    ) -> None:
+        if self.found[-1].tables != single.tables:
+            self._add(single)
+        if freedom.free:
+            self._try("combination", partial(on_combinations, freedom), best)
+        if forward:
+            self._add(forward)
+        self.clock.tell(0.6)
+        if freedom.free:
+            self._try("gradient", partial(on_gradients, freedom, self.regulatory), best)
+        self.clock.tell(0.7)
+        share = max((self.yardstick.share(c) for c in self.found if c.verified), default=0.0)
+        if any(self.window.shares) or share < TARGET:
+            self._add(self._primal_dual())
+
+    def _try(self, name: str, variants: Callable[[], Iterable[Loops]], like: Layout) -> None:
+        switching = self.switching
+        try:
+            if self.clock.is_over(0.7):
+                raise Rejected(_TOO_LATE)
+            found = sorted(variants(), key=lambda loops: round(switching.score(loops), 4))
+            if not found:
+                raise Rejected("no loop on what it would hold is stable")
+            layouts = [replace(switching.laid_out(loops), split=like.split) for loops in found]
+            self._add(self.contest.winner(name, layouts[: 2 if self.window.large else _RIVALS]))
+        except Rejected as error:
+            self.found.append(Candidate(name, reason=str(error)))
+
+    def _primal_dual(self) -> Candidate:
+        active, name, hold = self.window.active, "primal-dual", self.found[0]
+        if biased := [n for n, k in self.limits.items() if k.back_off and n in active]:
             reason = f"it cannot back off from {listed(biased)}, as a biased sensor demands"
-            yield Candidate("primal-dual", reason=reason)
-            return
-        try:
-            for number, tables in enumerate(primal_dual(self.layer)):
-                verdict = self.trial.verdict(tables, 2 * self.layer.window.lag)
-                note = "its loops were made slower" if number else ""
-                yield Candidate("primal-dual", tables, (), verdict, verdict.reason, note)
-        except Rejected as error:
-            yield Candidate("primal-dual", reason=str(error))
+            return Candidate(name, reason=reason)
+        found = Candidate(name, reason=_TOO_LATE)
+        for number, tables in enumerate(primal_dual(self.switching, self.regulatory, hold.tables)):
+            if found.verified or self.clock.is_over(0.7) or (number and self.window.large):
+                break
+            try:
+                verdict = self.trial.verdict(tables)
+            except Rejected as error:
+                return Candidate(name, reason=str(error))
+            note = "its loops were made slower" if number else ""
+            found = Candidate(name, tables, hold.layout, verdict, verdict.reason, note)
+        return found
 
-    def _run(self, name: str, loop_set: LoopSet, note: str) -> Candidate:
-        tables, loops = assembled(self.layer, loop_set), (*self.layer.loops, *loop_set.loops)
-        try:
-            verdict = self.trial.verdict(tables, settling(self.layer, loop_set))
-        except Rejected as error:
-            return Candidate(name, reason=str(error))
-        return Candidate(name, tables, loops, verdict, verdict.reason, note, loop_set.clamps)
+    def _add(self, candidate: Candidate) -> None:
+        """A candidate, with a reason to drop it if it adds nothing."""
+        self.found.append(replace(candidate, reason=candidate.reason or self._useless(candidate)))
 
-    def _guarding(self, candidate: Candidate) -> bool:
-        """Guard the inactive constraints that a candidate breaks. Says whether any is new."""
-        active = self.layer.window.active
-        broken = candidate.verdict.broken if candidate.verdict else ()
-        new = [n for n in broken if n in self.limits and n not in active and n not in self._guards]
-        self._guards |= dict.fromkeys(new)
-        return bool(new)
-
-    def _useful(self, candidate: Candidate) -> Candidate:
-        """The candidate, with a reason to drop it if it adds nothing."""
-        if not candidate.verified:
-            return candidate
-        baseline, share = self.yardstick.baseline, self.yardstick.share(candidate)
+    def _useless(self, candidate: Candidate) -> str:
         for other in self.found:
             if other.tables == candidate.tables:
-                return replace(candidate, reason=f"it comes out the same as {other.name}")
-        if baseline.verified and share < 0:
-            own = [k for k in candidate.loops if not k.limit and k not in self.layer.loops]
-            held = listed([k.reading.signal for k in own if not k.reading.blocks])
-            reason = f"it loses more at steady state than {baseline.name}"
-            return replace(candidate, reason=f"holding {held}, {reason}" if held else reason)
+                return f"it comes out the same as {other.name}"
         # The slowest structure sets the length of the script, so it has to be worth the wait.
         if self.trial.is_long(candidate.stay):
-            for other in (c for c in self.found if c.verified and not self.trial.is_long(c.stay)):
-                if self.yardstick.share(other) >= share - _WORTH_WAITING:
-                    reason = f"it is far slower to settle than {other.name}, and no better"
-                    return replace(candidate, reason=reason)
-        return candidate
-
-
-def _standing(candidate: Candidate) -> tuple[bool, bool, float]:
-    """Verified ones first, by their loss; then those that at least settle."""
-    loss = float(f"{np.abs(candidate.losses).mean():.3g}") if candidate.verified else 0.0
-    return not candidate.verified, not candidate.settles, loss
+            for other in (c for c in self.found if c.verified and c.stay < candidate.stay):
+                if self.yardstick.share(other) >= self.yardstick.share(candidate) - _WORTH_WAITING:
+                    return f"it is far slower to settle than {other.name}, and no better"
+        return ""

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from plantwide.engine.excursion import Excursion
+from plantwide.engine.failure import Failure
 from plantwide.model.algebra import Array
-from plantwide.model.plant import names, sizes
+from plantwide.model.plant import TRIP, names, sizes
 from plantwide.model.point import Optimum
 
 _FAR = 0.3  # of a state's own size: nearer than this to its optimum, a plant works
@@ -32,35 +33,46 @@ class Tour:
     """One run through the stops, in which each is reached from a working plant.
 
     The script stays at the nominal point until sample `lead_in`, and then for `stay` samples at
-    each stop, of which it ramps for `ramp`. After a collapse, the script would go on with a dead
-    plant, so each later stop is reached from the nominal point instead.
+    each stop, of which it ramps for `ramp`. After a collapse or a trip, the script would go on
+    with a dead plant, so each later stop is reached from the nominal point instead.
     """
 
     def __init__(
-        self, run: Excursion, stops: Sequence[Optimum], lead_in: int, stay: int, ramp: int
+        self,
+        run: Excursion,
+        stops: Sequence[Optimum],
+        lead_in: int,
+        stay: int,
+        ramp: int,
+        dt: float,
     ) -> None:
         plant = stops[0].plant
         self._signals = [*names(plant.inputs + plant.states), "cost"]
-        self._x, self._sizes = slice(len(plant.inputs), -1), sizes(plant.states)
+        width = len(self._signals)
+        self._signals += [TRIP + name for name in plant.trips]
+        self._x, self._sizes = slice(len(plant.inputs), width - 1), sizes(plant.states)
         self._lead_in, self._stay, self._ramp = lead_in, stay, ramp
         self.collapses: dict[int, str] = {}
         """What happens, by the number of the stop."""
+        self.failures: dict[int, Failure] = {}
         parts = [run.advance(lead_in, self._signals)[0]]
         nominal, self._working = run.held(), parts[0][-1, self._x]
         for number, stop in enumerate(stops):
             end = lead_in + (number + 1) * stay
-            if self.collapses and not run.failed[0]:
+            if self.collapses or self.failures:
                 run = nominal.held(lead_in)
                 parts.append(self._taken_to(run, end))
             else:
                 parts.append(run.advance(stay, self._signals)[0])
-            if run.failed[0]:
-                parts[-1][:] = np.nan
+            if failure := run.failure(0):
+                done = 0 if self.collapses or self.failures else failure.time / dt - (end - stay)
+                parts[-1][np.clip(int(done), 0, stay - 1) :] = np.nan
+                self.failures[number] = failure
             elif what := self._collapse(run, stop, parts[-1][-1, self._x], end):
                 self.collapses[number] = what
-        self.rows = np.concatenate(parts)
-        """The inputs, the states and the cost at each sample; NaN from a stop at which it ends."""
-        self.failure = run.failure(0)
+        self.rows, trips = np.hsplit(np.concatenate(parts), [width])
+        """The inputs, the states and the cost at each sample; NaN where a run has ended."""
+        self.nearest_trips = np.fmax.reduce(trips, axis=0)
 
     def _collapse(self, run: Excursion, stop: Optimum, x: Array, end: int) -> str:
         """What has collapsed at a stop: the plant is far from it, and does not come back."""

@@ -1,6 +1,7 @@
 """Candidates that drive estimated gradients to zero, and what the sensors let them estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -9,49 +10,67 @@ import numpy as np
 import scipy.linalg
 
 from plantwide.analysis.derivatives import jacobian
-from plantwide.analysis.regions.design_points import MOST_STATES
-from plantwide.design.synthesis.constraint_loops import ConstraintLayer
-from plantwide.design.synthesis.loops import Loop, LoopSet, Reading, Rejected, Table, rounded
-from plantwide.design.synthesis.regulatory_layer import RegulatoryLayer
-from plantwide.design.synthesis.systems import Weights
+from plantwide.design.synthesis.loops import (
+    Loop,
+    Loops,
+    Reading,
+    Rejected,
+    Table,
+    Weights,
+    acting,
+    direct,
+    input_of,
+    rounded,
+)
+from plantwide.design.synthesis.self_optimizing import Freedom
+from plantwide.design.synthesis.switching import Switching
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import divisor
 from plantwide.model.block import Block
 from plantwide.model.plant import names
 from plantwide.model.point import Optimum
-from plantwide.model.signals import APPLIED, TRUE, estimate_signals, exact_signals
+from plantwide.model.signals import APPLIED, SETPOINT, TRUE, estimate_signals, exact_signals
 from plantwide.study.scenario.blocks import make_block
 
-_UNSEEN = 1e-6
-_SPEED_UP = 3  # the most by which a gradient loop is faster than the plant
+_UNSEEN, _SLOWER = 1e-5, 5.0
 
 
-def visible(layer: RegulatoryLayer) -> list[str]:
+def visible(switching: Switching, regulatory: Loops) -> list[str]:
     """As many of the disturbances as the sensors can tell apart at steady state."""
-    window, system = layer.window, layer.anchors[0].system
-    varying = names(window.box.variables)
-    gains = (system.gains * layer.expected_move)[[system.outputs[name] for name in window.readable]]
-    expected = [window.expected_move[name] for name in system.inputs]
-    spread = (np.abs(system.response(1j / window.lag)) @ expected)[: len(gains)]
-    sizes = divisor(np.maximum(spread, np.abs(gains).sum(axis=1)))
-    moved = gains[:, [system.inputs.index(name) for name in varying]] / sizes[:, None]
+    window, search = switching.window, switching.search(switching.nominal)
+    closed, varying = (
+        search.scored(acting(regulatory, switching.nominal)).closed,
+        window.box.variables,
+    )
+    upsets = closed.responses(list(map(direct, window.readable)))[1][..., window.box.indices]
+    inputs = np.abs(
+        [
+            search.model.response(direct(n))[0][0, search.model.contour.band][0]
+            for n in window.readable
+        ]
+    )
+    sizes = np.maximum(np.abs(upsets).max(axis=(0, 2)), 1e-3 * inputs @ search.model.moves)
+    moved = upsets[0].real / divisor(sizes)[:, None]
     form, order = scipy.linalg.qr(moved.round(12), mode="r", pivoting=True)
-    return [varying[i] for i in sorted(order[: np.sum(np.abs(np.diag(form)) > _UNSEEN)])]
+    return [varying[i].name for i in sorted(order[: np.sum(np.abs(np.diag(form)) > _UNSEEN)])]
 
 
-def on_gradients(constraints: ConstraintLayer) -> Iterator[LoopSet]:
+def on_gradients(freedom: Freedom, regulatory: Loops) -> Iterator[Loops]:
     """Each free MV holds the cost's gradient at zero, as the model has it at an EKF's estimate."""
-    layer, window, pairing = constraints.layer, constraints.window, constraints.pairing
-    variables = {s: layer.signal(s).removeprefix(APPLIED) for s in names(window.plant.inputs)}
+    switching, loops = freedom.switching, freedom.loops
+    window, variables = switching.window, _variables(switching, regulatory)
     limits: dict[str, dict[str, None]] = {}
-    for holding in pairing.holders.values():
-        for mv, limit in holding.items():
-            if limit.name not in pairing.helped or pairing.mvs[limit.name] == mv:
-                limits.setdefault(variables[mv], {})[limit.name] = None
+    for region in switching.regions:
+        model, own = switching.search(region).model, acting(loops, region)
+        held = {k.reading.signal: name for name, k in model.held.items()}
+        holders = {input_of(own, k.mv): held[k.cv] for k in own if k.feedback and k.cv in held}
+        bounds = {n: f"{n}.{'upper' if side > 0 else 'lower'}" for n, side in model.fixed.items()}
+        for moved, name in (holders | {n: b for n, b in bounds.items() if b in region}).items():
+            limits.setdefault(variables[moved], {})[name] = None
     gradient: Table = {"block": "cost-slopes", "variables": list(variables.values())}
     if limits:
         gradient["constraints"] = {variable: list(held) for variable, held in limits.items()}
-    blocks = (_estimator(layer), gradient)
+    blocks = ({"block": "ekf", "estimate": visible(switching, regulatory)}, gradient)
     try:
         block = make_block(gradient, window.plant.time_unit, Path())
         derived = block.derive(window.nominal, window.dt)
@@ -60,29 +79,46 @@ def on_gradients(constraints: ConstraintLayer) -> Iterator[LoopSet]:
             "the inputs alone do not fix the steady state, so it has no gradient"
         ) from None
     assert isinstance(derived, Block)
-    why = "at the optimum the cost's gradient is zero; an EKF and the model estimate it"
-    loops = []
-    for mv, regions in constraints.free.items():
-        reading = _reading(derived, f"slope.{variables[mv]}", window.nominal, blocks)
-        loops.append(Loop(mv, reading, 0.0, regions, why, slowest=window.lag / _SPEED_UP))
-    yield LoopSet(tuple(loops))
-
-
-def primal_dual(layer: RegulatoryLayer) -> Iterator[list[Table]]:
-    """The blocks of primal-dual control, first as it tunes itself, and then more slowly."""
-    if layer.loops:
-        raise Rejected("its gradient loops take all the inputs, so it needs a plant that is stable")
-    gradients = [_estimator(layer), {"block": "model-gradient"}]
-    yield [*gradients, {"block": "primal-dual"}]
-    yield [*gradients, {"block": "primal-dual", "tau": rounded(2 * layer.window.lag)}]
-
-
-def _estimator(layer: RegulatoryLayer) -> Table:
-    if layer.window.large:
-        raise Rejected(
-            f"with more than {MOST_STATES} states, an estimator is too slow to try unasked"
+    slopes = {mv: f"slope.{variables[input_of(loops, mv)]}" for mv in freedom.free}
+    economic = [
+        Loop(_reading(derived, name, window.nominal, blocks), mv, 0.0, setpoint=0.0)
+        for mv, name in slopes.items()
+    ]
+    if closed := freedom.closed_with(economic):
+        yield closed
+        # The linear model leaves out the estimator's lag.
+        yield tuple(
+            replace(k, gain=k.gain / _SLOWER) if k.cv in slopes.values() else k for k in closed
         )
-    return {"block": "ekf", "estimate": visible(layer)}
+
+
+def primal_dual(
+    switching: Switching, regulatory: Loops, tables: Sequence[Table]
+) -> Iterator[list[Table]]:
+    """Primal-dual control above the regulatory loops' `tables`: as it tunes itself, then slower."""
+    window, variables = switching.window, _variables(switching, regulatory)
+    keys: Table = {}
+    if regulatory:
+        setpoints = {cv: name for name, cv in variables.items() if cv != name}
+        free = Freedom(switching, regulatory).free
+        limited = {
+            switching.limits[n].reading.signal for n in window.active if n in switching.limits
+        }
+        led = [cv for cv in setpoints if f"{cv}.setpoint" in free or cv in limited]
+        inputs = [name for name, cv in variables.items() if cv == name]
+        keys = {"setpoints": setpoints, "inputs": inputs + [SETPOINT + cv for cv in led]}
+        tables = [t | {"setpoint": SETPOINT + t["cv"]} if t.get("cv") in led else t for t in tables]
+    estimator = {"block": "ekf", "estimate": visible(switching, regulatory)}
+    gradients = [*tables, estimator, {"block": "model-gradient", **keys}]
+    yield [*gradients, {"block": "primal-dual", **keys}]
+    yield [*gradients, {"block": "primal-dual", **keys, "tau": rounded(2 * window.lag)}]
+
+
+def _variables(switching: Switching, regulatory: Loops) -> dict[str, str]:
+    """For each input, itself or the sensor that it holds in the end."""
+    loops = [loop for loop in acting(regulatory, switching.nominal) if loop.feedback]
+    held = {input_of(regulatory, loop.mv): loop.cv.removeprefix(APPLIED) for loop in loops}
+    return {name: held.get(name, name) for name in names(switching.window.plant.inputs)}
 
 
 def _reading(block: Block, signal: str, nominal: Optimum, blocks: tuple[Table, ...]) -> Reading:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from plantwide.design.synthesis.loops import Limit, Loop, Table
+from plantwide.design.synthesis.loops import Layout, Table
 from plantwide.design.synthesis.trial import Trial, Trouble, Verdict
 from plantwide.model.algebra import Array
 
@@ -16,20 +16,26 @@ _NEGLIGIBLE = 1e-3  # of hold's loss
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A structure. `reason` says what is wrong with it, and `note` which fallback it needed."""
+    """A structure. `reason` says what is wrong with it, and `note` what else was tried."""
 
     name: str
     tables: Sequence[Table] = ()
-    loops: Sequence[Loop] = ()
+    layout: Layout = field(default_factory=Layout)
     verdict: Verdict | None = None
     reason: str = ""
     note: str = ""
-    clamps: Sequence[tuple[str, Limit]] = ()
+    merit: tuple[float, float] = (math.inf, math.inf)
+    """With noise: how far it is past the limits, and its loss."""
 
     @property
     def verified(self) -> bool:
         """Whether it settles within the constraints at every stop, and keeps the states' bounds."""
         return not self.reason
+
+    @property
+    def plain(self) -> bool:
+        """Whether a control system can hold it: no block of it estimates or optimises."""
+        return all(table["block"] != "ekf" for table in self.tables)
 
     @property
     def trouble(self) -> Trouble:

@@ -6,63 +6,156 @@ spread of the measurements over the sampled optima in place of their local sensi
 
 import itertools
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from plantwide.analysis.steady.local import local_model
-from plantwide.analysis.steady.sensitivity import input_sensitivity
-from plantwide.design.synthesis.constraint_loops import ConstraintLayer
-from plantwide.design.synthesis.loops import Rejected, direct
-from plantwide.design.synthesis.operating_window import Point, Region
-from plantwide.design.synthesis.pairing import gain_matrix, holding_gains
-from plantwide.errors import PlantwideError
-from plantwide.model.algebra import Array, numeric, scaled_rows
+from plantwide.analysis.linear.pairing import pair_by_rga
+from plantwide.analysis.regions.disturbance_box import MANY_DISTURBANCES
+from plantwide.design.synthesis.loops import (
+    Loop,
+    Loops,
+    Region,
+    acting,
+    combined,
+    direct,
+    inner_loop,
+    rounded,
+)
+from plantwide.design.synthesis.switching import Switching
+from plantwide.errors import SolveError
+from plantwide.model.algebra import Array, divisor
 from plantwide.model.signals import APPLIED
 
 _AVERAGED = 0.3  # what a loop leaves of white noise
 _LEAST_ERROR, _INPUT_ERROR = 1e-3, 1e-2  # of a signal's spread
-_BISECTED = 0.02  # the weight of a sample at a boundary
+_DROWNED = 100.0  # times its spread: with such an error, a signal tells nothing
 _WORTH_KEEPING = 1.15  # a signal stays if the loss would rise by this factor without it
 _SPARE_SIGNALS = 3  # in a sum, beyond one for each input and disturbance
-_MOST_ENUMERATED = 3000
+_NO_EFFECT = 1e-2  # of the loss that counts as none
 
 
-class OptimalData:
-    """The readable signals at all sampled optima, each scaled by how far it moves.
+class Freedom:
+    """The MVs that some `loops` leave, and that change the cost; `free` has the regions of each.
 
-    `y` has a row for each optimum, `weights` sum to one, and `errors` are static errors. `layer`,
-    `free` and `holders` are those of the constraint loops.
+    `local` has for each region its free MVs, and their steady-state gains to the readable signals
+    and to the distance from the optimum, for moves that take up the inputs' room.
     """
 
-    def __init__(self, constraints: ConstraintLayer) -> None:
-        self.layer = layer = constraints.layer
-        self.free, self.holders = constraints.free, constraints.pairing.holders
-        window, sets, corners = layer.window, layer.window.sets, layer.window.corners
-        optima = [s.optimum for s in sets.samples if s.optimum and s.label in self.holders]
-        even = {sample.optimum for sample in sets.even}
-        # The corners weigh as much as all that lies between them.
-        weights = [
-            (1.0 if o in even else _BISECTED) / len(even) + corners.count(o) / len(corners)
-            for o in optima
-        ]
-        self.weights, self.regions = np.array(weights) / sum(weights), [o.active for o in optima]
-        idle = {layer.signal(k.mv) for k in layer.loops if k.mv not in layer.input_range}
-        self.signals = [name for name in window.readable if name not in idle]
-        y = np.array([[at[name] for name in self.signals] for at in map(window.measured, optima)])
-        mvs, ranges = list(layer.input_range), list(layer.input_range.values())
-        gains = gain_matrix(layer.anchors[0], list(map(direct, self.signals)), mvs)
-        self.scale = y.std(axis=0) + 0.01 * np.abs(gains) @ ranges
-        self.scale[self.scale <= 1e-12 * np.abs(y).max(axis=0)] = np.inf
-        self.centre = y[0]
-        self.y = (y - self.centre) / self.scale
-        declared = {s.name: math.hypot(s.bias, _AVERAGED * s.noise) for s in window.plant.sensors}
+    def __init__(self, switching: Switching, loops: Loops) -> None:
+        self.switching, self.loops, window = switching, loops, switching.window
+        self.local: dict[Region, tuple[list[str], Array, Array]] = {}
+        readings, free = list(map(direct, window.readable)), dict[str, list[Region]]()
+        for region in switching.regions:
+            closed = switching.closed(loops, region)
+            model, mvs = closed.model, switching.free(loops, region)
+            columns = [closed.mvs[mv] for mv in mvs]
+            inputs = closed.from_mvs[0, 0, : len(model.inputs)][:, columns].real
+            used = np.abs(inputs / divisor(model.moves)[:, None]).max(axis=0, initial=0.0)
+            moves = 1 / np.maximum(used, [1 / self._size(mv) for mv in mvs])
+            distance = (model.outputs[0][0, model.criterion.economic] @ inputs).real * moves
+            gains = closed.responses(readings)[0][0][:, columns].real * moves
+            matters = (distance**2).sum(axis=0) > _NO_EFFECT * model.criterion.floor
+            if mvs := list(itertools.compress(mvs, matters)):
+                self.local[region] = mvs, gains[:, matters], distance[:, matters]
+            for mv in mvs:
+                free.setdefault(mv, []).append(region)
+        # The MVs that are free most often come first, and so are tuned first.
+        self.free = dict(sorted(free.items(), key=lambda item: -len(item[1])))
+
+    def signal(self, mv: str) -> str:
+        """What an MV sets at steady state."""
+        return inner.cv if (inner := inner_loop(self.loops, mv)) else APPLIED + mv
+
+    def closed_with(self, economic: Sequence[Loop]) -> Loops | None:
+        """All loops, once these have their tunings."""
+        loops = self.loops
+        for loop in economic:
+            regions = self.free[loop.mv]
+            search = self.switching.search(regions[0])
+            before = search.scored(acting(loops, regions[0]))
+            if not (found := search.pairs.proposals(before.closed, [loop.reading], [loop.mv])):
+                return None
+            tuned = search.added(before, found[0]).loops[-1]
+            loops = (*loops, replace(tuned, setpoint=loop.setpoint, regions=frozenset(regions)))
+        return self.switching.retuned(loops)
+
+    def _size(self, mv: str) -> float:
+        window = self.switching.window
+        if not (inner := inner_loop(self.loops, mv)):
+            return window.expected_move[mv]
+        return float(np.abs(window.values(inner.reading, window.corners)).max()) or 1.0
+
+
+def on_combinations(freedom: Freedom) -> Iterator[Loops]:
+    """Each free MV holds a weighted sum of signals. The variants differ in their transients."""
+    data, groups, seen = _OptimalData(freedom), dict[object, list[str]](), []
+    most = min(len(freedom.switching.window.box), MANY_DISTURBANCES) + _SPARE_SIGNALS
+    for mv, regions in freedom.free.items():
+        groups.setdefault(frozenset(regions), []).append(mv)
+    for inputs, spare, decoupled in itertools.product((True, False), (most, 1), (False, True)):
+        matrices = [_best_combination(data, group, inputs, spare) for group in groups.values()]
+        if not all(h.size for h in matrices):
+            continue
+        loops = []
+        for group, h in zip(groups.values(), matrices, strict=True):
+            regions = freedom.free[group[0]]
+            if not decoupled and len(group) > 1 and len(regions) == len(freedom.switching.regions):
+                # Any mix of the rows has the same zeros. One signal of its own makes each direct.
+                rows = h / np.linalg.norm(h, axis=1, keepdims=True)
+                leading = scipy.linalg.qr(rows.round(6), pivoting=True)[2][: len(h)]
+                mixed, (free, gains, _) = np.linalg.solve(h[:, leading], h), data.local[regions[0]]
+                with suppress(SolveError):
+                    h = mixed[pair_by_rga(mixed @ gains[:, [free.index(mv) for mv in group]])]
+            loops += [data.loop(mv, row) for mv, row in zip(group, h, strict=True)]
+        # A sum that is only the MV's own signal needs no loop.
+        loops = [loop for loop in loops if loop.cv != freedom.signal(loop.mv)]
+        if loops and (blocks := [(k.mv, k.cv, k.reading.blocks) for k in loops]) not in seen:
+            seen.append(blocks)
+            if closed := freedom.closed_with(loops):
+                yield closed
+
+
+class _OptimalData:
+    """The readable signals at all sampled optima, each scaled by how far it moves.
+
+    `y` has a row for each optimum, `weights` sum to one, and `errors` are static errors.
+    """
+
+    def __init__(self, freedom: Freedom) -> None:
+        self.freedom, self.free, window = freedom, freedom.free, freedom.switching.window
+        optima = {o: w for o, w in window.optima.items() if o.active in freedom.switching.regions}
+        self.weights = np.array(list(optima.values())) / sum(optima.values())
+        self.regions, self.signals = [optimum.active for optimum in optima], window.readable
+        y = np.array([list(window.measured(optimum).values()) for optimum in optima])
+        gains = next(iter(freedom.local.values()))[1]
+        self.scale = y.std(axis=0) + 0.01 * np.abs(gains).sum(axis=1)
+        self.scale[self.scale <= 1e-5 * np.abs(y).max(axis=0)] = np.inf
+        self.centre, self.y = y[0], (y - y[0]) / self.scale
+        self.local = {
+            region: (mvs, gains / self.scale[:, None], distance.T @ distance)
+            for region, (mvs, gains, distance) in freedom.local.items()
+        }
+        declared = np.array([math.hypot(s.bias, _AVERAGED * s.noise) for s in window.plant.sensors])
         self.errors = np.full(len(self.signals), _INPUT_ERROR)
-        for i, name in enumerate(self.signals):
-            if name in declared:
-                self.errors[i] = math.hypot(declared[name] / self.scale[i], _LEAST_ERROR)
+        self.errors[: len(declared)] = np.hypot(
+            declared / self.scale[: len(declared)], _LEAST_ERROR
+        )
+
+    def loop(self, mv: str, row: Array) -> Loop:
+        """One that holds a row of H, with the largest weight 1, at its mean over the optima."""
+        used = np.flatnonzero(np.abs(row) > 1e-7 * np.abs(row).max())
+        lead = used[np.abs(row[used] / np.abs(row).max()).round(6).argmax()]
+        raw = row / self.scale / (row[lead] / self.scale[lead])
+        weights = {self.signals[i]: rounded(raw[i], 6) for i in used}
+        mean = self.moments(self.within(self.free[mv]))[0][used] * self.scale[used]
+        setpoint = rounded((self.centre[used] + mean) @ list(weights.values()), 8)
+        name = f"c.{self.freedom.signal(mv).removeprefix(APPLIED)}"
+        reading = combined(name, weights) if len(used) > 1 else direct(self.signals[lead])
+        return Loop(reading, mv, 0.0, setpoint=setpoint)
 
     def within(self, regions: Sequence[Region]) -> Array:
         """A mask of the optima in these regions."""
@@ -75,94 +168,19 @@ class OptimalData:
         away = self.y[mask] - mean
         return mean, away.T * weights @ away + np.diag(self.errors**2)
 
-    @cached_property
-    def local(self) -> dict[Region, tuple[list[str], Array, Array]]:
-        """For each region: its free MVs, their gains with the limits held, and Juu."""
-        found = {}
-        for point in self.layer.anchors:
-            if free := [s for s, regions in self.free.items() if point.region in regions]:
-                found[point.region] = (free, self._gains(point, free), self._curvature(point, free))
-        return found
 
-    def _gains(self, point: Point, free: list[str]) -> Array:
-        holding = self.holders[point.region]
-        limits, signals = [k.reading for k in holding.values()], list(map(direct, self.signals))
-        mvs, n = [*holding, *free], len(holding)
-        held = scaled_rows(gain_matrix(point, limits, mvs))
-        moves = numeric(input_sensitivity(held, range(n), range(n, len(mvs))))
-        if not np.isfinite(moves).all():
-            raise Rejected("the constraints that it holds are dependent")
-        gains = gain_matrix(point, signals, mvs) @ moves
-        return np.asarray(gains / self.scale[:, None])
-
-    def _curvature(self, point: Point, free: list[str]) -> Array:
-        layer = self.layer
-        signals = [layer.signal(mv).removeprefix(APPLIED) for mv in free]
-        try:
-            model = local_model(point.optimum, measurements=signals)
-            moves = np.linalg.inv(model.Gy)
-            np.linalg.cholesky(curvature := moves.T @ model.Juu @ moves)
-        except (PlantwideError, np.linalg.LinAlgError):
-            # The cost is flat, or a level is free. Errors then count by their share of the range.
-            return np.diag([layer.input_range[mv] ** -2.0 for mv in free])
-        return np.asarray(curvature)
-
-
-def best_singles(data: OptimalData) -> dict[str, int]:
-    """For each free MV the signal of least loss, which may be the MV's own."""
-    own = {mv: data.signals.index(data.layer.signal(mv)) for mv in data.free}
-    taken = {data.layer.signal(mv) for mv in data.layer.input_range}
-    sensors = [i for i, n in enumerate(data.signals) if n not in taken and "." not in n]
-    # A constraint's sensor is spoken for only in the regions where that constraint is active.
-    held = {
-        mv: {k.reading.signal for r in regions for k in data.holders[r].values()}
-        for mv, regions in data.free.items()
-    }
-    usable = {s: [own[s], *(i for i in sensors if data.signals[i] not in held[s])] for s in own}
-    means = {s: data.moments(data.within(regions))[0] for s, regions in data.free.items()}
-    parts = []
-    for region, (free, gains, curvature) in data.local.items():
-        mask = data.within([region])
-        parts.append((data.weights[mask].sum(), free, gains, curvature, *data.moments(mask)))
-
-    def loss(choice: dict[str, int]) -> float:
-        total = 0.0
-        for weight, free, gains, curvature, mean, spread in parts:
-            picks = [choice[mv] for mv in free]
-            offset = mean[picks] - [means[mv][choice[mv]] for mv in free]
-            try:
-                inverse = np.linalg.inv(gains[picks])
-            except np.linalg.LinAlgError:
-                return math.inf
-            errors = spread[np.ix_(picks, picks)] + np.outer(offset, offset)
-            total += weight * np.sum(inverse.T @ curvature @ inverse * errors)
-        return float(f"{total:.5g}") if total > 0 else math.inf
-
-    # Enumerate as many MVs at once as is cheap, until no such change helps.
-    best, size = own, max(1, int(math.log(_MOST_ENUMERATED * 2) / math.log(len(sensors) + 2)))
-    while True:
-        before = best
-        for mvs in itertools.combinations(own, min(size, len(own))):
-            options = itertools.product(*(usable[mv] for mv in mvs))
-            trials = (best | dict(zip(mvs, picks, strict=True)) for picks in options)
-            best = min([best, *(t for t in trials if len(set(t.values())) == len(t))], key=loss)
-        if best == before:
-            return best
-
-
-def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> Array:
+def _best_combination(data: _OptimalData, group: Sequence[str], inputs: bool, spare: int) -> Array:
     """H over the scaled signals, for MVs that are free in the same regions.
 
+    It uses sensors, the `inputs` too if so, and at most `spare` more signals than there are MVs.
     Each row of H y is the distance of its MV from the optimum. Where a constraint has the MV,
     it points towards that constraint, so that the selector picks right.
     """
     regions = data.free[group[0]]
     free, gains, curvature = data.local[regions[0]]
     along = [i for i, mv in enumerate(free) if set(regions) <= set(data.free[mv])]
-    ranges = np.array([data.layer.input_range[free[i]] for i in along])
     own = [along.index(free.index(mv)) for mv in group]
-    gains = gains[:, along] * ranges
-    weight = curvature[np.ix_(along, along)] * np.outer(ranges, ranges)
+    gains, weight = gains[:, along], curvature[np.ix_(along, along)]
     mask = data.within(regions)
 
     def fitted(picks: list[int], spread: Array) -> tuple[float, Array]:
@@ -170,17 +188,20 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
         if np.linalg.cond(information := gains[picks].T @ sharpened) > 1e13:
             return math.inf, np.zeros(0)
         errors, h = np.linalg.inv(information), np.zeros((len(own), len(gains)))
-        h[:, picks] = errors[own] @ sharpened.T * ranges[own, None]
+        h[:, picks] = errors[own] @ sharpened.T
         return float(f"{np.sum((weight * errors)[np.ix_(own, own)]):.6g}"), h
 
-    picks = [i for i, name in enumerate(data.signals) if inputs or "." not in name]
+    picks = [i for i, name in enumerate(data.signals) if inputs or not name.startswith(APPLIED)]
+    picks = [i for i in picks if math.isfinite(data.scale[i]) and data.errors[i] < _DROWNED]
+    if len(picks) < len(along):
+        return np.zeros(0)
     for _ in range(5):
         mean, spread = data.moments(mask)
         least, h = fitted(picks, spread)
         if math.isinf(least) or not (wrong := _misleading(data, group, h, mean) & ~mask).any():
             break
         mask = mask | wrong
-    most = len(along) + len(data.layer.window.box) + _SPARE_SIGNALS
+    most = len(along) + spare
     while math.isfinite(least) and len(picks) > len(along):
         options = ([i for i in picks if i != left_out] for left_out in picks[::-1])
         fewer = min(options, key=lambda option: fitted(option, spread)[0])
@@ -193,14 +214,14 @@ def best_combination(data: OptimalData, group: Sequence[str], inputs: bool) -> A
     return h
 
 
-def _misleading(data: OptimalData, group: Sequence[str], h: Array, mean: Array) -> Array:
+def _misleading(data: _OptimalData, group: Sequence[str], h: Array, mean: Array) -> Array:
     """The optima at which a row of H would pull its MV away from the limit that has it."""
     wrong, distances = np.zeros(len(data.y), dtype=bool), (data.y - mean) @ h.T
-    for point in data.layer.anchors:
-        holding = data.holders[point.region]
+    switching, loops = data.freedom.switching, data.freedom.loops
+    for region in switching.regions:
+        model = switching.search(region).model
+        sides = {f"{k.reading.signal}.setpoint": k.sign for k in model.held.values()}
+        sides |= model.fixed | {k.mv: k.side for k in acting(loops, region) if k.feedback}
         for row, mv in enumerate(group):
-            if limit := holding.get(mv):
-                gains, position = holding_gains(point, holding), list(holding).index(mv)
-                side = limit.sign * np.linalg.inv(gains)[position, position]
-                wrong |= data.within([point.region]) & (side * distances[:, row] > 0)
+            wrong |= data.within([region]) & (sides.get(mv, 0.0) * distances[:, row] > 0)
     return wrong

@@ -1,7 +1,8 @@
 """The script that visits every corner and region, and noise-free runs that verify a structure."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
@@ -10,20 +11,19 @@ from typing import Any
 import numpy as np
 
 from plantwide.design.synthesis.collapse import Tour
-from plantwide.design.synthesis.loops import Rejected, Table, rounded
-from plantwide.design.synthesis.operating_window import OperatingWindow
+from plantwide.design.synthesis.loops import Region, Rejected, Table, rounded
+from plantwide.design.synthesis.operating_window import TIME_CONSTANTS, OperatingWindow
 from plantwide.engine.excursion import Excursion
 from plantwide.engine.simulator import Engine
 from plantwide.errors import PlantwideError
 from plantwide.model.algebra import Array
-from plantwide.model.plant import excess_of, names, sizes
+from plantwide.model.plant import TRIP, excess_of, names, sizes
 from plantwide.model.point import Optimum
 from plantwide.model.times import seconds_in
 from plantwide.study.results.feasibility import BOUND_TOLERANCE
 from plantwide.study.scenario.reading import load_scenario
 from plantwide.study.setup.setup import Setup
 
-_TIME_CONSTANTS = 12  # of the slowest mode, at each stop
 _SHORTEST_STAY = 250  # samples
 _LONG_STAY = 150  # of the plant's dominant time constant
 _LEAD_IN, _RAMP, _TAIL = 0.2, 0.2, 0.2  # of a stay
@@ -55,8 +55,10 @@ class Verdict:
     losses: Array
     trouble: Trouble
     reason: str
-    broken: tuple[str, ...]
-    """The constraints and the bounds that an override might keep."""
+    margins: Mapping[str, float]
+    """The least distance to each trip."""
+    met: Sequence[tuple[Region, Optimum]] = ()
+    """If a limit was broken: the active sets that led there, each with the optimum at that stop."""
 
     @property
     def reaches_steady_state(self) -> bool:
@@ -72,25 +74,25 @@ class Trial:
     ):
         self.window, self._keys, self._engine, self.ramps = window, keys, engine, ramps
         visited = {optimum.active for optimum in window.corners}
-        inside = [p.optimum for p in window.anchors if p.region not in visited]
+        inside = [anchor for anchor in window.anchors if anchor.active not in visited]
         self.stops = _tour(window, list(dict.fromkeys([*window.corners, *inside])))
         self.corners = [self.stops.index(corner) for corner in window.corners]
-        self.longest = max(_stay(window.most_samples / len(self.stops)), _SHORTEST_STAY)
+        affordable = max(_stay(window.most_samples / len(self.stops)), _SHORTEST_STAY)
+        self.stay = _stay(
+            min(max(TIME_CONSTANTS * window.lag / window.dt, _SHORTEST_STAY), affordable)
+        )
+        """The samples at each stop, unless a closed loop needs more to settle."""
+        # The optimum is solved all along a ramp, which is too slow to do for several scripts.
+        self.longest = self.stay if ramps else max(affordable, _stay(2.5 * self.stay))
         self._setups: dict[int, Setup] = {}
         states = window.plant.states
         self._bounds = [f"{v.name}.{side}" for side in ("lower", "upper") for v in states]
         self._sizes = np.tile(sizes(states), 2)
         self._limits = [*names(window.plant.constraints), *self._bounds]
 
-    def stay(self, time_constant: float) -> int:
-        """The samples at each stop, for a closed loop to settle."""
-        # The optimum is solved all along a ramp, which is too slow to do for several scripts.
-        wanted = math.inf if self.ramps else _TIME_CONSTANTS * time_constant / self.window.dt
-        return _stay(min(max(wanted, _SHORTEST_STAY), self.longest))
-
     def is_long(self, stay: int) -> bool:
-        """Whether a stay is out of proportion to the plant. With ramps, all are equally long."""
-        return not self.ramps and stay * self.window.dt > _LONG_STAY * self.window.lag
+        """Whether a stay is out of proportion to the plant."""
+        return stay > self.stay and stay * self.window.dt > _LONG_STAY * self.window.lag
 
     def keys(self, stay: int) -> dict[str, Any]:
         """A scenario without its structures."""
@@ -126,47 +128,66 @@ class Trial:
         unit = next((u for u, n in counts.items() if n[0] and not (n % 1).any()), "s")
         return f"{seconds[0] / seconds_in(unit):.12g} {unit}"
 
-    def verdict(self, tables: Sequence[Table], time_constant: float) -> Verdict:
-        """Run a structure, for longer if it is still creeping at the end of a stay."""
-        verdict = self._run(tables, self.stay(time_constant))
-        while verdict.trouble is Trouble.CREEPS and verdict.stay < self.longest:
+    def verdict(self, tables: Sequence[Table], *, patient: bool = True) -> Verdict:
+        """Run a structure; if `patient`, for longer while it still creeps at the end of a stay."""
+        verdict = self._run(tables, self.stay)
+        while patient and verdict.trouble is Trouble.CREEPS and verdict.stay < self.longest:
             verdict = self._run(tables, min(_stay(3 * verdict.stay), self.longest))
         return verdict
 
-    def _run(self, tables: Sequence[Table], stay: int) -> Verdict:
+    def setup(self, stay: int) -> Setup:
+        """The script with that stay, ready to run."""
         if stay not in self._setups:
-            self._setups[stay] = Setup(
-                load_scenario(self.keys(stay) | {"structures": {"hold": []}})
-            )
-        setup = self._setups[stay]
-        tour = self._toured(setup, tables, stay)
+            scenario = load_scenario(self.keys(stay) | {"structures": {"hold": []}})
+            self._setups[stay] = Setup(scenario)
+        return self._setups[stay]
+
+    def _run(self, tables: Sequence[Table], stay: int) -> Verdict:
+        plant, tour = self.window.plant, self._toured(self.setup(stay), tables, stay)
         ends = np.round((_LEAD_IN + 1 + np.arange(len(self.stops))) * stay).astype(int) - 1
         # Unevenly spaced, so that no oscillation hides between them.
         back = np.unique(np.round(_TAIL * stay * np.linspace(0, 1, _TAIL_ROWS) ** 1.5))[::-1]
         tails = tour.rows[ends[:, None] - back.astype(int)]
-        losses, excess = self._at_steady_state(tails[:, -1], setup)
-        broken = _where_any(excess, self._limits)
-        if failure := tour.failure:
-            stop = int(np.isnan(losses).argmax())
-            if failure.tripped:
-                reason = f"it trips on {failure.signal} on the way to {self._at(stop)}"
-                return Verdict(stay, losses, Trouble.TRIPS, reason, broken)
-            reason = f"it loses control of {failure.signal} on the way to {self._at(stop)}"
-            return Verdict(stay, losses, Trouble.FAILS, reason, broken)
+        losses, excess = self._at_steady_state(tails[:, -1], self.setup(stay))
+        margins = dict(zip(plant.trips, (-tour.nearest_trips).tolist(), strict=True))
+        verdict = partial(Verdict, stay, losses, margins=margins)
+        for stop, failure in tour.failures.items():
+            where = f"{failure.signal} on the way to {self._at(stop)}"
+            if not failure.tripped:
+                return verdict(Trouble.FAILS, f"it loses control of {where}")
+            met = self._met(
+                stop, [TRIP + failure.signal], tour.rows[: np.isnan(tour.rows[:, 0]).argmax()]
+            )
+            return verdict(Trouble.TRIPS, f"it trips on {where}", met=met)
         for stop, what in tour.collapses.items():
-            return Verdict(stay, losses, Trouble.COLLAPSES, f"{what} at {self._at(stop)}", broken)
+            return verdict(Trouble.COLLAPSES, f"{what} at {self._at(stop)}")
         trouble, reason = self._trouble(tails, excess, stay)
+        if excess.any():
+            stop = int(excess.any(axis=1).argmax())
+            broken = itertools.compress(self._limits, excess[stop])
+            return verdict(trouble, reason, met=self._met(stop, broken, tour.rows[: ends[stop]]))
         if trouble is Trouble.NONE and (beyond := self._beyond_bounds(tour.rows)).any():
             row, side = np.unravel_index((beyond / self._sizes).argmax(), beyond.shape)
-            stop = int(np.searchsorted(ends[:-1], row))
+            stop, bound = int(np.searchsorted(ends[:-1], row)), self._bounds[side]
             reason = (
-                f"it overshoots {self._bounds[side]} by {beyond[row, side]:.3g} "
-                f"on the way to {self._at(stop)}"
+                f"it overshoots {bound} by {beyond[row, side]:.3g} on the way to {self._at(stop)}"
             )
-            return Verdict(
-                stay, losses, Trouble.OVERSHOOTS, reason, _where_any(beyond, self._bounds)
+            return verdict(
+                Trouble.OVERSHOOTS, reason, met=self._met(stop, [bound], tour.rows[: row + 1])
             )
-        return Verdict(stay, losses, trouble, reason, broken)
+        return verdict(trouble, reason)
+
+    def _met(self, stop: int, broken: Iterable[str], rows: Array) -> list[tuple[Region, Optimum]]:
+        """A stop's constraints and those `broken`, with the inputs as they saturate in turn."""
+        plant, optimum, since = self.window.plant, self.stops[stop], dict[str, int]()
+        active = [*(name for name in optimum.active if name in names(plant.constraints)), *broken]
+        for variable, values in zip(plant.inputs, rows.T, strict=False):
+            for side in ("lower", "upper"):
+                if len(values) and (saturated := values == getattr(variable, side))[-1]:
+                    since[f"{variable.name}.{side}"] = np.flatnonzero(~saturated).max(initial=0)
+        times = sorted({*since.values()} - {0}) or [0]
+        bounds = ([name for name in since if since[name] <= time] for time in times)
+        return [(tuple(dict.fromkeys(active + each)), optimum) for each in bounds]
 
     def _toured(self, setup: Setup, tables: Sequence[Table], stay: int) -> Tour:
         """A run without noise."""
@@ -174,12 +195,12 @@ class Trial:
             blocks = setup.completed(tables)
             simulator = setup.compiled(blocks, self._engine, pilots=False)
         except PlantwideError as error:
-            raise Rejected(str(error)) from None
+            raise Rejected.by(error) from None
         # With its noise set to zero, this is the very kernel that the comparison will use.
         run = Excursion(simulator, 0, np.zeros(1, dtype=int), {})
         run.scale_noise(0.0)
         ramp = round(self._ramp_samples(stay)) if self.ramps else 0
-        return Tour(run, self.stops, round(_LEAD_IN * stay), stay, ramp)
+        return Tour(run, self.stops, round(_LEAD_IN * stay), stay, ramp, self.window.dt)
 
     def _ramp_samples(self, stay: int) -> float:
         return min(_RAMP * stay, _RAMPING / len(self.stops))
@@ -231,10 +252,6 @@ class Trial:
 
     def _at(self, stop: int) -> str:
         return self.window.box.describe(self.stops[stop].d)
-
-
-def _where_any(excess: Array, limits: Sequence[str]) -> tuple[str, ...]:
-    return tuple(name for name, column in zip(limits, excess.T, strict=True) if column.any())
 
 
 def _tour(window: OperatingWindow, stops: list[Optimum]) -> list[Optimum]:
