@@ -266,6 +266,10 @@ mine = [
   {{ block = "pi", cv = "T", mv = "jacket", gain = 3.0, integral_time = 9.0, lower = 200.0 }},
   {{ block = "ratio", input = "T", output = "Tc", ratio = "jacket" }},
 ]
+twice = [
+  {{ block = "pi", cv = "T", mv = "Tc", gain = 6.0, integral_time = 1.5 }},
+  {{ block = "pi", cv = "T", mv = "q", gain = 1.0, integral_time = 1.5 }},
+]
 one = [{{ block = "pi", cv = "T", mv = "Tc", gain = 6.0, integral_time = 1.5, lower = 200.0 }}]
 """
 
@@ -279,6 +283,7 @@ def test_the_loops_that_are_kept_stay_as_they_are_in_every_structure(cli, tmp_pa
     assert found["structures"][0]["removed"] > 0.9
     for source, words in [
         ("mine.toml:mine", "block 2 (Ratio) cannot be kept"),
+        ("mine.toml:twice", "a second loop on T"),
         ("mine.toml:other", "unknown structure 'other'"),
         ("williams-otto:hold", "for another plant"),
     ]:

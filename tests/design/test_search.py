@@ -118,6 +118,19 @@ def test_a_moving_bottleneck_gets_bidirectional_inventory_control():
     assert len(loops) == 8 and {loop.side for loop in loops if loop.mv != "steam"} == {1}
 
 
+def test_each_side_of_a_band_gets_its_own_override():
+    m = pw.Model("band")
+    t, q = m.state("T", 21.0), m.input("q", 0.0, lower=-10, upper=10)
+    m.derivative(t, q + m.disturbance("outside", 17.0, lower=15.0, upper=29.0) - t)
+    m.measure("T", t, noise=0.01, delay=0.1)
+    m.constrain("cold", 20 - t)
+    m.constrain("hot", t - 24)
+    m.minimize(q**2)
+    switching = switching_of(m.build())
+    loops = switching.everywhere(best(switching)).loops
+    assert [(loop.mv, loop.side, loop.setpoint) for loop in loops] == [("q", -1, 20), ("q", 1, 24)]
+
+
 def test_a_split_range_uses_the_inputs_in_their_order_of_price():
     switching = switching_of("room_heating")
     layout = switching.everywhere(best(switching))

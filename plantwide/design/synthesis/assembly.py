@@ -72,7 +72,7 @@ class Assembly:
             chosen = [rounded(inner.setpoint, 8) if inner else constant or 0.0]
         requests = [(0.0, chosen[0])] if chosen else []
         for loop in sorted(own, key=lambda loop: bool(loop.side)):
-            name = f"{mv}.for.{loop.cv.rpartition('.')[2]}"
+            name = f"{mv}.for.{loop.cv}"
             led = not loop.handed_from and any(other.mv == loop.port for other in loops)
             self._add_pi(loop, name, loop.port if led else rounded(loop.setpoint, 8), [loop])
             requests.append((loop.side, name))

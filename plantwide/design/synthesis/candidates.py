@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import compress
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,7 @@ class Candidates:
     ) -> None:
         self.window, self.limits, self.clock = window, find_limits(window), clock
         self._trial, self._threads = partial(Trial, window, keys, engine), threads
+        diagnosis.check_setpoints(given, self.limits.values())
         self.switching = self._switching(given)
         self._search = self.switching.search(self.switching.nominal)
         pairings = self._search.best(given, _PAIRINGS)
@@ -69,7 +70,8 @@ class Candidates:
         best = forward if forward and forward.verified and not single.verified else single
         loops = self._add_baselines(best.layout, single)
         self.yardstick = Yardstick(self.trial, self.found)
-        self._add_the_others(Freedom(self.switching, loops), best.layout, single, forward)
+        self.freedom = Freedom(self.switching, loops)
+        self._add_the_others(self.freedom, best.layout, single, forward)
 
     @property
     def trial(self) -> Trial:
@@ -155,7 +157,7 @@ class Candidates:
             loops = switching.everywhere(acting(loops, switching.nominal)).loops
         loops = switching.needed(loops)
         self.regulatory = switching.regulatory(loops)
-        hold = switching.laid_out(switching.retuned(self.regulatory))
+        hold = switching.within([switching.nominal]).laid_out(switching.retuned(self.regulatory))
         self.found = [replace(contest.settled(contest.judged(hold)), name="hold")]
         if keys_of(loops) == keys_of(single.layout.loops) != keys_of(hold.loops):
             self.found.append(replace(single, name="constraints"))
@@ -205,16 +207,17 @@ class Candidates:
         if biased := [n for n, k in self.limits.items() if k.back_off and n in active]:
             reason = f"it cannot back off from {listed(biased)}, as a biased sensor demands"
             return Candidate(name, reason=reason)
-        found = Candidate(name, reason=_TOO_LATE)
-        for number, tables in enumerate(primal_dual(self.switching, self.regulatory, hold.tables)):
-            if found.verified or self.clock.is_over(0.7) or (number and self.window.large):
-                break
-            try:
+        found, tries = Candidate(name, reason=_TOO_LATE), 1 if self.window.large else 2
+        variants = islice(primal_dual(self.switching, self.regulatory, hold.tables), tries)
+        try:
+            for number, tables in enumerate(variants):
+                if found.verified or self.clock.is_over(0.7):
+                    break
                 verdict = self.trial.verdict(tables)
-            except Rejected as error:
-                return Candidate(name, reason=str(error))
-            note = "its loops were made slower" if number else ""
-            found = Candidate(name, tables, hold.layout, verdict, verdict.reason, note)
+                note = "its loops were made slower" if number else ""
+                found = Candidate(name, tables, hold.layout, verdict, verdict.reason, note)
+        except Rejected as error:
+            return Candidate(name, reason=str(error))
         return found
 
     def _add(self, candidate: Candidate) -> None:

@@ -44,6 +44,7 @@ class Contest:
         self, switching: Switching, trial: Trial, threads: int | None, clock: Clock
     ) -> None:
         self.trial, self._switching, self._threads, self._clock = trial, switching, threads, clock
+        self._noisy = not switching.window.very_large
         self._large, self._known = switching.window.large, dict[Layout, Candidate]()
 
     @property
@@ -55,7 +56,9 @@ class Contest:
         """All are run, two are tuned briefly, and the best of them for longer."""
         field = self.field(layouts)
         count, (best, *others) = len(field), field
-        seconds = tuned * (_TUNING_SECONDS_IF_LARGE if self._large else _TUNING_SECONDS)
+        seconds = (tuned and self._noisy) * (
+            _TUNING_SECONDS_IF_LARGE if self._large else _TUNING_SECONDS
+        )
         # What the linear model likes best may fail only by its tuning, or for want of a back-off.
         first = [c for c in field if keys_of(c.layout.loops) >= keys_of(layouts[0].loops)][:1]
         rivals = [c for c in others[:1] if c.settles >= best.settles] if best in first else first
@@ -75,7 +78,7 @@ class Contest:
         """Each different layout, run and given the overrides that it lacks; the best first."""
         switching, field = self._switching, list[Candidate]()
         for layout in layouts:
-            if field and self._clock.is_over(0.7):
+            if field and (self._clock.is_over(0.7) or (field[-1].verified and not self._noisy)):
                 break
             tables = Assembly(switching.window.plant, switching.limits, layout).tables
             if all(tables != other.tables for other in field):
@@ -103,15 +106,21 @@ class Contest:
         return candidate.settles and standing(candidate).loss <= least + abs(least)
 
     def _run(self, layout: Layout) -> Candidate:
+        switching = self._switching
+        tables = Assembly(switching.window.plant, switching.limits, layout).tables
         try:
-            contender = Contender(self._switching, layout, self.trial.setup(self.trial.stay))
-            verdict = self.trial.verdict(tables := contender.assembly.tables, patient=False)
+            verdict, merit = self.trial.verdict(tables, patient=False), self._merit(layout)
         except Rejected as error:
             return Candidate("", layout=layout, reason=str(error))
-        excess, loss = contender.merit
-        price = self._switching.search(self._switching.nominal).pairs.price(layout.loops)
-        merit = excess, loss + _TOLL * price * abs(loss)
         return Candidate("", tables, layout, verdict, verdict.reason, merit=merit)
+
+    def _merit(self, layout: Layout) -> tuple[float, float]:
+        switching = self._switching
+        if not self._noisy:
+            return 0.0, switching.score(layout.loops)
+        excess, loss = Contender(switching, layout, self.trial.setup(self.trial.stay)).merit
+        price = switching.search(switching.nominal).pairs.price(layout.loops)
+        return excess, loss + _TOLL * price * abs(loss)
 
     def _guarded(self, candidate: Candidate) -> Candidate:
         """The candidate, with overrides for the limits that it would otherwise break."""

@@ -1,11 +1,14 @@
 """Why a plant cannot be designed for, and what it lacks."""
 
+import itertools
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.linalg
 
 from plantwide.design.synthesis.gradient_loops import visible
 from plantwide.design.synthesis.linear_loops import ClosedLoops
-from plantwide.design.synthesis.loops import Loops, listed
+from plantwide.design.synthesis.loops import Limit, Loops, listed
 from plantwide.design.synthesis.self_optimizing import Freedom
 from plantwide.design.synthesis.switching import Switching
 from plantwide.errors import InputError
@@ -13,6 +16,17 @@ from plantwide.model.plant import names
 from plantwide.model.signals import TRUE
 
 _UNSEEN = 1e-7
+
+
+def check_setpoints(kept: Loops, limits: Iterable[Limit]) -> None:
+    """Refuse a user's loop that holds its variable past a constraint."""
+    for limit, loop in itertools.product(limits, kept):
+        past = limit.sign * (loop.setpoint - limit.value) > 1e-6 * abs(limit.value)
+        if loop.cv == limit.reading.signal and past and not (limit.equality or "." in limit.name):
+            raise InputError(
+                f"keep: the setpoint of {loop.cv}, {loop.setpoint:g}, is past the limit of "
+                f"{limit.name}, {limit.value:g}; change it, or leave that loop out"
+            )
 
 
 def check_stabilised(best: ClosedLoops) -> None:
@@ -38,6 +52,11 @@ def check_stabilised(best: ClosedLoops) -> None:
             raise InputError(
                 f"state {name!r} {what}, and no input moves it; add one that does, with m.input"
             )
+    if kept := [f"{loop.mv} on {loop.cv}" for loop in best.loops if loop.kept]:
+        raise InputError(
+            f"keep: with {listed(kept)} as given, no further loops make the plant settle; "
+            "check the signs and the sizes of their gains"
+        )
     pairs = listed([f"{loop.mv} on {loop.cv}" for loop in best.loops]) or "no loop at all"
     raise InputError(
         f"no PI loops were found that stabilise {listed(dict.fromkeys(everything))}, though the "

@@ -70,7 +70,7 @@ def on_gradients(freedom: Freedom, regulatory: Loops) -> Iterator[Loops]:
     gradient: Table = {"block": "cost-slopes", "variables": list(variables.values())}
     if limits:
         gradient["constraints"] = {variable: list(held) for variable, held in limits.items()}
-    blocks = ({"block": "ekf", "estimate": visible(switching, regulatory)}, gradient)
+    blocks = (_estimator(switching, regulatory), gradient)
     try:
         block = make_block(gradient, window.plant.time_unit, Path())
         derived = block.derive(window.nominal, window.dt)
@@ -97,6 +97,8 @@ def primal_dual(
 ) -> Iterator[list[Table]]:
     """Primal-dual control above the regulatory loops' `tables`: as it tunes itself, then slower."""
     window, variables = switching.window, _variables(switching, regulatory)
+    if any(loop.cv not in names(window.plant.sensors) for loop in regulatory):
+        raise Rejected("it needs stabilising loops that hold single sensors")
     keys: Table = {}
     if regulatory:
         setpoints = {cv: name for name, cv in variables.items() if cv != name}
@@ -108,10 +110,15 @@ def primal_dual(
         inputs = [name for name, cv in variables.items() if cv == name]
         keys = {"setpoints": setpoints, "inputs": inputs + [SETPOINT + cv for cv in led]}
         tables = [t | {"setpoint": SETPOINT + t["cv"]} if t.get("cv") in led else t for t in tables]
-    estimator = {"block": "ekf", "estimate": visible(switching, regulatory)}
-    gradients = [*tables, estimator, {"block": "model-gradient", **keys}]
+    gradients = [*tables, _estimator(switching, regulatory), {"block": "model-gradient", **keys}]
     yield [*gradients, {"block": "primal-dual", **keys}]
     yield [*gradients, {"block": "primal-dual", **keys, "tau": rounded(2 * window.lag)}]
+
+
+def _estimator(switching: Switching, regulatory: Loops) -> Table:
+    if switching.window.very_large:
+        raise Rejected("on a plant of this size, an estimator is too slow to try unasked")
+    return {"block": "ekf", "estimate": visible(switching, regulatory)}
 
 
 def _variables(switching: Switching, regulatory: Loops) -> dict[str, str]:

@@ -52,6 +52,11 @@ def _ordered(blocks: list[Block], plant: Plant) -> Loops:
                 "and pid blocks that hold sensors at constant setpoints, alone or in cascades. "
                 "The design adds selectors and feedforward itself"
             )
+        if any(loop.cv == keys["cv"] for loop in loops):
+            raise InputError(
+                f"block {number} is a second loop on {keys['cv']}; keep one of them, "
+                "as the design adds the loops that take over"
+            )
         own = {"block": kind} | {key: value for key, value in keys.items() if key not in _DERIVED}
         tuning = (
             keys["gain"],

@@ -31,6 +31,7 @@ def find_limits(window: OperatingWindow) -> dict[str, Limit]:
         if not found.signals:  # a sensor that lags, such as a thermowell, tells it in the end
             found = _Inference(window, constraint, steady=True)
         if found.signals and (limit := found.limit()):
+            limit = _apart(limit, [k for k in limits.values() if k.name in window.active], window)
             limits[constraint.name] = found.backed_off(limit, tolerances[constraint.name])
         elif constraint.name in window.active:
             raise InputError(
@@ -50,6 +51,15 @@ def find_limits(window: OperatingWindow) -> dict[str, Limit]:
     for trip in window.plant.trips:
         limits |= _inside(window, TRIP + trip, TRIP + trip, 0.0, 1.0, _INSIDE_TRIP)
     return limits
+
+
+def _apart(limit: Limit, others: list[Limit], window: OperatingWindow) -> Limit:
+    """The second side of a band gets a signal of its own, so that it can have its own loop."""
+    signal = limit.reading.signal
+    shared = limit.name in window.active and any(k.reading.signal == signal for k in others)
+    if shared and signal in names(window.plant.sensors):
+        return replace(limit, reading=combined(f"sum.{limit.name}", {signal: 1.0}))
+    return limit
 
 
 def _inside(

@@ -22,6 +22,7 @@ TIME_CONSTANTS = 12
 
 _RECORDED_VALUES, _MOST_SAMPLES = 2e6, 100_000  # signals times samples, and samples, in one run
 _USUAL_SAMPLES, _USUAL_SAMPLES_IF_LARGE = 30_000, 5000
+_MOST_STATES = 100  # with more, a run with noise or with an estimator takes minutes
 _NEUTRAL = 1e-6  # of the fastest mode: one that grows more slowly counts as integrating
 _BISECTED = 0.02  # the weight of an optimum that was solved to find a boundary
 
@@ -39,6 +40,7 @@ class OperatingWindow:
         self.sets = sets = found.sets
         self.plant, self.box = sets.plant, sets.box
         self.notes, self.large = found.notes, found.large
+        self.very_large = len(self.plant.states) > _MOST_STATES
         self.nominal, self.corners, self.anchors = found.nominal, found.corners, found.regions
         self.shares = {k: v for k, v in sets.shares().items() if not isinstance(k, str)}
         gaps = {label: share for label, share in sets.shares().items() if isinstance(label, str)}

@@ -52,7 +52,7 @@ def explained(search: Candidates, candidate: Candidate) -> Iterator[tuple[str, s
         else:
             yield (
                 moves,
-                f"{'a ratio to' if loop.ratio else 'feedforward from'} {loop.cv}",
+                f"a {'ratio' if loop.ratio else 'linear relation'} to {loop.cv}",
                 why,
                 np.nan,
             )
@@ -68,8 +68,10 @@ def _why(search: Candidates, candidate: Candidate, loop: Loop) -> Iterator[str]:
         yield f"{loop.cv} is a measured disturbance, and this acts before feedback could"
     elif loop.handed_from:
         split = any(loop.mv in table.get("outputs", ()) for table in candidate.tables)
+        inner = inner_loop(loops, loop.handed_from)
+        before = f"the setpoint of {inner.cv}" if inner else loop.handed_from
         how = "in a split range" if split else f"at a setpoint of its own, {loop.setpoint:.5g}"
-        yield f"it takes over from {loop.handed_from} when that is saturated or overridden, {how}"
+        yield f"it takes over from {before} when that is saturated or overridden, {how}"
     elif any(other.mv == loop.port and other.feedback for other in loops):
         yield "as the inner loop of a cascade, it takes out upsets before the outer loop sees them"
     elif limit:
@@ -238,6 +240,8 @@ def _shortfall(search: Candidates, candidate: Candidate) -> str:
     worst = trial.stops[trial.corners[int(candidate.losses[trial.corners].argmax())]]
     where = f"most of all at {window.box.describe(worst.d)}"
     seen = visible(search.switching, search.regulatory)
+    if not search.freedom.free:
+        return f"no input is left free, so the loss is that of its setpoints and switching, {where}"
     another_suffices = any(map(search.yardstick.suffices, search.found))
     if candidate.name in ("constraints", "single") and another_suffices:
         return f"{_LIMITATIONS[candidate.name]}, {where}"

@@ -27,6 +27,7 @@ from plantwide.design.synthesis.search import FAR, NEAR, Search, other_tunings
 from plantwide.model.signals import APPLIED
 
 _APART = 6.0  # standard deviations of the noise, between two setpoints for one variable
+_SLIGHT = 0.05  # of the largest loss of a region
 _LEAST_SHARE = 0.05  # that a region counts for
 
 
@@ -86,12 +87,13 @@ class RegionModels:
                 if loop.kept or loop.ratio or not loop.regions:
                     continue
                 gains, times = other_tunings(loop, powers, self.search(self.nominal).model.contour)
+                closed = {region: self.closed(loops, region) for region in sorted(loop.regions)}
+                most = max(each.loss for each in closed.values()) or 1.0
                 scores = np.zeros(len(gains))
-                for region in sorted(loop.regions):
-                    closed = ClosedLoops(self.search(region).model, own := acting(loops, region))
-                    scores += self._share(region) * closed.with_tunings(
-                        own.index(loop), gains, times
-                    )
+                for region, each in closed.items():
+                    # Scores are logarithms, so one of next to no loss would count for too much.
+                    weight = self._share(region) * np.clip(each.loss / most / _SLIGHT, _SLIGHT, 1)
+                    scores += weight * each.with_tunings(each.loops.index(loop), gains, times)
                 best = (scores + 1e-3 * np.abs(powers).sum(axis=0)).round(7).argmin()
                 loop = replace(loop, gain=gains[best], integral_time=times[best])
                 loops = (*loops[:index], loop, *loops[index + 1 :])
@@ -126,7 +128,8 @@ class RegionModels:
     def _placed(self, loop: Loop) -> Loop:
         """It overrides if it only ever holds a limit. A new one gets its setpoint."""
         limit = self.limit_of(loop) if loop.feedback else None
-        loop = replace(loop, overrides=limit.sign if limit and not limit.equality else 0.0)
+        overrides = limit.sign if limit and not (limit.equality or loop.kept) else 0.0
+        loop = replace(loop, overrides=overrides)
         if not math.isnan(loop.setpoint):
             return loop
         if limit:
@@ -146,12 +149,24 @@ class RegionModels:
             noise = math.hypot(*(weights.get(s.name, 0.0) * s.noise for s in sensors))
             step = _APART * noise or 1e-3 * (abs(first) or 1.0)
             setpoints = np.array([first + step * k.overrides * self._turn(own, k) for k in own])
+            setpoints += [
+                self._offset(own[0], loop.overrides) * bool(loop.handed_from) for loop in own
+            ]
             shifts = [
                 self._within_limits(cv, end) - end for end in (setpoints.min(), setpoints.max())
             ]
             for loop, setpoint in zip(own, setpoints + sum(shifts), strict=True):
                 changed[loop.key] = loop if loop.kept else replace(loop, setpoint=setpoint)
         return tuple(changed.get(loop.key, loop) for loop in loops)
+
+    def _offset(self, loop: Loop, way: float) -> float:
+        """How far a P controller lets its variable go one way, before its input saturates."""
+        window = self.window
+        for variable, value in zip(window.plant.inputs, window.nominal.u, strict=True):
+            if variable.name == loop.mv and math.isinf(loop.integral_time):
+                limit = variable.lower if way * loop.gain > 0 else variable.upper
+                return float((value - limit) / loop.gain) if math.isfinite(limit) else 0.0
+        return 0.0
 
     def _turn(self, loops: Sequence[Loop], loop: Loop) -> int:
         """How many loops on its variable have run out of input when this one acts."""
