@@ -23,7 +23,7 @@ _INSIDE_BOUND, _INSIDE_TRIP = 0.25, 0.6  # of the way to the nearest optimum
 
 def find_limits(window: OperatingWindow) -> dict[str, Limit]:
     """All limits that the sensors can tell, by name."""
-    limits, tolerances = {}, default_tolerances(window.nominal, window.corners)
+    limits, tolerances = dict[str, Limit](), default_tolerances(window.nominal, window.corners)
     for constraint in window.plant.constraints:
         sensor = f"{constraint.name.replace('.', '_')}_sensor"
         advice = f'add a sensor, as in m.measure("{sensor}", <its expression>)'

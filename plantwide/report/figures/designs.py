@@ -41,6 +41,7 @@ def loss_against_blocks(design: "pw.Design") -> Figure:
     panel.set(xlabel="blocks", ylabel=label("loss", design.scenario.plant.cost_unit))
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     panel.margins(x=0.2, y=0.12)
+    panel.set_xlim(left=max(panel.get_xlim()[0], -0.5))
     if len(table):
         panel.legend()
     return figure
