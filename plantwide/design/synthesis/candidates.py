@@ -196,7 +196,7 @@ class Candidates:
                 raise Rejected(_TOO_LATE)
             found = sorted(variants(), key=lambda loops: round(switching.score(loops), 4))
             if not found:
-                raise Rejected("no loop on what it would hold is stable")
+                raise Rejected("no stable tuning was found for its loops")
             layouts = [replace(switching.laid_out(loops), split=like.split) for loops in found]
             self._add(self.contest.winner(name, layouts[: 2 if self.window.large else _RIVALS]))
         except Rejected as error:
